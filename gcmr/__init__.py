@@ -1,0 +1,51 @@
+"""Gaussian copula marginal regression, as a statsmodels extension."""
+
+import importlib.util
+
+if importlib.util.find_spec(f"{__name__}._ghk") is None:
+    raise ImportError(
+        f"The gcmr in {__path__[0]} is not compiled. If it is a checkout that shadows an installed "
+        "gcmr, run Python from another folder or with -P; or compile it with 'pip install -e .'."
+    )
+
+from . import correlations, datasets, exceptions, likelihoods, marginals
+from ._comparison import OrderSelection, compare, select_arma_order
+from ._inference.bootstrap import Bootstrap, HausmanTest
+from ._inference.cloning import DataCloningResults
+from ._inference.margins import MarginalEffects
+from ._inference.profile import Profile
+from ._namespace import publish
+from ._prediction.conditional import ConditionalPrediction
+from ._prediction.intervals import PredictionResults
+from ._rank.model import RankCopula
+from ._rank.results import RankCopulaResults
+from ._version import __version__ as __version__
+from .model import GCMR, gcmr
+from .results import GCMRResults, GCMRResultsWrapper
+
+__all__ = [
+    "GCMR",
+    "Bootstrap",
+    "ConditionalPrediction",
+    "DataCloningResults",
+    "GCMRResults",
+    "GCMRResultsWrapper",
+    "HausmanTest",
+    "MarginalEffects",
+    "OrderSelection",
+    "PredictionResults",
+    "Profile",
+    "RankCopula",
+    "RankCopulaResults",
+    "compare",
+    "correlations",
+    "datasets",
+    "exceptions",
+    "gcmr",
+    "likelihoods",
+    "marginals",
+    "select_arma_order",
+]
+
+publish(__name__)
+del importlib, publish

@@ -1,0 +1,1 @@
+"""From formulas, tables, groups and times to checked arrays."""

@@ -1,0 +1,50 @@
+"""Refusals of designs from which the parameters cannot be estimated."""
+
+import numpy as np
+
+from .. import _messages
+from .._typing import Array
+from ..marginals._rows import Response
+
+
+def _triangle(design: Array) -> Array:
+    lengths = np.linalg.norm(design, axis=0)
+    return np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r")
+
+
+def spans_constant(design: Array) -> bool:
+    if design.shape[1] and np.ptp(design[:, 0]) == 0:
+        return True
+    return bool(abs(_triangle(np.column_stack([design, np.ones(len(design))]))[-1, -1]) < 1e-11)
+
+
+def reject_collinear(design: Array, names: list[str], part: str) -> None:
+    triangle = _triangle(design)
+    dependent = np.flatnonzero(abs(triangle.diagonal()) < 1e-11)
+    if not len(dependent):
+        return
+    column = dependent[0]
+    weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])
+    partners = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-7]
+    cause = f"a combination of {_messages.listing(partners)}" if partners else "zero in every row"
+    raise ValueError(
+        f"The {part} design is collinear: {names[column]!r} is {cause}. Drop or recode a term."
+    )
+
+
+def reject_constant(response: Response) -> None:
+    censored = response.censored
+    if np.ptp(response.endog) == 0 and censored.all() == censored.any():
+        value = response.levels[0] if response.levels else f"{response.endog[0]:g}"
+        raise ValueError(
+            f"The response {response.name!r} is constant ({value} in every row), so there is "
+            "nothing to fit. Check the column and the subset."
+        )
+
+
+def require_rows(n_rows: int, n_parameters: int) -> None:
+    if n_parameters >= n_rows:
+        raise ValueError(
+            f"The model has at least {n_parameters} parameters but only {n_rows} rows. It needs more "
+            "rows than parameters: drop terms, and check that no number was read as a category."
+        )

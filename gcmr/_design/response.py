@@ -1,0 +1,99 @@
+"""Responses of every kind, from one or two columns."""
+
+import numpy as np
+import pandas as pd
+
+from .. import _messages
+from .._typing import Array
+from ..marginals._rows import Response
+from . import syntax, tables
+
+
+def response_expressions(text: str) -> tuple[str, list[str]]:
+    """The kind of response ("plain", "counts" or "interval") and the expression of each column."""
+    for function, kind in ("cbind", "counts"), ("interval", "interval"):
+        arguments = syntax.call_arguments(text, function)
+        if arguments is not None:
+            break
+    else:
+        arguments = syntax.split_outside_brackets(text, "+")
+        kind = "counts" if len(arguments) > 1 else "plain"
+    if kind != "plain" and len(arguments) != 2:
+        raise ValueError(
+            f"The response {text!r} must have two columns, as in cbind(successes, failures) or "
+            "interval(lower, upper)."
+        )
+    return kind, arguments
+
+
+def is_missing(kind: str, columns: list[pd.Series]) -> Array:
+    """Rows that say nothing. An interval does so only if both of its ends are open."""
+    if kind != "interval":
+        return np.any([column.isna().to_numpy() for column in columns], axis=0)
+    lower, upper = (
+        column.isna() | (column == end)
+        for column, end in zip(columns, (-np.inf, np.inf), strict=True)
+    )
+    return (lower & upper).to_numpy(bool)
+
+
+def _labelled(name: str, column: pd.Series, labels: pd.Index, needs_order: bool) -> Response:
+    tables.reject_numbers_in_text(column, labels)
+    categories = pd.Categorical(column)
+    if needs_order and not categories.ordered and len(categories.categories) > 2:
+        raise ValueError(
+            f"The labels of the response {name!r} ({_messages.listing(categories.categories)}) have no "
+            "order. Give them one with pandas.Categorical(..., categories=[...], ordered=True)."
+        )
+    return Response(name, categories.codes.astype(float), levels=categories.categories.tolist())
+
+
+def _interval(name: str, columns: list[pd.Series], labels: pd.Index) -> Response:
+    ends = []
+    for column, open_end in zip(map(tables.plain, columns), (-np.inf, np.inf), strict=True):
+        is_open = (column.isna() | (column == open_end)).to_numpy()
+        finite = tables.numbers(column.mask(is_open, 0), f"The response {name!r}", labels)
+        ends.append(np.where(is_open, open_end, finite))
+    if np.any(ends[0] > ends[1]):
+        raise ValueError(
+            f"In the response {name!r}, the lower end is above the upper in "
+            f"{_messages.rows(labels, ends[0] > ends[1])}. Correct or swap them."
+        )
+    return Response(name, *ends)
+
+
+def _with_status(response: Response, status: pd.Series, labels: pd.Index) -> Response:
+    if response.upper is not None or response.trials is not None:
+        raise ValueError(
+            "status= needs a response of one column. With interval(...), leave it out."
+        )
+    flags = tables.numbers(status, "status", labels)
+    odd = (flags != 0) & (flags != 1)
+    if odd.any():
+        raise ValueError(
+            f"status ({status.name!r}) must be 1 for observed and 0 for right-censored, but is "
+            f"{_messages.listing(np.unique(flags[odd]))} in {_messages.rows(labels, odd)}. Recode it."
+        )
+    upper = np.where(flags == 1, response.values, np.inf)
+    return Response(response.name, response.values, upper, levels=response.levels)
+
+
+def read_response(
+    name: str,
+    kind: str,
+    columns: list[pd.Series],
+    status: pd.Series | None,
+    labels: pd.Index,
+    needs_order: bool,
+) -> Response:
+    first = tables.plain(columns[0])
+    if kind == "interval":
+        response = _interval(name, columns, labels)
+    elif kind == "plain" and first.dtype.kind == "O":
+        response = _labelled(name, first, labels, needs_order)
+    else:
+        values = [tables.numbers(column, f"The response {name!r}", labels) for column in columns]
+        response = Response(
+            name, values[0], trials=values[0] + values[1] if kind == "counts" else None
+        )
+    return response if status is None else _with_status(response, status, labels)

@@ -1,0 +1,124 @@
+"""The row-wise half of expectation propagation.
+
+A site (p, s) stands for the factor N(z; s, 1 - p) / N(z; 0, 1). A point is (1, z) and a row that
+says nothing is (0, 0), and no formula here divides by p or 1 - p. The Gaussian half enters through
+each row's (h, alpha): the diagonal of H = E (I + P E)^-1 with E = Omega - I, and H s. The method
+page of the manual derives both. Arrays are (2, n): ``bounds``, ``sites`` and ``moments``.
+"""
+from libc.math cimport fabs, isinf, log, sqrt
+
+from ._truncated cimport observe, truncated_moments, truncated_t
+
+import numpy as np
+
+
+cdef struct cavity_t:
+    double mean, var, sd
+    double spread  # 1 - p + p var
+
+
+cdef inline cavity_t cavity(double p, double s, double h, double alpha) noexcept nogil:
+    cdef double spread = 1 / (1 - p * h)
+    cdef double var = (1 + (1 - p) * h) * spread
+    return cavity_t((alpha - h * s) * spread, var, sqrt(var), spread)
+
+
+cdef inline (double, double) matched(cavity_t c, truncated_t t) noexcept nogil:
+    """The site that gives the cavity the moments of its truncation."""
+    cdef double scale = 1 - t.var + c.var * t.var
+    return (1 - t.var) / scale, (c.mean * (1 - t.var) + c.sd * t.mean) / scale
+
+
+def truncated(const double[::1] lower, const double[::1] upper):
+    """Rows of log mass, density at each end, mean and variance of the cut standard normal."""
+    cdef double[:, ::1] out = np.empty((5, lower.shape[0]))
+    cdef truncated_t t
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(lower.shape[0]):
+            t = observe(lower[i], upper[i], 0, 1)
+            out[0, i], out[1, i], out[2, i] = t.log_mass, t.at_lower, t.at_upper
+            out[3, i], out[4, i] = t.mean, t.var
+    return np.asarray(out)
+
+
+def update(const double[:, ::1] bounds, const double[:, ::1] sites, const double[:, ::1] moments):
+    """The next sites, and the largest change on the scale of the cavities (NaN on breakdown)."""
+    cdef double[:, ::1] new = np.empty((2, sites.shape[1]))
+    cdef double largest = 0, total = 0, change
+    cdef cavity_t c
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(sites.shape[1]):
+            if bounds[0, i] == bounds[1, i]:
+                new[0, i], new[1, i] = 1, bounds[0, i]
+                continue
+            c = cavity(sites[0, i], sites[1, i], moments[0, i], moments[1, i])
+            new[0, i], new[1, i] = matched(c, observe(bounds[0, i], bounds[1, i], c.mean, c.sd))
+            change = (fabs(new[0, i] - sites[0, i]) + fabs(new[1, i] - sites[1, i])) / c.spread
+            total += change
+            if change > largest:
+                largest = change
+    return np.asarray(new), largest if total == total else total
+
+
+def corrections(const double[:, ::1] bounds, const double[:, ::1] sites,
+                const double[:, ::1] moments):
+    """Each row's log(mass / E[site]) under its cavity, and the slopes in its bounds."""
+    cdef double[:, ::1] out = np.zeros((3, sites.shape[1]))
+    cdef double p, s
+    cdef cavity_t c
+    cdef truncated_t t
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(sites.shape[1]):
+            if bounds[0, i] == bounds[1, i]:
+                continue
+            p, s = sites[0, i], sites[1, i]
+            c = cavity(p, s, moments[0, i], moments[1, i])
+            t = observe(bounds[0, i], bounds[1, i], c.mean, c.sd)
+            out[0, i] = t.log_mass + 0.5 * (
+                log(c.spread) + (c.mean * (p * c.mean - 2 * s) + s * s * (1 - c.var)) / c.spread
+            )
+            out[1, i], out[2, i] = -t.at_lower / c.sd, t.at_upper / c.sd
+    return np.asarray(out[0]), np.asarray(out[1:])
+
+
+def update_slopes(const double[:, ::1] bounds, const double[:, ::1] sites,
+                  const double[:, ::1] moments):
+    """The (6, 2, n) derivatives of `update` in h, alpha, p, s, lower and upper; 0 at points."""
+    cdef double[:, :, ::1] out = np.zeros((6, 2, sites.shape[1]))
+    cdef double a, b, p, s, h, new_p, new_s, scale, da, db, d_mean, d_var, d_scale, d_sd
+    cdef double[6] by_mean, by_var
+    cdef cavity_t c
+    cdef truncated_t t
+    cdef Py_ssize_t i, j
+    with nogil:
+        for j in range(6):
+            by_mean[j] = by_var[j] = 0
+        for i in range(sites.shape[1]):
+            if bounds[0, i] == bounds[1, i]:
+                continue
+            p, s, h = sites[0, i], sites[1, i], moments[0, i]
+            c = cavity(p, s, h, moments[1, i])
+            a, b = (bounds[0, i] - c.mean) / c.sd, (bounds[1, i] - c.mean) / c.sd
+            t = truncated_moments(a, b)
+            a, b = 0 if isinf(a) else a, 0 if isinf(b) else b
+            new_p, new_s = matched(c, t)
+            scale = 1 - t.var + c.var * t.var
+            by_mean[0], by_mean[1] = c.spread * (c.mean * p - s), c.spread
+            by_mean[2], by_mean[3] = c.spread * c.mean * h, -c.spread * h
+            by_var[0], by_var[2] = c.spread * c.spread, (c.spread * h) ** 2
+            for j in range(6):
+                d_sd = 0.5 * by_var[j] / c.sd
+                da = t.at_lower * ((j == 4) - by_mean[j] - a * d_sd) / c.sd
+                db = t.at_upper * ((j == 5) - by_mean[j] - b * d_sd) / c.sd
+                d_mean = da * (t.mean - a) + db * (b - t.mean)
+                d_var = da * (t.var - (a - t.mean) ** 2) + db * ((b - t.mean) ** 2 - t.var)
+                d_scale = (c.var - 1) * d_var + t.var * by_var[j]
+                out[j, 0, i] = -(d_var + new_p * d_scale) / scale
+                out[j, 1, i] = (
+                    (1 - t.var) * by_mean[j] - c.mean * d_var + t.mean * d_sd + c.sd * d_mean
+                    - new_s * d_scale
+                ) / scale
+    return np.asarray(out)

@@ -1,0 +1,1 @@
+"""The log-likelihood as a function of the parameters, and the search for its maximum."""

@@ -1,0 +1,103 @@
+"""The observed information, by differences of the analytic gradient, and what it says of a point."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array
+from ..exceptions import DomainError
+from .climb import Point
+from .objective import Objective
+from .space import Space
+from .surface import Surface
+
+_STEP = 1e-3  # in standard errors
+# A free coordinate has unit scale, so less curvature than this is a standard error above 30.
+_FLAT = 1e-3
+
+
+def difference(
+    function: Callable[[Array], Array], x: Array, step: Array, centre: Array | None = None
+) -> Array:
+    """The change of ``function`` along ``step``: central, or one-sided from ``centre`` or at a wall."""
+    ends = []
+    for sign in 1, -1:
+        try:
+            ends.append((sign, function(x + sign * step)))
+        except DomainError:
+            continue
+        if centre is not None:
+            break
+    if len(ends) == 2:
+        return 0.5 * (ends[0][1] - ends[1][1])
+    if not ends:
+        raise DomainError("The likelihood does not exist on either side of these parameters.")
+    return ends[0][0] * (ends[0][1] - (function(x) if centre is None else centre))
+
+
+def derivative(function: Callable[[Array], Array], objective: Objective, params: Array) -> Array:
+    """The (values, parameters) Jacobian of a function of the natural parameters."""
+    space = Space(objective.blocks, np.full(len(params), np.nan))
+    jacobian = space.jacobian(np.nan_to_num(space.free(params)))
+    own_axes = np.diag(np.maximum(np.linalg.norm(jacobian, axis=1), 1e-4 * (params == 0)))
+    steps = 1e-4 * np.where(space.is_coefficient, jacobian, 0.3 * own_axes)
+    changes = np.array([difference(function, params, step) for step in steps.T])
+    return np.linalg.solve(steps.T, changes).T
+
+
+@dataclass(frozen=True)
+class Information:
+    """Minus the Hessian in free coordinates, as eigenvalues and eigenvectors."""
+
+    values: Array
+    vectors: Array
+
+    @classmethod
+    def measure(cls, surface: Surface, point: Point, central: bool) -> "Information":
+        """Differences along the principal axes of the point's curvature estimate.
+
+        Differencing the natural gradient leaves out the bend of the coordinates themselves, so a
+        parameter that has run to its limit shows as a flat direction.
+        """
+        jacobian = surface.space.jacobian(point.x)
+        values, axes = np.linalg.eigh(point.curvature)
+        lengths = _STEP / np.sqrt(np.maximum(values, 1.0))
+
+        @np.errstate(all="ignore")
+        def gradient(x: Array) -> Array:
+            return surface.in_parameters(x)[1] @ jacobian @ axes
+
+        centre = None if central else gradient(point.x)
+        changes = np.array(
+            [difference(gradient, point.x, step, centre) for step in (axes * lengths).T]
+        )
+        rotated = -changes.reshape(len(values), len(values)) / lengths[:, None]
+        # A cross term is more accurate from the gradient along the flatter of its two axes.
+        weights = lengths**2 / (lengths**2 + lengths[:, None] ** 2)
+        values, vectors = np.linalg.eigh(weights * rotated + (weights * rotated).T)
+        return cls(values, axes @ vectors)
+
+    @property
+    def flat(self) -> Array:
+        return abs(self.values) < _FLAT
+
+    @property
+    def is_maximum(self) -> bool:
+        return bool(np.all(self.values > -_FLAT))
+
+    def positive(self, floor: float) -> Array:
+        """The nearest curvature that is positive definite."""
+        return (self.vectors * np.maximum(abs(self.values), floor)) @ self.vectors.T
+
+    def inverse(self, frozen: Array) -> Array:
+        """The covariance, with the flat directions and the ``frozen`` coordinates held."""
+        vectors, values = self.vectors[:, ~self.flat], self.values[~self.flat]
+        cov = (vectors / values) @ vectors.T
+        if frozen.any():
+            cov -= (
+                cov[:, frozen]
+                @ np.linalg.pinv(cov[frozen][:, frozen], 1e-12, hermitian=True)
+                @ cov[frozen]
+            )
+        return cov

@@ -1,0 +1,57 @@
+"""The free coordinates in which the optimiser moves, with some parameters held."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._transforms import Block, Coefficients, split
+from .._typing import Array
+
+
+class Space:
+    """``held`` has the value of each held parameter, and NaN for the others."""
+
+    def __init__(self, blocks: Sequence[Block], held: Array) -> None:
+        self.held, self.is_free = held, np.isnan(held)
+        self.blocks = [
+            block if np.isnan(values).all() else block.holding(~np.isnan(values), values)
+            for block, values in split(blocks, held)
+            if np.isnan(values).any()
+        ]
+        sizes = [len(block.names) for block in self.blocks]
+        self.limits = np.repeat([block.limit for block in self.blocks], sizes)
+        self.is_coefficient = np.repeat(
+            [isinstance(b, Coefficients) for b in self.blocks], sizes
+        ).astype(bool)
+
+    def natural(self, free: Array) -> Array:
+        params = self.held.copy()
+        params[self.is_free] = np.concatenate(
+            [[], *(b.natural(x) for b, x in split(self.blocks, free))]
+        )
+        return params
+
+    def free(self, params: Array) -> Array:
+        """The coordinates of ``params``, or the nearest within the limits."""
+        with np.errstate(all="ignore"):
+            parts = [
+                block.free(values) for block, values in split(self.blocks, params[self.is_free])
+            ]
+        return np.clip(np.concatenate([[], *parts]), -self.limits, self.limits)
+
+    def pull(self, free: Array, gradient: Array) -> Array:
+        """A gradient in the parameters as one in the coordinates."""
+        pairs = zip(
+            split(self.blocks, free), split(self.blocks, gradient[self.is_free]), strict=True
+        )
+        return np.concatenate([[], *(part @ block.jacobian(x) for (block, x), (_, part) in pairs)])
+
+    def jacobian(self, free: Array) -> Array:
+        """(parameters, coordinates), with zero rows for those held."""
+        jacobian = np.zeros((len(self.held), len(free)))
+        if len(free):
+            jacobian[self.is_free] = block_diag(
+                *(b.jacobian(x) for b, x in split(self.blocks, free))
+            )
+        return jacobian

@@ -1,0 +1,1 @@
+"""Normal probabilities of points and intervals. Nothing here knows of responses or formulas."""

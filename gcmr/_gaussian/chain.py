@@ -1,0 +1,162 @@
+"""The state-space form, whose every operation is linear in the rows."""
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from .. import _ghk, _statespace
+from .._resources import workers
+from .._transforms import COMPLEX_STEP
+from .._typing import Array
+from ..exceptions import DomainError
+from .form import BASE, DensityPullback, FormBar
+from .lattice import shares
+
+SEGMENT = 128  # rows between saved states, and in each window of weights
+_WORK_PER_CALL = 2**21  # rows times draws: some 50 ms between chances to take Ctrl-C
+
+
+class Chain:
+    """Rows j < i have correlation (T_i ... T_(j+1) g)[0]; see ``_statespace.pyx``."""
+
+    costly = False
+
+    def __init__(
+        self, transitions: Array, moves: Array, g: Array, edges: Array, exchangeable: bool = False
+    ) -> None:
+        self.transitions, self.moves, self.edges = transitions, moves, edges
+        self.forgets = not exchangeable
+        self.common_rho = float(g[0]) if exchangeable else None
+        self.gains, self.var, self.state_var, failed = _statespace.innovations(
+            transitions, moves, g
+        )
+        if failed >= 0:
+            raise DomainError("The correlation matrix is not positive definite.")
+        self.arrays = transitions, moves, self.gains, self.var
+
+    def absorb(self, sites: Array) -> "ChainPosterior":
+        return ChainPosterior(self, sites)
+
+    def filter(self, bounds: Array) -> Array:
+        return _statespace.filter_rows(*self.arrays, bounds)
+
+    def colour(self, noise: Array) -> Array:
+        latent = np.array(noise, order="C")
+        _statespace.colour(*self.arrays, latent)
+        return latent
+
+    def form_bar(self, gains_bar: Array, var_bar: Array, transitions_bar: Array) -> FormBar:
+        g_bar = _statespace.innovations_reverse(
+            *self.arrays, self.state_var, gains_bar, var_bar, transitions_bar
+        )
+        return transitions_bar, g_bar
+
+    def densities(self, points: Array) -> tuple[Array, DensityPullback]:
+        def smooth(z: Array, with_structure: bool) -> tuple[Array, Array, FormBar]:
+            sites = np.stack([np.ones_like(z), z])
+            return _statespace.smooth(*self.arrays, sites, None, with_structure)
+
+        def pullback(weights: Array) -> tuple[Array, FormBar]:
+            # The log density is a constant plus a quadratic, so sqrt(weight) z carries the weight.
+            total = [(1 - len(points)) * bar for bar in smooth(0 * points[0], True)[2]]
+            points_bar = np.sqrt(weights)
+            for root, z in zip(points_bar, points, strict=True):
+                _, sites_bar, bars = smooth(root * z, True)
+                root *= sites_bar[1]
+                total = [so_far + bar for so_far, bar in zip(total, bars, strict=True)]
+            return points_bar, self.form_bar(*total)
+
+        return np.array([smooth(z, False)[0][:, -1] for z in points]), pullback
+
+
+class ChainPosterior:
+    def __init__(self, chain: Chain, sites: Array) -> None:
+        self.chain, self.sites = chain, sites
+        self.steps, self.moments, _ = _statespace.smooth(*chain.arrays, sites)
+        self.terms = self.steps[:, -1]
+        # The log normaliser has slopes -(h + alpha^2) / 2 in p and alpha in s.
+        self.moments[0] = -2 * self.moments[0] - self.moments[1] ** 2
+
+    def along(self, dp: Array, ds: Array, with_structure: bool) -> tuple[Array, FormBar]:
+        """The log normaliser's slopes after a complex step of the sites."""
+        sites = self.sites.astype(complex)
+        sites.imag[0], sites.imag[1] = COMPLEX_STEP * dp, COMPLEX_STEP * ds
+        return _statespace.smooth(*self.chain.arrays, sites, None, with_structure)[1:]
+
+    def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
+        alpha = self.moments[1]
+        p_bar, s_bar = self.along(first, second + alpha * first, False)[0].imag / COMPLEX_STEP
+        return 2 * (p_bar + alpha * s_bar), s_bar
+
+    def form_bar(self) -> FormBar:
+        return self.chain.form_bar(
+            *_statespace.smooth(*self.chain.arrays, self.sites, None, True)[2]
+        )
+
+    def proposal(self) -> "ChainProposal":
+        return ChainProposal(self)
+
+
+class ChainProposal:
+    def __init__(self, posterior: ChainPosterior) -> None:
+        self.posterior, self.chain = posterior, posterior.chain
+        self.order = self.chain.gains.shape[1]
+        self.base, self.var = posterior.steps[:, self.order], posterior.steps[:, self.order + 1]
+
+    @cached_property
+    def segments(self) -> Array:
+        edges = self.chain.edges
+        positions = np.arange(edges[-1]) - np.repeat(edges[:-1], np.diff(edges))
+        return np.flatnonzero(positions % SEGMENT == 0)
+
+    def forward(self, draws: _ghk.Draws, n_threads: int) -> Array:
+        chain, n_segments = self.chain, len(self.segments)
+        loadings = np.ascontiguousarray(self.posterior.steps[:, : self.order])
+        self.edges = np.append(self.segments, len(loadings))
+        self.sampler = _ghk.ChainSampler(
+            draws, self.edges, chain.moves, chain.transitions, loadings, chain.gains
+        )
+        self.shares = shares(len(loadings), draws.n_draws)
+        work = len(loadings) * len(self.shares[0]) * _ghk.TILE
+        stride = max(1, n_segments * _WORK_PER_CALL // work)
+        self.calls = [range(n_segments)[at : at + stride] for at in range(0, n_segments, stride)]
+        log_weights = np.empty((n_segments, draws.n_draws))
+        with workers(min(n_threads, len(self.shares))) as each:
+            for call in self.calls:
+                list(
+                    each(partial(self.sampler.forward, call, log_weights=log_weights), self.shares)
+                )
+        return log_weights
+
+    def reverse(self, seeds: Array, n_threads: int) -> Array:
+        r, width = self.order, BASE + 1
+        state_bar = np.zeros(seeds.shape[1] * r)
+        self.row_bar = np.zeros((len(self.base), width + r * (2 + r)))
+        with workers(min(n_threads, len(self.shares))) as each:
+            for call in reversed(self.calls):
+                run = partial(self.sampler.reverse, call, seeds=seeds, state_bar=state_bar)
+                for share_bar in each(run, self.shares):
+                    self.row_bar[self.edges[call.start] : self.edges[call.stop]] += share_bar
+        return self.row_bar[:, :width]
+
+    def sites_bar(self, base_bar: Array, var_bar: Array) -> Array:
+        loadings_bar = self.row_bar[:, BASE + 1 :][:, : self.order]
+        seeds = np.column_stack([loadings_bar, base_bar, var_bar])
+        _, sites_bar, self.bars = _statespace.smooth(
+            *self.chain.arrays, self.posterior.sites, seeds, True
+        )
+        return sites_bar
+
+    def form_bar(self, moments_bar: Array) -> FormBar:
+        r, moves = self.order, self.chain.moves
+        gains_bar, var_bar, transitions_bar = self.bars
+        gains_bar += self.row_bar[:, BASE + 1 + r :][:, :r]
+        for entry, column in enumerate(self.row_bar[:, -r * r :].T):
+            by_move = np.bincount(moves + 1, column, len(transitions_bar) + 1)[1:]
+            transitions_bar[:, entry // r, entry % r] += by_move
+        # The moments are slopes of the log normaliser, so this is a mixed second derivative.
+        h_bar, alpha_bar = moments_bar
+        direction = -2 * h_bar, alpha_bar - 2 * h_bar * self.posterior.moments[1]
+        for bar, mixed in zip(self.bars, self.posterior.along(*direction, True)[1], strict=True):
+            bar += mixed.imag / COMPLEX_STEP
+        return self.chain.form_bar(gains_bar, var_bar, transitions_bar)

@@ -1,0 +1,77 @@
+"""What expectation propagation and GHK ask of a correlation matrix, whatever its form.
+
+``bounds`` is (2, n): a row's lower and upper latent ends, equal for a point. ``sites`` and
+``moments`` are (2, n), as ``_ep.pyx`` defines them. A name ending in ``_bar`` is the derivative of
+the log probability in the thing named; a ``form_bar`` is a tuple of them, one for each array that
+defines the form.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from .. import _ghk
+from .._typing import Array
+
+LOWER, UPPER, SD, QUAD, LIN, BASE = range(6)  # columns of a step, as in _native/kernels.h
+
+FormBar = tuple[Array, ...]
+DensityPullback = Callable[[Array], tuple[Array, FormBar]]
+
+
+class Proposal(Protocol):
+    """Each row's distribution given the earlier draws and the later sites."""
+
+    base: Array  # the mean when the earlier draws are zero
+    var: Array
+    segments: Array  # first rows of the stretches that get a log weight of their own
+
+    def forward(self, draws: _ghk.Draws, n_threads: int) -> Array:
+        """Log weights, (segments, draws)."""
+
+    def reverse(self, seeds: Array, n_threads: int) -> Array:
+        """Adjoints of the steps of the last `forward`, given those of its log weights."""
+
+    def sites_bar(self, base_bar: Array, var_bar: Array) -> Array:
+        """Carry `reverse` on to the sites, adding the log normaliser's slope."""
+
+    def form_bar(self, moments_bar: Array) -> FormBar:
+        """Carry `sites_bar` on to the form, adding what reaches it through the moments."""
+
+
+class Posterior(Protocol):
+    """The form's normal density times the sites."""
+
+    sites: Array
+    moments: Array
+    terms: Array  # by row; those of a group sum to its log normaliser
+
+    def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """(H * H) first and H second, of which the derivatives of the moments are made."""
+
+    def form_bar(self) -> FormBar:
+        """Slope of the log normaliser."""
+
+    def proposal(self) -> Proposal: ...
+
+
+class Form(Protocol):
+    """A block-diagonal correlation matrix."""
+
+    edges: Array  # where the independent groups start, and the number of rows
+    forgets: bool  # whether rows far apart in a group are nearly independent
+    costly: bool  # whether `absorb` costs far more than `Posterior.couple`
+    common_rho: float | None  # the correlation of every pair in a group, if there is one
+
+    def absorb(self, sites: Array) -> Posterior: ...
+
+    def filter(self, bounds: Array) -> Array:
+        """Mean and sd of each row given the earlier ones, by moment matching."""
+
+    def colour(self, noise: Array) -> Array:
+        """Latent draws from (replicates, n) standard normal noise."""
+
+    def densities(self, points: Array) -> tuple[Array, DensityPullback]:
+        """Terms of the log copula densities at (replicates, n) points, and their reverse pass.
+
+        The reverse pass takes weights that are constant in a group and sum to 1 over replicates.
+        """

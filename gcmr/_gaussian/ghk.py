@@ -1,0 +1,120 @@
+"""The GHK estimate of a log probability, guided by any sites, and its reverse pass."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import _ghk
+from .._typing import Array
+from .ep import Linearised, LogProbability
+from .form import BASE, LIN, QUAD, SD, Form, Posterior
+from .lattice import generators
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Which uniforms a run uses, and how many threads make them."""
+
+    n_draws: int
+    key: int
+    lattice: bool = True
+    n_threads: int = 1
+
+    def shifted(self, by: int) -> "Stream":
+        return replace(self, key=(self.key + by) % 2**64)
+
+    def replicate(self, number: int) -> "Stream":
+        """An independent stream: rows take consecutive keys, and no table has 2^40 of them."""
+        return self.shifted(number << 40)
+
+    def draws(self, steps: Array, edges: Array) -> _ghk.Draws:
+        steps_of_lattice = (
+            generators(edges, self.n_draws) if self.lattice else np.zeros(len(steps), np.uint32)
+        )
+        return _ghk.Draws(steps, steps_of_lattice, self.key, self.n_draws)
+
+
+def log_mean_exp(log_weights: Array) -> tuple[Array, Array]:
+    """The log mean of each row's weights, and its slopes in their logs."""
+    top = log_weights.max(axis=1, keepdims=True)
+    weights = np.exp(log_weights - top)
+    total = weights.sum(axis=1, keepdims=True)
+    weights /= total
+    return (top + np.log(total / weights.shape[1])).ravel(), weights
+
+
+def _by_windows(log_weights: Array, continuing: Array) -> tuple[Array, Array]:
+    """Each segment's log probability given the one before, and the slopes in the log weights.
+
+    Weights multiplied along a whole series degenerate. The paths forget their past, so we let the
+    weights forget it too, which keeps the variance linear in the length.
+    """
+    before = log_weights[continuing - 1]
+    joint = log_weights.copy()
+    joint[continuing] += before
+    estimates, seeds = log_mean_exp(joint)
+    earlier, earlier_seeds = log_mean_exp(before)
+    estimates[continuing] -= earlier
+    seeds[continuing - 1] += seeds[continuing] - earlier_seeds
+    return estimates, seeds
+
+
+class Sampler:
+    """GHK on the posterior, with each row's own site taken out as that row is drawn."""
+
+    def __init__(self, form: Form, posterior: Posterior, bounds: Array) -> None:
+        self.form, self.posterior, self.bounds = form, posterior, bounds
+        self.proposal = posterior.proposal()
+        self.is_interval = bounds[0] != bounds[1]
+        (p, s), var = posterior.sites, self.proposal.var
+        self.spread = 1 - p + p * var
+        # A row's weight is its mass over E[site]. The kernel has the part that varies by draw.
+        self.steps = np.column_stack(
+            [*bounds, np.sqrt(var), p / self.spread, s / self.spread, self.proposal.base]
+        )
+        constant = 0.5 * (np.log(self.spread) + s**2 * (1 - var) / self.spread)
+        self.constant = posterior.terms + constant * self.is_interval
+
+    def estimate(self, stream: Stream, windows: bool) -> tuple[Array, Array]:
+        """Terms by row, and the slopes of their sum in the log weights."""
+        segments, edges = self.proposal.segments, self.form.edges
+        log_weights = self.proposal.forward(stream.draws(self.steps, edges), stream.n_threads)
+        terms = self.constant.copy()
+        if len(segments) == len(edges) - 1:
+            estimates, seeds = log_mean_exp(log_weights)
+        elif windows and self.form.forgets:
+            estimates, seeds = _by_windows(log_weights, np.flatnonzero(~np.isin(segments, edges)))
+        else:
+            firsts, segments = np.searchsorted(segments, edges), edges[:-1]
+            estimates, seeds = log_mean_exp(np.add.reduceat(log_weights, firsts[:-1]))
+            seeds = np.repeat(seeds, np.diff(firsts), axis=0)
+        terms[segments] += estimates
+        return terms, seeds
+
+    def log_probability(
+        self, stream: Stream, gradient: bool, tolerance: float | None
+    ) -> LogProbability:
+        """The estimate. ``tolerance`` is None for sites that do not follow EP's fixed point."""
+        terms, seeds = self.estimate(stream, windows=tolerance is not None)
+        if not gradient:
+            return LogProbability(terms)
+        steps, steps_bar = self.steps.T, self.proposal.reverse(seeds, stream.n_threads).T
+        (p, s), var, spread = self.posterior.sites, self.proposal.var, self.spread
+        # Reverse of `steps` and `constant` above.
+        half = 0.5 * self.is_interval
+        spread_bar = (
+            half * (1 - s * steps[LIN] * (1 - var))
+            - steps_bar[QUAD] * steps[QUAD]
+            - steps_bar[LIN] * steps[LIN]
+        ) / spread
+        var_bar = 0.5 * steps_bar[SD] / steps[SD] + spread_bar * p - half * s * steps[LIN]
+        sites_bar = self.proposal.sites_bar(steps_bar[BASE], var_bar)
+        sites_bar[0] += steps_bar[QUAD] / spread + spread_bar * (var - 1)
+        sites_bar[1] += (steps_bar[LIN] + 2 * half * s * (1 - var)) / spread
+        bounds_bar, moments_bar = steps_bar[:2].copy(), np.zeros_like(sites_bar)
+        if tolerance is not None:
+            linearised = Linearised(self.posterior, self.bounds)
+            sites_bar, moments_bar, through_sites = linearised.adjoint(sites_bar, 10 * tolerance)
+            bounds_bar += through_sites
+        bounds_bar[0] += sites_bar[1] * ~self.is_interval
+        return LogProbability(terms, bounds_bar, self.proposal.form_bar(moments_bar))

@@ -1,0 +1,227 @@
+"""The GHK sampler, its reverse pass and the one-factor quadrature.
+
+The loops are in ``_native/``, whose ``kernels.h`` states every layout. Each call releases the GIL
+and covers a range of tiles, so that the caller can share tiles among threads and take Ctrl-C
+between calls.
+"""
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
+
+import numpy as np
+
+
+cdef extern from "kernels.h" nogil:
+    enum: C_TILE "TILE"
+
+    ctypedef struct draws_t:
+        const double* steps
+        const uint32_t* generators
+        uint64_t key
+        ptrdiff_t n_draws, first_tile, end_tile
+
+    ctypedef struct chain_t:
+        ptrdiff_t order, first_segment, end_segment
+        const int64_t* edges
+        const int64_t* moves
+        const double* transitions
+        const double* loadings
+        const double* gains
+        double* states
+
+    ctypedef struct blocks_t:
+        ptrdiff_t n_blocks, size
+        int revisit
+        const double* coefs
+        double* latent
+
+    ctypedef struct factor_t:
+        ptrdiff_t n_groups, longest
+        const int64_t* edges
+        const double* lower
+        const double* upper
+        const double* rho
+        double* log_prob
+        double* lower_bar
+        double* upper_bar
+        double* rho_bar
+
+    ctypedef struct kernels_t:
+        const char* name
+        int (*chain_forward)(const draws_t*, const chain_t*, double*) noexcept nogil
+        int (*chain_reverse)(
+            const draws_t*, const chain_t*, const double*, double*, double*
+        ) noexcept nogil
+        int (*blocks_forward)(const draws_t*, const blocks_t*, double*) noexcept nogil
+        int (*blocks_reverse)(
+            const draws_t*, const blocks_t*, const double*, double*, double*
+        ) noexcept nogil
+        int (*factor)(const factor_t*) noexcept nogil
+        void (*quantiles)(
+            ptrdiff_t, const double*, const double*, const double*, double*
+        ) noexcept nogil
+
+    const kernels_t* gcmr_kernels(int rank)
+    void gcmr_uniforms(uint64_t key, uint32_t generator, ptrdiff_t tile, double* u)
+
+
+TILE = C_TILE
+cdef const kernels_t* kernels = gcmr_kernels(0)
+
+
+def instruction_sets():
+    """Names of the variants that this processor runs, fastest first."""
+    names = []
+    while gcmr_kernels(len(names)) != NULL:
+        names.append(gcmr_kernels(len(names)).name.decode())
+    return names
+
+
+def use_instruction_set(name):
+    """Switch every later call to one variant, for tests and benchmarks."""
+    global kernels
+    kernels = gcmr_kernels(instruction_sets().index(name))
+
+
+cdef void truncated_quantiles(
+    Py_ssize_t n_tiles, const double* a, const double* b, const double* u, double* x
+) noexcept nogil:
+    kernels.quantiles(n_tiles, a, b, u, x)
+
+
+cdef check(int status):
+    if status:
+        raise MemoryError("no memory for the sampler's workspace")
+
+
+cdef class Draws:
+    """The steps of a run and its uniforms, which are made on the fly from the key."""
+
+    cdef readonly const double[:, ::1] steps
+    cdef const uint32_t[::1] generators
+    cdef uint64_t key
+    cdef readonly Py_ssize_t n_draws
+
+    def __init__(self, steps, generators, key, n_draws):
+        self.steps, self.generators, self.key, self.n_draws = steps, generators, key, n_draws
+
+    cdef draws_t over(self, tiles):
+        return draws_t(
+            &self.steps[0, 0], &self.generators[0], self.key, self.n_draws, tiles.start, tiles.stop
+        )
+
+    def uniforms(self):
+        """The (rows, draws) uniforms that the sampler uses."""
+        cdef double[:, ::1] u = np.empty((self.steps.shape[0], self.n_draws))
+        cdef Py_ssize_t row, tile
+        for row in range(u.shape[0]):
+            for tile in range(self.n_draws // C_TILE):
+                gcmr_uniforms(self.key + row, self.generators[row], tile, &u[row, tile * C_TILE])
+        return np.asarray(u)
+
+
+cdef class ChainSampler:
+    """Draws along a state-space chain, cut into segments at ``edges``."""
+
+    cdef Draws draws
+    cdef const int64_t[::1] edges, moves
+    cdef const double[:, :, ::1] transitions
+    cdef const double[:, ::1] loadings, gains
+    cdef double[:, ::1] states
+
+    def __init__(self, draws, edges, moves, transitions, loadings, gains):
+        self.draws, self.edges, self.moves = draws, edges, moves
+        self.transitions, self.loadings, self.gains = transitions, loadings, gains
+        self.states = np.zeros((len(edges), draws.n_draws * gains.shape[1]))
+
+    cdef chain_t over(self, segments):
+        return chain_t(
+            self.gains.shape[1], segments.start, segments.stop, &self.edges[0], &self.moves[0],
+            &self.transitions[0, 0, 0], &self.loadings[0, 0], &self.gains[0, 0],
+            &self.states[0, 0],
+        )
+
+    def forward(self, segments, tiles, double[:, ::1] log_weights):
+        """Fill the segments' log weights. Earlier segments must have been run."""
+        cdef draws_t draws = self.draws.over(tiles)
+        cdef chain_t chain = self.over(segments)
+        cdef int status
+        with nogil:
+            status = kernels.chain_forward(&draws, &chain, &log_weights[0, 0])
+        check(status)
+
+    def reverse(self, segments, tiles, const double[:, ::1] seeds, double[::1] state_bar):
+        """Adjoints of the segments' rows. Later segments must have been reversed."""
+        cdef draws_t draws = self.draws.over(tiles)
+        cdef chain_t chain = self.over(segments)
+        cdef double[:, ::1] row_bar = np.zeros((
+            self.edges[chain.end_segment] - self.edges[chain.first_segment],
+            self.draws.steps.shape[1] + chain.order * (2 + chain.order),
+        ))
+        cdef int status
+        with nogil:
+            status = kernels.chain_reverse(
+                &draws, &chain, &seeds[0, 0], &state_bar[0], &row_bar[0, 0]
+            )
+        check(status)
+        return np.asarray(row_bar)
+
+
+cdef class BlockSampler:
+    """Draws within dense blocks of one size."""
+
+    cdef Draws draws
+    cdef const double[:, :, ::1] coefs
+
+    def __init__(self, draws, coefs):
+        self.draws, self.coefs = draws, coefs
+
+    cdef blocks_t into(self, double[:, :, ::1] latent, bint revisit):
+        cdef double* out = NULL
+        if latent is not None:
+            out = &latent[0, 0, 0]
+        return blocks_t(
+            self.coefs.shape[0], self.coefs.shape[1], revisit, &self.coefs[0, 0, 0], out
+        )
+
+    def forward(self, tiles, double[:, ::1] log_weights, latent=None, bint revisit=False):
+        """Fill the log weights, and ``latent`` with the tiles' draws if it is given.
+
+        With ``revisit`` the pass is a Gibbs sweep that starts from ``latent``.
+        """
+        cdef draws_t draws = self.draws.over(tiles)
+        cdef blocks_t blocks = self.into(latent, revisit)
+        cdef int status
+        with nogil:
+            status = kernels.blocks_forward(&draws, &blocks, &log_weights[0, 0])
+        check(status)
+
+    def reverse(self, tiles, const double[:, ::1] seeds):
+        """Adjoints of the steps and of the coefficients."""
+        latent = np.empty((self.coefs.shape[0], self.coefs.shape[1], len(tiles) * C_TILE))
+        cdef draws_t draws = self.draws.over(tiles)
+        cdef blocks_t blocks = self.into(latent, False)
+        cdef double[:, :, ::1] mean_bar = np.empty_like(latent)
+        cdef double[:, ::1] row_bar = np.zeros_like(self.draws.steps)
+        cdef int status
+        with nogil:
+            status = kernels.blocks_reverse(
+                &draws, &blocks, &seeds[0, 0], &mean_bar[0, 0, 0], &row_bar[0, 0]
+            )
+        check(status)
+        return np.asarray(row_bar), np.asarray(mean_bar) @ latent.transpose(0, 2, 1)
+
+
+def one_factor(const int64_t[::1] edges, const double[::1] lower, const double[::1] upper,
+               const double[::1] rho):
+    """Log probabilities of equicorrelated groups, and their slopes in lower, upper and rho."""
+    cdef double[:, ::1] by_group = np.empty((2, rho.shape[0]))
+    cdef double[:, ::1] by_row = np.zeros((2, lower.shape[0]))
+    cdef factor_t job = factor_t(
+        rho.shape[0], np.diff(edges).max(), &edges[0], &lower[0], &upper[0], &rho[0],
+        &by_group[0, 0], &by_row[0, 0], &by_row[1, 0], &by_group[1, 0],
+    )
+    cdef int status
+    with nogil:
+        status = kernels.factor(&job)
+    check(status)
+    return np.asarray(by_group[0]), np.asarray(by_row), np.asarray(by_group[1])

@@ -1,0 +1,1 @@
+"""Errors, intervals, tests and comparisons after a fit."""

@@ -1,0 +1,222 @@
+"""The parametric bootstrap, and the Hausman-type test that rests on it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .. import _messages
+from .._fit import Fit
+from .._fitting.estimate import estimate
+from .._fitting.objective import Objective
+from .._resources import generator
+from .._simulation import replicate, require_repeatable
+from .._typing import Array, Seed
+from ..exceptions import ConvergenceWarning, DomainError, NotApplicableError
+from .jobs import own_threads, run_jobs
+
+
+def _maximum(objective: Objective, held: Array) -> Array:
+    found = estimate(objective, held[: len(objective.names)])
+    if not found.converged:
+        raise DomainError("The refit did not converge.")
+    return found.params
+
+
+def _gap(objective: Objective, held: Array, params: Array) -> Array:
+    """The marginal parameters under independence, less those in ``params``."""
+    independent = _maximum(objective.independent(), held)
+    return independent - params[: len(independent)]
+
+
+def _refit(
+    objective: Objective, held: Array, truth: Array, as_gap: bool, seed: np.random.SeedSequence
+) -> Array | str:
+    """One replicate's estimate, or why there is none."""
+    try:
+        objective = objective.with_response(
+            replicate(objective, truth, np.random.default_rng(seed))
+        )
+        params = _maximum(objective, held)
+        return _gap(objective, held, params) if as_gap else params
+    except DomainError as error:
+        return str(error)
+
+
+def _replicates(
+    fit: Fit, nrep: int, rng: Seed, n_jobs: int | None, progress: bool, as_gap: bool
+) -> tuple[pd.DataFrame, dict[int, str]]:
+    objective, stream = fit.objective, fit.objective.method.stream
+    require_repeatable(objective)
+    stream = replace(stream, n_threads=own_threads(n_jobs, stream.n_threads))
+    refit = partial(
+        _refit,
+        objective.with_method(objective.method.with_stream(stream)),
+        fit.held,
+        fit.params,
+        as_gap,
+    )
+    seeds = np.random.SeedSequence(generator(rng).integers(2**63)).spawn(
+        _messages.require_count("nrep", nrep, 2)
+    )
+    outcomes = dict(enumerate(run_jobs(refit, seeds, n_jobs, "Refits", progress)))
+    failures = {number: outcome for number, outcome in outcomes.items() if isinstance(outcome, str)}
+    if failures:
+        message = f"{len(failures)} of {nrep} refits failed and are left out. The first: {next(iter(failures.values()))}"
+        if len(failures) > nrep - 2:
+            raise RuntimeError(message)
+        _messages.warn(message, ConvergenceWarning)
+    frame = pd.DataFrame.from_dict(
+        {n: x for n, x in outcomes.items() if n not in failures}, orient="index"
+    )
+    return frame.set_axis(fit.names[: frame.shape[1]], axis=1), failures
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """Estimates from responses simulated at the fit.
+
+    Like statsmodels' bootstrap, it unpacks as ``mean, std, params``.
+
+    Attributes
+    ----------
+    params : DataFrame
+        One row for each refit that succeeded.
+    failures : dict
+        The reason for each that did not, by its number.
+    """
+
+    params: pd.DataFrame
+    failures: dict[int, str]
+
+    @property
+    def n_failed(self) -> int:
+        """How many refits failed."""
+        return len(self.failures)
+
+    @property
+    def mean(self) -> pd.Series:
+        """The mean of the estimates."""
+        return self.params.mean()
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the estimates."""
+        return self.params.std()
+
+    def __getitem__(self, index: int) -> Any:
+        return (self.mean, self.bse, self.params)[index]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Lower and upper ends, in columns 0 and 1.
+        """
+        _messages.require_level(alpha)
+        return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
+
+    def __repr__(self) -> str:
+        table = pd.concat([self.mean, self.bse, self.conf_int()], axis=1).set_axis(
+            ["mean", "std err", "[0.025", "0.975]"], axis=1
+        )
+        return f"Parametric bootstrap: {len(self.params)} refits, {self.n_failed} failed\n{table}"
+
+
+def bootstrap(fit: Fit, nrep: int, rng: Seed, n_jobs: int | None, progress: bool) -> Bootstrap:
+    return Bootstrap(*_replicates(fit, nrep, rng, n_jobs, progress, as_gap=False))
+
+
+@dataclass(frozen=True)
+class HausmanTest:
+    """Whether the marginal estimates move more than they should when the correlation is dropped.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        The chi-squared test.
+    df : int
+        Its degrees of freedom.
+    frame : DataFrame
+        For each parameter, both estimates, their difference, its standard error and its z value.
+    n_failed : int
+        How many bootstrap refits failed.
+    """
+
+    statistic: float
+    pvalue: float
+    df: int
+    frame: pd.DataFrame
+    n_failed: int
+
+    def __repr__(self) -> str:
+        return (
+            f"Hausman-type test: chi2 = {self.statistic:.2f} on {self.df} df, p = {self.pvalue:.3f} "
+            f"({self.n_failed} refits failed)\n{self.frame.round(4)}"
+        )
+
+
+def hausman_test(
+    fit: Fit,
+    params: str | Sequence[str] | None,
+    nrep: int,
+    rng: Seed,
+    n_jobs: int | None,
+    progress: bool,
+) -> HausmanTest:
+    if not fit.correlation_params.size:
+        raise NotApplicableError(
+            "The test compares a fit with the independence fit, and this is that fit."
+        )
+    usable = np.flatnonzero(fit.has_error[: len(fit.specification.regression.names)]).tolist()
+    chosen = (
+        usable if params is None else [fit.index(name) for name in np.atleast_1d(params).tolist()]
+    )
+    if not chosen or not set(chosen) <= set(usable):
+        raise ValueError(
+            f"params must be among the estimated marginal parameters: {', '.join(fit.names[i] for i in usable)}."
+        )
+    _messages.require_count("nrep", nrep, len(chosen) + 2)
+    gap = _gap(fit.objective, fit.held, fit.params)[chosen]
+    gaps, failures = _replicates(fit, nrep, rng, n_jobs, progress, as_gap=True)
+    cov = gaps.iloc[:, chosen].cov().to_numpy()
+    # Where the two estimators coincide, as in a balanced design, a direction has nothing to test.
+    whiten = np.linalg.inv(np.linalg.cholesky(fit.estimate.cov[np.ix_(chosen, chosen)]))
+    values, axes = np.linalg.eigh(whiten @ cov @ whiten.T)
+    varies = values > 1e-7
+    if not varies.any():
+        raise NotApplicableError(
+            "The two estimators coincide in this design, so there is nothing to test."
+        )
+    statistic, errors = (
+        float(np.sum((axes.T @ whiten @ gap)[varies] ** 2 / values[varies])),
+        np.sqrt(cov.diagonal()),
+    )
+    frame = pd.DataFrame(
+        {
+            "independence": fit.params[chosen] + gap,
+            "copula": fit.params[chosen],
+            "difference": gap,
+            "std err": errors,
+            "z": gap / errors,
+        },
+        index=[fit.names[index] for index in chosen],
+    )
+    return HausmanTest(
+        statistic,
+        float(stats.chi2.sf(statistic, varies.sum())),
+        int(varies.sum()),
+        frame,
+        len(failures),
+    )

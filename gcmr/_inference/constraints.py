@@ -1,0 +1,135 @@
+"""Linear constraints from strings, terms and pairs of levels."""
+
+import re
+from collections.abc import Callable, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _messages
+from .._fit import Fit
+from .._typing import Array
+
+
+def parse(names: list[str], constraints: Any) -> Any:
+    """Strings as (R, q); anything else as it is. Names are swapped out first, so all of them work."""
+    from patsy import DesignInfo, PatsyError
+
+    texts = [constraints] if isinstance(constraints, str) else constraints
+    if not (
+        isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts)
+    ):
+        return constraints
+    stand_ins = {name: f"\u00b5{index}\u00b5" for index, name in enumerate(names)}
+    choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    pattern = re.compile(rf"`({choices})`|(?<![\w.])({choices})(?![\w.:\[])")
+    try:
+        swapped = [
+            pattern.sub(lambda match: stand_ins[match[1] or match[2]], text) for text in texts
+        ]
+        found = DesignInfo(list(stand_ins.values())).linear_constraint(swapped)
+    except PatsyError as error:
+        raise ValueError(
+            f"The constraint {constraints!r} cannot be read ({error.message}). The parameters are {', '.join(names)}."
+        ) from None
+    return found.coefs, found.constants
+
+
+def term_constraints(fit: Fit) -> dict[str, Array]:
+    """For each term of both formula parts, the rows that set its estimated coefficients to zero."""
+    schema, regression = fit.specification.schema, fit.specification.regression
+    terms = (
+        dict(schema.mean.by_term) if schema.mean else {name: [name] for name in schema.mean_names}
+    )
+    if schema.dispersion:
+        for term, columns in schema.dispersion.by_term.items():
+            terms[f"disp.{'Intercept' if term == '1' else term}"] = [
+                f"disp.{name}" for name in columns
+            ]
+    elif schema.disp_names:
+        terms |= {name: [name] for name in regression.dispersion_names}
+    rows = np.eye(len(fit.names))
+    chosen = {
+        term: [i for i in map(fit.index, columns) if fit.estimate.is_free[i]]
+        for term, columns in terms.items()
+    }
+    return {
+        "Intercept" if term == "1" else term: rows[indices]
+        for term, indices in chosen.items()
+        if indices
+    }
+
+
+def level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, list[str]]:
+    """The differences between every two levels of a factor, in any coding, and their names."""
+    schema = fit.specification.schema
+    in_dispersion = term.startswith("disp.") and schema.dispersion is not None
+    terms, factor = (schema.dispersion, term[5:]) if in_dispersion else (schema.mean, term)
+    factors = [name for name in terms.by_term if name in terms.categories] if terms else []
+    frame = fit.specification.design.frame
+    column = terms.factor_column(factor, frame.columns) if terms and frame is not None else None
+    if terms is None or frame is None or factor not in factors or column is None:
+        raise ValueError(
+            f"{term!r} is not a main effect of a categorical column in the formula. Those are: "
+            f"{_messages.listing(factors) or 'none'}."
+        )
+    levels = terms.categories[factor]
+    table = frame.iloc[[0] * len(levels)].reset_index(drop=True).assign(**{column: levels})
+    design = terms.encode(table, schema.scope, pd.RangeIndex(len(levels)))[0]
+    coding = np.zeros((len(levels), len(fit.names)))
+    for name in terms.by_term[factor]:
+        coding[:, fit.index("disp." * in_dispersion + name)] = design[:, terms.columns.index(name)]
+    labels, pairs = (
+        levels if labels is None else list(labels),
+        list(combinations(range(len(levels)), 2)),
+    )
+    if len(labels) != len(levels):
+        raise ValueError(f"factor_labels must name all {len(levels)} levels of {term!r}.")
+    return np.array([coding[b] - coding[a] for a, b in pairs]), [
+        f"{labels[b]}-{labels[a]}" for a, b in pairs
+    ]
+
+
+def require_errors(fit: Fit, constraint: Any) -> None:
+    matrix = np.atleast_2d(
+        getattr(constraint, "coefs", constraint[0] if isinstance(constraint, tuple) else constraint)
+    )
+    if matrix.shape[1] == len(fit.names) and matrix[:, ~fit.has_error].any():
+        names = np.array(fit.names)[matrix.any(axis=0) & ~fit.has_error]
+        raise ValueError(
+            f"{_messages.listing(names)} is fixed or on the boundary, so it has no standard error. Use "
+            "compare_lr_test or a profile interval."
+        )
+
+
+def test_terms(
+    fit: Fit,
+    wald_test: Callable[[Any], Any],
+    skip_single: bool,
+    extra: list[Any],
+    combined: Sequence[str],
+) -> Any:
+    from statsmodels.stats.contrast import WaldTestResults
+
+    terms = term_constraints(fit)
+    tests = [(term, rows) for term, rows in terms.items() if len(rows) > skip_single]
+    for part in combined:
+        if not any(part in term for term in terms):
+            raise ValueError(f"No term contains {part!r}. The terms are {', '.join(terms)}.")
+        tests.append((part, np.vstack([rows for term, rows in terms.items() if part in term])))
+    table = []
+    for _, constraint in tests + extra:
+        if (
+            isinstance(constraint, np.ndarray)
+            and np.atleast_2d(constraint)[:, fit.estimate.on_boundary].any()
+        ):
+            table.append((np.nan, np.nan, len(constraint)))
+        else:
+            test = wald_test(constraint)
+            table.append((float(test.statistic), float(test.pvalue), int(test.df_denom)))
+    frame = pd.DataFrame(
+        table, [name for name, _ in tests + extra], ["statistic", "pvalue", "df_constraint"]
+    )
+    return WaldTestResults(None, "chi2", None, table=frame)

@@ -1,0 +1,163 @@
+"""From the arguments of ``fit`` to a `Fit`, and the warnings that it deserves."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _messages
+from .._fit import Fit, parameter_index
+from .._fitting.estimate import METHODS, Estimate, estimate, mcse_aim
+from .._fitting.information import derivative
+from .._fitting.objective import Objective
+from .._specification import Specification
+from .._transforms import split
+from .._typing import Array
+from ..exceptions import AccuracyWarning, BoundaryWarning, ConvergenceWarning
+from ..likelihoods._method import Warm
+from .covariance import CovarianceChoice
+
+
+def parameter_vector(names: list[str], params: Any, what: str = "params") -> Array:
+    """A fresh vector in the model's order. Labelled values are matched by name."""
+    if isinstance(params, Mapping):
+        params = pd.Series(params)
+    if isinstance(params, pd.Series) and set(params.index) == set(names):
+        params = params[names]
+    vector = np.array(params, dtype=float, ndmin=1)
+    if vector.shape != (len(names),):
+        raise ValueError(
+            f"{what} has shape {vector.shape}, but the model has {len(names)} parameters: {', '.join(names)}."
+        )
+    return vector
+
+
+def held_values(objective: Objective, fixed: Mapping[str, float] | None) -> Array:
+    held = np.full(len(objective.names), np.nan)
+    for name, value in dict({} if fixed is None else fixed).items():
+        if not np.isfinite(value):
+            raise ValueError(f"fixed[{name!r}] must be a finite number, not {value!r}.")
+        held[parameter_index(objective.names, name)] = value
+    for block, values in split(objective.blocks, held):
+        if not np.isnan(values).any():
+            with np.errstate(all="ignore"):
+                block.check(values)
+    return held
+
+
+def as_fit(
+    specification: Specification, found: Estimate, covariance: CovarianceChoice | None = None
+) -> Fit:
+    objective, design = specification.objective(found.n_draws), specification.design
+    covariance = covariance or CovarianceChoice(objective)
+    cov, cov_type, penalty = covariance.compute(objective, found)
+    ranges = [ends for block in objective.blocks for ends in block.ranges]
+    rows = pd.Series(design.response.endog, index=design.labels)
+    fingerprint = int(pd.util.hash_pandas_object(rows).to_numpy().sum())
+    return Fit(
+        specification,
+        found,
+        objective.names,
+        ranges,
+        len(design),
+        fingerprint,
+        cov,
+        cov_type,
+        covariance.keywords,
+        penalty,
+    )
+
+
+def fit_model(
+    specification: Specification,
+    start_params: Any,
+    method: str,
+    maxiter: int,
+    fixed: Mapping[str, float] | None,
+    covariance: CovarianceChoice,
+) -> Fit:
+    _messages.require_choice("method", method, METHODS)
+    objective, may_add_draws = specification.objective(), specification.options.n_draws is None
+    start = (
+        None
+        if start_params is None
+        else parameter_vector(objective.names, start_params, "start_params")
+    )
+    found = estimate(
+        objective,
+        held_values(objective, fixed),
+        start,
+        method,
+        _messages.require_count("maxiter", maxiter, 0),
+        may_add_draws,
+    )
+    return as_fit(specification, found, covariance)
+
+
+def _boundary_message(fit: Fit) -> str:
+    flagged = np.flatnonzero(fit.estimate.on_boundary)
+    values = ", ".join(f"{fit.names[index]} = {fit.params[index]:.4g}" for index in flagged[:8])
+    if fit.estimate.is_singular:
+        cause = "where the correlation matrix stops being positive definite"
+    elif flagged[0] < len(fit.specification.schema.mean_names):
+        cause = "at infinity, as under perfect separation or when a category has no events"
+    else:
+        cause = "of the parameter space, or where the likelihood is flat; a simpler model may fit as well"
+    return (
+        f"The maximum is on the boundary {cause}: {values}. Their standard errors are NaN. The "
+        "others' hold with them fixed."
+    )
+
+
+def cautions(fit: Fit) -> list[tuple[str, type[Warning]]]:
+    """What the user must be told."""
+    found, objective = fit.estimate, fit.objective
+    notes: list[tuple[str, type[Warning]]] = []
+    if not found.converged:
+        message = (
+            f"The fit did not converge: after {found.iterations} iterations it is "
+            f"{found.scaled_gradient:.2g} standard errors from a stationary point"
+            f"{'' if np.isfinite(found.cov).all() else ', and the Hessian is not negative definite'}. "
+            "Raise maxiter, give other start_params, or simplify the model."
+        )
+        notes.append((message, ConvergenceWarning))
+    if found.on_boundary.any():
+        notes.append((_boundary_message(fit), BoundaryWarning))
+    if found.llf_mcse > 3 * mcse_aim(objective):
+        remedy = "Raise n_draws" if fit.method.name == "ghk" else 'Use likelihood="ghk"'
+        message = (
+            f"The Monte Carlo error of the log-likelihood is {found.llf_mcse:.2g} with "
+            f"{found.n_draws} draws, against an aim of {mcse_aim(objective):.2g}. {remedy}; "
+            "results.params_mcse shows how far it moves the estimates."
+        )
+        notes.append((message, AccuracyWarning))
+    if fit.method.kind == "surrogate":
+        latent = fit.latent()
+        with np.errstate(all="ignore"):
+            caution = objective.method.caution(
+                latent.bounds, fit.correlation_params, latent.log_density
+            )
+        notes += [(caution, AccuracyWarning)] if caution else []
+    return notes
+
+
+def params_mcse(fit: Fit, n_runs: int = 16) -> Array:
+    """The spread over fresh uniforms of one Newton step from the estimate."""
+    if fit.estimate.llf_mcse == 0:
+        return np.zeros(len(fit.params))
+    method, warm = fit.objective.method, Warm(1e-8)
+    gradients = [
+        fit.objective.with_method(method.with_stream(method.stream.replicate(run))).evaluate(
+            fit.params, warm
+        )[1]
+        for run in range(n_runs)
+    ]
+    return (np.array(gradients) @ fit.estimate.cov).std(axis=0, ddof=1)
+
+
+def hessian(objective: Objective, params: Array) -> Array:
+    warm = Warm()
+    objective.evaluate(params, warm, gradient=False)
+    changes = derivative(lambda at: objective.evaluate(at, warm)[1], objective, params)
+    return 0.5 * (changes + changes.T)

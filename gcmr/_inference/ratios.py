@@ -1,0 +1,144 @@
+"""Information criteria and likelihood-ratio tests."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from .._design.checks import spans_constant
+from .._fit import Fit
+from .._fitting.estimate import estimate
+from .._fitting.objective import Objective
+from .._messages import listing, warn
+from ..correlations import Unstructured
+from ..exceptions import BoundaryWarning, ConvergenceWarning, NotApplicableError
+
+
+def criteria(fit: Fit) -> dict[str, float]:
+    """AIC, AICc and BIC; or for a composite likelihood, CLIC."""
+    deviance, k, n = -2 * fit.estimate.llf, fit.effective_parameters, fit.nobs
+    if fit.method.kind == "composite":
+        return {"clic": deviance + 2 * k}
+    aicc = deviance + 2 * k * n / (n - k - 1) if n > k + 1 else np.inf
+    return {"aic": deviance + 2 * k, "aicc": aicc, "bic": deviance + k * float(np.log(n))}
+
+
+def require_comparable(first: Fit, second: Fit) -> None:
+    one, other = first.specification, second.specification
+    if {first.method.kind, second.method.kind} != {"full"} and first.method is not second.method:
+        raise ValueError(
+            f"A fit by {first.method.title} cannot be compared with one by {second.method.title}: a "
+            "surrogate or composite likelihood is on a scale of its own. Refit with one likelihood."
+        )
+    if (first.nobs, first.fingerprint) != (second.nobs, second.fingerprint):
+        raise ValueError(
+            f"The fits use different rows or responses ({first.nobs} and {second.nobs} rows). Drop "
+            "the rows that either model lacks, keep the same index, and refit both."
+        )
+    if one.marginal.discrete != other.marginal.discrete:
+        raise ValueError(
+            "A density cannot be compared with a probability: one marginal is discrete and the other is not."
+        )
+    if first.method.kind == "composite" and not np.array_equal(
+        first.objective.method.row_weights, second.objective.method.row_weights
+    ):
+        raise ValueError(
+            "The fits use different pairs. Give both the same Pairwise(max_lag=...), or the like."
+        )
+
+
+def _means_nest(larger: Fit, smaller: Fit) -> bool:
+    if set(smaller.specification.schema.mean_names) <= set(larger.specification.schema.mean_names):
+        return True
+    big, small = larger.specification.stored_design, smaller.specification.stored_design
+    if big is None or small is None or not big.labels.equals(small.labels):
+        return False
+    span = big.covariates.exog
+    if larger.specification.marginal._absorbs_intercept:
+        span = np.column_stack([span, np.ones(len(span))])
+    basis, inner = np.linalg.qr(span)[0], small.covariates.exog
+    return bool(
+        np.all(
+            np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0)
+            < 1e-7 * np.linalg.norm(inner, axis=0)
+        )
+    )
+
+
+def looks_nested(larger: Fit, smaller: Fit) -> bool:
+    """False where the smaller model is evidently no special case of the larger."""
+    big, small = larger.specification, smaller.specification
+    own = [set(fit.names[len(fit.specification.regression.names) :]) for fit in (larger, smaller)]
+    same_family = type(big.correlation) is type(small.correlation) and own[1] <= own[0]
+    correlations = not own[1] or same_family or isinstance(big.correlation, Unstructured)
+    gains_dispersion = big.marginal.dispersion_name and not small.marginal.dispersion_name
+    marginals = big.marginal._title == small.marginal._title or gains_dispersion
+    return bool(correlations and marginals and _means_nest(larger, smaller))
+
+
+def _null_on_boundary(larger: Fit, smaller: Fit) -> list[str]:
+    """The parameters that the smaller model puts at an end of their range."""
+    regression, found = larger.specification.regression, []
+    if not smaller.specification.regression.dispersion_names:
+        found += regression.dispersion_names
+    held = dict(zip(smaller.names, smaller.held, strict=True))
+    for index in np.flatnonzero(larger.estimate.is_free):
+        name = larger.names[index]
+        vanishes = name not in held and name in ("corr.range", "corr.nugget")
+        if vanishes or held.get(name) in larger.ranges[index]:
+            found.append(name)
+    return found
+
+
+def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
+    require_comparable(larger, smaller)
+    if larger.method.kind == "composite":
+        raise NotApplicableError(
+            "A pairwise likelihood ratio is not chi-squared. Use wald_test, or compare the fits' clic."
+        )
+    df = int(larger.estimate.is_free.sum() - smaller.estimate.is_free.sum())
+    if df <= 0:
+        raise ValueError(
+            "The restricted model must have fewer parameters. Call the test on the larger fit."
+        )
+    statistic = 2 * (larger.estimate.llf - smaller.estimate.llf)
+    if not looks_nested(larger, smaller):
+        warn(
+            "The models do not look nested, so the chi-squared p-value may not hold. Compare their AIC.",
+            UserWarning,
+        )
+    elif statistic < -1e-3 - 8 * np.hypot(larger.estimate.llf_mcse, smaller.estimate.llf_mcse):
+        warn(
+            "The restricted fit is the better, so the larger is not at its maximum. Give it start_params.",
+            ConvergenceWarning,
+        )
+    if names := _null_on_boundary(larger, smaller):
+        warn(
+            f"The null hypothesis puts {listing(names)} on the boundary, so the chi-squared p-value is "
+            "only approximate. For one variance-like parameter it is twice too large.",
+            BoundaryWarning,
+        )
+    return statistic, float(stats.chi2.sf(statistic, df)), df
+
+
+def null_model(fit: Fit) -> tuple[float, int]:
+    """The log-likelihood with the estimated slopes of the mean removed, and how many they were."""
+    if fit.method.kind == "composite":
+        raise NotApplicableError("A pairwise likelihood ratio is not chi-squared. Use wald_test.")
+    objective, k = fit.objective, len(fit.specification.schema.mean_names)
+    covariates, is_free = objective.design.covariates, fit.estimate.is_free[:k]
+    constant = int(spans_constant(covariates.exog[:, is_free]))
+    if is_free.sum() == constant:
+        return fit.estimate.llf, 0
+    offset = covariates.offset + covariates.exog[:, ~is_free] @ fit.params[:k][~is_free]
+    design = replace(
+        objective.design,
+        covariates=replace(covariates, exog=np.ones((fit.nobs, constant)), offset=offset),
+    )
+    null = Objective(
+        design, replace(objective.regression, mean_names=["Intercept"] * constant), objective.method
+    )
+    found = estimate(null, np.concatenate([np.full(constant, np.nan), fit.held[k:]]))
+    if not found.converged:
+        warn("The null model did not converge, so llnull may be too low.", ConvergenceWarning)
+    return found.llf, int(is_free.sum()) - constant

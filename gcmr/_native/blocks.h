@@ -1,0 +1,83 @@
+/* GHK within dense blocks of one size. */
+#ifndef GCMR_BLOCKS_H
+#define GCMR_BLOCKS_H
+
+#include <stdlib.h>
+
+#include "tile.h"
+
+/* total += the sum over j < count of weights[j * stride] tiles[j], four at a time so that the
+ * total is loaded and stored less often. */
+INLINE void tile_combine(double *restrict total, const double *weights, ptrdiff_t stride,
+                         const tile_t *restrict tiles, ptrdiff_t count) {
+    ptrdiff_t j = 0;
+    for (; j + 4 <= count; j += 4) {
+        double w0 = weights[j * stride], w1 = weights[(j + 1) * stride];
+        double w2 = weights[(j + 2) * stride], w3 = weights[(j + 3) * stride];
+        EACH(k) total[k] = total[k] + w0 * tiles[j][k] + w1 * tiles[j + 1][k]
+                           + w2 * tiles[j + 2][k] + w3 * tiles[j + 3][k];
+    }
+    for (; j < count; j++) tile_add(total, weights[j * stride], tiles[j]);
+}
+
+/* Where a row's tile lies in a (rows, tiles in the call * TILE) array. */
+INLINE double *tile_of(const draws_t *draws, double *array, ptrdiff_t row, ptrdiff_t tile) {
+    return array + (row * (draws->end_tile - draws->first_tile) + tile - draws->first_tile) * TILE;
+}
+
+INLINE void block_pass(const draws_t *draws, const blocks_t *blocks, ptrdiff_t block,
+                       ptrdiff_t tile, tile_t *z, double *log_weight, tape_t *tape) {
+    ptrdiff_t m = blocks->size;
+    if (blocks->revisit)
+        for (ptrdiff_t i = 0; i < m; i++)
+            memcpy(z[i], tile_of(draws, blocks->latent, block * m + i, tile), sizeof(tile_t));
+    for (ptrdiff_t i = 0, row = block * m; i < m; i++, row++) {
+        const double *step = draws->steps + row * STEP_WIDTH;
+        tile_t mean;
+        EACH(k) mean[k] = step[BASE];
+        if (step[LOWER] != step[UPPER])
+            tile_combine(mean, blocks->coefs + row * m, 1, z, blocks->revisit ? m : i);
+        step_forward(draws, row, tile, mean, z[i], log_weight, tape ? tape + i : NULL);
+        if (blocks->latent) memcpy(tile_of(draws, blocks->latent, row, tile), z[i], sizeof(tile_t));
+    }
+}
+
+/* log_weights is (blocks, n_draws). */
+INLINE int blocks_forward(const draws_t *draws, const blocks_t *blocks, double *log_weights) {
+    tile_t *z = malloc(blocks->size * sizeof(tile_t));
+    if (!z) return -1;
+    for (ptrdiff_t block = 0; block < blocks->n_blocks; block++)
+        for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
+            tile_t log_weight = {0};
+            block_pass(draws, blocks, block, tile, z, log_weight, NULL);
+            memcpy(log_weights + block * draws->n_draws + tile * TILE, log_weight, sizeof(tile_t));
+        }
+    free(z);
+    return 0;
+}
+
+/* Fills mean_bar like `latent`; their product, left to BLAS, is the adjoint of the coefs. */
+INLINE int blocks_reverse(const draws_t *draws, const blocks_t *blocks, const double *seeds,
+                          double *mean_bar, double *row_bar) {
+    ptrdiff_t m = blocks->size;
+    tape_t *tape = malloc(m * (sizeof(tape_t) + 2 * sizeof(tile_t)));
+    if (!tape) return -1;
+    tile_t *z = (tile_t *)(tape + m), *bar = z + m;
+    for (ptrdiff_t block = 0; block < blocks->n_blocks; block++)
+        for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
+            block_pass(draws, blocks, block, tile, z, NULL, tape);
+            for (ptrdiff_t i = m - 1, row = block * m + i; i >= 0; i--, row--) {
+                tile_t z_bar = {0};
+                if (i + 1 < m)
+                    tile_combine(z_bar, blocks->coefs + (row + 1) * m + i, m, bar + i + 1, m - i - 1);
+                step_reverse(draws->steps + row * STEP_WIDTH, tape + i,
+                             seeds + block * draws->n_draws + tile * TILE, z_bar, bar[i],
+                             row_bar + row * STEP_WIDTH);
+                memcpy(tile_of(draws, mean_bar, row, tile), bar[i], sizeof(tile_t));
+            }
+        }
+    free(tape);
+    return 0;
+}
+
+#endif

@@ -1,0 +1,118 @@
+/* GHK along a state-space chain. The reverse pass replays one segment at a time from the state
+ * that the forward pass saved, so its tape does not grow with the series. */
+#ifndef GCMR_CHAIN_H
+#define GCMR_CHAIN_H
+
+#include <stdlib.h>
+
+#include "tile.h"
+
+/* One row: from the last filtered state to the predicted and the new filtered state. */
+INLINE void chain_step(const draws_t *draws, const chain_t *chain, ptrdiff_t row, ptrdiff_t tile,
+                       const tile_t *last, tile_t *restrict predicted, tile_t *filtered,
+                       double *restrict z, double *restrict log_weight, tape_t *restrict tape) {
+    ptrdiff_t r = chain->order;
+    double base = draws->steps[row * STEP_WIDTH + BASE];
+    tile_t mean;
+    EACH(k) mean[k] = base;
+    for (ptrdiff_t i = 0; i < r; i++) {
+        EACH(k) predicted[i][k] = 0;
+        if (chain->moves[row] < 0) continue;
+        const double *transition = chain->transitions + (chain->moves[row] * r + i) * r;
+        for (ptrdiff_t j = 0; j < r; j++)
+            if (transition[j] != 0) tile_add(predicted[i], transition[j], last[j]);
+        tile_add(mean, chain->loadings[row * r + i], predicted[i]);
+    }
+    step_forward(draws, row, tile, mean, z, log_weight, tape);
+    for (ptrdiff_t i = 0; i < r; i++) {
+        double gain = chain->gains[row * r + i];
+        EACH(k) filtered[i][k] = predicted[i][k] + gain * (z[k] - predicted[0][k]);
+    }
+}
+
+INLINE tile_t *saved_state(const draws_t *draws, const chain_t *chain, ptrdiff_t segment,
+                           ptrdiff_t tile) {
+    return (tile_t *)chain->states + (segment * (draws->n_draws / TILE) + tile) * chain->order;
+}
+
+/* log_weights is (segments, n_draws); states has one more segment than there are. */
+INLINE int chain_forward(const draws_t *draws, const chain_t *chain, double *log_weights) {
+    ptrdiff_t r = chain->order;
+    tile_t z, *predicted = malloc(2 * r * sizeof(tile_t));
+    if (!predicted) return -1;
+    tile_t *filtered = predicted + r;
+    for (ptrdiff_t s = chain->first_segment; s < chain->end_segment; s++)
+        for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
+            tile_t log_weight = {0};
+            memcpy(filtered, saved_state(draws, chain, s, tile), r * sizeof(tile_t));
+            for (ptrdiff_t row = chain->edges[s]; row < chain->edges[s + 1]; row++)
+                chain_step(draws, chain, row, tile, filtered, predicted, filtered, z, log_weight, NULL);
+            memcpy(saved_state(draws, chain, s + 1, tile), filtered, r * sizeof(tile_t));
+            memcpy(log_weights + s * draws->n_draws + tile * TILE, log_weight, sizeof(tile_t));
+        }
+    free(predicted);
+    return 0;
+}
+
+/* Reverse of chain_step. state_bar enters as the adjoint of f_i and leaves as that of f_(i-1).
+ * bar holds the adjoints of the step, the loadings, the gains and the transition, in that order. */
+INLINE void chain_step_reverse(const draws_t *draws, const chain_t *chain, ptrdiff_t row,
+                               const tile_t *last, const tile_t *predicted, const double *z,
+                               const tape_t *tape, const double *seed, tile_t *restrict state_bar,
+                               tile_t *restrict predicted_bar, double *restrict bar) {
+    ptrdiff_t r = chain->order;
+    double *loading_bar = bar + STEP_WIDTH, *gain_bar = loading_bar + r, *move_bar = gain_bar + r;
+    tile_t innovation, z_bar, mean_bar;
+    EACH(k) innovation[k] = z[k] - predicted[0][k], z_bar[k] = 0;
+    for (ptrdiff_t i = 0; i < r; i++) {
+        gain_bar[i] += tile_dot(state_bar[i], innovation);
+        tile_add(z_bar, chain->gains[row * r + i], state_bar[i]);
+    }
+    step_reverse(draws->steps + row * STEP_WIDTH, tape, seed, z_bar, mean_bar, bar);
+    for (ptrdiff_t i = 0; i < r; i++) {
+        double loading = chain->loadings[row * r + i];
+        EACH(k) predicted_bar[i][k] = state_bar[i][k] + loading * mean_bar[k], state_bar[i][k] = 0;
+    }
+    if (chain->moves[row] < 0) return;
+    tile_add(predicted_bar[0], -1, z_bar);
+    const double *transition = chain->transitions + chain->moves[row] * r * r;
+    for (ptrdiff_t i = 0; i < r; i++) {
+        loading_bar[i] += tile_dot(mean_bar, predicted[i]);
+        for (ptrdiff_t j = 0; j < r; j++) {
+            move_bar[i * r + j] += tile_dot(predicted_bar[i], last[j]);
+            if (transition[i * r + j] != 0)
+                tile_add(state_bar[j], transition[i * r + j], predicted_bar[i]);
+        }
+    }
+}
+
+/* seeds is (segments, n_draws), state_bar (tiles, order, TILE); row_bar starts at the call's
+ * first row. */
+INLINE int chain_reverse(const draws_t *draws, const chain_t *chain, const double *seeds,
+                         double *state_bar, double *row_bar) {
+    ptrdiff_t r = chain->order, width = STEP_WIDTH + r * (2 + r), longest = 1;
+    for (ptrdiff_t s = chain->first_segment; s < chain->end_segment; s++)
+        if (chain->edges[s + 1] - chain->edges[s] > longest)
+            longest = chain->edges[s + 1] - chain->edges[s];
+    tape_t *tape = malloc(longest * sizeof(tape_t) + (longest + 1) * (2 * r + 1) * sizeof(tile_t));
+    if (!tape) return -1;
+    tile_t *z = (tile_t *)(tape + longest), *predicted = z + longest;
+    tile_t *predicted_bar = predicted + longest * r, *filtered = predicted_bar + r;
+    for (ptrdiff_t s = chain->end_segment - 1; s >= chain->first_segment; s--)
+        for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
+            ptrdiff_t first = chain->edges[s], length = chain->edges[s + 1] - first;
+            double *bar = row_bar + (first - chain->edges[chain->first_segment]) * width;
+            memcpy(filtered, saved_state(draws, chain, s, tile), r * sizeof(tile_t));
+            for (ptrdiff_t i = 0; i < length; i++)
+                chain_step(draws, chain, first + i, tile, filtered + i * r, predicted + i * r,
+                           filtered + (i + 1) * r, z[i], NULL, tape + i);
+            for (ptrdiff_t i = length - 1; i >= 0; i--)
+                chain_step_reverse(draws, chain, first + i, filtered + i * r, predicted + i * r,
+                                   z[i], tape + i, seeds + s * draws->n_draws + tile * TILE,
+                                   (tile_t *)state_bar + tile * r, predicted_bar, bar + i * width);
+        }
+    free(tape);
+    return 0;
+}
+
+#endif

@@ -1,0 +1,61 @@
+/* Stamps out the loops for each instruction set and picks among them at run time. The portable
+ * variant is the compiler's baseline: SSE2 on x86-64 and NEON on 64-bit ARM. */
+#include "blocks.h"
+#include "chain.h"
+#include "factor.h"
+
+INLINE void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const double *u,
+                      double *x) {
+    for (ptrdiff_t at = 0; at < n_tiles * TILE; at += TILE) {
+        cut_t cut;
+        tile_cut(a + at, b + at, 0, &cut);
+        tile_quantiles(&cut, u + at, x + at, NULL, NULL);
+    }
+}
+
+#define VARIANT(name, target)                                                                    \
+    target static int chain_forward_##name(const draws_t *d, const chain_t *c, double *w) {      \
+        return chain_forward(d, c, w);                                                           \
+    }                                                                                            \
+    target static int chain_reverse_##name(const draws_t *d, const chain_t *c, const double *s,  \
+                                           double *state_bar, double *row_bar) {                 \
+        return chain_reverse(d, c, s, state_bar, row_bar);                                       \
+    }                                                                                            \
+    target static int blocks_forward_##name(const draws_t *d, const blocks_t *b, double *w) {    \
+        return blocks_forward(d, b, w);                                                          \
+    }                                                                                            \
+    target static int blocks_reverse_##name(const draws_t *d, const blocks_t *b, const double *s,\
+                                            double *mean_bar, double *row_bar) {                 \
+        return blocks_reverse(d, b, s, mean_bar, row_bar);                                       \
+    }                                                                                            \
+    target static int factor_##name(const factor_t *job) { return factor(job); }                 \
+    target static void quantiles_##name(ptrdiff_t n, const double *a, const double *b,           \
+                                        const double *u, double *x) {                            \
+        quantiles(n, a, b, u, x);                                                                \
+    }                                                                                            \
+    static const kernels_t name = {#name, chain_forward_##name, chain_reverse_##name,            \
+                                   blocks_forward_##name, blocks_reverse_##name, factor_##name,  \
+                                   quantiles_##name};
+
+VARIANT(portable, )
+
+#if defined(__x86_64__) && defined(__GNUC__)
+#define HAS_X86_VARIANTS
+VARIANT(avx2, __attribute__((target("avx2,fma"))))
+VARIANT(avx512, __attribute__((target("avx512f,avx512dq,avx512vl,avx2,fma"))))
+#endif
+
+const kernels_t *gcmr_kernels(int rank) {
+#ifdef HAS_X86_VARIANTS
+    int has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    int has_avx512 = has_avx2 && __builtin_cpu_supports("avx512f")
+                     && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+    if (has_avx512 && rank-- == 0) return &avx512;
+    if (has_avx2 && rank-- == 0) return &avx2;
+#endif
+    return rank == 0 ? &portable : NULL;
+}
+
+void gcmr_uniforms(uint64_t key, uint32_t generator, ptrdiff_t tile, double *u) {
+    tile_uniforms(key, generator, tile, u);
+}

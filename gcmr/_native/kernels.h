@@ -1,0 +1,68 @@
+/* The loops over draws and quadrature nodes, compiled once for each instruction set. */
+#ifndef GCMR_KERNELS_H
+#define GCMR_KERNELS_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+/* Draws are handled TILE at a time, laid out contiguously. */
+#define TILE 64
+
+/* Columns of a step. A row is drawn from N(c, SD^2) cut to (LOWER, UPPER), where c is BASE plus
+ * a linear function of the earlier draws. Its log weight is log mass + QUAD c^2 / 2 - LIN c.
+ * LOWER == UPPER marks a point, which draws and weighs nothing. */
+enum { LOWER, UPPER, SD, QUAD, LIN, BASE, STEP_WIDTH };
+
+typedef struct {
+    const double *steps;        /* (rows, STEP_WIDTH) */
+    const uint32_t *generators; /* (rows,) lattice steps times 2^32; 0 asks for pseudo-random */
+    uint64_t key;               /* row i is randomised by a hash of key + i */
+    ptrdiff_t n_draws, first_tile, end_tile;
+} draws_t;
+
+/* a_i = transitions[moves_i] f_(i-1), or 0 if moves_i < 0;  c_i = BASE + loadings_i . a_i;
+ * f_i = a_i + gains_i (z_i - a_i[0]). */
+typedef struct {
+    ptrdiff_t order, first_segment, end_segment;
+    const int64_t *edges, *moves;
+    const double *transitions, *loadings, *gains;
+    double *states; /* (segments, tiles, order, TILE): f on entering each segment */
+} chain_t;
+
+/* c_i = BASE + the sum over j < i of coefs[i, j] z_j; with `revisit`, over all j. */
+typedef struct {
+    ptrdiff_t n_blocks, size;
+    int revisit;
+    const double *coefs; /* (blocks, size, size) */
+    double *latent;      /* (blocks, size, tiles in the call * TILE) or NULL */
+} blocks_t;
+
+/* Groups whose rows share one normal factor, with correlation rho[group] >= 0. */
+typedef struct {
+    ptrdiff_t n_groups, longest;
+    const int64_t *edges;
+    const double *lower, *upper, *rho;
+    double *log_prob, *lower_bar, *upper_bar, *rho_bar;
+} factor_t;
+
+/* A function that returns an int returns -1 if it cannot allocate its workspace. */
+typedef struct {
+    const char *name;
+    int (*chain_forward)(const draws_t *, const chain_t *, double *log_weights);
+    int (*chain_reverse)(const draws_t *, const chain_t *, const double *seeds,
+                         double *state_bar, double *row_bar);
+    int (*blocks_forward)(const draws_t *, const blocks_t *, double *log_weights);
+    int (*blocks_reverse)(const draws_t *, const blocks_t *, const double *seeds,
+                          double *mean_bar, double *row_bar);
+    int (*factor)(const factor_t *);
+    void (*quantiles)(ptrdiff_t n_tiles, const double *a, const double *b, const double *u,
+                      double *x);
+} kernels_t;
+
+/* The rank-th best variant that this processor runs, or NULL past the portable one. */
+const kernels_t *gcmr_kernels(int rank);
+
+/* The uniforms of one row and tile. */
+void gcmr_uniforms(uint64_t key, uint32_t generator, ptrdiff_t tile, double *u);
+
+#endif

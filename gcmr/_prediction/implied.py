@@ -1,0 +1,85 @@
+"""The correlations that a fit implies, between latent variables and between responses."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .. import _messages
+from .._fit import Fit
+from .._gaussian.intervals import log_phi
+from .._typing import Array
+from ..marginals import Marginal
+from ..marginals._rows import Predictors
+
+_TERMS = 1000
+_MOST_JUMPS = 2000  # a count with more is as good as continuous
+
+
+def _hermite_sums(z: Array, weights: Array, count: int) -> Array:
+    """The sums over the last axis of weights times the orthonormal Hermite polynomials of z."""
+    sums, last, current = np.empty((count, len(weights))), 0 * weights, weights
+    for degree in range(count):
+        sums[degree] = current.sum(axis=1)
+        last, current = current, (z * current - np.sqrt(degree) * last) / np.sqrt(degree + 1)
+    return sums
+
+
+def _hermite_coefficients(marginal: Marginal, at: Predictors, count: int) -> Array:
+    """(count, rows) coefficients of each standardised response in its latent variable, from degree 1."""
+    n = len(at.eta)
+    if marginal.discrete:
+        low, high = (marginal._quantile(np.full(n, end), at) for end in (-7.5, 7.5))
+        width = int((high - low).max()) + 1
+    if marginal.discrete and width <= _MOST_JUMPS:
+        y = (low[:, None] + np.arange(width)).ravel()
+        jumps = marginal._score_anywhere(y, at[np.repeat(np.arange(n), width)]).reshape(n, width)
+        sums = _hermite_sums(np.nan_to_num(jumps, posinf=0), np.exp(log_phi(jumps)), count)
+        coefficients = sums / np.sqrt(np.arange(1, count + 1))[:, None]
+    else:
+        nodes, weights = special.roots_hermitenorm(80)
+        y = marginal._quantile(np.tile(nodes, n), at[np.repeat(np.arange(n), len(nodes))]).reshape(
+            n, -1
+        )
+        weighted = (
+            np.nan_to_num(y - y[:, [len(nodes) // 2]], posinf=0, neginf=0) * weights / weights.sum()
+        )
+        coefficients = _hermite_sums(nodes, weighted, min(count, 40) + 1)[1:]
+    return coefficients / np.sqrt(marginal._variance(at))
+
+
+def _between_responses(marginal: Marginal, at: Predictors, latent: Array) -> Array:
+    """Mehler's formula: the sum over k of c_ik c_jk rho_ij^k."""
+    rho = latent - np.eye(len(latent))
+    count = int(np.clip(np.log(1e-10) / np.log(max(abs(rho).max(), 1e-3)), 2, _TERMS))
+    total = np.zeros_like(rho)
+    for coefficients in _hermite_coefficients(marginal, at, count)[::-1]:
+        total += np.outer(coefficients, coefficients)
+        total *= rho
+    return total + np.eye(len(latent))
+
+
+@np.errstate(all="ignore")
+def correlation_matrix(fit: Fit, group: Any, scale: str) -> pd.DataFrame:
+    _messages.require_choice("scale", scale, ("latent", "response"))
+    objective, design = fit.objective, fit.objective.design
+    rows, labels = np.arange(len(design)), design.group_labels[: fit.specification.schema.n_groups]
+    if group is not None:
+        if group not in labels:
+            raise ValueError(
+                f"There is no group {group!r}. The groups are {_messages.listing(labels)}."
+            )
+        rows = np.flatnonzero(design.groups == labels.index(group))
+    objective.structure.layout.require_memory(
+        len(rows), "Ask for one group, or fit fewer rows", copies=8
+    )
+    matrix = np.zeros((len(rows), len(rows)))
+    for own in pd.Series(rows).groupby(design.groups[rows]).indices.values():
+        block = objective.structure.matrices(fit.correlation_params, rows[own][None])[0][0]
+        if scale == "response":
+            block = _between_responses(
+                objective.marginal, objective.predictors(fit.params)[rows[own]], block
+            )
+        matrix[np.ix_(own, own)] = block
+    return pd.DataFrame(matrix, design.labels[rows], design.labels[rows])

@@ -1,0 +1,100 @@
+"""Marginal predictions with their standard errors and confidence intervals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import links
+
+from .._fit import Fit
+from .._inference.delta import delta_errors, normal_quantile
+from .._typing import Array
+from .marginal import Request
+
+
+class PredictionResults:
+    """A marginal quantity with its uncertainty from the parameters.
+
+    Made by :meth:`GCMRResults.get_prediction`.
+
+    Attributes
+    ----------
+    predicted, se : ndarray
+        The quantity and its delta-method standard error. For an ordinal mean they run over the
+        categories of each row in turn.
+    row_labels : Index
+        Their labels.
+    """
+
+    def __init__(
+        self, fit: Fit, request: Request, average: bool, weights: Any, row_labels: Any
+    ) -> None:
+        def values(params: Array) -> Array:
+            found = request(params)
+            return np.average(found, axis=0, weights=weights, keepdims=True) if average else found
+
+        predicted = values(fit.params)
+        self.predicted, self.se = predicted.ravel(), delta_errors(fit, values).ravel()
+        self.row_labels = (
+            pd.RangeIndex(1)
+            if average
+            else request.labels
+            if row_labels is None
+            else pd.Index(row_labels)
+        )
+        marginal = request.regression.marginal
+        self._scale = links.Identity() if request.which == "linear" else links.Log()
+        if predicted.ndim == 2:
+            self.row_labels = pd.MultiIndex.from_product(
+                [self.row_labels.to_flat_index(), request.levels]
+            )
+            self._scale = links.Logit()
+        elif request.which == "mean":
+            self._scale = marginal.link
+
+    @property
+    def predicted_mean(self) -> Array:
+        """``predicted``, by the name that statsmodels' GLM gives it."""
+        return self.predicted
+
+    @property
+    def se_mean(self) -> Array:
+        """``se``, by the name that statsmodels' GLM gives it."""
+        return self.se
+
+    @np.errstate(all="ignore")
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Wald intervals built on the link or log scale, so that they respect the quantity's range.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        ndarray
+            Lower and upper ends, in two columns.
+        """
+        reach = normal_quantile(alpha) * self.se * self._scale.deriv(self.predicted)
+        low, high = (
+            self._scale.inverse(self._scale(self.predicted) + side * reach) for side in (-1, 1)
+        )
+        # An inverse link can pass through its pole.
+        return np.column_stack([low, np.where(high < low, np.inf, high)])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The predictions, errors and intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            With columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
+        """
+        values = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
+        return pd.DataFrame(values, self.row_labels, ["predicted", "se", "ci_lower", "ci_upper"])

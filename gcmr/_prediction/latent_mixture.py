@@ -1,0 +1,157 @@
+"""The latent variables of new rows given the observed responses: a weighted mixture of normals."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from .._gaussian.blocks import Blocks, BlocksPosterior, BlocksProposal
+from .._gaussian.ep import fit_sites, lone_sites
+from .._gaussian.ghk import Sampler, Stream, log_mean_exp
+from .._typing import Array
+from ..correlations._structure import Structure
+from ..exceptions import DomainError
+
+_DRAWS = 1024
+_LEAST_SD = 1e-7  # a new row at an observed site is known; this keeps its formulas finite
+_TOLERANCE = 1e-8
+
+
+@dataclass
+class Neighbourhood:
+    """New rows that are predicted from one set of observed rows."""
+
+    structure: Structure
+    params: Array
+    observed: Array
+    new: Array
+    factor: Array  # Cholesky, of the observed rows' correlations
+    weights: Array  # (draws,)
+    means: Array  # (new, draws)
+    sds: Array
+
+    def loadings(self, new: Array) -> tuple[Array, Array]:
+        """The rows' covariances with the whitened observed rows, and with each other."""
+        k = len(self.observed)
+        matrix = self.structure.matrices(self.params, np.concatenate([self.observed, new])[None])[
+            0
+        ][0]
+        return linalg.solve_triangular(self.factor, matrix[:k, k:], lower=True).T if k else matrix[
+            :, :0
+        ], matrix[k:, k:]
+
+    def sample(self, count: int, random: np.random.Generator) -> Array:
+        """(new, count) joint draws."""
+        self.structure.layout.require_memory(
+            len(self.new), "Sample fewer new rows at once", copies=6
+        )
+        loadings, among = self.loadings(self.new)
+        values, axes = np.linalg.eigh(among - loadings @ loadings.T)
+        root = axes * np.sqrt(np.maximum(values, 0))
+        root *= (self.sds / np.maximum(np.linalg.norm(root, axis=1), _LEAST_SD))[:, None]
+        chosen = random.choice(len(self.weights), count, p=self.weights)
+        return self.means[:, chosen] + root @ random.standard_normal((len(root), count))
+
+
+def _posterior_draws(
+    matrix: Array, bounds: Array, stream: Stream
+) -> tuple[Array, Array, Array, Array]:
+    """Weighted draws of the observed latent variables, and EP's mean and covariance for them."""
+    if np.all(bounds[0] == bounds[1]):
+        return bounds[0][:, None], np.ones(1), bounds[0], np.zeros_like(matrix)
+    form = Blocks(matrix[None], np.zeros(1, np.int64))
+    posterior = fit_sites(form, bounds, lone_sites(bounds), _TOLERANCE)
+    sampler = Sampler(form, posterior, bounds)
+    assert isinstance(posterior, BlocksPosterior) and isinstance(sampler.proposal, BlocksProposal)  # noqa: PT018
+    latent, log_weights = sampler.proposal.sample(stream.draws(sampler.steps, form.edges))
+    q = 1 - posterior.sites[0]
+    cov = np.diag(q) + q[:, None] * posterior.coupling[0] * q
+    return latent[0], log_mean_exp(log_weights)[1][0], sampler.proposal.mean, cov
+
+
+def _whole_moments(structure: Structure, params: Array, bounds: Array) -> Array:
+    """EP's mean and variance of each new row given all of its group."""
+    moments = np.zeros_like(bounds)
+    for piece in structure.pieces:
+        if structure.layout.is_new[piece.rows].any():
+            own = np.take(bounds, piece.rows, axis=1)
+            h, alpha = fit_sites(piece.at(params)[0], own, lone_sites(own), _TOLERANCE).moments
+            moments[:, piece.rows] = alpha, 1 + h
+    return moments
+
+
+def neighbourhoods(
+    structure: Structure, params: Array, bounds: Array, stream: Stream
+) -> Iterator[Neighbourhood]:
+    """``bounds`` has the whole line for the new rows.
+
+    In a long series only the nearby rows are drawn. The rest still count: the mixture is shifted
+    and scaled by the difference that they make to EP, which is exact for continuous responses.
+    """
+    whole, stream = None, Stream(max(_DRAWS, stream.n_draws), stream.key)
+    for observed, new, is_partial in structure.neighbourhoods():
+        matrix = (
+            structure.matrices(params, observed[None])[0][0] if len(observed) else np.empty((0, 0))
+        )
+        draws, weights, mean, cov = _posterior_draws(
+            matrix, np.take(bounds, observed, axis=1), stream
+        )
+        factor = np.linalg.cholesky(matrix)
+        near = Neighbourhood(
+            structure, params, observed, new, factor, weights, np.empty(0), np.empty(0)
+        )
+        batches = np.array_split(new, -(-len(new) // max(256, len(observed))))
+        loadings = np.vstack([near.loadings(batch)[0] for batch in batches])
+        variances = 1 - (loadings**2).sum(axis=1)
+        if variances.min() < -1e-6:
+            raise DomainError("With the new rows, the correlation matrix is not positive definite.")
+        regression = (
+            linalg.solve_triangular(factor, loadings.T, lower=True, trans="T").T
+            if len(observed)
+            else loadings
+        )
+        near.means, near.sds = regression @ draws, np.sqrt(np.maximum(variances, _LEAST_SD**2))
+        if is_partial:
+            whole = _whole_moments(structure, params, bounds) if whole is None else whole
+            scale = np.sqrt(
+                whole[1, new] / (near.sds**2 + ((regression @ cov) * regression).sum(axis=1))
+            )
+            near.means = whole[0, new, None] + scale[:, None] * (
+                near.means - (regression @ mean)[:, None]
+            )
+            near.sds = near.sds * scale
+        yield near
+
+
+class Mixture:
+    """Some new rows' latent distributions. Arguments and results are (rows, values)."""
+
+    def __init__(self, near: Neighbourhood, rows: slice) -> None:
+        self.weights, self.means, self.sds = near.weights, near.means[rows], near.sds[rows]
+        self.centre = (self.means @ self.weights)[:, None]
+        self.spread = np.sqrt((self.means - self.centre) ** 2 @ self.weights + self.sds**2)[:, None]
+
+    def standardised(self, z: Array) -> Array:
+        return (z[:, :, None] - self.means[:, None, :]) / self.sds[:, None, None]
+
+    def cdf(self, z: Array) -> Array:
+        return special.ndtr(self.standardised(z)) @ self.weights
+
+    def log_average(self, logs: Array) -> Array:
+        return special.logsumexp(logs, axis=-1, b=self.weights)
+
+    def log_density(self, z: Array) -> Array:
+        return self.log_average(-0.5 * self.standardised(z) ** 2) - np.log(
+            np.sqrt(2 * np.pi) * self.sds[:, None]
+        )
+
+    def quantile(self, q: Array) -> Array:
+        """Bisection between the quantiles of the outermost components."""
+        offset = self.sds[:, None] * special.ndtri(q)
+        low, high = (end(self.means, axis=1, keepdims=True) + offset for end in (np.min, np.max))
+        for _ in range(40 * (len(self.weights) > 1)):
+            middle = 0.5 * (low + high)
+            is_below = self.cdf(middle) < q
+            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+        return high

@@ -1,0 +1,109 @@
+"""Predictions from the covariates alone."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _messages
+from .._design.design import Covariates
+from .._design.new_rows import NewRows
+from .._fitting.regression import Regression
+from .._specification import Specification
+from .._typing import Array
+from ..marginals import Ordinal
+
+QUANTITIES = ("mean", "linear", "var", "dispersion")
+
+
+@np.errstate(all="ignore")
+def quantity(
+    regression: Regression, params: Array, covariates: Covariates, trials: Array | None, which: str
+) -> Array:
+    """With trials, the mean and variance are those of the share of successes."""
+    marginal, at = regression.marginal, regression.predictors(params, covariates, trials)
+    if which == "linear":
+        return at.eta
+    if which == "dispersion":
+        return at.dispersion
+    if which == "var":
+        return marginal._variance(at) / at.trials**2
+    return (
+        marginal._probabilities(at)
+        if isinstance(marginal, Ordinal)
+        else marginal._mean(at) / at.trials
+    )
+
+
+class Request:
+    """One quantity at some rows, as a function of the parameters."""
+
+    def __init__(
+        self,
+        specification: Specification,
+        new: Any,
+        which: str,
+        transform: bool = True,
+        **given: Any,
+    ) -> None:
+        _messages.require_choice("which", which, QUANTITIES)
+        marginal, schema = specification.marginal, specification.schema
+        if which == "dispersion" and not marginal.dispersion_name:
+            raise ValueError(f"{marginal._title} has no dispersion parameter.")
+        self.regression, self.which, self.levels = specification.regression, which, schema.levels
+        if new is None:
+            if any(value is not None for value in given.values()):
+                raise ValueError(
+                    f"{', '.join(k for k, v in given.items() if v is not None)} can be given only with new data."
+                )
+            design = specification.design
+            self.covariates, self.trials, self.labels = (
+                design.covariates,
+                design.response.trials,
+                design.labels,
+            )
+            self.complete = np.ones(len(design), bool)
+            return
+        rows = NewRows(schema, new, transform, **given)
+        needs_dispersion = which != "linear" and not (
+            which == "mean" and marginal._location_is_mean
+        )
+        (self.covariates, self.complete), self.labels = (
+            rows.covariates(needs_dispersion),
+            rows.labels,
+        )
+        trials = rows.trials() if which == "var" else None
+        self.trials = None if trials is None else trials[self.complete]
+
+    def __call__(self, params: Array) -> Array:
+        found = quantity(self.regression, params, self.covariates, self.trials, self.which)
+        values = np.full((len(self.complete), *found.shape[1:]), np.nan)
+        values[self.complete] = found
+        return values
+
+    def labelled(self, params: Array) -> pd.Series | pd.DataFrame:
+        values = self(params)
+        if self.which in ("mean", "var") and len(self.covariates.offset):
+            self._warn_outside_support(params)
+        return (
+            pd.Series(values, self.labels)
+            if values.ndim == 1
+            else pd.DataFrame(values, self.labels, self.levels)
+        )
+
+    @np.errstate(all="ignore")
+    def _warn_outside_support(self, params: Array) -> None:
+        marginal = self.regression.marginal
+        location = marginal._location(
+            self.regression.predictors(params, replace(self.covariates, exog_disp=None))
+        )
+        outside = (location < marginal.support[0]) | (
+            location > (1 if marginal._takes_trials else marginal.support[1])
+        )
+        if marginal._location_is_mean and outside.any():
+            _messages.warn(
+                f"The link gives a mean outside the range of {marginal._title} in "
+                f"{_messages.rows(self.labels[self.complete], outside)}. Use a link that cannot, such as log or logit.",
+                UserWarning,
+            )

@@ -1,0 +1,1 @@
+"""A Gaussian copula with unknown marginals, by the extended rank likelihood."""

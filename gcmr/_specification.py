@@ -1,0 +1,106 @@
+"""Everything that defines a model, apart from statsmodels' interface to it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import _messages
+from ._design.design import Design, Schema
+from ._fitting.objective import Objective
+from ._fitting.regression import Regression
+from ._resources import default_memory_limit, default_threads, generator
+from ._typing import Array, Seed
+from .correlations import Correlation, Independence
+from .exceptions import NotApplicableError
+from .likelihoods._pairwise import Pairwise
+from .likelihoods._resolve import make_method, method_class
+from .marginals import Marginal
+
+
+def resolve_correlation(correlation: Any) -> Correlation:
+    if correlation is None:
+        return Independence()
+    if isinstance(correlation, type) and issubclass(correlation, Correlation):
+        return correlation()
+    if not isinstance(correlation, Correlation):
+        raise TypeError(
+            f"correlation={correlation!r} is not a correlation. Give one from gcmr.correlations, "
+            "such as ARMA(1, 0) or Exchangeable()."
+        )
+    return correlation
+
+
+@dataclass(frozen=True)
+class Options:
+    likelihood: str | Pairwise
+    n_draws: int | None
+    key: int  # of the uniforms
+    n_threads: int | None
+    memory_limit: float | None
+
+    @classmethod
+    def checked(
+        cls, likelihood: Any, n_draws: Any, rng: Seed, n_threads: Any, memory_limit: Any
+    ) -> "Options":
+        method_class(likelihood)
+        if memory_limit is not None and not memory_limit > 0:
+            raise ValueError(
+                f"memory_limit must be a positive number of GiB, not {memory_limit!r}."
+            )
+        return cls(
+            likelihood,
+            None if n_draws is None else _messages.require_count("n_draws", n_draws),
+            int(generator(rng).integers(2**63)),
+            None if n_threads is None else _messages.require_count("n_threads", n_threads),
+            memory_limit,
+        )
+
+
+@dataclass(frozen=True)
+class Specification:
+    schema: Schema
+    stored_design: Design | None  # None after remove_data
+    marginal: Marginal
+    correlation: Correlation
+    options: Options
+
+    @property
+    def design(self) -> Design:
+        if self.stored_design is None:
+            raise NotApplicableError(
+                "This needs the fitted data, which remove_data() has removed. Fit the model again, "
+                "or save it with its data."
+            )
+        return self.stored_design
+
+    @property
+    def memory_limit(self) -> float:
+        return self.options.memory_limit or default_memory_limit()
+
+    @cached_property
+    def regression(self) -> Regression:
+        return Regression.of(self.marginal, self.schema)
+
+    @cached_property
+    def _objective(self) -> Objective:
+        options = self.options
+        structure = self.correlation._bind(self.design.layout(self.memory_limit))
+        n_threads = options.n_threads or default_threads()
+        method = make_method(options.likelihood, structure, options.n_draws, options.key, n_threads)
+        objective = Objective(self.design, self.regression, method)
+
+        @np.errstate(all="ignore")
+        def rough_bounds() -> Array:
+            return objective.latent_map(objective.predictors(objective.rough_params)).bounds
+
+        method.prepare(rough_bounds)
+        return objective
+
+    def objective(self, n_draws: int | None = None) -> Objective:
+        """The log-likelihood, with the draws that a fit settled on if they are given."""
+        objective, stream = self._objective, self._objective.method.stream
+        if n_draws in (None, stream.n_draws):
+            return objective
+        return objective.with_method(objective.method.with_stream(replace(stream, n_draws=n_draws)))

@@ -1,0 +1,363 @@
+"""Recursions along a chain, each linear in the rows.
+
+The correlation of rows j < i is the first entry of T_i ... T_(j+1) g, where T_i is
+``transitions[moves[i]]``; ``moves[i] < 0`` starts a new group. In innovations form,
+
+    a_i = T_i f_(i-1),    z_i = a_i[0] + e_i,    f_i = a_i + k_i e_i,    e_i ~ N(0, var_i).
+
+The adjoint of x is x_bar. Adjoints of symmetric matrices are kept symmetric.
+"""
+from libc.math cimport log, sqrt
+from libc.stdint cimport int64_t
+
+from ._truncated cimport observe, truncated_t
+
+import numpy as np
+
+# Complex sites give exact directional derivatives by the complex step.
+ctypedef fused number:
+    double
+    double complex
+
+
+cdef inline number dot(number* x, number* y, Py_ssize_t r) noexcept nogil:
+    cdef number total = 0
+    cdef Py_ssize_t i
+    for i in range(r):
+        total = total + x[i] * y[i]
+    return total
+
+
+cdef inline void clear(number* x, Py_ssize_t size) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size):
+        x[i] = 0
+
+
+cdef inline void transform(const double* t, bint transpose, number* x, number* out,
+                           Py_ssize_t r) noexcept nogil:
+    """out = T x, or T' x."""
+    cdef Py_ssize_t i, j, down = 1 if transpose else r, across = r if transpose else 1
+    cdef number total
+    for i in range(r):
+        total = 0
+        for j in range(r):
+            total = total + t[i * down + j * across] * x[j]
+        out[i] = total
+
+
+cdef inline void congruence(const double* t, bint transpose, number* x, number* half, number* out,
+                            Py_ssize_t r) noexcept nogil:
+    """out = T X T', or T' X T, for symmetric X. Leaves half = X T', or X T."""
+    cdef Py_ssize_t i, j, k, down = 1 if transpose else r, across = r if transpose else 1
+    cdef number total
+    for i in range(r):
+        transform(t, transpose, x + i * r, half + i * r, r)
+    for i in range(r):
+        for j in range(i + 1):
+            total = 0
+            for k in range(r):
+                total = total + t[i * down + k * across] * half[k * r + j]
+            out[i * r + j] = total
+            out[j * r + i] = total
+
+
+def innovations(const double[:, :, ::1] transitions, const int64_t[::1] moves, const double[::1] g):
+    """Gains k, variances, the variances of f, and the first row that is not positive (or -1)."""
+    cdef Py_ssize_t n = moves.shape[0], r = g.shape[0], row, i, j, failed = -1
+    cdef double[:, ::1] gains = np.empty((n, r))
+    cdef double[::1] var = np.empty(n), half = np.empty(r * r)
+    cdef double[:, :, ::1] state_var = np.zeros((n, r, r))
+    with nogil:
+        for row in range(n):
+            if moves[row] >= 0:
+                congruence(&transitions[moves[row], 0, 0], False, &state_var[row - 1, 0, 0],
+                           &half[0], &state_var[row, 0, 0], r)
+            var[row] = 1 - state_var[row, 0, 0]
+            if not var[row] > 1e-13:
+                failed = row
+                break
+            for i in range(r):
+                gains[row, i] = (g[i] - state_var[row, i, 0]) / var[row]
+            for i in range(r):
+                for j in range(r):
+                    state_var[row, i, j] += var[row] * (gains[row, i] * gains[row, j])
+    return np.asarray(gains), np.asarray(var), np.asarray(state_var), failed
+
+
+def innovations_reverse(const double[:, :, ::1] transitions, const int64_t[::1] moves,
+                        double[:, ::1] gains, double[::1] var, double[:, :, ::1] state_var,
+                        double[:, ::1] gains_bar, double[::1] var_bar,
+                        double[:, :, ::1] transitions_bar):
+    """Reverse of `innovations`: adds to ``transitions_bar`` and returns the adjoint of g."""
+    cdef Py_ssize_t r = gains.shape[1], row, i, j
+    cdef double[::1] g_bar = np.zeros(r), work = np.zeros(2 * r * r + r)
+    cdef double* bar = &work[0]
+    cdef double* half = bar + r * r
+    cdef double* cross_bar = half + r * r
+    cdef double* k
+    cdef double total, bar_k
+    with nogil:
+        for row in range(moves.shape[0] - 1, -1, -1):
+            # Var f = Var a + var k k', with k = cross / var and cross = g - Var a[:, 0].
+            k, total = &gains[row, 0], var_bar[row]
+            for i in range(r):
+                bar_k = dot(bar + i * r, k, r)
+                cross_bar[i] = gains_bar[row, i] / var[row] + 2 * bar_k
+                total += k[i] * (bar_k - cross_bar[i])
+            for i in range(r):
+                g_bar[i] += cross_bar[i]
+                bar[i] -= 0.5 * cross_bar[i]
+                bar[i * r] -= 0.5 * cross_bar[i]
+            bar[0] -= total
+            if moves[row] < 0:
+                clear(bar, r * r)
+                continue
+            # Var a = T Var f T'.
+            congruence(&transitions[moves[row], 0, 0], True, bar, half, bar, r)
+            for i in range(r):
+                for j in range(r):
+                    transitions_bar[moves[row], i, j] += 2 * dot(
+                        half + i * r, &state_var[row - 1, j, 0], r
+                    )
+    return np.asarray(g_bar)
+
+
+cdef struct chain_t:
+    Py_ssize_t n, r
+    const double* transitions
+    const int64_t* moves
+    const double* gains
+    const double* var
+
+
+cdef inline void absorb(chain_t* c, Py_ssize_t row, number p, number s, number* message,
+                        number* step, number* u, number* before) noexcept nogil:
+    """Carry the message exp(b'f - f'J f / 2) on f_i back through row i to one on a_i.
+
+    ``message`` and ``before`` are (J, b). ``step`` becomes (loadings, base, variance, eta): given
+    a_i and the later sites, z_i is N(loadings'a_i + base, variance).
+    """
+    cdef Py_ssize_t r = c.r, i, j
+    cdef const double* k = c.gains + row * r
+    cdef number kappa = 0, eta = 0, total, v, inverse_spread, w, y
+    for i in range(r):
+        total = 0
+        for j in range(r):
+            total = total + k[j] * message[i * r + j]
+        u[i] = total
+        kappa = kappa + k[i] * total
+        eta = eta + k[i] * message[r * r + i]
+    v = c.var[row] / (1 + c.var[row] * kappa)
+    inverse_spread = 1 / (1 - p + p * v)
+    w, y = p * inverse_spread, (s - p * v * eta) * inverse_spread
+    for i in range(r):
+        step[i] = (i == 0) - v * u[i]
+    step[r], step[r + 1], step[r + 2] = v * eta, v, eta
+    for i in range(r):
+        before[r * r + i] = message[r * r + i] - step[r] * u[i] + y * step[i]
+        for j in range(r):
+            before[i * r + j] = message[i * r + j] - v * (u[i] * u[j]) + w * (step[i] * step[j])
+
+
+cdef void look_ahead(chain_t* c, number* sites, number* messages, number* steps,
+                     number* work) noexcept nogil:
+    """The backward information filter: every row's message and step."""
+    cdef Py_ssize_t r = c.r, size = r * r + r, row
+    cdef number* before = work
+    cdef number* half = before + size
+    cdef const double* t
+    for row in range(c.n - 1, -1, -1):
+        if row == c.n - 1 or c.moves[row + 1] < 0:
+            clear(messages + row * size, size)
+        else:
+            t = c.transitions + c.moves[row + 1] * r * r
+            congruence(t, True, before, half, messages + row * size, r)
+            transform(t, True, before + r * r, messages + row * size + r * r, r)
+        absorb(c, row, sites[row], sites[c.n + row], messages + row * size, steps + row * (r + 3),
+               half, before)
+
+
+cdef void look_ahead_reverse(chain_t* c, number* sites, number* messages, const double* seeds,
+                             number* sites_bar, number* gains_bar, number* var_bar,
+                             number* transitions_bar, number* work) noexcept nogil:
+    """Adjoints of the log normaliser plus ``seeds`` (n, r + 2) times the steps.
+
+    ``seeds`` may be NULL, and so may the last three outputs together.
+    """
+    cdef Py_ssize_t r = c.r, size = r * r + r, row, i, j
+    cdef number* j_bar = work
+    cdef number* b_bar = j_bar + r * r
+    cdef number* before = b_bar + r
+    cdef number* half = before + size
+    cdef number* u = half + r * r
+    cdef number* u_bar = u + r
+    cdef number* last_b_bar = u_bar + r
+    cdef number* g = last_b_bar + r
+    cdef number* message
+    cdef const double* k
+    cdef const double* t
+    cdef number p, s, base, v, eta, inverse_spread, w, y, bar_g, bar_u, g_bar, total
+    cdef number w_bar, y_bar, v_bar, eta_bar, base_bar, spread_bar, kappa_bar
+    for row in range(c.n):
+        p, s, message, k = sites[row], sites[c.n + row], messages + row * size, c.gains + row * r
+        absorb(c, row, p, s, message, g, u, before)
+        base, v, eta = g[r], g[r + 1], g[r + 2]
+        if c.moves[row] < 0:
+            clear(j_bar, size)
+        else:
+            # The last row's message was (T' J T, T' b).
+            t = c.transitions + c.moves[row] * r * r
+            for i in range(r):
+                last_b_bar[i] = b_bar[i]
+            congruence(t, False, j_bar, half, j_bar, r)
+            transform(t, False, last_b_bar, b_bar, r)
+            if transitions_bar != NULL:
+                for i in range(r):
+                    for j in range(r):
+                        transitions_bar[(c.moves[row] * r + i) * r + j] += (
+                            2 * dot(before + i * r, half + j * r, r)
+                            + before[r * r + i] * last_b_bar[j]
+                        )
+        # before = (J - v u u' + w g g', b - v eta u + y g), with g = e_1 - v u.
+        inverse_spread = 1 / (1 - p + p * v)
+        w, y = p * inverse_spread, (s - p * base) * inverse_spread
+        w_bar, y_bar, total = 0, dot(b_bar, g, r), dot(b_bar, u, r)
+        v_bar = 0.5 * (eta * eta + s * s * inverse_spread) - eta * total
+        eta_bar = base - v * total
+        base_bar = y - y_bar * w
+        if seeds != NULL:
+            base_bar = base_bar + seeds[row * (r + 2) + r]
+            v_bar = v_bar + seeds[row * (r + 2) + r + 1]
+        for i in range(r):
+            bar_g, bar_u = dot(j_bar + i * r, g, r), dot(j_bar + i * r, u, r)
+            g_bar = 2 * w * bar_g + y * b_bar[i]
+            if seeds != NULL:
+                g_bar = g_bar + seeds[row * (r + 2) + i]
+            w_bar = w_bar + g[i] * bar_g
+            v_bar = v_bar - u[i] * (bar_u + g_bar)
+            u_bar[i] = -v * (2 * bar_u + g_bar) - base * b_bar[i]
+        # The row's term of the log normaliser is stated in `smooth`.
+        spread_bar = inverse_spread * (
+            0.5 * inverse_spread * (base * (p * base - 2 * s) + s * s * (1 - v))
+            - 0.5 - w_bar * w - y_bar * y
+        )
+        sites_bar[row] = (
+            (w_bar - base * (y_bar + 0.5 * base)) * inverse_spread + spread_bar * (v - 1)
+        )
+        sites_bar[c.n + row] = (y_bar + base - s * (1 - v)) * inverse_spread
+        v_bar = v_bar + spread_bar * p + base_bar * eta
+        eta_bar = eta_bar + base_bar * v
+        # v = var / (1 + var kappa), kappa = k'u, u = J k, eta = k'b.
+        kappa_bar = -v * (v_bar * v + 0.5)
+        for i in range(r):
+            u_bar[i] = u_bar[i] + kappa_bar * k[i]
+        if gains_bar != NULL:
+            total = v * (1 / c.var[row])
+            var_bar[row] = v_bar * total * total - (0.5 / c.var[row]) * (1 - total)
+            for i in range(r):
+                gains_bar[row * r + i] = (
+                    kappa_bar * u[i] + dot(message + i * r, u_bar, r) + eta_bar * message[r * r + i]
+                )
+        for i in range(r):
+            b_bar[i] = b_bar[i] + eta_bar * k[i]
+            for j in range(r):
+                j_bar[i * r + j] = j_bar[i * r + j] + 0.5 * (u_bar[i] * k[j] + u_bar[j] * k[i])
+
+
+def smooth(const double[:, :, ::1] transitions, const int64_t[::1] moves,
+           const double[:, ::1] gains, const double[::1] var, number[:, ::1] sites,
+           double[:, ::1] seeds=None, bint with_structure=False):
+    """Multiply the chain by the sites.
+
+    Returns the steps (loadings, base, variance, the row's term of the log normaliser), and the
+    adjoints of the sites and, if asked, of (gains, var, transitions). They are those of the log
+    normaliser plus the sum of ``seeds`` times the steps.
+    """
+    cdef Py_ssize_t n = gains.shape[0], r = gains.shape[1], row
+    cdef chain_t chain = chain_t(n, r, &transitions[0, 0, 0], &moves[0], &gains[0, 0], &var[0])
+    dtype = float if number is double else complex
+    cdef number[::1] messages = np.empty(n * (r * r + r), dtype)
+    cdef number[::1] work = np.empty(3 * r * r + 6 * r + 3, dtype)
+    cdef number[:, ::1] steps = np.empty((n, r + 3), dtype), sites_bar = np.empty((2, n), dtype)
+    cdef number[:, ::1] gains_bar
+    cdef number[::1] var_bar
+    cdef number[:, :, ::1] transitions_bar
+    cdef number* outputs[3]
+    cdef number p, s, base, v, spread
+    structure = None
+    outputs[0] = outputs[1] = outputs[2] = NULL
+    if with_structure:
+        structure = np.empty((n, r), dtype), np.empty(n, dtype), np.zeros_like(transitions, dtype)
+        gains_bar, var_bar, transitions_bar = structure
+        outputs[0], outputs[1], outputs[2] = (
+            &gains_bar[0, 0], &var_bar[0], &transitions_bar[0, 0, 0]
+        )
+    with nogil:
+        look_ahead(&chain, &sites[0, 0], &messages[0], &steps[0, 0], &work[0])
+        look_ahead_reverse(
+            &chain, &sites[0, 0], &messages[0], NULL if seeds is None else &seeds[0, 0],
+            &sites_bar[0, 0], outputs[0], outputs[1], outputs[2], &work[0],
+        )
+        if number is double:
+            for row in range(n):
+                p, s, base, v = sites[0, row], sites[1, row], steps[row, r], steps[row, r + 1]
+                spread = 1 - p + p * v
+                steps[row, r + 2] = 0.5 * (
+                    log(v / (var[row] * spread)) + base * steps[row, r + 2]
+                    - (base * (p * base - 2 * s) + s * s * (1 - v)) / spread
+                )
+    return np.asarray(steps), np.asarray(sites_bar), structure
+
+
+def filter_rows(const double[:, :, ::1] transitions, const int64_t[::1] moves,
+                const double[:, ::1] gains, const double[::1] var, const double[:, ::1] bounds):
+    """Mean and sd of each z_i given the earlier rows, by moment matching; exact after points."""
+    cdef Py_ssize_t r = gains.shape[1], row, i, j
+    cdef double[:, ::1] out = np.empty((2, moves.shape[0]))
+    cdef double[::1] work = np.zeros(2 * r * r + 2 * r)
+    cdef double* cov = &work[0]
+    cdef double* mean = cov + r * r
+    cdef double* half = mean + r
+    cdef double* cross = half + r * r
+    cdef truncated_t t
+    with nogil:
+        for row in range(moves.shape[0]):
+            if moves[row] < 0:
+                clear(cov, r * r + r)
+            else:
+                congruence(&transitions[moves[row], 0, 0], False, cov, half, cov, r)
+                transform(&transitions[moves[row], 0, 0], False, mean, half, r)
+                for i in range(r):
+                    mean[i] = half[i]
+            out[0, row], out[1, row] = mean[0], sqrt(cov[0] + var[row])
+            t = observe(bounds[0, row], bounds[1, row], out[0, row], out[1, row])
+            for i in range(r):
+                cross[i] = (cov[i] + gains[row, i] * var[row]) / out[1, row]
+            for i in range(r):
+                mean[i] += cross[i] * t.mean
+                for j in range(r):
+                    cov[i * r + j] += (
+                        var[row] * (gains[row, i] * gains[row, j])
+                        - (1 - t.var) * (cross[i] * cross[j])
+                    )
+    return np.asarray(out)
+
+
+def colour(const double[:, :, ::1] transitions, const int64_t[::1] moves,
+           const double[:, ::1] gains, const double[::1] var, double[:, ::1] noise):
+    """Turn (replicates, n) standard normal noise into latent series, in place."""
+    cdef Py_ssize_t r = gains.shape[1], replicate, row, i
+    cdef double[::1] predicted = np.empty(r), filtered = np.empty(r)
+    cdef double innovation
+    with nogil:
+        for replicate in range(noise.shape[0]):
+            for row in range(moves.shape[0]):
+                if moves[row] < 0:
+                    clear(&predicted[0], r)
+                else:
+                    transform(&transitions[moves[row], 0, 0], False, &filtered[0], &predicted[0], r)
+                innovation = sqrt(var[row]) * noise[replicate, row]
+                noise[replicate, row] = predicted[0] + innovation
+                for i in range(r):
+                    filtered[i] = predicted[i] + gains[row, i] * innovation

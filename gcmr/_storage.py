@@ -1,0 +1,123 @@
+"""The saved state of models and results.
+
+It is made of built-in types, NumPy arrays and our public classes, so it does not depend on the
+private classes of this package, pandas or formulaic. A change to a field of a record below needs a
+new FORMAT_VERSION, a migration, and a file of that version in tests/saved.
+"""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._design.design import Covariates, Design, Schema
+from ._design.scope import Scope
+from ._design.terms import Terms
+from ._design.time import TimeScale
+from ._fit import Fit
+from ._fitting.estimate import Estimate
+from ._specification import Options, Specification
+from .marginals._rows import Response
+
+FORMAT_VERSION = 1
+_MIGRATIONS: dict[
+    int, Callable[[dict[str, Any]], dict[str, Any]]
+] = {}  # from each version to the next
+
+_RECORDS: dict[str, type] = {
+    "covariates": Covariates,
+    "design": Design,
+    "estimate": Estimate,
+    "fit": Fit,
+    "options": Options,
+    "response": Response,
+    "schema": Schema,
+    "specification": Specification,
+    "terms": Terms,
+    "time scale": TimeScale,
+}
+_TAGS = {kind: tag for tag, kind in _RECORDS.items()}
+
+
+def _pack_values(values: Any) -> dict[str, Any]:
+    """An index or a column."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        array = values.array
+        return {
+            "codes": np.asarray(array.codes),
+            "levels": array.categories.tolist(),
+            "ordered": array.ordered,
+        }
+    return {"values": values.to_numpy(), "is_object": values.dtype == object}
+
+
+def _unpack_values(state: dict[str, Any]) -> pd.Index:
+    if "codes" in state:
+        return pd.CategoricalIndex(
+            pd.Categorical.from_codes(state["codes"], state["levels"], state["ordered"])
+        )
+    values = state["values"]
+    return pd.Index(
+        list(values) if values.dtype == object else values,
+        dtype=object if state["is_object"] else None,
+        tupleize_cols=False,
+    )
+
+
+def _pack(value: Any) -> Any:
+    if type(value) in _TAGS:
+        return {
+            "is": _TAGS[type(value)],
+            **{field.name: _pack(getattr(value, field.name)) for field in fields(value)},
+        }
+    if isinstance(value, Scope):
+        return {"is": "scope", "values": value.state()}
+    if isinstance(value, pd.Index):
+        levels = [_pack_values(value.get_level_values(level)) for level in range(value.nlevels)]
+        return {"is": "index", "levels": levels, "names": list(value.names)}
+    if isinstance(value, pd.DataFrame):
+        return {
+            "is": "table",
+            "length": len(value),
+            "columns": {name: _pack_values(column) for name, column in value.items()},
+        }
+    return {"is": "plain", "value": value}
+
+
+def _unpack(state: dict[str, Any]) -> Any:
+    tag = state["is"]
+    if tag == "scope":
+        return Scope({}, state["values"])
+    if tag == "index":
+        levels = list(map(_unpack_values, state["levels"]))
+        return (pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]).set_names(
+            state["names"]
+        )
+    if tag == "table":
+        columns = {
+            name: pd.Series(_unpack_values(column)) for name, column in state["columns"].items()
+        }
+        return pd.DataFrame(columns, index=pd.RangeIndex(state["length"]))
+    if tag == "plain":
+        return state["value"]
+    return _RECORDS[tag](**{name: _unpack(value) for name, value in state.items() if name != "is"})
+
+
+def store(**contents: Any) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "contents": {name: _pack(value) for name, value in contents.items()},
+    }
+
+
+def restore(state: dict[str, Any]) -> dict[str, Any]:
+    if state["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"This file has format version {state['format_version']}, and this gcmr reads up to "
+            f"{FORMAT_VERSION}. Upgrade gcmr."
+        )
+    for version in range(state["format_version"], FORMAT_VERSION):
+        state = _MIGRATIONS[version](state)
+    return {name: _unpack(value) for name, value in state["contents"].items()}

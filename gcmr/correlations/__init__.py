@@ -1,0 +1,29 @@
+"""Correlations of the latent normal variables within a group."""
+
+from .._namespace import publish
+from .._transforms import Parameter
+from ._areal import CAR
+from ._base import Correlation
+from ._clustered import Exchangeable, Independence, Unstructured
+from ._linear import Crossed, Pattern
+from ._serial import ARMA, Toeplitz
+from ._spatial import Matern, PoweredExponential, Spherical
+
+__all__ = [
+    "ARMA",
+    "CAR",
+    "Correlation",
+    "Crossed",
+    "Exchangeable",
+    "Independence",
+    "Matern",
+    "Parameter",
+    "Pattern",
+    "PoweredExponential",
+    "Spherical",
+    "Toeplitz",
+    "Unstructured",
+]
+
+publish(__name__)
+del publish

@@ -1,0 +1,103 @@
+"""What a correlation is told about the rows: where each one lies, and never its response."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _messages
+from .._resources import GIB
+from .._typing import Array
+
+_DENSE_COPIES = 16  # matrices alive at the peak of a gradient, with room to spare
+
+
+@dataclass(frozen=True)
+class Layout:
+    groups: Array  # codes from 0
+    time: Array  # in steps, where the times lie on a grid
+    ranks: Array  # an order of the rows that owes nothing to their position, labels or units
+    labels: pd.Index
+    positions: Array  # in the user's table
+    table: dict[Any, Array]  # the correlation's columns, for all rows of that table
+    in_subset: Array  # likewise
+    memory_limit: float
+    n_new: int = 0  # so many last rows are to be predicted
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    @property
+    def is_new(self) -> Array:
+        return np.arange(len(self)) >= len(self) - self.n_new
+
+    def repeats(self, codes: Array) -> Array:
+        """Which observed rows share their group and code with another."""
+        pairs = pd.DataFrame({"group": self.groups, "code": codes, "new": self.is_new})
+        return pairs.duplicated(keep=False).to_numpy() & ~self.is_new
+
+    def locate(self, length: int, what: str) -> Array:
+        """Where each row is in an array that the user gave by row."""
+        if length == len(self.in_subset):
+            return self.positions
+        if length == self.in_subset.sum():
+            return (np.cumsum(self.in_subset) - 1)[self.positions]
+        if self.n_new:
+            raise ValueError(
+                f"{what} has {length} rows, which do not cover the new ones. Pass correlation= with "
+                "the rows of the data followed by the new rows, or predict rows of the data whose "
+                "response is missing."
+            )
+        raise ValueError(
+            f"{what} has {length} rows, but the data have {len(self.in_subset)}. Give one for each "
+            "row of the data, in the same order, including rows with missing values."
+        )
+
+    def column(self, name: Any) -> Array:
+        """A column for the rows in use, none of which may lack it."""
+        values = self.table[name][self.positions]
+        missing = pd.isna(values)
+        if missing.any():
+            raise ValueError(
+                f"The correlation's column {name!r} is missing in "
+                f"{_messages.rows(self.labels, missing)}. Fill it in, or drop those rows."
+            )
+        return values
+
+    def require_memory(self, size: int, remedy: str, copies: int = _DENSE_COPIES) -> None:
+        needed = copies * 8 * int(size) ** 2 / GIB
+        if needed > self.memory_limit:
+            raise MemoryError(
+                f"A dense correlation matrix of {size} rows needs about {needed:.3g} GiB, above "
+                f"the limit of {self.memory_limit:.3g} GiB. {remedy}, or raise memory_limit=."
+            )
+
+
+def scramble(codes: Array) -> Array:
+    """Whole numbers to well-spread 64-bit hashes."""
+    return pd.util.hash_array(np.asarray(codes, dtype=np.int64))
+
+
+def edges_of(sorted_codes: Array) -> Array:
+    """Where each run of equal codes starts, and the length."""
+    changes = np.flatnonzero(sorted_codes[1:] != sorted_codes[:-1]) + 1
+    return np.concatenate([[0], changes, [len(sorted_codes)]])
+
+
+def arrange(units: Array, keys: list[Array], ranks: Array) -> tuple[Array, Array]:
+    """Rows sorted by unit and then by ``keys`` (the last leads), and the units' edges.
+
+    Units are ordered by a hash of their content. Each row then meets the same uniforms however
+    the table is sorted or its groups are labelled.
+    """
+    order = np.lexsort([ranks, *keys, units])
+    edges = edges_of(units[order])
+    sizes = np.diff(edges)
+    within = np.arange(len(order)) - np.repeat(edges[:-1], sizes)
+    content = np.add.reduceat(scramble(ranks[order] * len(order) + within), edges[:-1])
+    by_content = np.argsort(content, kind="stable")
+    sizes = sizes[by_content]
+    new_edges = np.concatenate([[0], np.cumsum(sizes)])
+    moved = np.arange(len(order)) + np.repeat(edges[by_content] - new_edges[:-1], sizes)
+    return order[moved], new_edges

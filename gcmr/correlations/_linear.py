@@ -1,0 +1,156 @@
+"""Correlations that are the identity plus a weighted sum of known matrices."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .. import _messages
+from .._transforms import Block, Bounded, Parameter
+from .._typing import Array
+from ._base import Correlation
+from ._layout import Layout
+from ._structure import Pullback, Structure, set_diagonal
+
+
+def symmetric_entries(matrix: Any, what: str, ids: Any = None) -> tuple[Array, Array, Array, int]:
+    """Rows, columns and values of the non-zero entries, and the size, of a checked matrix."""
+    if not sparse.issparse(matrix):
+        matrix = np.asarray(matrix, dtype=float)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{what} must be a square matrix, but its shape is {matrix.shape}.")
+    entries = sparse.csr_array(matrix, dtype=float, copy=True)
+    entries.eliminate_zeros()
+    ids = np.arange(matrix.shape[0]) if ids is None else np.asarray(ids)
+    if not np.isfinite(entries.data).all():
+        raise ValueError(f"{what} has missing or infinite entries. Use 0 for no link.")
+    rows, columns = (abs(entries - entries.T) > 1e-12 * abs(entries.data).max(initial=0)).nonzero()
+    if len(rows):
+        pairs = list(zip(ids[rows].tolist(), ids[columns].tolist(), strict=True))
+        raise ValueError(
+            f"{what} is not symmetric: see entries {_messages.listing(pairs)}. Make each link "
+            "mutual, and do not standardise the rows."
+        )
+    if entries.diagonal().any():
+        raise ValueError(
+            f"{what} has a non-zero diagonal at {_messages.listing(ids[entries.diagonal() != 0])}. "
+            "Set the diagonal to zero."
+        )
+    entries = entries.tocoo()
+    return entries.row, entries.col, entries.data, matrix.shape[0]
+
+
+@dataclass(frozen=True)
+class _Term:
+    name: Any
+    matrices: Callable[[Array], Array]  # of a stack of rows, with zero diagonals
+    links: Array  # (2, any) pairs of rows, enough to connect all that it correlates
+    largest: float  # entry, in absolute value
+    reach: float  # the largest absolute row sum
+
+
+class _Linear(Structure):
+    def __init__(self, layout: Layout, terms: list[_Term]) -> None:
+        for term in terms:
+            if not term.largest:
+                raise ValueError(
+                    f"{term.name!r} links no two rows, so corr.{term.name} cannot be estimated. "
+                    "Leave it out."
+                )
+        self.terms = terms
+        blocks: list[Block] = [
+            Bounded(Parameter(f"corr.{term.name}", 0, -1 / term.largest, 1 / term.largest), 14)
+            for term in terms
+        ]
+        # Positive definite by Gershgorin's theorem.
+        super().__init__(layout, blocks, [[0.5 / (len(terms) * term.reach) for term in terms]])
+
+    @cached_property
+    def units(self) -> Array:
+        links = np.hstack([term.links for term in self.terms])
+        first, second = links[:, np.equal(*self.layout.groups[links])]
+        graph = sparse.coo_array((np.ones(len(first)), (first, second)), (len(self.layout),) * 2)
+        return connected_components(graph, directed=False)[1]
+
+    def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
+        patterns = [term.matrices(stack) for term in self.terms]
+        total = sum(value * pattern for value, pattern in zip(params, patterns, strict=True))
+        return set_diagonal(total, 1), lambda bar: np.array([np.vdot(bar, p) for p in patterns])
+
+
+def _shared_level(codes: Array, stack: Array) -> Array:
+    return set_diagonal(codes[stack][:, :, None] == codes[stack][:, None, :], 0)
+
+
+def _entries(matrix: sparse.csr_array, stack: Array) -> Array:
+    if stack.shape[1] > 30:
+        return np.array([matrix[rows][:, rows].toarray() for rows in stack])
+    first, second = np.broadcast_arrays(stack[:, :, None], stack[:, None, :])
+    return np.asarray(matrix[first.ravel(), second.ravel()]).reshape(first.shape)
+
+
+class Crossed(Correlation):
+    """Crossed or nested factors: ``corr.<column>`` is added where two rows share that level.
+
+    Parameters
+    ----------
+    *columns : str
+        The factors' columns.
+    """
+
+    def __init__(self, *columns: Any) -> None:
+        if not columns or not all(map(np.isscalar, columns)) or len(set(columns)) < len(columns):
+            raise ValueError(
+                'Crossed takes distinct column names, as in Crossed("female", "male").'
+            )
+        self.columns = columns
+
+    def _arguments(self) -> str:
+        return ", ".join(map(repr, self.columns))
+
+    def _bind(self, layout: Layout) -> Structure:
+        terms = []
+        for name in self.columns:
+            levels = pd.factorize(layout.column(name))[0] * len(layout) + layout.groups
+            _, firsts, codes = np.unique(levels, return_index=True, return_inverse=True)
+            links, reach = (
+                np.stack([np.arange(len(codes)), firsts[codes]]),
+                np.bincount(codes).max() - 1,
+            )
+            terms.append(_Term(name, partial(_shared_level, codes), links, min(reach, 1), reach))
+        return _Linear(layout, terms)
+
+
+class Pattern(Correlation):
+    """The identity plus the sum of ``corr.<name>`` times each given matrix.
+
+    Parameters
+    ----------
+    matrices : mapping of str to array_like or sparse matrix
+        Symmetric matrices with a zero diagonal, and a row and column for each row of the data.
+    """
+
+    def __init__(self, matrices: Mapping[str, Any]) -> None:
+        if not isinstance(matrices, Mapping) or not matrices:
+            raise ValueError('Pattern takes a dict of matrices, as in Pattern({"kin": matrix}).')
+        self._entries = {
+            name: symmetric_entries(matrix, f"The pattern {name!r}")
+            for name, matrix in matrices.items()
+        }
+
+    def _arguments(self) -> str:
+        return ", ".join(map(repr, self._entries))
+
+    def _bind(self, layout: Layout) -> Structure:
+        terms = []
+        for name, (first, second, values, size) in self._entries.items():
+            used = layout.locate(size, f"The pattern {name!r}")
+            matrix = sparse.csr_array((values, (first, second)), (size, size))[used][:, used]
+            sizes = abs(matrix).max(), abs(matrix).sum(axis=1).max()
+            terms.append(_Term(name, partial(_entries, matrix), np.array(matrix.nonzero()), *sizes))
+        return _Linear(layout, terms)

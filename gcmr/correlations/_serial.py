@@ -1,0 +1,149 @@
+"""Stationary correlations in discrete time.
+
+The state is the forecast of the next r values (Akaike 1974). Its transition is the companion
+matrix of the autoregression, and g holds the first r autocorrelations.
+"""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+
+from .._messages import require_count
+from .._transforms import Block, Bounded, LagPolynomial, Parameter
+from .._typing import Array
+from ._base import Correlation
+from ._chain import ChainStructure
+from ._clustered import Independence
+from ._layout import Layout
+from ._structure import Structure
+
+
+def _powers(matrices: Array, exponents: Array) -> Array:
+    """(copies, exponents, r, r) powers of (copies, r, r) matrices, by repeated squaring."""
+    square, left = matrices[:, None], exponents.astype(np.int64)
+    result = np.where((left & 1)[:, None, None], square, np.eye(matrices.shape[1]))
+    while (left := left >> 1).any():
+        square, odd = square @ square, (left & 1) == 1
+        result[:, odd] = result[:, odd] @ square
+    return result
+
+
+def _arma_autocorrelations(ar: Array, ma: Array, count: int) -> Array:
+    """Brockwell and Davis (1991), section 3.3, second method, for many complex copies at once."""
+    (copies, p), q = ar.shape, ma.shape[1]
+    theta = np.concatenate([np.ones((copies, 1)), ma], axis=1)
+    psi = theta.copy()
+    for j in range(1, q + 1):
+        used = min(j, p)
+        psi[:, j] += (ar[:, :used] * psi[:, j - used : j][:, ::-1]).sum(axis=1)
+    lags = np.arange(max(p, q) + 1)
+    system = np.zeros((copies, len(lags), len(lags)), complex) + np.eye(len(lags))
+    for j in range(p):
+        system[:, lags, abs(lags - j - 1)] -= ar[:, j, None]
+    right = np.zeros((copies, len(lags), 1), complex)
+    for k in range(q + 1):
+        right[:, k, 0] = (theta[:, k:] * psi[:, : q + 1 - k]).sum(axis=1)
+    try:
+        covariances = np.linalg.solve(system, right)[:, :count, 0]
+    except np.linalg.LinAlgError:
+        return np.full((copies, count), np.nan, complex)  # a unit root: the chain will refuse it
+    return covariances / covariances[:, :1]
+
+
+class _Stationary(ChainStructure):
+    def __init__(
+        self,
+        layout: Layout,
+        blocks: list[Block],
+        describe: Callable[[Array], tuple[Array, Array]],
+        starts: list[Array],
+    ) -> None:
+        super().__init__(layout, blocks, starts)
+        self.describe, self.places = describe, layout.time.astype(np.int64)
+        self.n_partners = max(len(self.names) + 2, 5)
+        self.n_searches = 3 if len(starts) > 2 else 1
+
+    def state_space(self, params: Array, gaps: Array) -> tuple[Array, Array]:
+        ar, g = self.describe(params)
+        r = g.shape[1]
+        companion = np.zeros((len(g), r, r), complex) + np.eye(r, k=1)
+        companion[:, -1, r - ar.shape[1] :] = ar[:, ::-1]
+        return _powers(companion, gaps), g
+
+
+def _typical_gap(layout: Layout) -> float:
+    order = np.lexsort([layout.time, layout.groups])
+    gaps = np.diff(layout.time[order])[np.diff(layout.groups[order]) == 0]
+    return float(np.median(gaps)) if len(gaps) else 1.0
+
+
+class ARMA(Correlation):
+    """Autoregressive moving average correlation over ``time``, with gaps.
+
+    The parameters are ``ar.L1``, ..., ``ma.L1``, ..., signed as in statsmodels. Time and memory
+    are linear in the rows.
+
+    Parameters
+    ----------
+    p : int, default 0
+        Autoregressive order.
+    q : int, default 0
+        Moving average order.
+    """
+
+    _time = "steps"
+
+    def __init__(self, p: int = 0, q: int = 0) -> None:
+        self.p, self.q = require_count("p", p, 0), require_count("q", q, 0)
+
+    def _arguments(self) -> str:
+        return f"{self.p}, {self.q}"
+
+    def _describe(self, params: Array) -> tuple[Array, Array]:
+        ar, ma = params[:, : self.p], params[:, self.p :]
+        return ar, _arma_autocorrelations(ar, ma, max(self.p, self.q + 1))
+
+    def _bind(self, layout: Layout) -> Structure:
+        if self.p + self.q == 0:
+            return Independence()._bind(layout)
+        blocks: list[Block] = [
+            LagPolynomial([f"{kind}.L{lag + 1}" for lag in range(order)], sign)
+            for kind, order, sign in (("ar", self.p, 1), ("ma", self.q, -1))
+            if order
+        ]
+        ar_starts, ma_starts = [0.5 ** (1 / _typical_gap(layout)), -0.5], [0.3]
+        if self.q:  # a mixed model has a mode on each side of the ridge where the roots cancel
+            ar_starts, ma_starts = [*ar_starts, 0.9, -0.9], [0.3, -0.7, 0.7]
+        starts = [
+            np.concatenate([ar * np.eye(1, self.p)[0], ma * np.eye(1, self.q)[0]])
+            for ar, ma in product(ar_starts if self.p else [0.0], ma_starts)
+        ]
+        return _Stationary(layout, blocks, self._describe, starts)
+
+
+class Toeplitz(Correlation):
+    """Free correlations ``corr.L1`` to ``corr.Lq`` over ``time``, and zero at longer lags.
+
+    Parameters
+    ----------
+    q : int
+        The longest lag with a correlation.
+    """
+
+    _time = "steps"
+
+    def __init__(self, q: int) -> None:
+        self.q = require_count("q", q)
+
+    def _arguments(self) -> str:
+        return str(self.q)
+
+    @staticmethod
+    def _describe(params: Array) -> tuple[Array, Array]:
+        return params[:, :0], np.concatenate([np.ones((len(params), 1)), params], axis=1)
+
+    def _bind(self, layout: Layout) -> Structure:
+        lags = range(1, self.q + 1)
+        blocks: list[Block] = [Bounded(Parameter(f"corr.L{lag}", 0, -1, 1), 14) for lag in lags]
+        return _Stationary(layout, blocks, self._describe, [np.zeros(self.q)])

@@ -1,0 +1,141 @@
+"""Where the rows lie in space: checked coordinates or distances."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from .. import _messages
+from .._typing import Array
+from ._layout import Layout
+
+EARTH_RADIUS_KM = 6371.0088  # the IUGG's mean radius
+
+
+def _numbers(values: Array, name: Any, labels: pd.Index) -> Array:
+    numbers = pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(float)
+    if values.dtype.kind in "mM":
+        raise ValueError(f"The coordinate {name!r} holds dates. Convert it to a number of days.")
+    if not np.isfinite(numbers).all():
+        raise ValueError(
+            f"The coordinate {name!r} is missing or not a finite number in "
+            f"{_messages.rows(labels, ~np.isfinite(numbers))}. Fill it in, or drop those rows."
+        )
+    return numbers
+
+
+def _on_sphere(coords: Array, names: list[Any], labels: pd.Index) -> Array:
+    if coords.shape[1] != 2:
+        raise ValueError('metric="haversine" needs two coordinates: longitude, then latitude.')
+    for values, name, kind, end in zip(
+        coords.T, names, ("longitude", "latitude"), (360, 90), strict=True
+    ):
+        if np.any(abs(values) > end):
+            raise ValueError(
+                f"The {kind} {name!r} is beyond {end} degrees in "
+                f"{_messages.rows(labels, abs(values) > end)}. Give (longitude, latitude) in that "
+                'order, or use metric="euclidean" for projected coordinates.'
+            )
+    east, north = np.radians(coords.T)
+    return np.column_stack(
+        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    )
+
+
+def _distinct_pairs(nearest: Array) -> Array:
+    """Each pair once, from a (sites, k) array of every site's nearest."""
+    pairs = np.column_stack([np.repeat(np.arange(len(nearest)), nearest.shape[1]), nearest.ravel()])
+    return np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1), axis=0)
+
+
+class Sites:
+    """Rows at coordinates. ``points`` are in a Euclidean space that keeps the order of distances."""
+
+    def __init__(self, layout: Layout, coords: Any, haversine: bool) -> None:
+        if isinstance(coords, np.ndarray):
+            columns = dict(enumerate(coords[layout.locate(len(coords), "coords")].T))
+        else:
+            columns = {name: layout.table[name][layout.positions] for name in coords}
+        self.coords = np.column_stack(
+            [_numbers(v, name, layout.labels) for name, v in columns.items()]
+        )
+        self.haversine = haversine
+        self.names = [name if isinstance(name, str) else f"coords[:, {name}]" for name in columns]
+        self.points = (
+            _on_sphere(self.coords, self.names, layout.labels) if haversine else self.coords
+        )
+        self.codes = np.unique(self.coords, axis=0, return_inverse=True)[1].ravel()
+
+    def from_straight(self, lengths: Array) -> Array:
+        if not self.haversine:
+            return lengths
+        return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(lengths / 2, 1))
+
+    def between(self, first: Array, second: Array) -> Array:
+        """Distances between arrays of rows that broadcast."""
+        return self.from_straight(np.sqrt(sum((x[first] - x[second]) ** 2 for x in self.points.T)))
+
+    def within(self, stack: Array) -> Array:
+        if stack.shape[1] < 30:
+            return self.between(stack[:, :, None], stack[:, None, :])
+        return self.from_straight(np.array([cdist(block, block) for block in self.points[stack]]))
+
+    def nearest_pairs(self, rows: Array, count: int) -> Array:
+        """Positions in ``rows`` of the pairs in which one is among the other's nearest."""
+        points = self.points[rows]
+        return _distinct_pairs(
+            KDTree(points).query(points, range(1, min(count + 1, len(rows)) + 1))[1]
+        )
+
+    def pairs_within(self, rows: Array, distance: float) -> Array:
+        if self.haversine:
+            distance = 2 * np.sin(min(distance / (2 * EARTH_RADIUS_KM), np.pi / 2))
+        return KDTree(self.points[rows]).query_pairs(distance, output_type="ndarray")
+
+    @cached_property
+    def scales(self) -> tuple[float, float]:
+        """The typical distance to the nearest other site, and the extent of them all."""
+        distinct = self.points[np.unique(self.codes, return_index=True)[1]]
+        nearest = np.median(KDTree(distinct).query(distinct, 2)[0][:, 1])
+        extent = 2 * np.linalg.norm(distinct - distinct.mean(axis=0), axis=1).max()
+        near, far = self.from_straight(np.array([nearest, extent]))
+        return near, far
+
+
+class DistanceMatrix:
+    """Rows at given distances."""
+
+    def __init__(self, layout: Layout, distances: Array) -> None:
+        used = layout.locate(len(distances), "distances")
+        self.matrix = distances[np.ix_(used, used)]
+        faults = (
+            ~np.isfinite(self.matrix) | (self.matrix < 0) | np.diag(self.matrix.diagonal() != 0)
+        )
+        faults |= ~np.isclose(self.matrix, self.matrix.T, rtol=1e-9, atol=0)
+        if faults.any():
+            raise ValueError(
+                "distances must be finite, symmetric and not negative, with a zero diagonal; see "
+                f"{_messages.rows(layout.labels, faults.any(axis=1))}."
+            )
+        self.codes = (self.matrix == 0).argmax(axis=1)
+
+    def between(self, first: Array, second: Array) -> Array:
+        return self.matrix[first, second]
+
+    def within(self, stack: Array) -> Array:
+        return self.between(stack[:, :, None], stack[:, None, :])
+
+    def nearest_pairs(self, rows: Array, count: int) -> Array:
+        return _distinct_pairs(np.argsort(self.within(rows[None])[0], axis=1)[:, : count + 1])
+
+    def pairs_within(self, rows: Array, distance: float) -> Array:
+        return np.argwhere(np.triu(self.within(rows[None])[0] <= distance, 1))
+
+    @cached_property
+    def scales(self) -> tuple[float, float]:
+        return np.median(
+            self.matrix.min(axis=1, where=self.matrix > 0, initial=np.inf)
+        ), self.matrix.max()

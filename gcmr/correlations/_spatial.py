@@ -1,0 +1,255 @@
+"""Correlations that decay with distance."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .. import _messages
+from .._transforms import Block, Bounded, Parameter
+from .._typing import Array
+from ._base import Correlation
+from ._layout import Layout
+from ._sites import DistanceMatrix, Sites
+from ._spatial_structures import ExponentialOnLine, Field, VecchiaField
+from ._structure import Structure
+
+_Decayed = tuple[Array, Callable[[], Array]]
+
+
+class _Isotropic(Correlation):
+    _shape_parameter: Parameter
+    _exponential_shape: float | None = None
+    _n_range_starts = 4
+
+    def _place(
+        self, coords: Any, nugget: bool, metric: str, neighbors: int | None, distances: Any
+    ) -> None:
+        if (coords is None) == (distances is None):
+            raise ValueError(f"{type(self).__name__} needs either coords or distances=, not both.")
+        if not isinstance(nugget, bool | np.bool_):
+            raise ValueError(
+                f"nugget={nugget!r} must be True or False. To hold it at a value, give nugget=True "
+                'and fit(fixed={"corr.nugget": value}).'
+            )
+        _messages.require_choice("metric", metric, ("euclidean", "haversine"))
+        if neighbors is not None and distances is not None:
+            raise ValueError("neighbors= needs coords to search; it cannot use distances=.")
+        self.nugget, self.metric = bool(nugget), metric
+        self.neighbors = (
+            None if neighbors is None else _messages.require_count("neighbors", neighbors)
+        )
+        self.distances = None if distances is None else np.array(distances, dtype=float)
+        if self.distances is not None and self.distances.shape != (len(self.distances),) * 2:
+            raise ValueError(
+                f"distances must be a square matrix, not of shape {self.distances.shape}."
+            )
+        self.coords: Any = [coords] if isinstance(coords, str) else coords
+        if isinstance(self.coords, list | tuple | pd.Index) and all(
+            isinstance(c, str) for c in self.coords
+        ):
+            self.coords = self.columns = tuple(self.coords)
+        elif coords is not None:
+            self.coords = np.array(coords).reshape(len(coords), -1)
+
+    def _checked_shape(self, shape: float | None) -> float | None:
+        ends = self._shape_parameter
+        if shape is not None and not ends.lower < shape <= ends.upper:
+            raise ValueError(
+                f"{ends.name.removeprefix('corr.')}={shape!r} must be above 0 and at most "
+                f"{ends.upper:g}, or None to estimate it."
+            )
+        return shape
+
+    @property
+    def _shape(self) -> float | None:
+        return 0.0
+
+    @staticmethod
+    def _decay(x: Array, shape: float) -> _Decayed:
+        raise NotImplementedError
+
+    def _arguments(self) -> str:
+        arguments = {"nugget": self.nugget, "neighbors": self.neighbors}
+        given = [f"{name}={value}" for name, value in arguments.items() if value]
+        if self._exponential_shape:
+            given.insert(0, f"{self._shape_parameter.name.removeprefix('corr.')}={self._shape}")
+        return ", ".join(given + ["metric='haversine'"] * (self.metric == "haversine"))
+
+    def _check_sites(self, layout: Layout, codes: Array) -> None:
+        if codes.min() == codes.max():
+            raise ValueError("All rows lie at one site, so the range cannot be estimated.")
+        repeated = layout.repeats(codes)
+        if repeated.any() and not self.nugget:
+            raise ValueError(
+                f"A site repeats within a group in {_messages.rows(layout.labels, repeated)}, and "
+                "those rows would be perfectly correlated. Give the correlation nugget=True, or "
+                "separate them with groups=."
+            )
+
+    def _bind(self, layout: Layout) -> Structure:
+        sites: Sites | DistanceMatrix
+        if self.distances is None:
+            sites = Sites(layout, self.coords, self.metric == "haversine")
+        else:
+            sites = DistanceMatrix(layout, self.distances)
+        self._check_sites(layout, sites.codes)
+        near, far = sites.scales
+        ranges = np.geomspace(near, max(far / 2, 2 * near), self._n_range_starts)
+        blocks: list[Block] = [Bounded(Parameter("corr.range", ranges[1], 0), 18)]
+        starts: list[Any] = [np.roll(ranges, -1)]
+        if self.nugget:
+            blocks.append(Bounded(Parameter("corr.nugget", 0.3, 0, 1), 18, closed=(True, True)))
+            starts.append([0.3, 0.8])
+        if self._shape is None:
+            blocks.append(Bounded(self._shape_parameter, 12, closed=(False, True)))
+            starts.append([self._shape_parameter.start])
+        arguments = layout, blocks, list(product(*starts)), sites, self._decay, self._shape
+        on_line = isinstance(sites, Sites) and sites.points.shape[1] == 1
+        if on_line and self._shape is not None and self._shape == self._exponential_shape:
+            return ExponentialOnLine(*arguments)
+        if self.neighbors is None:
+            return Field(*arguments)
+        structure = VecchiaField(*arguments)
+        structure.neighbors = self.neighbors
+        return structure
+
+
+def _bessel_term(x: Array, smoothness: float, extra: int) -> Array:
+    """2^(1 - nu) / Gamma(nu) x^(nu + extra) K_(nu - extra)(x), found once for each distinct x."""
+    index, distinct = pd.factorize(x.ravel())
+    log_front = (1 - smoothness) * np.log(2) - special.gammaln(smoothness) - distinct
+    bessel = special.kve(smoothness - extra, np.minimum(distinct, 1e4))
+    values = np.exp(log_front + (smoothness + extra) * np.log(distinct) + np.log(bessel))
+    # K overflows only where x is so small that the limit at zero is exact to rounding.
+    return np.where(np.isfinite(bessel), values, 1 - extra)[index].reshape(x.shape)
+
+
+class Matern(_Isotropic):
+    """Matérn correlation: (1 - nugget) rho(distance / ``corr.range``) + nugget I.
+
+    Here rho(x) = 2^(1 - nu) x^nu K_nu(x) / Gamma(nu), with no factor sqrt(2 nu).
+
+    Parameters
+    ----------
+    coords : str, list of str or array_like, optional
+        Columns of coordinates, or an array with a row for each row of the data. One coordinate
+        gives a series in continuous time, at a cost linear in the rows if ``smoothness`` is 0.5.
+    smoothness : float or None, default 0.5
+        nu, at most 30; 0.5 is the exponential correlation. None estimates ``corr.smoothness``.
+    nugget : bool, default False
+        Whether to estimate ``corr.nugget``. Repeated sites need it.
+    metric : {"euclidean", "haversine"}
+        ``"haversine"`` reads (longitude, latitude) in degrees and gives kilometres.
+    neighbors : int, optional
+        Use the Vecchia approximation, conditioning each site on at least this many nearby sites.
+        The cost is then linear in the sites.
+    distances : array_like, optional
+        A matrix of distances between the rows of the data, in place of ``coords``.
+    """
+
+    _shape_parameter = Parameter("corr.smoothness", 0.8, 0, 30)
+    _exponential_shape = 0.5
+
+    def __init__(
+        self,
+        coords: Any = None,
+        smoothness: float | None = 0.5,
+        nugget: bool = False,
+        metric: str = "euclidean",
+        neighbors: int | None = None,
+        *,
+        distances: Any = None,
+    ) -> None:
+        self.smoothness = self._checked_shape(smoothness)
+        self._place(coords, nugget, metric, neighbors, distances)
+
+    @property
+    def _shape(self) -> float | None:
+        return self.smoothness
+
+    @staticmethod
+    def _decay(x: Array, shape: float) -> _Decayed:
+        if shape not in (0.5, 1.5, 2.5):
+            return _bessel_term(x, shape, 0), lambda: -_bessel_term(x, shape, 1)
+        falling = np.exp(-x)
+        if shape == 0.5:
+            return falling, lambda: -x * falling
+        if shape == 1.5:
+            return (1 + x) * falling, lambda: -(x**2) * falling
+        return (1 + x + x**2 / 3) * falling, lambda: -(x**2) * (1 + x) / 3 * falling
+
+
+class PoweredExponential(_Isotropic):
+    """(1 - nugget) exp(-(distance / ``corr.range``)^power) + nugget I.
+
+    Parameters
+    ----------
+    coords : str, list of str or array_like, optional
+        As for `Matern`.
+    power : float or None, default 1
+        Above 0 and at most 2. None estimates ``corr.power``.
+    nugget, metric, neighbors, distances
+        As for `Matern`.
+    """
+
+    _shape_parameter = Parameter("corr.power", 1, 0, 2)
+    _exponential_shape = 1.0
+
+    def __init__(
+        self,
+        coords: Any = None,
+        power: float | None = 1,
+        nugget: bool = False,
+        metric: str = "euclidean",
+        neighbors: int | None = None,
+        *,
+        distances: Any = None,
+    ) -> None:
+        self.power = self._checked_shape(power)
+        self._place(coords, nugget, metric, neighbors, distances)
+
+    @property
+    def _shape(self) -> float | None:
+        return self.power
+
+    @staticmethod
+    def _decay(x: Array, shape: float) -> _Decayed:
+        powered = x**shape
+        values = np.exp(-powered)
+        return values, lambda: -shape * powered * values
+
+
+class Spherical(_Isotropic):
+    """(1 - nugget) (1 - 1.5 x + 0.5 x^3) + nugget I for x = distance / ``corr.range`` below 1.
+
+    Sites farther apart than the range are uncorrelated.
+
+    Parameters
+    ----------
+    coords : str, list of str or array_like, optional
+        As for `Matern`, in at most three dimensions.
+    nugget, metric, neighbors, distances
+        As for `Matern`.
+    """
+
+    _n_range_starts = 12  # its likelihood has many local maxima in the range
+
+    def __init__(
+        self,
+        coords: Any = None,
+        nugget: bool = False,
+        metric: str = "euclidean",
+        neighbors: int | None = None,
+        *,
+        distances: Any = None,
+    ) -> None:
+        self._place(coords, nugget, metric, neighbors, distances)
+
+    @staticmethod
+    def _decay(x: Array, shape: float) -> _Decayed:
+        x = np.minimum(x, 1)
+        return 1 - x * (1.5 - 0.5 * x**2), lambda: 1.5 * x * (x**2 - 1)

@@ -1,0 +1,145 @@
+"""The three forms of a correlation that decays with distance: dense, Vecchia and on a line."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._transforms import Block
+from .._typing import Array
+from ._chain import ChainStructure
+from ._layout import Layout, arrange
+from ._sites import DistanceMatrix, Sites
+from ._structure import BlockPiece, Piece, Pullback, Structure, in_batches, set_diagonal
+from ._vecchia import clusters, conditionals
+
+# From scaled distances x and a shape: rho(x), and a function giving its slope in log x.
+Decay = Callable[[Array, float], tuple[Array, Callable[[], Array]]]
+
+
+class Field(Structure):
+    """(1 - nugget) rho(d / range), with the parameters ordered range, nugget, shape."""
+
+    display = "space"
+    avoid_dense = "Give the correlation neighbors=30, for the Vecchia approximation"
+
+    def __init__(
+        self,
+        layout: Layout,
+        blocks: list[Block],
+        starts: list[tuple[float, ...]],
+        sites: Sites | DistanceMatrix,
+        decay: Decay,
+        shape: float | None,
+    ) -> None:
+        super().__init__(layout, blocks, starts)
+        self.sites, self.decay, self.shape, self.kinds = sites, decay, shape, sites.codes
+        self.has_nugget = "corr.nugget" in self.names
+        self.n_searches = 3 if len(starts) > 8 else 1
+
+    def separation(self, rows: Array) -> Array:
+        return self.sites.within(rows[None])[0]
+
+    def by_group(self, find_pairs: Callable[[Array], Array]) -> Array:
+        order, edges = arrange(self.units, [self.sites.codes], self.layout.ranks)
+        return np.vstack([rows[find_pairs(rows)] for rows in np.split(order, edges[1:-1])])
+
+    def nearest_pairs(self, count: int) -> Array:
+        return self.by_group(lambda rows: self.sites.nearest_pairs(rows, count))
+
+    def pairs_within(self, distance: float) -> Array:
+        return self.by_group(lambda rows: self.sites.pairs_within(rows, distance))
+
+    def sampling_keys(self) -> list[Array]:
+        return [self.sites.codes] if isinstance(self.sites, Sites) else super().sampling_keys()
+
+    def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
+        scaled = self.sites.within(stack) / params[0]
+        sill = 1 - params[1] if self.has_nugget else 1.0
+        shape = params[-1] if self.shape is None else self.shape
+        values, slopes = self.decay(scaled, shape)
+
+        def pullback(bar: Array) -> Array:
+            params_bar = [-sill / params[0] * np.vdot(bar, slopes())]
+            if self.has_nugget:
+                params_bar.append(np.einsum("gii->", bar) - np.vdot(bar, values))
+            if self.shape is None:
+                high, low = (self.decay(scaled, shape * (1 + step))[0] for step in (1e-5, -1e-5))
+                params_bar.append(sill * np.vdot(bar, high - low) / (2e-5 * shape))
+            return np.array(params_bar)
+
+        return set_diagonal(sill * values, 1), pullback
+
+
+class ExponentialOnLine(ChainStructure, Field):
+    """The exponential correlation on one coordinate is Markov: a continuous-time AR(1)."""
+
+    display = "series"
+
+    @cached_property
+    def places(self) -> Array:  # type: ignore[override]
+        assert isinstance(self.sites, Sites)
+        return self.sites.coords[:, 0]
+
+    matrices = Field.matrices
+
+    def state_space(self, params: Array, gaps: Array) -> tuple[Array, Array]:
+        g = 1 - params[:, 1:] if self.has_nugget else np.ones_like(params)
+        return np.exp(-gaps / params[:, :1])[:, :, None, None], g
+
+
+class VecchiaField(Field):
+    is_dense = False
+    neighbors: int
+    sites: Sites
+
+    @cached_property
+    def conditionals(self) -> list[tuple[Array, Array]]:
+        order, edges = arrange(self.units, self.sampling_keys(), self.layout.ranks)
+        found = [
+            (rows[given], rows[members])
+            for rows in np.split(order, edges[1:-1])
+            for given, members in conditionals(self.sites.points[rows], self.neighbors)
+        ]
+        self.layout.require_memory(max(len(a) + len(b) for a, b in found), "Give fewer neighbors")
+        return found
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        alike = defaultdict(list)
+        for given, members in self.conditionals:
+            alike[len(given), len(members)].append(np.concatenate([given, members]))
+        pieces: list[Piece] = []
+        for (given, _), blocks in alike.items():
+            for stack in in_batches(np.array(blocks)):
+                pieces.append(BlockPiece(self, stack, 1, given))
+                if given:
+                    pieces.append(BlockPiece(self, stack[:, :given], -1, given))
+        return pieces
+
+    @cached_property
+    def ordered_pieces(self) -> list[Piece]:
+        return [piece for piece in self.pieces if piece.sign > 0]
+
+    def colour(self, params: Array, noise: Array) -> Array:
+        latent, used = np.empty_like(noise), 0
+        for given, members in self.conditionals:
+            matrices = self.matrices(params, np.concatenate([given, members])[None])[0]
+            factor, k = np.linalg.cholesky(matrices[0]), len(given)
+            whitened = np.linalg.solve(factor[:k, :k], latent[:, given].T).T
+            latent[:, members] = (
+                np.hstack([whitened, noise[:, used:][:, : len(members)]]) @ factor[k:].T
+            )
+            used += len(members)
+        return latent
+
+    def split_unit(self, rows: Array, is_new: Array) -> Iterator[tuple[Array, Array, bool]]:
+        observed, points = rows[~is_new[rows]], self.sites.points
+        if len(observed) <= 2 * self.neighbors:
+            yield from super().split_unit(rows, is_new)
+            return
+        tree = KDTree(points[observed])
+        for new in clusters(points, rows[is_new[rows]]):
+            yield observed[np.unique(tree.query(points[new], 2 * self.neighbors)[1])], new, False

@@ -1,0 +1,219 @@
+"""A correlation bound to a layout, cut into independent pieces of the cheapest form."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._gaussian.blocks import Blocks
+from .._gaussian.form import Form, FormBar
+from .._transforms import Block, split
+from .._typing import Array
+from ._layout import Layout, arrange, scramble
+
+Pullback = Callable[[Array], Array]  # from the adjoint of some matrices to that of the parameters
+
+# Pieces this small stay in cache, and give threads and Ctrl-C their turns.
+ROWS_PER_PIECE = 8192
+_ENTRIES_PER_PIECE = 2**18
+
+
+class Piece:
+    """Some groups that are evaluated together. Their log probability counts ``sign`` times."""
+
+    rows: Array
+    sign = 1
+    width = 1  # of its largest dense matrix
+
+    def at(self, params: Array) -> tuple[Form, Callable[[FormBar], Array]]:
+        raise NotImplementedError
+
+    def earlier(self, count: int) -> Array:
+        """For each row, the ``count`` earlier rows that say most about it, padded first with -1."""
+        raise NotImplementedError
+
+    @property
+    def own(self) -> Array:
+        """Which rows the piece predicts, as against only conditions on."""
+        return np.ones(len(self.rows), bool)
+
+
+class BlockPiece(Piece):
+    def __init__(self, structure: "Structure", stack: Array, sign: int = 1, given: int = 0) -> None:
+        self.structure, self.stack, self.sign, self.given = structure, stack, sign, given
+        self.rows, self.width = stack.ravel(), stack.shape[1]
+        self.distinct, self.patterns = stack, np.arange(len(stack))
+        if structure.kinds is not None and len(stack) > 1:
+            kinds = structure.kinds[stack]
+            _, first, patterns = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
+            if len(first) < len(stack):
+                self.distinct, self.patterns = stack[first], patterns.ravel()
+
+    def at(self, params: Array) -> tuple[Form, Callable[[FormBar], Array]]:
+        matrices, pullback = self.structure.matrices(params, self.distinct)
+        return Blocks(matrices, self.patterns), lambda form_bar: pullback(form_bar[0])
+
+    def earlier(self, count: int) -> Array:
+        m = self.width
+        closeness = abs(self.structure.matrices(self.structure.starts[0], self.distinct)[0])
+        closeness = np.where(np.tri(m, k=-1, dtype=bool), closeness, -1)
+        best = np.sort(np.argsort(closeness, axis=2, kind="stable")[:, :, -count:], axis=2)
+        best = np.sort(np.where(best < np.arange(m)[:, None], best, -1), axis=2)[self.patterns]
+        rows = np.where(best < 0, -1, self.stack[np.arange(len(best))[:, None, None], best])
+        padding = (0, 0), (count - rows.shape[2], 0)
+        return np.pad(rows.reshape(len(self.rows), -1), padding, constant_values=-1)
+
+    @property
+    def own(self) -> Array:
+        return np.tile(np.arange(self.width) >= self.given, len(self.stack))
+
+
+def in_batches(stack: Array) -> Iterator[Array]:
+    """A (blocks, m) array of rows, a piece's worth at a time."""
+    m = stack.shape[1]
+    step = max(1, min(ROWS_PER_PIECE // m, _ENTRIES_PER_PIECE // m**2))
+    return (stack[at : at + step] for at in range(0, len(stack), step))
+
+
+def stacks(order: Array, edges: Array) -> Iterator[Array]:
+    """The stretches of ``order`` between ``edges``, in batches of one size."""
+    sizes = np.diff(edges)
+    for size in np.unique(sizes):
+        yield from in_batches(order[edges[:-1][sizes == size, None] + np.arange(size)])
+
+
+def numerical_pullback(
+    build: Callable[[Array], Array], params: Array, blocks: list[Block]
+) -> Pullback:
+    """Central differences of the matrices alone, one-sided at the end of a parameter's range."""
+
+    def pullback(bar: Array) -> Array:
+        slopes = np.empty(len(params))
+        for index, (lower, upper) in enumerate(ends for block in blocks for ends in block.ranges):
+            value, unit = params[index], np.arange(len(params)) == index
+            room = min(value - lower, upper - value)
+            scale = (abs(value) or 1.0) if np.isinf(room) else room + 1e-4 * (abs(value) or 1.0)
+            high, low = min(value + 1e-5 * scale, upper), max(value - 1e-5 * scale, lower)
+            change = build(np.where(unit, high, params)) - build(np.where(unit, low, params))
+            slopes[index] = np.vdot(bar, change) / (high - low)
+        return slopes
+
+    return pullback
+
+
+class Structure:
+    """The dense form, which needs only `matrices`. Subclasses with a cheaper form say so."""
+
+    display = "clusters"  # or "series" or "space": which diagnostic plots suit it
+    separation_name = "Distance"
+    avoid_dense = "Split the rows with groups="
+    is_dense = True
+    is_exchangeable = False
+    n_searches = 1  # from how many of the best starts to look for the maximum
+    n_partners = 10  # of each row in a pairwise likelihood, by default
+
+    def __init__(self, layout: Layout, blocks: list[Block], starts: Any) -> None:
+        self.layout, self.blocks = layout, blocks
+        self.names = [name for block in blocks for name in block.names]
+        self.starts = np.array(starts, dtype=float).reshape(len(starts), len(self.names))
+        self.kinds: Array | None = None  # rows of one kind are alike to `matrices`
+
+    def require_memory(self) -> None:
+        if self.is_dense:
+            self.layout.require_memory(np.bincount(self.units).max(), self.avoid_dense)
+
+    def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
+        """The correlation matrices of a (blocks, m) array of rows, each block within one group."""
+        raise NotImplementedError
+
+    def check(self, params: Array) -> None:
+        for block, values in split(self.blocks, params):
+            block.check(values)
+
+    @cached_property
+    def units(self) -> Array:
+        """Codes of the sets of rows that are independent whatever the parameters."""
+        return self.layout.groups
+
+    @cached_property
+    def sequence(self) -> tuple[Array, Array]:
+        """The rows of each unit in the order of prediction, and the units' edges."""
+        return arrange(self.units, [self.layout.positions, self.layout.time], self.layout.ranks)
+
+    def sampling_keys(self) -> list[Array]:
+        """Sort keys for the sampler: by rank, and among equals by the ranks of correlated rows."""
+        ranks = self.layout.ranks
+        spread, around = scramble(ranks) / 2.0**64, np.zeros(len(ranks))
+        for stack in stacks(*self.sequence):
+            matrices = self.matrices(self.starts[0], stack)[0]
+            around[stack] = (matrices @ spread[stack][:, :, None])[:, :, 0]
+        return [around.round(9), ranks]
+
+    def cut(self, order: Array, edges: Array) -> list[Piece]:
+        return [BlockPiece(self, stack) for stack in stacks(order, edges)]
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        """Pieces in an order that does not depend on that of the table."""
+        self.require_memory()
+        return self.cut(*arrange(self.units, self.sampling_keys(), self.layout.ranks))
+
+    @cached_property
+    def ordered_pieces(self) -> list[Piece]:
+        """Pieces in the order of prediction."""
+        self.require_memory()
+        return self.cut(*self.sequence)
+
+    def colour(self, params: Array, noise: Array) -> Array:
+        """Latent draws from (replicates, n) standard normal noise, used in the pieces' order."""
+        latent, used = noise.copy(), 0
+        for piece in self.pieces:
+            latent[:, piece.rows] = piece.at(params)[0].colour(
+                noise[:, used:][:, : len(piece.rows)]
+            )
+            used += len(piece.rows)
+        return latent
+
+    def earlier(self, count: int) -> Array:
+        """`Piece.earlier` for every row."""
+        earlier = np.full((len(self.layout), count), -1)
+        for piece in self.ordered_pieces:
+            earlier[piece.rows[piece.own]] = piece.earlier(count)[piece.own]
+        return earlier
+
+    def nearest_pairs(self, count: int) -> Array:
+        """(pairs, 2) rows: each with its ``count`` closest earlier ones."""
+        earlier = self.earlier(count)
+        return np.column_stack([earlier[earlier >= 0], np.nonzero(earlier >= 0)[0]])
+
+    def pairs_within(self, distance: float) -> Array:
+        raise ValueError("max_distance needs a spatial correlation. Use max_lag or neighbors.")
+
+    def separation(self, rows: Array) -> Array:
+        """The matrix of distances between some rows, where ``display`` is "space"."""
+        raise NotImplementedError
+
+    def neighbourhoods(self) -> Iterator[tuple[Array, Array, bool]]:
+        """For prediction: observed rows, the new rows they serve, and whether any were left out."""
+        (order, edges), is_new = self.sequence, self.layout.is_new
+        for unit in np.flatnonzero(np.add.reduceat(is_new[order], edges[:-1], dtype=int)):
+            yield from self.split_unit(order[edges[unit] : edges[unit + 1]], is_new)
+
+    def split_unit(self, rows: Array, is_new: Array) -> Iterator[tuple[Array, Array, bool]]:
+        yield rows[~is_new[rows]], rows[is_new[rows]], False
+
+
+def submatrices(matrix: Array, stack: Array) -> Array:
+    return matrix[stack[:, :, None], stack[:, None, :]]
+
+
+def scatter(bar: Array, stack: Array, size: int) -> Array:
+    """Reverse of `submatrices`."""
+    cells = stack[:, :, None] * size + stack[:, None, :]
+    return np.bincount(cells.ravel(), bar.ravel(), size * size).reshape(size, size)
+
+
+def set_diagonal(matrices: Array, value: float) -> Array:
+    np.einsum("...ii->...i", matrices)[...] = value
+    return matrices

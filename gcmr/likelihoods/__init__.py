@@ -1,0 +1,9 @@
+"""Options for the likelihood methods that take any. The rest are chosen by name."""
+
+from .._namespace import publish
+from ._pairwise import Pairwise
+
+__all__ = ["Pairwise"]
+
+publish(__name__)
+del publish

@@ -1,0 +1,53 @@
+"""The continuous extension: the mean copula density over independent draws in the intervals."""
+
+import numpy as np
+
+from .._gaussian.ep import LogProbability
+from .._gaussian.form import BASE, Form
+from .._gaussian.ghk import Stream, log_mean_exp
+from .._gaussian.intervals import quantile, quantile_slopes
+from .._typing import Array
+from ..correlations._structure import Piece
+from ._dt import DistributionalTransform
+from ._guided import Pilot
+from ._method import Estimator, Method, Warm
+
+
+class ContinuousExtension(DistributionalTransform):
+    name = "ce"
+    title = "CE (surrogate)"
+
+    def pilot(self) -> Method:
+        return Pilot(self.structure, self.stream)
+
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+        if np.all(bounds[0] == bounds[1]):
+            return super().estimator(piece, form, bounds, warm)
+
+        def run(stream: Stream, gradient: bool) -> LogProbability:
+            n, firsts = bounds.shape[1], form.edges[:-1]
+            u = stream.draws(np.empty((n, BASE + 1)), form.edges).uniforms().T
+            z = np.ascontiguousarray(quantile(bounds, u))
+            densities, pullback = form.densities(z)
+            terms = np.zeros(n)
+            terms[firsts], weights = log_mean_exp(np.add.reduceat(densities, firsts, axis=1).T)
+            if not gradient:
+                return LogProbability(terms)
+            z_bar, form_bar = pullback(np.repeat(weights.T, np.diff(form.edges), axis=1))
+            return LogProbability(
+                terms, (z_bar * quantile_slopes(bounds, u, z)).sum(axis=1), form_bar
+            )
+
+        return Estimator(run, is_random=True)
+
+    def caution(self, bounds: Array, params: Array, log_density: Array) -> str | None:
+        """Reruns cannot see weights that no draw reaches, so compare with EP as well."""
+        ours, ep = (
+            m.evaluate(bounds, params, False, Warm()).terms.sum() for m in (self, self.pilot())
+        )
+        if ep - ours < 1:
+            return None
+        return (
+            f"The continuous extension's log-likelihood is {ep - ours:.1f} below that of EP at the "
+            'same parameters, so its Monte Carlo bias is large. Use likelihood="ghk".'
+        )

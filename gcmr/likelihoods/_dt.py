@@ -1,0 +1,52 @@
+"""The distributional transform: each interval is replaced by its median."""
+
+import numpy as np
+
+from .._gaussian.ep import LogProbability
+from .._gaussian.form import Form
+from .._gaussian.ghk import Stream
+from .._gaussian.intervals import quantile, quantile_slopes
+from .._typing import Array
+from ..correlations._structure import Piece
+from ._method import Estimator, Method, Warm
+from ._predictive import predictive_logs
+
+# The mean fitted probability at which the limiting bias of a correlation of 0.5 passes about 0.04,
+# judged from table 2 of Nikoloulopoulos (2016).
+BIASING_PROBABILITY = 0.15
+
+
+class DistributionalTransform(Method):
+    name = "dt"
+    title = "DT (surrogate)"
+    kind = "surrogate"
+    gives_ratio = True
+
+    def screen(self) -> Method:
+        return self
+
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+        def run(stream: Stream, gradient: bool) -> LogProbability:
+            z = quantile(bounds, 0.5)
+            terms, pullback = form.densities(z[None])
+            if not gradient:
+                return LogProbability(terms[0])
+            z_bar, form_bar = pullback(np.ones_like(terms))
+            return LogProbability(terms[0], z_bar * quantile_slopes(bounds, 0.5, z), form_bar)
+
+        return Estimator(run)
+
+    def predictive(self, bounds: Array, params: Array, warm: Warm) -> Array:
+        points = np.tile(quantile(bounds, 0.5), (2, 1))
+        return predictive_logs(self.structure, points, params, [points], self.stream)[0]
+
+    def caution(self, bounds: Array, params: Array, log_density: Array) -> str | None:
+        is_interval = bounds[0] != bounds[1]
+        mean = np.exp(log_density[is_interval]).sum() / len(log_density)
+        if not self.pieces or mean <= BIASING_PROBABILITY:
+            return None
+        return (
+            f"The fitted probabilities of the responses average {mean:.2f}. Above "
+            f'{BIASING_PROBABILITY} they bias the distributional transform: use likelihood="ghk". '
+            "results.plot_dt_diagnostic() shows them."
+        )

@@ -1,0 +1,22 @@
+"""Expectation propagation alone: deterministic, and close to the likelihood."""
+
+from .. import _ep
+from .._gaussian import ep
+from .._gaussian.form import Form
+from .._typing import Array
+from ..correlations._structure import Piece
+from ._method import Estimator, Method, Warm
+from ._predictive import predictive_logs
+
+
+class ExpectationPropagation(Method):
+    name = "ep"
+    title = "EP"
+
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+        posterior = warm.fit(piece, form, bounds)
+        return Estimator(lambda stream, gradient: ep.log_probability(posterior, bounds, gradient))
+
+    def predictive(self, bounds: Array, params: Array, warm: Warm) -> Array:
+        logs = predictive_logs(self.structure, bounds, params, [bounds], self.stream)[0]
+        return logs - _ep.truncated(*bounds)[0]

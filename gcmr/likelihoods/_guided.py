@@ -1,0 +1,56 @@
+"""The default method: exact where the data or the structure allow, and guided GHK elsewhere."""
+
+import numpy as np
+
+from .._gaussian.ep import LogProbability
+from .._gaussian.form import Form
+from .._gaussian.ghk import Sampler, Stream
+from .._gaussian.intervals import one_factor
+from .._typing import Array
+from ..correlations._structure import Piece
+from ._ep import ExpectationPropagation
+from ._method import Estimator, Method, Warm
+
+
+def _has_quadrature(form: Form, bounds: Array) -> bool:
+    return form.common_rho is not None and form.common_rho >= 0 and np.any(bounds[0] != bounds[1])
+
+
+class Pilot(ExpectationPropagation):
+    """`Guided` short of its simulation."""
+
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+        if not _has_quadrature(form, bounds):
+            return super().estimator(piece, form, bounds, warm)
+        rho = np.full(len(form.edges) - 1, form.common_rho)
+        terms, bounds_bar, rho_bar = one_factor(form.edges, bounds, rho)
+        form_bar = np.zeros((1, 1, 1)), rho_bar.sum(keepdims=True)  # the chain's g is rho
+        return Estimator(lambda stream, gradient: LogProbability(terms, bounds_bar, form_bar))
+
+
+class Guided(Pilot):
+    name = "ghk"
+    title = "guided GHK"
+    adds_draws = True
+
+    def pilot(self) -> Method:
+        return Pilot(self.structure, self.stream)
+
+    def is_exact(self, bounds: Array, params: Array) -> bool:
+        by_quadrature = self.structure.is_exchangeable and params[0] >= 0
+        return bool(by_quadrature) or super().is_exact(bounds, params)
+
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+        if _has_quadrature(form, bounds) or np.all(bounds[0] == bounds[1]):
+            return super().estimator(piece, form, bounds, warm)
+        sampler = Sampler(form, warm.fit(piece, form, bounds), bounds)
+
+        def run(stream: Stream, gradient: bool) -> LogProbability:
+            return sampler.log_probability(stream, gradient, warm.tolerance)
+
+        return Estimator(run, is_random=True)
+
+    def error(self, bounds: Array, params: Array, warm: Warm) -> float:
+        # The log of an unbiased estimate is low by half its variance, which tells in long series.
+        spread = super().error(bounds, params, warm)
+        return float(np.hypot(spread, 0.5 * spread**2))

@@ -1,0 +1,191 @@
+"""The interface of the likelihood methods, and the loop over pieces that most of them share.
+
+A method gives the log of the *copula ratio*: the joint probability of the rows over the product of
+their marginal ones. Errors in the width of a narrow interval cancel in it, and it is exactly zero
+under independence.
+"""
+
+import copy
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .. import _ep
+from .._gaussian.ep import LogProbability, lone_sites, warm_fit
+from .._gaussian.form import Form, Posterior
+from .._gaussian.ghk import Stream
+from .._resources import serial_blas, workers
+from .._typing import Array
+from ..correlations._structure import Piece, Structure
+
+_BLAS_THREADS_FROM = 1000  # the size of matrix at which BLAS's threads beat ours
+_OWN_THREADS_FROM = 4000  # rows; below this, waiting for the GIL costs more than threads gain
+
+
+@dataclass
+class Ratio:
+    terms: Array  # by row; only their sums over a group have meaning
+    bounds_bar: Array
+    params_bar: Array
+
+
+@dataclass
+class Warm:
+    """What one run of evaluations remembers, so that each starts from the sites of the last."""
+
+    tolerance: float = 1e-10
+    offsets: dict[Any, Array] = field(default_factory=dict)
+
+    def fit(self, owner: Any, form: Form, bounds: Array) -> Posterior:
+        posterior, self.offsets[owner] = warm_fit(
+            form, bounds, self.offsets.get(owner), self.tolerance
+        )
+        return posterior
+
+
+@dataclass
+class Estimator:
+    """One piece, made ready to give its log probability for any stream."""
+
+    run: Callable[[Stream, bool], LogProbability]
+    is_random: bool = False
+
+
+class Method:
+    name: str
+    title: str
+    kind = "full"  # or "surrogate" or "composite"; only like may be compared with like
+    default_draws = 256
+    adds_draws = False  # whether a fit may raise the default to meet its accuracy
+    lattice = True
+    gives_ratio = False  # whether `estimator` has divided by the marginal masses already
+    row_weights: Array | float = 1.0  # of the marginal log densities
+
+    def __init__(self, structure: Structure, stream: Stream) -> None:
+        self.structure, self.stream = structure, replace(stream, lattice=self.lattice)
+
+    def with_stream(self, stream: Stream) -> Self:
+        other = copy.copy(self)
+        other.stream = stream
+        return other
+
+    def prepare(self, rough_bounds: Callable[[], Array]) -> None:
+        """Settle what must not change with the parameters."""
+        self.structure.require_memory()
+
+    def pilot(self) -> "Method | None":
+        """A cheaper method whose maximum is close to this one's."""
+        return None
+
+    def screen(self) -> "Method":
+        """The cheapest method that can rank correlation parameters while the marginal is held."""
+        return LoneSites(self.structure, self.stream)
+
+    @property
+    def pieces(self) -> list[Piece]:
+        return self.structure.pieces
+
+    @property
+    def wants_blas_threads(self) -> bool:
+        return any(piece.width >= _BLAS_THREADS_FROM for piece in self.pieces)
+
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+        raise NotImplementedError
+
+    def is_exact(self, bounds: Array, params: Array) -> bool:
+        """Whether the value is the true likelihood, to rounding."""
+        return not self.pieces or bool(np.all(bounds[0] == bounds[1]))
+
+    def each_piece(self, task: Callable[[Piece, Stream], Any]) -> list[Any]:
+        """Run ``task`` on every piece with its own stream. Threads go where the work is."""
+        pieces, threads = self.pieces, self.stream.n_threads
+        firsts = np.cumsum([0, *(len(piece.rows) for piece in pieces)]).tolist()
+        wide = self.wants_blas_threads
+        largest = max((len(piece.rows) for piece in pieces), default=0)
+        across = not wide and firsts[-1] >= max(_OWN_THREADS_FROM, 1.5 * largest)
+        stream = replace(self.stream, n_threads=1) if across else self.stream
+        with nullcontext() if wide else serial_blas, workers(threads if across else 1) as each:
+            return list(
+                each(lambda i: task(pieces[i], stream.shifted(firsts[i])), range(len(pieces)))
+            )
+
+    def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: Warm) -> Ratio:
+        def task(piece: Piece, stream: Stream) -> tuple[LogProbability, Array | None]:
+            form, pullback = piece.at(params)
+            own = np.take(bounds, piece.rows, axis=1)
+            result = self.estimator(piece, form, own, warm).run(stream, gradient)
+            return replace(result, form_bar=()), pullback(result.form_bar) if gradient else None
+
+        ratio = Ratio(np.zeros(bounds.shape[1]), np.zeros_like(bounds), np.zeros(len(params)))
+        for piece, (result, params_bar) in zip(self.pieces, self.each_piece(task), strict=True):
+            np.add.at(ratio.terms, piece.rows, piece.sign * result.terms)
+            if params_bar is not None and result.bounds_bar is not None:
+                ratio.params_bar += piece.sign * params_bar
+                for total, bar in zip(ratio.bounds_bar, result.bounds_bar, strict=True):
+                    np.add.at(total, piece.rows, piece.sign * bar)
+        if self.pieces and not self.gives_ratio:
+            divide_by_masses(ratio, bounds, 1.0)
+        return ratio
+
+    def error(self, bounds: Array, params: Array, warm: Warm) -> float:
+        """The Monte Carlo standard error, from independent runs of each group or window."""
+        n_parts = max(self.structure.units.max() + 1, bounds.shape[1] // 512)
+        n_runs = int(np.clip(64 // n_parts, 2, 16))
+
+        def task(piece: Piece, stream: Stream) -> Array:
+            own = np.take(bounds, piece.rows, axis=1)
+            estimator = self.estimator(piece, piece.at(params)[0], own, warm)
+            if not estimator.is_random:
+                return np.zeros(2)
+            used = estimator.run(stream, False).terms
+            others = [
+                estimator.run(stream.replicate(1 + run), False).terms - used
+                for run in range(n_runs)
+            ]
+            return np.array(
+                [np.var(others, axis=0, ddof=1).sum(), np.sum(np.mean(others, axis=0) ** 2)]
+            )
+
+        # Weights have heavy tails, so the run in use may be one of the rare far ones. Then say so.
+        variance, own_error = sum(self.each_piece(task), np.zeros(2))
+        return float(np.sqrt(max(variance, own_error / 3)))
+
+    def predictive(self, bounds: Array, params: Array, warm: Warm) -> Array:
+        """Each row's log ratio given the earlier rows, to within a small remainder."""
+        raise NotImplementedError
+
+    def row_terms(self, bounds: Array, params: Array, warm: Warm) -> Array:
+        """`predictive`, with each group's remainder shared among its intervals so that sums agree."""
+        units = self.structure.units
+        terms = self.predictive(bounds, params, warm)
+        remainder = np.bincount(units, self.evaluate(bounds, params, False, warm).terms - terms)
+        shares = (bounds[0] != bounds[1]) + 1e-9
+        return terms + shares * (remainder / np.bincount(units, shares))[units]
+
+    def caution(self, bounds: Array, params: Array, log_density: Array) -> str | None:
+        """A reason to distrust a fit by this method."""
+        return None
+
+
+def divide_by_masses(ratio: Ratio, bounds: Array, weights: Array | float) -> None:
+    log_mass, at_lower, at_upper = weights * _ep.truncated(*bounds)[:3]
+    ratio.terms -= log_mass
+    ratio.bounds_bar[0] += at_lower
+    ratio.bounds_bar[1] -= at_upper
+
+
+class LoneSites(Method):
+    """Gaussian sites that ignore the correlation: right to second order about independence."""
+
+    gives_ratio = True
+
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+        posterior = form.absorb(lone_sites(bounds))
+        return Estimator(
+            lambda stream, gradient: LogProbability(
+                posterior.terms, np.zeros_like(bounds), posterior.form_bar() if gradient else ()
+            )
+        )

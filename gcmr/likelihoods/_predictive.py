@@ -1,0 +1,88 @@
+"""Each row's distribution given the earlier rows of its group.
+
+A moment-matching filter carries the whole past, and is exact after points. Its error comes from
+the few nearest intervals, so it is measured on a window of those, against guided GHK, and removed.
+Unlike a particle filter, this is smooth in the parameters.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._gaussian.ep import fit_sites, lone_sites
+from .._gaussian.form import Form
+from .._gaussian.ghk import Sampler, Stream
+from .._gaussian.intervals import log_mass, log_phi
+from .._resources import serial_blas, workers
+from .._typing import Array
+from ..correlations._structure import BlockPiece, Structure, in_batches
+
+_WINDOW = 12
+_WINDOW_DRAWS = 128
+_TOLERANCE = 1e-8
+
+
+def _normal_logs(target: Array, mean: Array, sd: Array) -> Array:
+    """Log probability of an interval, or log copula density of a point, under N(mean, sd^2)."""
+    lower, upper = (target - mean) / sd
+    as_point = log_phi(lower) - np.log(sd) - log_phi(target[0])
+    return np.where((target[0] == target[1]) & np.isfinite(lower), as_point, log_mass(lower, upper))
+
+
+def filtered(structure: Structure, bounds: Array, params: Array) -> Array:
+    """(2, n) mean and sd by moment matching."""
+    moments = np.stack([np.zeros(bounds.shape[1]), np.ones(bounds.shape[1])])
+    for piece in structure.ordered_pieces:
+        found = piece.at(params)[0].filter(np.take(bounds, piece.rows, axis=1))
+        moments[:, piece.rows[piece.own]] = found[:, piece.own]
+    return moments
+
+
+def _windows(structure: Structure, is_interval: Array) -> list[BlockPiece]:
+    """Blocks that end in a row and begin with its nearest earlier rows, if any is an interval."""
+    if not is_interval.any():
+        return []
+    earlier = structure.earlier(_WINDOW + structure.is_exchangeable)
+    counts = (earlier >= 0).sum(axis=1)
+    # In a large exchangeable group no few rows stand out, and the filter grows exact.
+    needed = ((earlier >= 0) & is_interval[earlier]).any(axis=1) & (counts <= _WINDOW)
+    order, pieces = structure.sequence[0], []
+    for count in np.unique(counts[needed]):
+        rows = order[(needed & (counts == count))[order]]
+        windows = np.column_stack([earlier[rows, -count:], rows])
+        pieces += [BlockPiece(structure, stack) for stack in in_batches(windows)]
+    return pieces
+
+
+def _window_logs(form: Form, bounds: Array, last: Array, stream: Stream) -> Array:
+    """Log probability of each window when its last row has the bounds ``last``."""
+    bounds = bounds.copy()
+    bounds[:, form.edges[1:] - 1] = last
+    posterior = fit_sites(form, bounds, lone_sites(bounds), _TOLERANCE)
+    terms = Sampler(form, posterior, bounds).estimate(stream, windows=False)[0]
+    return np.add.reduceat(terms, form.edges[:-1])
+
+
+def predictive_logs(
+    structure: Structure, bounds: Array, params: Array, targets: list[Array], stream: Stream
+) -> Array:
+    """For each (2, n) target, the log probability that each row falls in it given the earlier."""
+    mean, sd = filtered(structure, bounds, params)
+    logs = np.array([_normal_logs(target, mean, sd) for target in targets])
+    anywhere = np.array([[-np.inf], [np.inf]])
+    window_stream = replace(stream, n_draws=_WINDOW_DRAWS, lattice=True, n_threads=1)
+
+    def correct(piece: BlockPiece) -> None:
+        form, rows = piece.at(params)[0], piece.stack[:, -1]
+        own = np.take(bounds, piece.rows, axis=1)
+        local = form.filter(own)[:, form.edges[1:] - 1]
+        before = _window_logs(form, own, anywhere, window_stream)
+        for total, target in zip(logs, targets, strict=True):
+            last = np.where(np.isneginf(total[rows]), anywhere, target[:, rows])
+            total[rows] += (
+                _window_logs(form, own, last, window_stream) - before - _normal_logs(last, *local)
+            )
+
+    with serial_blas, workers(stream.n_threads) as each:
+        list(each(correct, _windows(structure, bounds[0] != bounds[1])))
+    return logs

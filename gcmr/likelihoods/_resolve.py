@@ -1,0 +1,45 @@
+"""The method that the keyword ``likelihood`` names."""
+
+from .._gaussian.ghk import Stream
+from .._gaussian.lattice import whole_draws
+from .._messages import require_choice
+from ..correlations._structure import Structure
+from ._ce import ContinuousExtension
+from ._dt import DistributionalTransform
+from ._ep import ExpectationPropagation
+from ._genz_bretz import GenzBretz
+from ._guided import Guided
+from ._method import Method
+from ._pairwise import Pairwise, PairwiseLikelihood
+from ._plain import Plain
+
+_BY_NAME: dict[str, type[Method]] = {
+    method.name: method
+    for method in (
+        Guided,
+        Plain,
+        GenzBretz,
+        ExpectationPropagation,
+        DistributionalTransform,
+        ContinuousExtension,
+        PairwiseLikelihood,
+    )
+}
+
+
+def method_class(likelihood: str | Pairwise) -> type[Method]:
+    if isinstance(likelihood, Pairwise):
+        return PairwiseLikelihood
+    require_choice("likelihood", likelihood, _BY_NAME)
+    return _BY_NAME[likelihood]
+
+
+def make_method(
+    likelihood: str | Pairwise, structure: Structure, n_draws: int | None, key: int, n_threads: int
+) -> Method:
+    kind = method_class(likelihood)
+    stream = Stream(whole_draws(n_draws or kind.default_draws), key, n_threads=n_threads)
+    if kind is PairwiseLikelihood:
+        choice = likelihood if isinstance(likelihood, Pairwise) else Pairwise()
+        return PairwiseLikelihood(structure, stream, choice)
+    return kind(structure, stream)

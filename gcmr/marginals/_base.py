@@ -1,0 +1,261 @@
+"""The base class of marginals, which derives all that a fit needs from one distribution.
+
+Built-in marginals override the private methods with closed forms. *Slopes* are lists of arrays:
+the derivatives in eta, in the log dispersion if there is one, and in each shared parameter.
+"""
+
+from collections.abc import Callable
+from math import inf
+from typing import Any
+
+import numpy as np
+from scipy import special
+from statsmodels.genmod.families import links
+
+from .. import _messages
+from .._gaussian.intervals import score_from_logs
+from .._transforms import Block
+from .._typing import Array
+from ._links import link_name, portable_link, resolve_link
+from ._rows import Predictors, Response
+
+STEP = 5e-5  # of central differences in a log or logit: truncation and rounding both near 1e-10
+
+
+def central(function: Callable[[float], Array], step: float = STEP) -> Array:
+    return (function(step) - function(-step)) / (2 * step)
+
+
+class Marginal:
+    """Base class of marginal distributions.
+
+    A subclass defines `distribution` and sets the attributes that differ from the defaults.
+    Derivatives are then taken numerically, row by row.
+
+    Parameters
+    ----------
+    link : str or statsmodels link, optional
+        ``"identity"``, ``"log"``, ``"inverse"``, ``"inverse_squared"``, ``"sqrt"``, ``"logit"``,
+        ``"probit"``, ``"cloglog"``, ``"loglog"``, ``"cauchy"``, ``"logc"`` or any link from
+        :mod:`statsmodels.genmod.families.links`. The default is ``default_link``.
+
+    Attributes
+    ----------
+    default_link : str
+        ``"identity"`` unless set.
+    dispersion_name : str or None
+        The name of a second, positive parameter. None, the default, means that there is none.
+    discrete : bool
+        Whether responses are whole numbers. False unless set.
+    support : tuple of float
+        The ends of the responses' range, which a continuous response may not equal. The whole
+        line unless set.
+    """
+
+    default_link = "identity"
+    dispersion_name: str | None = None
+    discrete = False
+    support: tuple[float, float] = (-inf, inf)
+
+    _location_is_mean = False  # of one trial
+    _takes_labels = False
+    _takes_trials = False
+    _absorbs_intercept = False
+    _has_density = True  # if not, a row's probability is that of its latent interval
+
+    def __init__(self, link: Any = None) -> None:
+        self.link = resolve_link(self.default_link if link is None else link)
+
+    def distribution(self, mean: Array, dispersion: Array) -> Any:
+        """The distribution of each row.
+
+        Parameters
+        ----------
+        mean : ndarray
+            The inverse link of each row's linear predictor. It may stand for any location or
+            scale: predictions take the mean from the distribution itself.
+        dispersion : ndarray
+            Each row's second parameter, or ones if there is none.
+
+        Returns
+        -------
+        frozen distribution
+            A frozen :mod:`scipy.stats` distribution, or an object with its ``logpdf`` (``logpmf``
+            if discrete), ``logcdf``, ``logsf``, ``ppf``, ``isf``, ``mean`` and ``var``.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} must define distribution(self, mean, dispersion)."
+        )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(link={link_name(self.link)!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "link": portable_link(self.link)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, link=resolve_link(state["link"]))
+
+    @property
+    def _title(self) -> str:
+        return type(self).__name__
+
+    # The responses
+
+    def _prepare(self, response: Response, labels: Any) -> Response:
+        """Check the responses against the support, and recode them if the marginal needs to."""
+        name, y, (low, high) = response.name, response.values, self.support
+        if response.levels is not None and not self._takes_labels:
+            raise ValueError(
+                f"The response {name!r} holds labels ({_messages.listing(response.levels)}), but "
+                f"{self._title} needs numbers. Convert it, or use Binomial or Ordinal."
+            )
+        if response.trials is not None and not self._takes_trials:
+            raise ValueError(
+                f"The response {name!r} has two columns, successes and failures, which "
+                f"{self._title} cannot take. Use Binomial or BetaBinomial, or I(a + b) for a sum."
+            )
+        if response.upper is not None and self.discrete:
+            raise ValueError(
+                f"The response {name!r} is censored, which needs a continuous marginal, not "
+                f"{self._title}."
+            )
+        if self.discrete:
+            outside = (y < low) | (y > high) | (y != np.round(y))
+        else:
+            upper = y if response.upper is None else response.upper
+            outside = (upper <= low) | (y >= high)
+        if outside.any():
+            needs = "whole numbers from {:g} to {:g}" if self.discrete else "{:g} < y < {:g}"
+            raise ValueError(
+                f"The response {name!r} is outside the support of {self._title} in "
+                f"{_messages.rows(labels, outside)} ({_messages.listing(y[outside])}): it needs "
+                f"{needs.format(low, high)}. {self._remedy()}"
+            )
+        return response
+
+    def _remedy(self) -> str:
+        return "Correct or drop those rows, or choose another marginal."
+
+    def _highest(self, trials: Array, n_shared: int) -> Array | float:
+        """The upper end of each row's support."""
+        return self.support[1]
+
+    def _shared_block(self, response: Response) -> Block:
+        return Block([])
+
+    # Starting values
+
+    def _start_eta(self, response: Response) -> Array:
+        """A rough linear predictor for each row: the link of its response, pulled inwards."""
+        y = response.recorded
+        shrunk = 0.5 * (y + y.mean()) if self.discrete or response.upper is not None else y
+        eta = self.link(shrunk)
+        return eta if np.isfinite(eta).all() else np.full(len(y), self.link(y.mean()))
+
+    def _start_shared(self, response: Response) -> Array:
+        return np.empty(0)
+
+    def _start_dispersion(self, y: Array, at: Predictors) -> float:
+        """The best of a wide grid. ``at`` has unit dispersion."""
+        some = np.argsort(y)[:: 1 + len(y) // 100]
+        y, at, grid = y[some], at[some], np.arange(-30.0, 31.0)
+        fits = np.array([self._log_density(y, at.moved(0, shift)).sum() for shift in grid])
+        return float(np.exp(grid[np.where(np.isnan(fits), -inf, fits).argmax()]))
+
+    # Each row's distribution
+
+    def _location(self, at: Predictors) -> Array:
+        return self.link.inverse(at.eta)
+
+    def _frozen(self, at: Predictors) -> Any:
+        return self.distribution(self._location(at), at.dispersion)
+
+    def _mean(self, at: Predictors) -> Array:
+        return at.trials * self._location(at) if self._location_is_mean else self._frozen(at).mean()
+
+    def _variance(self, at: Predictors) -> Array:
+        return self._frozen(at).var()
+
+    def _log_density(self, y: Array, at: Predictors) -> Array:
+        return self._frozen(at).logpmf(y) if self.discrete else self._frozen(at).logpdf(y)
+
+    def _score(self, y: Array, at: Predictors) -> Array:
+        """Phi^-1(F(y)) where 0 < F(y) < 1."""
+        frozen = self._frozen(at)
+        if not hasattr(frozen, "cdf"):
+            return score_from_logs(frozen.logcdf(y), frozen.logsf(y))
+        # SciPy's generic logcdf finds the median first, which can take a root search for each row.
+        logs = np.log([frozen.cdf(y), frozen.sf(y)])
+        far = logs.min(axis=0) < -500
+        if far.any():
+            logs[:, far] = self._frozen(at[far]).logcdf(y[far]), self._frozen(at[far]).logsf(y[far])
+        return score_from_logs(*logs)
+
+    def _score_anywhere(self, y: Array, at: Predictors) -> Array:
+        """`_score` for any real y."""
+        y = np.floor(y) if self.discrete else y
+        too_low = y < self.support[0] if self.discrete else y <= self.support[0]
+        too_high = y >= self._highest(at.trials, len(at.shared))
+        score = np.select([too_low, too_high], [-inf, inf], np.nan)
+        inside = ~(too_low | too_high | np.isnan(y))
+        if inside.any():
+            score[inside] = self._score(y[inside], at[inside])
+        return score
+
+    def _quantile(self, z: Array, at: Predictors) -> Array:
+        """The response whose latent value is z."""
+        frozen, tail = self._frozen(at), special.ndtr(-abs(z))
+        return np.where(z < 0, frozen.ppf(tail), frozen.isf(tail))
+
+    # Their derivatives
+
+    def _eta_scale(self, at: Predictors) -> Array:
+        """A change of eta within which each row's distribution changes smoothly."""
+        sd = np.sqrt(self._variance(at))
+        scale = np.where(np.isfinite(sd), sd, at.dispersion) / abs(self.link.inverse_deriv(at.eta))
+        if not isinstance(self.link, links.Power):
+            return np.fmin(scale, 1.0)
+        return np.fmin(scale, abs(at.eta)) if np.isfinite(self.support[0]) else scale
+
+    def _numerical_slopes(
+        self, function: Callable[[Array, Predictors], Array], y: Array, at: Predictors
+    ) -> list[Array]:
+        scale = self._eta_scale(at)
+        slopes = [central(lambda step: function(y, at.moved(step * scale))) / scale]
+        if self.dispersion_name:
+            slopes.append(central(lambda step: function(y, at.moved(0, step))))
+        return slopes
+
+    def _log_density_slopes(self, y: Array, at: Predictors) -> list[Array]:
+        return self._numerical_slopes(self._log_density, y, at)
+
+    def _score_slopes(self, y: Array, z: Array, at: Predictors) -> list[Array]:
+        """Slopes of ``z = _score(y, at)``."""
+        return self._numerical_slopes(self._score, y, at)
+
+
+class DiscreteMarginal(Marginal):
+    """A built-in marginal on the whole numbers from zero."""
+
+    discrete = True
+    support = (0.0, inf)
+
+    def _quantile(self, z: Array, at: Predictors) -> Array:
+        """The least y whose score reaches z: gallop from a normal guess, then bisect."""
+        guess = np.floor(self._mean(at) + np.sqrt(self._variance(at)) * z)
+        low = np.full(len(z), -1.0)
+        high = np.broadcast_to(self._highest(at.trials, len(at.shared)), z.shape).astype(float)
+        probe, stride = np.clip(guess, 0, high - 1), 1.0
+        rows = np.flatnonzero(high - low > 1)
+        while len(rows):
+            score = self._score(probe[rows], at[rows])
+            if np.isnan(score).any():
+                raise ValueError(f"The quantiles of {self._title} fail at these parameters.")
+            reached = score >= z[rows]
+            high[rows[reached]], low[rows[~reached]] = probe[rows[reached]], probe[rows[~reached]]
+            middle = np.floor(0.5 * (low[rows] + high[rows]))
+            probe[rows] = np.clip(middle, probe[rows] - stride, probe[rows] + stride)
+            is_open = np.isinf(middle) | ((low[rows] < middle) & (middle < high[rows]))
+            rows, stride = rows[is_open], 2 * stride
+        return high

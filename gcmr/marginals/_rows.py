@@ -1,0 +1,54 @@
+"""What a marginal is told about each row: its response and its predictors."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array
+
+
+@dataclass(frozen=True)
+class Response:
+    """The responses as numbers. A censored one lies in (values, upper), with open ends infinite."""
+
+    name: str
+    values: Array
+    upper: Array | None = None
+    trials: Array | None = None
+    levels: list[Any] | None = None  # the labels that the values 0, 1, ... stand for
+
+    @property
+    def censored(self) -> Array:
+        return np.zeros(len(self.values), bool) if self.upper is None else self.values != self.upper
+
+    @property
+    def recorded(self) -> Array:
+        """One finite number a row: the value, an interval's middle, or its one finite end."""
+        if self.upper is None:
+            return self.values
+        ends = np.stack([self.values, self.upper])
+        finite = np.isfinite(ends)
+        return np.where(finite, ends, 0).sum(axis=0) / finite.sum(axis=0)
+
+    @property
+    def endog(self) -> Array:
+        """On the scale of the fitted values, so a share of the trials where there are trials."""
+        return self.recorded if self.trials is None else self.values / self.trials
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """The parameters of each row's distribution."""
+
+    eta: Array  # the mean's linear predictor
+    dispersion: Array  # 1 for a marginal that has none
+    trials: Array
+    shared: Array  # parameters common to all rows, such as thresholds
+
+    def __getitem__(self, rows: Any) -> "Predictors":
+        return Predictors(self.eta[rows], self.dispersion[rows], self.trials[rows], self.shared)
+
+    def moved(self, eta: Array | float = 0.0, log_dispersion: float = 0.0) -> "Predictors":
+        dispersion = self.dispersion * np.exp(log_dispersion)
+        return replace(self, eta=self.eta + eta, dispersion=dispersion)

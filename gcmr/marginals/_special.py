@@ -1,0 +1,137 @@
+"""Gamma and beta functions that keep their accuracy for huge shapes and in far tails.
+
+A *score* is Phi^-1 of a distribution function, always taken from the nearer tail.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from .._gaussian.intervals import LOG_SQRT_2PI
+from .._typing import Array
+
+_STIRLING_FROM = 25.0
+_UNDERFLOW = 1e-250
+
+
+def _stirling_error(a: Array) -> Array:
+    """log Gamma(a) - (a - 1/2) log a + a - log sqrt(2 pi)."""
+    s = 1 / a**2
+    series = (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s / 1680))) / a
+    direct = special.gammaln(a) - (a - 0.5) * np.log(a) + a - LOG_SQRT_2PI
+    return np.where(a > _STIRLING_FROM, series, direct)
+
+
+def log_minus_digamma(a: Array) -> Array:
+    s = 1 / a**2
+    series = 0.5 / a + s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s / 240)))
+    return np.where(a > _STIRLING_FROM, series, np.log(a) - special.digamma(a))
+
+
+def log_ratio(x: Array, a: Array) -> Array:
+    """log(x / a), to full relative accuracy when they are close."""
+    return np.where(x > 0.5 * a, np.log1p((x - a) / a), np.log(x) - np.log(a))
+
+
+def log_gamma_kernel(a: Array, x: Array) -> Array:
+    """log(x^a exp(-x) / Gamma(a)), in the saddle-point form of Loader (2000)."""
+    return a * log_ratio(x, a) + (a - x) + 0.5 * np.log(a) - LOG_SQRT_2PI - _stirling_error(a)
+
+
+def log_beta_kernel(a: Array, b: Array, x: Array, rest: Array) -> Array:
+    """log(x^a rest^b / B(a, b)), where rest = 1 - x."""
+    total = a + b
+    return (
+        log_gamma_kernel(a, total * x)
+        + log_gamma_kernel(b, total * rest)
+        - (0.5 * np.log(total) - LOG_SQRT_2PI - _stirling_error(total))
+    )
+
+
+def log_rising(a: Array, count: Array) -> Array:
+    """log(Gamma(a + count) / (Gamma(a) a^count)), which tends to 0 as a grows."""
+    leading = (a + count - 0.5) * np.log1p(count / a) - count
+    return leading + (_stirling_error(a + count) - _stirling_error(a))
+
+
+def log_rising_slope(a: Array, count: Array) -> Array:
+    """Derivative of `log_rising` in log a."""
+    return a * (np.log1p(count / a) + log_minus_digamma(a) - log_minus_digamma(a + count)) - count
+
+
+def _log_fraction(start: Array, term: Callable[[int], tuple[Array, Array]]) -> Array:
+    """log(start + a_1 / (b_1 + a_2 / ...)) by Lentz's method; NaN if it does not settle."""
+    value, forward, backward = start, start, np.zeros_like(start)
+    for index in range(1, 5000):
+        top, bottom = term(index)
+        backward, forward = 1 / (bottom + top * backward), bottom + top / forward
+        value = value * forward * backward
+        unsettled = abs(forward * backward - 1) > 1e-14
+        if index % 2 and index > 1 and not unsettled.any():
+            break
+    return np.where(abs(forward * backward - 1) > 1e-9, np.nan, np.log(value))
+
+
+def _log_lower_gamma(a: Array, x: Array) -> Array:
+    """DLMF 8.9.1, for x well below a."""
+
+    def term(i: int) -> tuple[Array, Array]:
+        return (-(a + i // 2) if i % 2 else i // 2) * x, a + i
+
+    return log_gamma_kernel(a, x) - _log_fraction(a, term)
+
+
+def _log_upper_gamma(a: Array, x: Array) -> Array:
+    """The even part of DLMF 8.9.2, for x well above a."""
+    fraction = _log_fraction(x + 1 - a, lambda i: (i * (a - i), x + 2 * i + 1 - a))
+    return log_gamma_kernel(a, x) - fraction
+
+
+def _log_lower_beta(a: Array, b: Array, x: Array, rest: Array) -> Array:
+    """DLMF 8.17.22, for x well below the mean."""
+
+    def term(i: int) -> tuple[Array, Array]:
+        m = i // 2
+        top = -(a + m) * (a + b + m) if i % 2 else m * (b - m)
+        return top * x / ((a + i - 1) * (a + i)), np.ones_like(x)
+
+    return log_beta_kernel(a, b, x, rest) - np.log(a) - _log_fraction(np.ones_like(x), term)
+
+
+def _depth(tail: Array, far: Array, log_tail: Callable[..., Array], *arguments: Array) -> Array:
+    """Phi^-1(tail), from ``log_tail`` where ``far``."""
+    score = special.ndtri(tail)
+    if far.any():
+        score[far] = special.ndtri_exp(log_tail(*(argument[far] for argument in arguments)))
+    return score
+
+
+def gamma_score(a: Array, x: Array) -> Array:
+    """Phi^-1 of the regularised lower incomplete gamma function."""
+    below = special.gammainc(a, x)
+    # For huge a, SciPy cuts its series short beyond 4.5 standard deviations below the mean.
+    far = (below < _UNDERFLOW) | ((a > 1e4) & (below < 1e-5))
+    score = _depth(below, far, _log_lower_gamma, a, x)
+    high = below > 0.99
+    if high.any():
+        a, x = a[high], x[high]
+        above = special.gammaincc(a, x)
+        score[high] = -_depth(above, above < _UNDERFLOW, _log_upper_gamma, a, x)
+    return score
+
+
+def beta_score(a: Array, b: Array, x: Array, rest: Array) -> Array:
+    """Phi^-1 of the regularised incomplete beta function at x, where rest = 1 - x."""
+    # The smaller of x and 1 - x is the one known to full relative accuracy.
+    swap = x > 0.5
+    a, b, x, rest = (np.where(swap, q, p) for p, q in ((a, b), (b, a), (x, rest), (rest, x)))
+    below = special.betainc(a, b, x)
+    score = _depth(below, below < _UNDERFLOW, _log_lower_beta, a, b, x, rest)
+    high = below > 0.999
+    if high.any():
+        a, b, x, rest = a[high], b[high], x[high], rest[high]
+        above, tiny = special.betainc(b, a, rest), x < 1e-3
+        above[tiny] = special.betaincc(a[tiny], b[tiny], x[tiny])  # exact there, but much slower
+        score[high] = -_depth(above, above < _UNDERFLOW, _log_lower_beta, b, a, rest, x)
+    return np.where(swap, -score, score)

@@ -1,0 +1,464 @@
+"""The model class."""
+
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel
+
+from . import _messages, _storage
+from ._design import tables
+from ._design.assemble import Assembly
+from ._design.checks import require_rows
+from ._design.from_arrays import design_from_arrays, lookup_table
+from ._design.from_formula import design_from_formula
+from ._design.scope import callers_names
+from ._fitting.objective import Objective
+from ._fitting.starts import default_starts
+from ._inference import fitting
+from ._inference.cloning import DataCloningResults, clone
+from ._inference.covariance import CovarianceChoice, row_scores
+from ._prediction.marginal import Request
+from ._simulation import simulate
+from ._specification import Options, Specification, resolve_correlation
+from ._typing import Array, Seed
+from .exceptions import NotApplicableError
+from .likelihoods import Pairwise
+from .likelihoods._method import Warm
+from .marginals._resolve import resolve_marginal
+from .results import GCMRResults, GCMRResultsWrapper
+
+__all__ = ["GCMR", "gcmr"]
+
+
+class GCMR(GenericLikelihoodModel):
+    """Gaussian copula marginal regression.
+
+    Each response has a marginal distribution that depends on its covariates, and the responses of
+    a group are joined by a Gaussian copula. :func:`gcmr.gcmr` makes the model from a formula.
+
+    Parameters
+    ----------
+    endog : array_like
+        The responses. Two columns are successes and failures for a discrete marginal, and the
+        lower and upper ends of censored responses for a continuous one.
+    exog : array_like, optional
+        The design of the mean, with its own constant. By default only a constant.
+    marginal : Marginal, str or statsmodels family
+        An instance or class from :mod:`gcmr.marginals`; one of ``"gaussian"``, ``"gamma"``,
+        ``"weibull"``, ``"beta"``, ``"binomial"``, ``"poisson"``, ``"negbin"``, ``"zip"``,
+        ``"betabinomial"`` and ``"ordinal"``; or a statsmodels family, of which the link is kept.
+    correlation : Correlation, optional
+        From :mod:`gcmr.correlations`: the latent correlation within a group. By default none.
+    exog_disp : array_like, optional
+        The design of the log dispersion, with its own constant.
+    groups : array_like or str, optional
+        Labels of independent blocks of rows, in any order. By default one block.
+    time : array_like or str, optional
+        Each row's place in its series: whole numbers, dates, periods or ordered categories. Gaps
+        count. By default the order of the rows in their group, before incomplete ones are dropped.
+    offset, exposure : array_like or str, optional
+        Added to the linear predictor of the mean, ``exposure`` as its log.
+    status : array_like or str, optional
+        1 for an observed response and 0 for a right-censored one.
+    missing : {"raise", "drop"}
+        What to do with incomplete rows. A dropped row is integrated out, so its neighbours do not
+        move closer.
+    data : table, optional
+        Where to look up column names. By default ``exog``.
+    likelihood : str or Pairwise, default "ghk"
+        ``"ghk"`` is exact where it can be and guided simulation elsewhere. The others are
+        ``"ghk-plain"``, ``"genz-bretz"``, ``"ep"``, ``"dt"``, ``"ce"`` and ``"pairwise"``.
+    n_draws : int, optional
+        Draws of a simulated likelihood, rounded up to a power of two and to at least 64. By
+        default `fit` raises them until the Monte Carlo error is small.
+    rng : int or numpy.random.Generator, optional
+        The seed of the draws. The default is fixed, so that fits repeat.
+    n_threads : int, optional
+        Threads for the kernels, on which no result depends. By default ``OMP_NUM_THREADS`` or
+        else the cores, up to 8.
+    memory_limit : float, optional
+        The GiB that a dense correlation may need. By default half of the machine's memory.
+
+    Attributes
+    ----------
+    param_names : list of str
+        The mean coefficients, then the dispersion or thresholds, then the correlation. As in
+        statsmodels' other likelihood models, ``exog_names`` lists them all too.
+    n_draws : int
+        The draws that `loglike` uses: those of the latest fit.
+
+    References
+    ----------
+    Masarotto, G. and Varin, C. (2012). Gaussian copula marginal regression. Electronic Journal of
+    Statistics 6.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        marginal: Any,
+        correlation: Any = None,
+        exog_disp: Any = None,
+        groups: Any = None,
+        time: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        status: Any = None,
+        missing: str = "raise",
+        data: Any = None,
+        likelihood: str | Pairwise = "ghk",
+        n_draws: int | None = None,
+        rng: Seed = None,
+        n_threads: int | None = None,
+        memory_limit: float | None = None,
+    ) -> None:
+        options = Options.checked(likelihood, n_draws, rng, n_threads, memory_limit)
+        parts, table = (
+            (resolve_marginal(marginal), resolve_correlation(correlation)),
+            lookup_table(endog, exog, data),
+        )
+        by_row = {
+            "groups": groups,
+            "time": time,
+            "offset": offset,
+            "exposure": exposure,
+            "status": status,
+        }
+        assembly = Assembly(table, np.ones(len(table), bool), by_row, *parts, missing)
+        self._start(
+            Specification(*design_from_arrays(endog, exog, exog_disp, assembly), *parts, options),
+            table,
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        marginal: Any,
+        correlation: Any = None,
+        groups: Any = None,
+        time: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        status: Any = None,
+        missing: str = "drop",
+        likelihood: str | Pairwise = "ghk",
+        n_draws: int | None = None,
+        rng: Seed = None,
+        n_threads: int | None = None,
+        memory_limit: float | None = None,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> "GCMR":
+        """Make a Gaussian copula marginal regression from a formula and a table.
+
+        Parameters
+        ----------
+        formula : str
+            ``response ~ mean terms | dispersion terms``, the last part being optional. Terms are
+            those of statsmodels' formulas, and ``offset(...)``. The response may be
+            ``cbind(successes, failures)`` or ``interval(lower, upper)``. A formula runs code, so it
+            must be trusted.
+        data : table
+            A pandas, polars or Arrow table, or a dict of columns. It is never changed.
+        subset : array_like, optional
+            Booleans by row, or labels of the index: the rows to use.
+        marginal, correlation, groups, time, offset, exposure, status
+            As for :class:`GCMR`. An array has one value for each row of ``data``.
+        missing : {"drop", "raise"}
+            As for :class:`GCMR`, but the default is to drop.
+        likelihood, n_draws, rng, n_threads, memory_limit
+            As for :class:`GCMR`.
+        eval_env : int or mapping, default 0
+            Where the formula finds names that are not columns: so many frames above the caller,
+            or in this mapping.
+
+        Returns
+        -------
+        GCMR
+        """
+        options = Options.checked(likelihood, n_draws, rng, n_threads, memory_limit)
+        parts, table = (
+            (resolve_marginal(marginal), resolve_correlation(correlation)),
+            tables.as_frame(data),
+        )
+        by_row = {
+            "groups": groups,
+            "time": time,
+            "offset": offset,
+            "exposure": exposure,
+            "status": status,
+        }
+        assembly = Assembly(table, tables.subset_mask(subset, table.index), by_row, *parts, missing)
+        names = eval_env if isinstance(eval_env, Mapping) else callers_names(eval_env)
+        return cls._of(
+            Specification(*design_from_formula(formula, assembly, names), *parts, options), table
+        )
+
+    @classmethod
+    def _of(cls, specification: Specification, table: pd.DataFrame | None) -> "GCMR":
+        model = cls.__new__(cls)
+        model._start(specification, table)
+        return model
+
+    def _start(self, specification: Specification, table: pd.DataFrame | None) -> None:
+        objective, nobs = specification.objective(), len(specification.design)
+        require_rows(nobs, len(objective.names))
+        repeated = pd.Index(objective.names)[pd.Index(objective.names).duplicated()]
+        if len(repeated):
+            raise ValueError(
+                f"More than one parameter is named {_messages.listing(repeated)}. Rename the column."
+            )
+        self._attach(specification, objective.names, objective.method.stream.n_draws, nobs)
+        self._table = None if table is None else table.copy(deep=False)
+
+    def _attach(
+        self, specification: Specification, names: list[str], n_draws: int, nobs: int
+    ) -> None:
+        """Set the attributes that statsmodels and its ecosystem read."""
+        schema, design = specification.schema, specification.stored_design
+        endog = (
+            pd.Series(dtype=float)
+            if design is None
+            else pd.Series(design.response.endog, design.labels, copy=True)
+        )
+        super().__init__(endog.rename(schema.response_name), hasconst=False)
+        self._specification, self._table, self.n_draws, self.nobs = (
+            specification,
+            None,
+            n_draws,
+            nobs,
+        )
+        self.marginal, self.correlation, self.formula = (
+            specification.marginal,
+            specification.correlation,
+            schema.formula,
+        )
+        self.data.xnames, self.param_names, self.nparams = list(names), list(names), len(names)
+        self.k_constant = self.data.k_constant = int(schema.has_constant)
+        self.k_extra = len(names) - len(schema.mean_names)
+        self.df_model, self.df_resid = len(schema.mean_names) - self.k_constant, nobs - len(names)
+        self.exog = self.data.exog = design and design.covariates.exog
+        self.exog_disp = design and design.covariates.exog_disp
+        self.endog = design and self.endog
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _storage.store(
+            specification=self._specification,
+            names=self.param_names,
+            n_draws=self.n_draws,
+            nobs=self.nobs,
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._attach(**_storage.restore(state))
+
+    def _at(self, params: Any) -> tuple[Objective, Array]:
+        return self._specification.objective(self.n_draws), fitting.parameter_vector(
+            self.param_names, params
+        )
+
+    @property
+    def start_params(self) -> Array:
+        """Where `fit` starts: the independence fit, and a rough fit of the correlation."""
+        return default_starts(self._specification.objective(), np.full(self.nparams, np.nan), 100)[
+            0
+        ].params
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood at ``params``, a smooth function of them even when it is simulated.
+
+        Parameters
+        ----------
+        params : array_like
+            As reported, on their natural scale.
+
+        Returns
+        -------
+        float
+
+        Raises
+        ------
+        gcmr.exceptions.DomainError
+            If the parameters are not valid.
+        """
+        objective, params = self._at(params)
+        return objective.evaluate(params, Warm(), gradient=False)[0]
+
+    def nloglike(self, params: Any) -> float:
+        """Minus `loglike`."""
+        return -self.loglike(params)
+
+    def loglikeobs(self, params: Any) -> Array:
+        """Each used row's log probability given the earlier rows of its group, in input order.
+
+        The terms sum to `loglike`.
+        """
+        objective, params = self._at(params)
+        return objective.row_terms(params, Warm())
+
+    def score(self, params: Any) -> Array:
+        """The gradient of `loglike`, by a reverse pass."""
+        objective, params = self._at(params)
+        return objective.evaluate(params, Warm())[1]
+
+    def score_obs(self, params: Any) -> Array:
+        """The gradient of each term of `loglikeobs`: a (rows, parameters) array."""
+        return row_scores(*self._at(params))
+
+    def hessian(self, params: Any) -> Array:
+        """The Hessian of `loglike`, by differences of `score`."""
+        return fitting.hessian(*self._at(params))
+
+    def information(self, params: Any) -> Array:
+        """The observed information, minus `hessian`."""
+        return -self.hessian(params)
+
+    def hessian_factor(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Does not apply: the Hessian of dependent rows is not a weighted sum over rows."""
+        raise NotApplicableError(
+            "The Hessian of dependent rows is not a weighted sum over rows. Use hessian()."
+        )
+
+    def expandparams(self, params: Any) -> NoReturn:
+        """Does not apply: fixed parameters stay in ``params``."""
+        raise NotApplicableError(
+            "Parameters held by fit(fixed=...) stay in params, so there is nothing to convert."
+        )
+
+    reduceparams = expandparams
+
+    def predict(
+        self,
+        params: Any,
+        exog: Any = None,
+        which: str = "mean",
+        transform: bool = True,
+        **by_row: Any,
+    ) -> Array:
+        """Marginal predictions at ``params``, as an array. See :meth:`GCMRResults.predict`."""
+        request = Request(self._specification, exog, which, transform, **by_row)
+        return request(fitting.parameter_vector(self.param_names, params))
+
+    def simulate(self, params: Any, nsim: int = 1, rng: Seed = None) -> pd.DataFrame:
+        """Draw new responses for the used rows.
+
+        Parameters
+        ----------
+        params : array_like
+            As reported, on their natural scale.
+        nsim : int, default 1
+            How many replicates.
+        rng : int or numpy.random.Generator, optional
+            The seed; by default a fixed one.
+
+        Returns
+        -------
+        DataFrame
+            One column for each replicate. Binomial responses count successes, and censored ones
+            are drawn without censoring.
+        """
+        return simulate(*self._at(params), nsim, rng)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        method: str = "bfgs",
+        maxiter: int = 500,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        disp: bool = False,
+    ) -> GCMRResults:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            All the parameters, on their natural scale.
+        method : {"bfgs", "newton", "lbfgs", "cg", "ncg", "nm", "powell"}
+            ``"newton"`` starts BFGS from the Hessian. The rest run SciPy's optimiser of that name
+            first. BFGS always finishes the search.
+        maxiter : int, default 500
+            The most iterations in each stage of the search.
+        cov_type : {"nonrobust", "opg", "HC0", "cluster", "HAC"}
+            The inverse observed information (Godambe's sandwich for a pairwise likelihood), the
+            outer product of the predictive scores, or a sandwich of those scores.
+        cov_kwds : dict, optional
+            For ``"cluster"``: ``groups`` (by default the model's) and ``use_correction`` (True).
+            For ``"HAC"``: ``maxlags`` (by default the rule of Newey and West), ``kernel``
+            (``"bartlett"`` or ``"uniform"``) and ``use_correction`` (False).
+        fixed : mapping of str to float, optional
+            Parameters to hold. They stay in ``params``, have NaN errors and do not count in AIC.
+        disp : bool, default False
+            Whether to print how the search ended.
+
+        Returns
+        -------
+        GCMRResults
+            Wrapped, so that it carries pandas labels.
+
+        Warns
+        -----
+        gcmr.exceptions.ConvergenceWarning, gcmr.exceptions.BoundaryWarning, gcmr.exceptions.AccuracyWarning
+            If the search fails, ends on a boundary, or has too much Monte Carlo error or bias.
+        """
+        covariance = CovarianceChoice(
+            self._specification.objective(), cov_type, cov_kwds, self._table
+        )
+        results = self._results(
+            fitting.fit_model(self._specification, start_params, method, maxiter, fixed, covariance)
+        )
+        if disp:
+            print(f"Log-likelihood {results.llf:.4f}; {results.mle_retvals}")
+        return results
+
+    def _results(self, fit: Any) -> GCMRResults:
+        self.n_draws, cautions = fit.estimate.n_draws, fitting.cautions(fit)
+        for message, category in cautions:
+            _messages.warn(message, category)
+        return GCMRResultsWrapper(GCMRResults(self, fit, [message for message, _ in cautions]))
+
+    def fit_data_cloning(
+        self,
+        n_clones: int = 40,
+        n_iter: int = 3000,
+        burn: int | None = None,
+        fixed: Mapping[str, float] | None = None,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> DataCloningResults:
+        """Estimate by data cloning, for a correlation with a nugget.
+
+        Parameters
+        ----------
+        n_clones : int, default 40
+            Copies of the data.
+        n_iter : int, default 3000
+            Iterations of the sampler, including the burn-in.
+        burn : int, optional
+            Iterations that tune the sampler and are left out. By default a sixth.
+        fixed : mapping of str to float, optional
+            As for `fit`.
+        rng : int or numpy.random.Generator, optional
+            The seed; by default a fixed one.
+        progress : bool, default True
+            Whether a long run shows a progress bar.
+
+        Returns
+        -------
+        DataCloningResults
+        """
+        objective = self._specification.objective()
+        return clone(
+            objective, fitting.held_values(objective, fixed), n_clones, n_iter, burn, rng, progress
+        )
+
+
+gcmr = GCMR.from_formula

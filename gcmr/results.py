@@ -1,0 +1,747 @@
+"""The results class. Each method checks its arguments elsewhere and delegates."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base import wrapper
+from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
+
+from . import _messages, _storage
+from ._design.new_rows import NewRows
+from ._fit import Fit, fit_of
+from ._inference import constraints, delta, fitting, margins, ratios
+from ._inference.bootstrap import Bootstrap, HausmanTest, bootstrap, hausman_test
+from ._inference.covariance import CovarianceChoice, row_scores
+from ._inference.profile import Profile
+from ._prediction import implied, residuals
+from ._prediction.conditional import ConditionalPrediction
+from ._prediction.intervals import PredictionResults
+from ._prediction.marginal import Request
+from ._report import diagnostics, plots, summary
+from ._simulation import simulate
+from ._typing import Array, Seed
+from .correlations import Correlation
+from .exceptions import NotApplicableError
+from .likelihoods._dt import BIASING_PROBABILITY
+
+__all__ = ["GCMRResults", "GCMRResultsWrapper"]
+
+_SAVED_IF_KNOWN = ("params_mcse", "_null")
+
+
+class GCMRResults(GenericLikelihoodModelResults):
+    """A fitted Gaussian copula marginal regression.
+
+    Made by :meth:`GCMR.fit`. Parameters and rows carry pandas labels, and rows are in input order.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        The estimates, with their errors and z tests. A parameter that is fixed or on the boundary
+        has NaN for these.
+    llf : float
+        The log-likelihood.
+    llf_mcse : float
+        Its Monte Carlo standard error, which is zero unless it is simulated.
+    converged : bool
+        Whether the Hessian is that of a maximum, and the gradient puts it within 0.01 standard
+        errors.
+    on_boundary : list of str
+        The parameters that are on the boundary.
+    n_draws : int
+        The draws of a simulated likelihood.
+    mle_retvals : dict
+        ``converged``, ``iterations``, and ``scaled_gradient``: the distance to the maximum in
+        standard errors.
+    """
+
+    def __init__(self, model: Any, fit: Fit, cautions: list[str]) -> None:
+        found, k_mean = fit.estimate, len(fit.specification.schema.mean_names)
+        self.model, self._fit, self._cautions = model, fit, cautions
+        self.params, self.llf_mcse, self.n_draws = fit.params.copy(), found.llf_mcse, found.n_draws
+        self.converged, self.nobs, self.scale, self.use_t = found.converged, fit.nobs, 1.0, False
+        self.endog, self.exog, self.k_constant = model.endog, model.exog, model.k_constant
+        self.on_boundary = [fit.names[index] for index in np.flatnonzero(found.on_boundary)]
+        self.df_model = max(int(found.is_free[:k_mean].sum()) - self.k_constant, 0)
+        self.df_resid = fit.nobs - int(found.is_free.sum())
+        self.cov_type, self.cov_kwds = fit.cov_type, fit.cov_kwds
+        self.mle_retvals = {
+            "converged": found.converged,
+            "iterations": found.iterations,
+            "scaled_gradient": found.scaled_gradient,
+        }
+        self.normalized_cov_params = self._masked(found.cov)
+        self.cov_params_default = self._masked(fit.cov)
+
+    def __getstate__(self) -> dict[str, Any]:
+        known = {name: value for name, value in vars(self).items() if name in _SAVED_IF_KNOWN}
+        return _storage.store(
+            model=self.model,
+            fit=replace(self._fit, specification=None),
+            cautions=self._cautions,
+            known=known,
+        )  # type: ignore[arg-type]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        saved = _storage.restore(state)
+        vars(self).clear()
+        GCMRResults.__init__(
+            self,
+            saved["model"],
+            replace(saved["fit"], specification=saved["model"]._specification),
+            saved["cautions"],
+        )
+        vars(self).update(saved["known"])
+
+    def remove_data(self) -> None:
+        """Drop the rows, to make a saved fit small.
+
+        `summary`, the Wald tests and `predict` on new data still work. Other fits of the same model
+        keep their data.
+        """
+        self.model = type(self.model).__new__(type(self.model))
+        self.model._attach(
+            replace(self._fit.specification, stored_design=None),
+            self._fit.names,
+            self.n_draws,
+            self.nobs,
+        )
+        self.__setstate__(self.__getstate__())
+
+    def _masked(self, cov: Array) -> Array:
+        return np.where(np.outer(self._fit.has_error, self._fit.has_error), cov, np.nan)
+
+    def _criterion(self, name: str) -> float:
+        found = ratios.criteria(self._fit)
+        if name not in found:
+            _messages.warn(
+                f"A fit by {self._fit.method.title} has no {name}, so it is NaN. Use {next(iter(found))}.",
+                UserWarning,
+            )
+        return found.get(name, np.nan)
+
+    # Fit
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return self._fit.estimate.llf
+
+    @property
+    def df_modelwc(self) -> int:
+        """The number of estimated parameters."""
+        return self.nobs - self.df_resid
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion."""
+        return self._criterion("aic")
+
+    @property
+    def aicc(self) -> float:
+        """Akaike's criterion with the small-sample correction."""
+        return self._criterion("aicc")
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, with the number of rows as the sample size."""
+        return self._criterion("bic")
+
+    @property
+    def clic(self) -> float:
+        """The composite likelihood criterion of a pairwise fit; for other fits, the same as `aic`."""
+        return -2 * self.llf + 2 * self._fit.effective_parameters
+
+    @cached_property
+    def params_mcse(self) -> Array:
+        """The Monte Carlo standard error of each estimate."""
+        return fitting.params_mcse(self._fit)
+
+    @cached_property
+    def _null(self) -> tuple[float, int]:
+        return ratios.null_model(self._fit)
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood without the slopes of the mean. The dispersion and correlation stay."""
+        return self._null[0]
+
+    @property
+    def llr(self) -> float:
+        """The likelihood-ratio statistic for the slopes of the mean."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The p-value of `llr`."""
+        return float(stats.chi2.sf(self.llr, self._null[1]))
+
+    # Errors and intervals
+
+    @cached_property
+    def bse(self) -> Array:
+        """The standard errors."""
+        return np.sqrt(self.cov_params_default.diagonal())
+
+    @cached_property
+    def score_obsv(self) -> Array:
+        """The predictive scores at the estimate."""
+        return row_scores(self._fit.objective, self._fit.params)
+
+    @cached_property
+    def hessv(self) -> Array:
+        """The Hessian at the estimate."""
+        return fitting.hessian(self._fit.objective, self._fit.params)
+
+    def _cov_of_type(self, cov_type: str) -> Array:
+        objective = self._fit.objective
+        return self._masked(
+            CovarianceChoice(objective, cov_type).compute(objective, self._fit.estimate)[0]
+        )
+
+    @cached_property
+    def covjac(self) -> Array:
+        """The covariance that ``cov_type="opg"`` gives."""
+        return self._cov_of_type("opg")
+
+    @cached_property
+    def covjhj(self) -> Array:
+        """The covariance that ``cov_type="HC0"`` gives."""
+        return self._cov_of_type("HC0")
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of the estimates, or of linear combinations of them.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Gives ``r_matrix @ cov @ other.T``, where ``other`` is by default ``r_matrix``.
+        column : int, str or list of them, optional
+            Only these parameters.
+        scale : float, optional
+            A factor to multiply by.
+        cov_p : array_like, optional
+            A covariance to use instead.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            NaN for what involves a parameter that is fixed or on the boundary.
+        """
+        cov = (self.cov_params_default if cov_p is None else np.asarray(cov_p)) * (
+            1 if scale is None else scale
+        )
+        if r_matrix is None:
+            frame = pd.DataFrame(cov, self._fit.names, self._fit.names)
+            chosen = (
+                slice(None)
+                if column is None
+                else np.vectorize(self._fit.index)(np.array(column, object))
+            )
+            return frame.iloc[chosen, chosen]
+        left, right = np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)
+        undefined = (left != 0) @ np.isnan(cov) @ (right != 0).T
+        return np.where(undefined, np.nan, left @ np.nan_to_num(cov) @ right.T)
+
+    def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
+        """Confidence intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+        method : {"wald", "transformed", "profile"}
+            ``"transformed"`` builds the Wald interval on the log or logit scale of a parameter
+            with a limited range. ``"profile"`` inverts the likelihood-ratio test.
+
+        Returns
+        -------
+        DataFrame
+            Lower and upper ends, in columns 0 and 1.
+        """
+        _messages.require_choice("method", method, ("wald", "transformed", "profile"))
+        ends = self.params[:, None] + np.outer(self.bse, [-1, 1]) * delta.normal_quantile(alpha)
+        if method == "transformed":
+            ends = delta.transformed_intervals(self._fit, self.bse, alpha)
+        elif method == "profile":
+            for index in np.flatnonzero(self._fit.estimate.is_free):
+                ends[index] = self.profile(index).conf_int(alpha)
+        return pd.DataFrame(ends, self._fit.names)
+
+    def profile(self, name: str | int) -> Profile:
+        """The profile likelihood of a parameter.
+
+        Parameters
+        ----------
+        name : str or int
+            Its name or position.
+
+        Returns
+        -------
+        Profile
+        """
+        return Profile(self._fit, name)
+
+    def bootstrap(
+        self, nrep: int = 100, rng: Seed = None, n_jobs: int | None = None, progress: bool = True
+    ) -> Bootstrap:
+        """Simulate from the fit and refit. Resampling rows would destroy their dependence.
+
+        Parameters
+        ----------
+        nrep : int, default 100
+            How many replicates.
+        rng : int or numpy.random.Generator, optional
+            The seed; by default a fixed one.
+        n_jobs : int, optional
+            joblib's workers, on which no result depends. By default those of the active
+            ``joblib.parallel_config``, or else one.
+        progress : bool, default True
+            Whether a long run shows a progress bar.
+
+        Returns
+        -------
+        Bootstrap
+        """
+        return bootstrap(self._fit, nrep, rng, n_jobs, progress)
+
+    def get_nlfun(self, fun: Callable[[Array], Any]) -> NoReturn:
+        """Does not apply: statsmodels leaves it unimplemented."""
+        raise NotApplicableError(
+            "For a function of the parameters, apply it to bootstrap().params."
+        )
+
+    # Tests
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test each linear constraint, as in statsmodels. A string may use any parameter's name."""
+        return super().t_test(constraints.parse(self._fit.names, r_matrix), cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear constraints jointly, as in statsmodels. A string may use any parameter's name."""
+        parsed = constraints.parse(self._fit.names, r_matrix)
+        if cov_p is None and invcov is None:
+            constraints.require_errors(self._fit, parsed)
+        return super().wald_test(parsed, cov_p, invcov, use_f, df_constraints, scalar)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test each term of the mean and of the dispersion formula.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Whether to leave out the terms of one column.
+        extra_constraints : list of (str, constraint), optional
+            Further named tests.
+        combine_terms : list of str, optional
+            For each, a joint test of the terms whose names contain it.
+        scalar : bool
+            Accepted as in statsmodels; the statistics are always scalars.
+
+        Returns
+        -------
+        statsmodels WaldTestResults
+        """
+        return constraints.test_terms(
+            self._fit, self.wald_test, skip_single, extra_constraints or [], combine_terms or []
+        )
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> Any:
+        """Compare every two levels of a factor, with p-values corrected for multiplicity.
+
+        Parameters
+        ----------
+        term_name : str
+            The factor as the formula writes it, after ``disp.`` if it is in the dispersion part.
+        method : str or list of str, default "hs"
+            A method of statsmodels' ``multipletests``.
+        alpha : float, default 0.05
+            The significance level.
+        factor_labels : list of str, optional
+            Names for the levels.
+
+        Returns
+        -------
+        statsmodels MultiCompResult
+        """
+        from statsmodels.stats.contrast import MultiCompResult, t_test_multi
+
+        contrasts, names = constraints.level_contrasts(self._fit, term_name, factor_labels)
+        frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=names)
+        return MultiCompResult(
+            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=names
+        )
+
+    def compare_lr_test(self, restricted: "GCMRResults") -> tuple[float, float, int]:
+        """The likelihood-ratio test of a nested model fitted to the same rows.
+
+        Parameters
+        ----------
+        restricted : GCMRResults
+            The fit with fewer parameters.
+
+        Returns
+        -------
+        statistic, pvalue : float
+        df : int
+
+        Warns
+        -----
+        gcmr.exceptions.BoundaryWarning
+            If the restricted model lies on the boundary of this one, as Poisson does of the
+            negative binomial.
+        """
+        return ratios.likelihood_ratio(self._fit, fit_of(restricted))
+
+    def hausman_test(
+        self,
+        params: str | Sequence[str] | None = None,
+        nrep: int = 200,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> HausmanTest:
+        """Test the copula by comparing the marginal estimates with those under independence.
+
+        Parameters
+        ----------
+        params : str or list of str, optional
+            The marginal parameters to compare. By default all.
+        nrep : int, default 200
+            Bootstrap replicates, which give the variance of the difference.
+        rng, n_jobs, progress
+            As for `bootstrap`.
+
+        Returns
+        -------
+        HausmanTest
+        """
+        return hausman_test(self._fit, params, nrep, rng, n_jobs, progress)
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: dict[Any, float] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> margins.MarginalEffects:
+        """Marginal effects of the columns of the mean design, as statsmodels defines them.
+
+        A column is moved alone, so for interactions and splines use `to_marginaleffects`.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Average over the rows, or evaluate at this summary of each column.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            Slopes, elasticities or semi-elasticities.
+        atexog : dict, optional
+            Values to give some columns, by name or position.
+        dummy : bool, default False
+            Whether a column of zeros and ones gets the change from 0 to 1.
+        count : bool, default False
+            Whether a column of whole numbers gets half the change from one less to one more.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        return margins.marginal_effects(self._fit, at, method, atexog, dummy, count)
+
+    def to_marginaleffects(self) -> Any:
+        """The fit as a model that the functions of the marginaleffects package accept."""
+        from ._report.marginaleffects import Adapter
+
+        return Adapter(self._fit)
+
+    # Residuals
+
+    @cached_property
+    def fittedvalues(self) -> Array:
+        """Each row's marginal mean: a probability for a binomial, and for an ordinal the mean of 0, 1, ..."""
+        at = self._fit.objective.predictors(self._fit.params)
+        return self.model.marginal._mean(at) / at.trials
+
+    @cached_property
+    def resid(self) -> Array:
+        """The responses less `fittedvalues`. NaN for a censored row."""
+        response = self._fit.objective.design.response
+        return np.where(response.censored, np.nan, response.endog - self.fittedvalues)
+
+    @cached_property
+    def resid_pearson(self) -> Array:
+        """`resid` over each row's marginal standard deviation."""
+        return self.resid / np.sqrt(self.model.predict(self.params, which="var"))
+
+    def quantile_residuals(
+        self, kind: str = "conditional", method: str = "random", rng: Seed = None
+    ) -> pd.Series | pd.DataFrame:
+        """Residuals that are standard normal if the model is right.
+
+        Parameters
+        ----------
+        kind : {"conditional", "marginal"}
+            Conditional residuals take account of the earlier rows of the group, and so are also
+            independent.
+        method : {"random", "mid", "interval"}
+            A discrete or censored response has a range of residuals. This takes a random point of
+            it, its median, or both ends.
+        rng : int or numpy.random.Generator, optional
+            The seed of ``"random"``; by default a fixed one.
+
+        Returns
+        -------
+        Series, or for ``"interval"`` a DataFrame of ``lower`` and ``upper``
+        """
+        return residuals.quantile_residuals(self._fit, kind, method, rng)
+
+    def plot_diagnostics(
+        self, fig: Any = None, figsize: tuple[float, float] | None = None, rng: Seed = None
+    ) -> Any:
+        """Draw four checks of the conditional quantile residuals.
+
+        The first two are a Q-Q plot and the residuals against the fitted values. The others suit
+        the correlation: autocorrelations, a variogram and a map, or panels for groups.
+
+        Parameters
+        ----------
+        fig : matplotlib Figure, optional
+            Where to draw.
+        figsize : tuple of float, optional
+            The size of a new figure.
+        rng : int or numpy.random.Generator, optional
+            As for `quantile_residuals`.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        values = self.quantile_residuals(rng=rng).to_numpy()
+        return diagnostics.plot_diagnostics(
+            self._fit.objective.structure, values, self.fittedvalues, fig, figsize
+        )
+
+    def plot_dt_diagnostic(self, ax: Any = None) -> Any:
+        """Draw the fitted probabilities of the responses, which must be small for ``likelihood="dt"``.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        latent = self._fit.latent()
+        return plots.plot_probabilities(
+            np.exp(np.where(latent.narrow, -np.inf, latent.log_density)), BIASING_PROBABILITY, ax
+        )
+
+    # Prediction
+
+    def predict(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        transform: bool = True,
+        offset: Any = None,
+        exposure: Any = None,
+        exog_disp: Any = None,
+        trials: Any = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Predict from the covariates alone. `predict_conditional` also uses the observed responses.
+
+        Parameters
+        ----------
+        exog : table or array_like, optional
+            New rows; by default the fitted ones. A row with a missing covariate gets NaN.
+        which : {"mean", "linear", "var", "dispersion"}
+            The mean of a binomial is its probability, and that of an ordinal is the probability
+            of each category.
+        transform : bool, default True
+            False means that ``exog`` is already a design matrix.
+        offset, exposure : array_like or str, optional
+            For new rows. Those that the model took from a column are found there again.
+        exog_disp : array_like, optional
+            The dispersion design of new rows, where no formula gives it.
+        trials : array_like or str, optional
+            The trials of new binomial rows, if they are needed and the data do not give them.
+
+        Returns
+        -------
+        Series, or for an ordinal mean a DataFrame
+        """
+        by_row = {"offset": offset, "exposure": exposure, "exog_disp": exog_disp, "trials": trials}
+        return Request(self._fit.specification, exog, which, transform, **by_row).labelled(
+            self._fit.params
+        )
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        transform: bool = True,
+        row_labels: Any = None,
+        average: bool = False,
+        agg_weights: Any = None,
+        **by_row: Any,
+    ) -> PredictionResults:
+        """`predict`, with standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        exog, which, transform
+            As for `predict`.
+        row_labels : array_like, optional
+            Labels for the rows.
+        average : bool, default False
+            Whether to give one prediction, the mean over the rows.
+        agg_weights : array_like, optional
+            The weights of that mean.
+        **by_row
+            ``offset``, ``exposure``, ``exog_disp`` and ``trials``, as for `predict`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        request = Request(self._fit.specification, exog, which, transform, **by_row)
+        return PredictionResults(self._fit, request, average, agg_weights, row_labels)
+
+    def predict_conditional(
+        self, new: Any, *, correlation: Correlation | None = None, **by_row: Any
+    ) -> ConditionalPrediction:
+        """The distribution of new rows given the observed responses.
+
+        This forecasts a series, fills its gaps, kriges at new sites, and predicts a subject's next
+        visit. A row of a new group gets its marginal distribution.
+
+        Parameters
+        ----------
+        new : table
+            The rows' covariates, and their group, time and site. Where the model has no ``time``,
+            they follow the last row of their group; but a row of the fitted table with its label
+            and its missing response keeps its place.
+        correlation : Correlation, optional
+            Needed only if the model's has arrays by row, and the new rows were not in the fitted
+            table: the same correlation for that table's rows followed by the new ones.
+        **by_row
+            ``groups``, ``time``, ``offset``, ``exposure``, ``exog_disp`` and ``trials``, as arrays
+            or column names, where ``new`` does not have them under the names that the model used.
+
+        Returns
+        -------
+        ConditionalPrediction
+        """
+        return ConditionalPrediction(
+            self._fit, NewRows(self._fit.specification.schema, new, True, **by_row), correlation
+        )
+
+    def simulate(self, nsim: int = 1, rng: Seed = None) -> pd.DataFrame:
+        """Draw new responses for the used rows. See :meth:`GCMR.simulate`."""
+        return simulate(self._fit.objective, self._fit.params, nsim, rng)
+
+    def correlation_matrix(self, group: Any = None, scale: str = "latent") -> pd.DataFrame:
+        """The fitted correlations between rows.
+
+        Parameters
+        ----------
+        group : label, optional
+            Only this group. By default all rows.
+        scale : {"latent", "response"}
+            Between the latent normal variables, or the Pearson correlations that they imply
+            between the responses.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return implied.correlation_matrix(self._fit, group, scale)
+
+    # Reports
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """The fit as tables, with ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name for the response.
+        xname : list of str, optional
+            Names for all the parameters.
+        title : str, optional
+            A title.
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        statsmodels Summary
+        """
+        return summary.summary(self._fit, self.bse, self._cautions, yname, xname, title, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Any:
+        """`summary`, with its ``tables`` as DataFrames and numbers printed in ``float_format``."""
+        return summary.summary2(
+            self._fit, self.bse, self._cautions, yname, xname, title, alpha, float_format
+        )
+
+
+class GCMRResultsWrapper(LikelihoodResultsWrapper):
+    """Puts pandas labels on a :class:`GCMRResults`."""
+
+    _wrap_attrs = LikelihoodResultsWrapper._wrap_attrs | {
+        "resid_pearson": "rows",
+        "params_mcse": "columns",
+    }
+    _wrap_methods = {"cov_params": "as it is", "conf_int": "as it is"}  # noqa: RUF012
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "__doc__"}
+
+
+wrapper.populate_wrapper(GCMRResultsWrapper, GCMRResults)

@@ -1,0 +1,54 @@
+"""Build the compiled kernels. The metadata is in pyproject.toml."""
+
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+NATIVE = Path("gcmr/_native")
+
+# These let loops with sqrt and selects vectorise. Unlike -ffast-math they keep infinities and NaN.
+UNIX_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
+
+
+class BuildWithFlags(build_ext):
+    def build_extensions(self):
+        if self.compiler.compiler_type != "msvc":
+            for module in self.extensions:
+                module.extra_compile_args = UNIX_FLAGS
+        super().build_extensions()
+
+
+def extension(name, *c_sources):
+    return Extension(
+        f"gcmr.{name}",
+        [f"gcmr/{name}.pyx", *((NATIVE / source).as_posix() for source in c_sources)],
+        include_dirs=[str(NATIVE)],
+        depends=sorted(header.as_posix() for header in NATIVE.glob("*.h")),
+        # Cython's own complex type: inlined everywhere, and MSVC has no C99 complex.
+        define_macros=[("CYTHON_CCOMPLEX", "0")],
+    )
+
+
+setup(
+    cmdclass={"build_ext": BuildWithFlags},
+    options={"build_ext": {"parallel": 2}},
+    ext_modules=cythonize(
+        [
+            extension("_ghk", "kernels.c"),
+            extension("_ep"),
+            extension("_statespace"),
+            extension("_dense"),
+            extension("_gibbs"),
+        ],
+        build_dir="build",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": False,
+            "wraparound": False,
+            "cdivision": True,
+            "initializedcheck": False,
+        },
+    ),
+)

@@ -1,0 +1,95 @@
+"""Slow, obvious answers that use none of gcmr's code."""
+
+import numpy as np
+from scipy import integrate, special, stats
+
+
+def latent_bounds(distribution, y):
+    """The interval of each count under a frozen SciPy distribution."""
+
+    def score(at):
+        below = distribution.cdf(at)
+        return np.where(below < 0.5, special.ndtri(below), -special.ndtri(distribution.sf(at)))
+
+    return score(y - 1), score(y)
+
+
+def ar1_filter(lower, upper, phi, gaps=None, n_nodes=60):
+    """Log predictive probabilities of an AR(1) by Gauss-Legendre, and the last nodes and masses."""
+    unit_nodes, unit_weights = special.roots_legendre(n_nodes)
+    gaps = np.ones(len(lower), int) if gaps is None else gaps
+    nodes, masses, terms = np.zeros(1), np.ones(1), []
+    for row, (a, b) in enumerate(zip(lower, upper, strict=True)):
+        a, b = max(a, min(b, 0) - 8), min(b, max(a, 0) + 8)
+        new = 0.5 * (a + b) + 0.5 * (b - a) * unit_nodes
+        slope = phi ** gaps[row] if row else 0.0
+        var = 1 - slope**2
+        density = np.exp(-0.5 * (new[:, None] - slope * nodes) ** 2 / var) / np.sqrt(
+            2 * np.pi * var
+        )
+        masses = 0.5 * (b - a) * unit_weights * (density @ masses)
+        terms.append(np.log(masses.sum()))
+        nodes, masses = new, masses / masses.sum()
+    return np.array(terms), nodes, masses
+
+
+def exchangeable_log_probability(lower, upper, rho):
+    def integrand(factor):
+        given = stats.norm(np.sqrt(rho) * factor, np.sqrt(1 - rho))
+        return stats.norm.pdf(factor) * np.prod(given.cdf(upper) - given.cdf(lower))
+
+    return np.log(integrate.quad(integrand, -9, 9, epsabs=0, epsrel=1e-11, points=[-3, 0, 3])[0])
+
+
+def mixed_log_probability(matrix, lower, upper):
+    """Density of the rows with lower == upper, times SciPy's probability of the rest given them."""
+    point, total = lower == upper, 0.0
+    mean, cov = np.zeros((~point).sum()), matrix[~point][:, ~point]
+    if point.any():
+        among = matrix[point][:, point]
+        total = stats.multivariate_normal(cov=among).logpdf(lower[point])
+        regression = np.linalg.solve(among, matrix[point][:, ~point]).T
+        mean, cov = regression @ lower[point], cov - regression @ matrix[point][:, ~point]
+    if point.all():
+        return total
+    rest = stats.multivariate_normal(mean, cov, seed=0, abseps=1e-12, releps=1e-5, maxpts=200_000)
+    return total + np.log(rest.cdf(upper[~point], lower_limit=lower[~point]))
+
+
+def textbook_ghk(matrix, lower, upper, uniforms, site_precision=None, site_shift=None):
+    """Log weights of sequential importance sampling that looks ahead to Gaussian sites."""
+    n, n_draws = uniforms.shape
+    tau = np.zeros(n) if site_precision is None else site_precision
+    nu = np.zeros(n) if site_shift is None else site_shift
+    precision, z, log_proposal = np.linalg.inv(matrix), np.zeros((n, n_draws)), np.zeros(n_draws)
+    for i in range(n):
+        later = np.arange(i, n) > i
+        cov = np.linalg.inv(precision[i:, i:] + np.diag(tau[i:] * later))
+        mean = cov[0] @ ((nu[i:] * later)[:, None] - precision[i:, :i] @ z[:i])
+        sd = np.sqrt(cov[0, 0])
+        cut = stats.truncnorm((lower[i] - mean) / sd, (upper[i] - mean) / sd, mean, sd)
+        z[i] = cut.ppf(uniforms[i])
+        log_proposal += cut.logpdf(z[i])
+    return stats.multivariate_normal(cov=matrix).logpdf(z.T) - log_proposal
+
+
+def central_gradient(function, x, steps):
+    """Fourth-order central differences."""
+    slopes = []
+    for step in np.diag(np.broadcast_to(steps, len(x))):
+        near, far = (function(x + k * step) - function(x - k * step) for k in (1, 2))
+        slopes.append((8 * near - far) / (12 * step.sum()))
+    return np.array(slopes).T
+
+
+def newton_maximum(function, x, scale):
+    """The maximum of a smooth function near x, and the standard errors there."""
+
+    def gradient(at):
+        return central_gradient(function, at, 0.02 * scale)
+
+    changes = [gradient(x + step) - gradient(x - step) for step in np.diag(0.05 * scale)]
+    cov = np.linalg.inv(-np.array(changes) / (0.1 * scale[:, None]))
+    for _ in range(2):
+        x = x + cov @ gradient(x)
+    return x, np.sqrt(cov.diagonal())

@@ -93,3 +93,9 @@ def newton_maximum(function, x, scale):
     for _ in range(2):
         x = x + cov @ gradient(x)
     return x, np.sqrt(cov.diagonal())
+
+
+def assert_gradient(model, params, step=1e-4, tolerance=1e-6):
+    """``score`` against differences of ``loglike``."""
+    numerical = central_gradient(model.loglike, np.asarray(params, float), step)
+    np.testing.assert_allclose(model.score(params), numerical, rtol=tolerance, atol=10 * tolerance)

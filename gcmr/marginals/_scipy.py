@@ -44,14 +44,15 @@ class FromScipy(Marginal):
     ) -> None:
         super().__init__(link)
         self.make, self.dispersion_name = make, dispersion_name
-        probes = [self.distribution(np.array([mean]), np.ones(1)) for mean in (0.4, 0.6)]
+        probes = [self.distribution(np.array([mean]), np.ones(1)) for mean in (0.4, 0.6, 2, 3)]
         if not isinstance(
             getattr(probes[0], "dist", None), stats.rv_continuous | stats.rv_discrete
         ):
             raise TypeError("make must return a frozen distribution, such as stats.t(5, mean).")
         self.discrete = isinstance(probes[0].dist, stats.rv_discrete)
         ends = np.array([np.ravel(probe.support()) for probe in probes], dtype=float)
-        if support is None and not np.array_equal(*ends):
+        ends = np.unique(ends[~np.isnan(ends).any(axis=1)], axis=0)  # NaN where a probe is not valid
+        if support is None and len(ends) != 1:
             raise ValueError(
                 "The support of this distribution moves with its mean or could not be read. "
                 "Give support=(lower, upper)."

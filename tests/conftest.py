@@ -1,0 +1,24 @@
+import functools
+
+import matplotlib
+import pytest
+from cases import CASES
+from hypothesis import settings
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    """The default fit of a case, made once. Tests must not change it."""
+    return functools.cache(lambda name: CASES[name].model().fit())
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

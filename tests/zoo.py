@@ -1,0 +1,244 @@
+"""Every marginal and correlation beside a twin written with SciPy, and data drawn from the twins."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special, stats
+from statsmodels.distributions.discrete import zipoisson
+from statsmodels.tsa.arima_process import arma_acf
+
+import gcmr
+from gcmr import correlations as cr
+from gcmr import marginals as mg
+
+TRIALS = 9
+
+
+class Logistic(mg.Marginal):
+    """A user's own marginal."""
+
+    dispersion_name = "scale"
+
+    def distribution(self, mean, dispersion):
+        return stats.logistic(mean, dispersion)
+
+
+def geometric(mean):
+    return stats.geom(1 / mean)
+
+
+class DampedWave(cr.Correlation):
+    """A user's own correlation."""
+
+    parameters = (cr.Parameter("corr.decay", 0.5, 0, 1), cr.Parameter("corr.turn", 0.5, 0, np.pi))
+
+    def matrix(self, params, rows):
+        lags = abs(np.subtract.outer(*[rows["time"].to_numpy()] * 2))
+        return params[0] ** lags * np.cos(params[1] * lags)
+
+
+class _Categories:
+    def __init__(self, eta, cuts):
+        self.table = special.expit(np.array([-np.inf, *cuts, np.inf]) - eta[:, None])
+
+    def cdf(self, y):
+        return self.table[np.arange(len(y)), np.clip(y, -1, self.table.shape[1] - 2).astype(int) + 1]
+
+    def sf(self, y):
+        return 1 - self.cdf(y)
+
+    def logpmf(self, y):
+        return np.log(self.cdf(y) - self.cdf(y - 1))
+
+    def ppf(self, q):
+        return (self.table[:, 1:] < q[:, None]).sum(axis=1)
+
+    def mean(self):
+        return (1 - self.table[:, 1:]).sum(axis=1)
+
+    def var(self):
+        return np.diff(self.table) @ np.arange(self.table.shape[1] - 1) ** 2 - self.mean() ** 2
+
+
+@dataclass(frozen=True)
+class Margin:
+    marginal: mg.Marginal
+    params: tuple  # the coefficients of 1 and x, and the rest
+    twin: object  # from eta and the rest to a frozen distribution
+    response: str = "y"
+
+    @property
+    def n_mean(self):
+        return 1 if isinstance(self.marginal, mg.Ordinal) else 2
+
+    def distribution(self, x, params=None):
+        params = self.params if params is None else params
+        eta = params[0] * x if self.n_mean == 1 else params[0] + params[1] * x
+        return self.twin(np.asarray(eta), *params[self.n_mean :])
+
+
+_exp, _expit = np.exp, special.expit
+_COUNTED = "cbind(y, trials - y)"
+MARGINS = {
+    "gaussian": Margin(mg.Gaussian(), (1, 0.5, 1.3), stats.norm),
+    "gamma": Margin(mg.Gamma(), (2, 0.3, 3), lambda eta, a: stats.gamma(a, scale=1 / (eta * a))),
+    "weibull": Margin(mg.Weibull(), (1, 0.4, 1.7), lambda eta, c: stats.weibull_min(c, scale=_exp(eta))),
+    "beta": Margin(mg.Beta(), (-0.4, 0.5, 9), lambda eta, p: stats.beta(p * _expit(eta), p * _expit(-eta))),
+    "binary": Margin(mg.Binomial(), (-0.3, 0.8), lambda eta: stats.bernoulli(_expit(eta))),
+    "binomial": Margin(mg.Binomial("cloglog"), (-0.6, 0.4), lambda eta: stats.binom(TRIALS, 1 - _exp(-_exp(eta))), _COUNTED),
+    "poisson": Margin(mg.Poisson(), (0.8, 0.4), lambda eta: stats.poisson(_exp(eta))),
+    "negbin": Margin(mg.NegativeBinomial(), (1.2, 0.4, 0.6), lambda eta, k: stats.nbinom(1 / k, 1 / (1 + k * _exp(eta)))),
+    "negbin1": Margin(mg.NegativeBinomial(p=1), (1.2, 0.4, 1.8), lambda eta, k: stats.nbinom(_exp(eta) / k, 1 / (1 + k))),
+    "zip": Margin(mg.ZeroInflatedPoisson(), (1, 0.4, 0.5), lambda eta, k: zipoisson(_exp(eta) * (1 + k), k / (1 + k))),
+    "betabinomial": Margin(
+        mg.BetaBinomial(), (-0.3, 0.5, 4), lambda eta, p: stats.betabinom(TRIALS, p * _expit(eta), p * _expit(-eta)), _COUNTED
+    ),
+    "ordinal": Margin(mg.Ordinal(), (0.7, -1, 0.2, 1.3), lambda eta, *cuts: _Categories(eta, cuts)),
+    "own": Margin(Logistic(), (1, 0.5, 0.8), stats.logistic),
+    "scipy": Margin(mg.FromScipy(geometric, "log"), (1.3, 0.3), lambda eta: geometric(_exp(eta))),
+}
+CONTINUOUS = [name for name, margin in MARGINS.items() if not margin.marginal.discrete]
+
+
+def _lags(rows):
+    return abs(np.subtract.outer(*[rows["t"].to_numpy()] * 2))
+
+
+def _distances(rows, names=("east", "north")):
+    points = rows[list(names)].to_numpy()
+    return np.linalg.norm(points[:, None] - points, axis=2)
+
+
+def _arma(p):
+    def twin(params, rows):
+        lags = _lags(rows)
+        return arma_acf(np.r_[1, -params[:p]], np.r_[1, params[p:]], lags.max() + 5)[lags]
+
+    return twin
+
+
+def _matern(x, nu):
+    x = np.maximum(x, 1e-30)
+    return 2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x)
+
+
+def _spherical(x):
+    return np.where(x < 1, 1 - 1.5 * x + 0.5 * x**3, 0)
+
+
+def _same(rows, name):
+    return np.equal.outer(*[rows[name].to_numpy()] * 2)
+
+
+def ladder(size):
+    """An adjacency of regions in two rows."""
+    ids = np.arange(size)
+    apart = abs(np.subtract.outer(ids, ids))
+    return 1.0 * ((apart == 2) | ((apart == 1) & np.equal.outer(ids // 2, ids // 2)))
+
+
+def car_matrix(adjacency, rho):
+    cov = np.linalg.inv(np.diag(np.maximum(adjacency.sum(axis=1), 1)) - rho * adjacency)
+    return cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
+
+
+def _car(params, rows):
+    ids = rows["t"].to_numpy()
+    return car_matrix(ladder(rows["size"].iloc[0]), params[0])[np.ix_(ids, ids)]
+
+
+def _unstructured(params, rows):
+    whole = np.zeros((4, 4))
+    whole[np.triu_indices(4, 1)] = params
+    return (whole + whole.T)[np.ix_(rows["t"], rows["t"])]
+
+
+def _pattern(data):
+    return cr.Pattern({name: _same(data, name) & ~np.eye(len(data), dtype=bool) for name in "ab"})
+
+
+@dataclass(frozen=True)
+class Dependence:
+    make: object  # from the table to the correlation
+    params: tuple
+    off_diagonal: object  # from the parameters and a group's rows to its matrix
+    keywords: dict = field(default_factory=lambda: {"groups": "id", "time": "t"})
+    size: int | None = None  # of a group, if only one will do
+
+    def matrix(self, rows, params=None):
+        matrix = np.array(self.off_diagonal(np.array(self.params if params is None else params), rows), float)
+        np.fill_diagonal(matrix, 1)
+        return matrix
+
+
+_PLANE = ["east", "north"]
+DEPENDENCES = {
+    "independence": Dependence(lambda _: cr.Independence(), (), lambda p, rows: np.eye(len(rows))),
+    "ar1": Dependence(lambda _: cr.ARMA(1, 0), (0.6,), _arma(1)),
+    "ma2": Dependence(lambda _: cr.ARMA(0, 2), (0.5, 0.3), _arma(0)),
+    "arma21": Dependence(lambda _: cr.ARMA(2, 1), (0.7, -0.4, 0.4), _arma(2)),
+    "toeplitz": Dependence(lambda _: cr.Toeplitz(2), (0.4, 0.2), lambda p, rows: np.r_[1, p, 0][np.minimum(_lags(rows), 3)]),
+    "exchangeable": Dependence(lambda _: cr.Exchangeable(), (0.45,), lambda p, rows: np.full((len(rows),) * 2, p[0])),
+    "negative": Dependence(lambda _: cr.Exchangeable(), (-0.2,), lambda p, rows: np.full((len(rows),) * 2, p[0]), size=4),
+    "unstructured": Dependence(lambda _: cr.Unstructured(), (0.5, 0.2, -0.2, 0.4, 0.1, 0.3), _unstructured, size=4),
+    "exponential": Dependence(lambda _: cr.Matern(_PLANE), (1.2,), lambda p, rows: np.exp(-_distances(rows) / p[0])),
+    "matern15": Dependence(
+        lambda _: cr.Matern(_PLANE, 1.5, True), (0.9, 0.25), lambda p, rows: (1 - p[1]) * _matern(_distances(rows) / p[0], 1.5)
+    ),
+    "smoothness": Dependence(lambda _: cr.Matern(_PLANE, None), (0.7, 0.9), lambda p, rows: _matern(_distances(rows) / p[0], p[1])),
+    "distances": Dependence(
+        lambda data: cr.Matern(distances=_distances(data), smoothness=2.5, nugget=True),
+        (0.5, 0.3),
+        lambda p, rows: (1 - p[1]) * _matern(_distances(rows) / p[0], 2.5),
+    ),
+    "line": Dependence(
+        lambda _: cr.Matern("when", nugget=True), (2.5, 0.3), lambda p, rows: (1 - p[1]) * np.exp(-_distances(rows, ["when"]) / p[0])
+    ),
+    "vecchia": Dependence(lambda _: cr.Matern(_PLANE, neighbors=20), (1.2,), lambda p, rows: np.exp(-_distances(rows) / p[0])),
+    "powered": Dependence(
+        lambda _: cr.PoweredExponential(_PLANE, None), (1.2, 1.3), lambda p, rows: np.exp(-((_distances(rows) / p[0]) ** p[1]))
+    ),
+    "spherical": Dependence(
+        lambda _: cr.Spherical(_PLANE, nugget=True), (3, 0.2), lambda p, rows: (1 - p[1]) * _spherical(_distances(rows) / p[0])
+    ),
+    "car": Dependence(lambda data: cr.CAR(pd.DataFrame(np.argwhere(ladder(data["size"].iloc[0]))), "t"), (0.8,), _car),
+    "crossed": Dependence(lambda _: cr.Crossed("a", "b"), (0.3, 0.2), lambda p, rows: p[0] * _same(rows, "a") + p[1] * _same(rows, "b")),
+    "pattern": Dependence(_pattern, (0.3, 0.2), lambda p, rows: p[0] * _same(rows, "a") + p[1] * _same(rows, "b")),
+    "own": Dependence(lambda _: DampedWave(), (0.7, 0.8), lambda p, rows: p[0] ** _lags(rows) * np.cos(p[1] * _lags(rows))),
+}
+
+
+def draw(margin, dependence, n_groups, size, seed=0, params=None):
+    """A table from the twins, with one site for each unit of area."""
+    random, size = np.random.default_rng(seed), dependence.size or size
+    n, side, k = n_groups * size, int(np.ceil(np.sqrt(size))), len(margin.params)
+    t = np.tile(np.arange(size), n_groups)
+    data = pd.DataFrame({"id": np.repeat(np.arange(n_groups), size), "t": t, "size": size, "trials": TRIALS})
+    data["x"], data["when"] = random.uniform(-2, 2, n), t + random.uniform(0, 0.8, n)
+    data["a"], data["b"] = t // side, t % side
+    data["east"], data["north"] = data["a"] + random.uniform(0, 0.8, n), data["b"] + random.uniform(0, 0.8, n)
+    roots = [linalg.cholesky(dependence.matrix(rows, None if params is None else params[k:])) for _, rows in data.groupby("id")]
+    z = np.concatenate([random.standard_normal(size) @ root for root in roots])
+    return data.assign(y=margin.distribution(data["x"].to_numpy(), None if params is None else params[:k]).ppf(special.ndtr(z)))
+
+
+def model_of(margin, dependence, data, formula=None, **keywords):
+    keywords = {"marginal": margin.marginal, "correlation": dependence.make(data), **dependence.keywords, **keywords}
+    return gcmr.gcmr(formula or f"{margin.response} ~ x", data, **keywords)
+
+
+def example(margin, dependence, n_groups=30, size=6, seed=0, **keywords):
+    """By their names: a table, its model and the true parameters."""
+    margin, dependence = MARGINS[margin], DEPENDENCES[dependence]
+    data = draw(margin, dependence, n_groups, size, seed)
+    return data, model_of(margin, dependence, data, **keywords), np.array(margin.params + dependence.params, float)
+
+
+def true_bounds(margin, data):
+    """Latent bounds from the twin, and the log Jacobian of the points."""
+    twin, y = margin.distribution(data["x"].to_numpy()), data["y"].to_numpy(float)
+    upper = special.ndtri(twin.cdf(y))
+    if margin.marginal.discrete:
+        return special.ndtri(twin.cdf(y - 1)), upper, np.zeros(len(y))
+    return upper, upper, twin.logpdf(y) - stats.norm.logpdf(upper)

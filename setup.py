@@ -10,13 +10,18 @@ NATIVE = Path("gcmr/_native")
 
 # These let loops with sqrt and selects vectorise. Unlike -ffast-math they keep infinities and NaN.
 UNIX_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
+EXTRA_UNIX_FLAGS = {
+    "gcmr._ghk": ["-funroll-loops"],
+    # So that the recursions are specialised for each small order.
+    "gcmr._statespace": ["-DCYTHON_INLINE=inline __attribute__((always_inline))"],
+}
 
 
 class BuildWithFlags(build_ext):
     def build_extensions(self):
         if self.compiler.compiler_type != "msvc":
             for module in self.extensions:
-                module.extra_compile_args = UNIX_FLAGS
+                module.extra_compile_args = UNIX_FLAGS + EXTRA_UNIX_FLAGS.get(module.name, [])
         super().build_extensions()
 
 
@@ -41,6 +46,7 @@ setup(
             extension("_statespace"),
             extension("_dense"),
             extension("_gibbs"),
+            extension("_gamma"),
         ],
         build_dir="build",
         compiler_directives={

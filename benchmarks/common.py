@@ -50,6 +50,10 @@ def r_version_of(package):
 def run_r(*arguments):
     """Run ``peers.R`` on one thread, and return the numbers on each line of its report."""
     command = ["Rscript", str(HERE / "peers.R"), *map(str, arguments)]
-    output = subprocess.run(command, capture_output=True, text=True, check=True, env=ONE_THREAD).stdout
+    output = subprocess.run(
+        command, capture_output=True, text=True, check=True, env=ONE_THREAD
+    ).stdout
     lines = [line.split()[1:] for line in output.splitlines() if line.startswith("report ")]
-    return {name: [float(value.replace("NA", "nan")) for value in values] for name, *values in lines}
+    return {
+        name: [float(value.replace("NA", "nan")) for value in values] for name, *values in lines
+    }

@@ -51,7 +51,9 @@ def compare(name, folder):
         data.to_csv(folder / "table.csv", index=False)
         theirs, known = run_r(name, folder / "table.csv"), MAXIMA[name]
         row["peer (s)"] = f"{theirs['seconds'][0]:.2f}"
-        row["peer error (se)"] = f"{np.max(abs(np.array(theirs['params']) - known['params']) / known['bse']):.3f}"
+        row["peer error (se)"] = (
+            f"{np.max(abs(np.array(theirs['params']) - known['params']) / known['bse']):.3f}"
+        )
         row["ratio"] = f"{theirs['seconds'][0] / seconds:.0f}"
     return row
 

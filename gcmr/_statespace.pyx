@@ -124,21 +124,21 @@ def innovations_reverse(const double[:, :, ::1] transitions, const int64_t[::1] 
 
 
 cdef struct chain_t:
-    Py_ssize_t n, r
+    Py_ssize_t n
     const double* transitions
     const int64_t* moves
     const double* gains
     const double* var
 
 
-cdef inline void absorb(chain_t* c, Py_ssize_t row, number p, number s, number* message,
-                        number* step, number* u, number* before) noexcept nogil:
+cdef inline void absorb(chain_t* c, Py_ssize_t r, Py_ssize_t row, number p, number s,
+                        number* message, number* step, number* u, number* before) noexcept nogil:
     """Carry the message exp(b'f - f'J f / 2) on f_i back through row i to one on a_i.
 
     ``message`` and ``before`` are (J, b). ``step`` becomes (loadings, base, variance, eta): given
     a_i and the later sites, z_i is N(loadings'a_i + base, variance).
     """
-    cdef Py_ssize_t r = c.r, i, j
+    cdef Py_ssize_t i, j
     cdef const double* k = c.gains + row * r
     cdef number kappa = 0, eta = 0, total, v, inverse_spread, w, y
     for i in range(r):
@@ -160,10 +160,10 @@ cdef inline void absorb(chain_t* c, Py_ssize_t row, number p, number s, number* 
             before[i * r + j] = message[i * r + j] - v * (u[i] * u[j]) + w * (step[i] * step[j])
 
 
-cdef void look_ahead(chain_t* c, number* sites, number* messages, number* steps,
-                     number* work) noexcept nogil:
+cdef inline void look_ahead(chain_t* c, Py_ssize_t r, number* sites, number* messages,
+                            number* steps, number* work) noexcept nogil:
     """The backward information filter: every row's message and step."""
-    cdef Py_ssize_t r = c.r, size = r * r + r, row
+    cdef Py_ssize_t size = r * r + r, row
     cdef number* before = work
     cdef number* half = before + size
     cdef const double* t
@@ -174,18 +174,23 @@ cdef void look_ahead(chain_t* c, number* sites, number* messages, number* steps,
             t = c.transitions + c.moves[row + 1] * r * r
             congruence(t, True, before, half, messages + row * size, r)
             transform(t, True, before + r * r, messages + row * size + r * r, r)
-        absorb(c, row, sites[row], sites[c.n + row], messages + row * size, steps + row * (r + 3),
-               half, before)
+        absorb(c, r, row, sites[row], sites[c.n + row], messages + row * size,
+               steps + row * (r + 3), half, before)
 
 
-cdef void look_ahead_reverse(chain_t* c, number* sites, number* messages, const double* seeds,
-                             number* sites_bar, number* gains_bar, number* var_bar,
-                             number* transitions_bar, number* work) noexcept nogil:
+cdef inline void look_ahead_reverse(
+    chain_t* c, Py_ssize_t r, number* sites, number* messages, const double* seeds,
+    number* sites_bar, number** structure_bar, number* work
+) noexcept nogil:
     """Adjoints of the log normaliser plus ``seeds`` (n, r + 2) times the steps.
 
-    ``seeds`` may be NULL, and so may the last three outputs together.
+    ``structure_bar`` points to those of the gains, var and transitions. They and ``seeds`` may be
+    NULL.
     """
-    cdef Py_ssize_t r = c.r, size = r * r + r, row, i, j
+    cdef Py_ssize_t size = r * r + r, row, i, j
+    cdef number* gains_bar = structure_bar[0]
+    cdef number* var_bar = structure_bar[1]
+    cdef number* transitions_bar = structure_bar[2]
     cdef number* j_bar = work
     cdef number* b_bar = j_bar + r * r
     cdef number* before = b_bar + r
@@ -201,7 +206,7 @@ cdef void look_ahead_reverse(chain_t* c, number* sites, number* messages, const 
     cdef number w_bar, y_bar, v_bar, eta_bar, base_bar, spread_bar, kappa_bar
     for row in range(c.n):
         p, s, message, k = sites[row], sites[c.n + row], messages + row * size, c.gains + row * r
-        absorb(c, row, p, s, message, g, u, before)
+        absorb(c, r, row, p, s, message, g, u, before)
         base, v, eta = g[r], g[r + 1], g[r + 2]
         if c.moves[row] < 0:
             clear(j_bar, size)
@@ -265,6 +270,22 @@ cdef void look_ahead_reverse(chain_t* c, number* sites, number* messages, const 
                 j_bar[i * r + j] = j_bar[i * r + j] + 0.5 * (u_bar[i] * k[j] + u_bar[j] * k[i])
 
 
+cdef void both_passes(chain_t* c, Py_ssize_t r, number* sites, number* messages, number* steps,
+                      const double* seeds, number* sites_bar, number** structure_bar,
+                      number* work) noexcept nogil:
+    """A constant order lets the compiler unroll the loops and keep the work in registers."""
+    cdef number small[27]
+    if r == 1:
+        look_ahead(c, 1, sites, messages, steps, &small[0])
+        look_ahead_reverse(c, 1, sites, messages, seeds, sites_bar, structure_bar, &small[0])
+    elif r == 2:
+        look_ahead(c, 2, sites, messages, steps, &small[0])
+        look_ahead_reverse(c, 2, sites, messages, seeds, sites_bar, structure_bar, &small[0])
+    else:
+        look_ahead(c, r, sites, messages, steps, work)
+        look_ahead_reverse(c, r, sites, messages, seeds, sites_bar, structure_bar, work)
+
+
 def smooth(const double[:, :, ::1] transitions, const int64_t[::1] moves,
            const double[:, ::1] gains, const double[::1] var, number[:, ::1] sites,
            double[:, ::1] seeds=None, bint with_structure=False):
@@ -275,7 +296,7 @@ def smooth(const double[:, :, ::1] transitions, const int64_t[::1] moves,
     normaliser plus the sum of ``seeds`` times the steps.
     """
     cdef Py_ssize_t n = gains.shape[0], r = gains.shape[1], row
-    cdef chain_t chain = chain_t(n, r, &transitions[0, 0, 0], &moves[0], &gains[0, 0], &var[0])
+    cdef chain_t chain = chain_t(n, &transitions[0, 0, 0], &moves[0], &gains[0, 0], &var[0])
     dtype = float if number is double else complex
     cdef number[::1] messages = np.empty(n * (r * r + r), dtype)
     cdef number[::1] work = np.empty(3 * r * r + 6 * r + 3, dtype)
@@ -294,10 +315,9 @@ def smooth(const double[:, :, ::1] transitions, const int64_t[::1] moves,
             &gains_bar[0, 0], &var_bar[0], &transitions_bar[0, 0, 0]
         )
     with nogil:
-        look_ahead(&chain, &sites[0, 0], &messages[0], &steps[0, 0], &work[0])
-        look_ahead_reverse(
-            &chain, &sites[0, 0], &messages[0], NULL if seeds is None else &seeds[0, 0],
-            &sites_bar[0, 0], outputs[0], outputs[1], outputs[2], &work[0],
+        both_passes(
+            &chain, r, &sites[0, 0], &messages[0], &steps[0, 0],
+            NULL if seeds is None else &seeds[0, 0], &sites_bar[0, 0], &outputs[0], &work[0],
         )
         if number is double:
             for row in range(n):
@@ -361,3 +381,42 @@ def colour(const double[:, :, ::1] transitions, const int64_t[::1] moves,
                 noise[replicate, row] = predicted[0] + innovation
                 for i in range(r):
                     filtered[i] = predicted[i] + gains[row, i] * innovation
+
+
+def arma_autocorrelations(const double complex[:, :] ar, const double complex[:, :] ma,
+                          Py_ssize_t count):
+    """The first autocorrelations of each copy of an ARMA, for a count of at least p.
+
+    Those of the autoregression come from its partial autocorrelations, by the Durbin-Levinson
+    recursion run backwards, and the moving average then filters them.
+    """
+    cdef Py_ssize_t p = ar.shape[1], q = ma.shape[1], copy, order, lag, j, k
+    cdef double complex[:, ::1] out = np.zeros((ar.shape[0], count), complex)
+    cdef double complex[:, ::1] coefs = np.empty((p + 1, p + 1), complex)  # by order, from lag 1
+    cdef double complex[::1] pure = np.empty(count + q, complex), theta = np.ones(q + 1, complex)
+    cdef double complex last, total
+    with nogil:
+        for copy in range(ar.shape[0]):
+            for j in range(p):
+                coefs[p, j + 1] = ar[copy, j]
+            for order in range(p, 1, -1):
+                last = coefs[order, order]
+                for j in range(1, order):
+                    coefs[order - 1, j] = (
+                        (coefs[order, j] + last * coefs[order, order - j]) / (1 - last * last)
+                    )
+            for lag in range(count + q):
+                order, pure[lag] = min(lag, p), lag == 0
+                for j in range(1, order + 1):
+                    pure[lag] = pure[lag] + coefs[order, j] * pure[lag - j]
+            for j in range(q):
+                theta[j + 1] = ma[copy, j]
+            for lag in range(count):
+                total = 0
+                for j in range(q + 1):
+                    for k in range(q + 1):
+                        total = total + theta[j] * theta[k] * pure[max(lag + j - k, k - j - lag)]
+                out[copy, lag] = total
+            for lag in range(count - 1, -1, -1):
+                out[copy, lag] = out[copy, lag] / out[copy, 0]
+    return np.asarray(out)

@@ -13,6 +13,14 @@ from .exceptions import DomainError
 COMPLEX_STEP = 1e-30
 
 
+def complex_steps(values: Array) -> Array:
+    """One copy of the values for each derivative, which a function leaves in its imaginary part."""
+    steps = np.empty((len(values), len(values)), complex)
+    steps[:] = values
+    steps.imag.flat[:: len(values) + 1] = COMPLEX_STEP
+    return steps
+
+
 @dataclass(frozen=True)
 class Parameter:
     """A parameter of a correlation.
@@ -57,8 +65,7 @@ class Block:
         return natural
 
     def jacobian(self, free: Array) -> Array:
-        steps = free + 1j * COMPLEX_STEP * np.eye(len(free))
-        return np.array([self.natural(step).imag for step in steps]).T / COMPLEX_STEP
+        return np.array([self.natural(step).imag for step in complex_steps(free)]).T / COMPLEX_STEP
 
     def check(self, natural: Array) -> None:
         """Raise DomainError for values that are not valid."""
@@ -153,6 +160,9 @@ class LagPolynomial(Block):
         for order in range(1, len(coefs)):
             coefs[:order] = coefs[:order] - coefs[order] * coefs[:order][::-1]
         return self.sign * coefs
+
+    def jacobian(self, free: Array) -> Array:
+        return self.natural(complex_steps(free).T).imag / COMPLEX_STEP  # one step to a column
 
     def partials(self, natural: Array) -> Array:
         coefs = self.sign * natural

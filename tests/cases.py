@@ -43,7 +43,12 @@ class Case:
         return data.assign(trend=(rows - rows.mean()) / rows.std(ddof=1))
 
     def model(self, data=None, **keywords):
-        keywords = {"marginal": self.marginal, "correlation": self.correlation, **self.keywords, **keywords}
+        keywords = {
+            "marginal": self.marginal,
+            "correlation": self.correlation,
+            **self.keywords,
+            **keywords,
+        }
         return gcmr.gcmr(self.formula, self.data() if data is None else data, **keywords)
 
 
@@ -57,7 +62,9 @@ def errors(name, params, bse, llf):
     )
 
 
-_WAVES = " + ".join(f"{wave}(2 * pi * t / {period})" for period in (12, 6) for wave in ("cos", "sin"))
+_WAVES = " + ".join(
+    f"{wave}(2 * pi * t / {period})" for period in (12, 6) for wave in ("cos", "sin")
+)
 _SEIZURES = "epilepsy", "counts ~ offset(log(time)) + visit * trt", "negbin"
 _VISITS = {"groups": "id", "time": "period"}
 _WOODS = Matern(["x", "y"], nugget=True)
@@ -67,7 +74,9 @@ CASES = {
     "epilepsy_independent": Case(*_SEIZURES, None, _VISITS),
     "epilepsy_ar1": Case(*_SEIZURES, ARMA(1, 0), _VISITS),
     "epilepsy_exchangeable": Case(*_SEIZURES, Exchangeable(), _VISITS),
-    "rats": Case("rats", "time ~ rx", "weibull", Exchangeable(), {"groups": "litter", "status": "status"}),
+    "rats": Case(
+        "rats", "time ~ rx", "weibull", Exchangeable(), {"groups": "litter", "status": "status"}
+    ),
     "us_beta": Case("us_unemployment", "rate ~ trend | trend", "beta", ARMA(2, 0)),
     "us_gamma": Case("us_unemployment", "rate ~ trend", Gamma("log"), ARMA(2, 0)),
     "lansing_negbin": Case("lansing", "maple ~ hickory", "negbin", _WOODS),

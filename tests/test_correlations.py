@@ -57,10 +57,14 @@ def test_gaussian_rows_are_predicted_in_time_order(name):
     _, used, model, truth = untidy("gaussian", name, 5, 12)
     ordered = used.sort_values(["id", "t"])
     factor = linalg.cholesky(truth[2] ** 2 * dense_matrix(name, ordered), lower=True)
-    innovations = linalg.solve_triangular(factor, ordered["y"] - truth[0] - truth[1] * ordered["x"], lower=True)
+    innovations = linalg.solve_triangular(
+        factor, ordered["y"] - truth[0] - truth[1] * ordered["x"], lower=True
+    )
     back = ordered.index.get_indexer(used.index)
     assert_allclose(held_at(model, truth).quantile_residuals(), innovations[back], atol=1e-9)
-    assert_allclose(model.loglikeobs(truth), (stats.norm.logpdf(innovations) - np.log(factor.diagonal()))[back])
+    assert_allclose(
+        model.loglikeobs(truth), (stats.norm.logpdf(innovations) - np.log(factor.diagonal()))[back]
+    )
 
 
 @every_correlation
@@ -85,13 +89,17 @@ def test_score_is_the_gradient_and_the_rows_add_up(name, margin):
 
 @every_correlation
 def test_fit_recovers_the_truth_and_survives_saving(name):
-    _, model, truth = example("poisson", name, *((200, 4) if DEPENDENCES[name].size else (25, 36)), seed=2)
+    _, model, truth = example(
+        "poisson", name, *((200, 4) if DEPENDENCES[name].size else (25, 36)), seed=2
+    )
     results = model.fit()
     error = results.params - truth
     assert results.converged
     assert results.llf >= model.loglike(truth)
     assert error @ np.linalg.solve(results.cov_params(), error) < stats.chi2.isf(1e-3, len(truth))
-    assert_allclose(np.sqrt(np.linalg.inv(-model.hessian(results.params)).diagonal()), results.bse, rtol=3e-3)
+    assert_allclose(
+        np.sqrt(np.linalg.inv(-model.hessian(results.params)).diagonal()), results.bse, rtol=3e-3
+    )
     assert pickle.loads(pickle.dumps(results)).model.loglike(truth) == model.loglike(truth)
     assert len(results.plot_diagnostics().axes) >= 4
 
@@ -100,10 +108,15 @@ def test_fit_recovers_the_truth_and_survives_saving(name):
 def test_missing_rows_are_kriged(name):
     data, _, model, truth = untidy("gaussian", name, 5, 12)
     cov, is_new = truth[2] ** 2 * dense_matrix(name, data), data["y"].isna().to_numpy()
-    mean, weights = truth[0] + truth[1] * data["x"], np.linalg.solve(cov[~is_new][:, ~is_new], cov[~is_new][:, is_new]).T
+    mean, weights = (
+        truth[0] + truth[1] * data["x"],
+        np.linalg.solve(cov[~is_new][:, ~is_new], cov[~is_new][:, is_new]).T,
+    )
     left = cov[is_new][:, is_new] - weights @ cov[~is_new][:, is_new]
     prediction = held_at(model, truth).predict_conditional(data[is_new])
-    assert_allclose(prediction.mean(), mean[is_new] + weights @ (data["y"] - mean)[~is_new], atol=1e-9)
+    assert_allclose(
+        prediction.mean(), mean[is_new] + weights @ (data["y"] - mean)[~is_new], atol=1e-9
+    )
     assert_allclose(prediction.var(), left.diagonal(), atol=1e-9)
     assert_allclose(np.cov(prediction.sample(20_000)), left, atol=0.07)
 

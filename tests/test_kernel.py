@@ -39,12 +39,18 @@ def instruction_set(request):
 def make_form(kind):
     if kind == "blocks":
         return Blocks(MATRIX[None], np.zeros(1, np.int64))
-    return Chain(np.full((1, 1, 1), PHI), np.r_[-1, np.zeros(N - 1, np.int64)], np.ones(1), np.array([0, N]))
+    return Chain(
+        np.full((1, 1, 1), PHI), np.r_[-1, np.zeros(N - 1, np.int64)], np.ones(1), np.array([0, N])
+    )
 
 
 def make_sampler(kind, bounds, guided):
     form = make_form(kind)
-    posterior = fit_sites(form, bounds, lone_sites(bounds), 1e-11) if guided else form.absorb(point_sites(bounds))
+    posterior = (
+        fit_sites(form, bounds, lone_sites(bounds), 1e-11)
+        if guided
+        else form.absorb(point_sites(bounds))
+    )
     return Sampler(form, posterior, bounds)
 
 
@@ -58,7 +64,9 @@ class TestSampler:
         draws = Stream(128, 7, lattice=guided).draws(sampler.steps, sampler.form.edges)
         p, s = sampler.posterior.sites
         expected = textbook_ghk(MATRIX, *bounds, draws.uniforms(), p / (1 - p), s / (1 - p))
-        assert_allclose(sampler.proposal.forward(draws, 1)[0] + sampler.constant.sum(), expected, rtol=1e-9)
+        assert_allclose(
+            sampler.proposal.forward(draws, 1)[0] + sampler.constant.sum(), expected, rtol=1e-9
+        )
 
     def test_reverse_pass(self, kind, guided, bounds):
         def run(shift, gradient=False):
@@ -66,7 +74,9 @@ class TestSampler:
             return sampler.log_probability(Stream(64, 7), gradient, 1e-11 if guided else None)
 
         numerical = central_gradient(lambda shift: run(shift).terms.sum(), np.zeros(2 * N), 3e-5)
-        assert_allclose(run(np.zeros(2 * N), True).bounds_bar.ravel(), numerical, rtol=1e-6, atol=2e-6)
+        assert_allclose(
+            run(np.zeros(2 * N), True).bounds_bar.ravel(), numerical, rtol=1e-6, atol=2e-6
+        )
 
 
 @pytest.mark.usefixtures("instruction_set")
@@ -80,7 +90,8 @@ def test_one_factor_is_quadrature(rho):
 
 
 @pytest.mark.parametrize(
-    ("a", "b"), [(-1, 2), (0.3, 0.3001), (8, np.inf), (-np.inf, -19.9), (20.1, 20.2), (-300, -299), (-40, 41)]
+    ("a", "b"),
+    [(-1, 2), (0.3, 0.3001), (8, np.inf), (-np.inf, -19.9), (20.1, 20.2), (-300, -299), (-40, 41)],
 )
 def test_truncated_moments_are_mpmaths(a, b):
     with mpmath.workdps(60):
@@ -89,7 +100,12 @@ def test_truncated_moments_are_mpmaths(a, b):
         at_a, at_b = mpmath.npdf(lo) / mass, mpmath.npdf(hi) / mass
         var = 1 + (lo * at_a if at_a else 0) - (hi * at_b if at_b else 0) - (at_a - at_b) ** 2
         expected = np.array([mpmath.log(mass), at_a, at_b, at_a - at_b, var], float)
-    assert_allclose(_ep.truncated(np.array([a], float), np.array([b], float))[:, 0], expected, rtol=1e-10, atol=1e-10)
+    assert_allclose(
+        _ep.truncated(np.array([a], float), np.array([b], float))[:, 0],
+        expected,
+        rtol=1e-10,
+        atol=1e-10,
+    )
 
 
 @pytest.mark.parametrize("lattice", [False, True])
@@ -101,11 +117,21 @@ def test_uniforms_are_uniform_and_unrelated_between_rows(lattice):
     assert abs(np.corrcoef(u[:-1, 17], u[1:, 17])[0, 1]) < 0.07
 
 
-@pytest.mark.parametrize(("dependence", "n_groups", "size"), [("ar1", 1, 1500), ("ar1", 2500, 4), ("exponential", 1, 150)])
+@pytest.mark.parametrize(
+    ("dependence", "n_groups", "size"),
+    [("ar1", 1, 1500), ("ar1", 2500, 4), ("exponential", 1, 150)],
+)
 def test_threads_do_not_change_a_bit(dependence, n_groups, size):
     found = []
     for n_threads in 1, 3:
-        _, model, truth = example("binary", dependence, n_groups, size, n_threads=n_threads, n_draws=4096 if n_groups == 1 else 64)
+        _, model, truth = example(
+            "binary",
+            dependence,
+            n_groups,
+            size,
+            n_threads=n_threads,
+            n_draws=4096 if n_groups == 1 else 64,
+        )
         found.append([model.loglike(truth), *model.score(truth)])
     assert_array_equal(*found)
 

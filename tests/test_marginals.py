@@ -60,13 +60,16 @@ def test_dispersion_formula(name):
     assert constant.param_names[2] == margin.marginal.dispersion_name
     params = np.array([*truth[:2], np.log(truth[2]), 0.2, 0])
     dispersion = truth[2] * np.exp(0.2 * data["x"] + data["when"] / 20).to_numpy()
-    assert model.loglike(params) == pytest.approx(log_density(name, data, (*truth[:2], dispersion)).sum())
+    assert model.loglike(params) == pytest.approx(
+        log_density(name, data, (*truth[:2], dispersion)).sum()
+    )
     assert_gradient(model, params + 0.1 * (np.arange(5) == 4))
 
 
 @every_marginal
 @pytest.mark.parametrize(
-    ("dependence", "n_groups", "size"), [("ar1", 1, 500), ("exchangeable", 120, 5), ("exponential", 4, 100)]
+    ("dependence", "n_groups", "size"),
+    [("ar1", 1, 500), ("exchangeable", 120, 5), ("exponential", 4, 100)],
 )
 def test_fit_recovers_the_truth(name, dependence, n_groups, size):
     _, model, truth = example(name, dependence, n_groups, size, seed=1)
@@ -91,7 +94,9 @@ def test_results_agree_with_the_twin(name):
     # A new group is independent of the data, so its conditional distribution is the marginal.
     fresh = results.predict_conditional(data.assign(id=data["id"] + 1000))
     assert_allclose(fresh.cdf(y), twin.cdf(y), atol=1e-10)
-    assert_allclose(fresh.log_score(y), -log_density(name, data, results.params.to_numpy()[:-1]), atol=1e-9)
+    assert_allclose(
+        fresh.log_score(y), -log_density(name, data, results.params.to_numpy()[:-1]), atol=1e-9
+    )
     assert_allclose(fresh.ppf(0.3), twin.ppf(np.full(len(y), 0.3)), rtol=1e-8)
     assert_allclose([fresh.mean(), fresh.var()], [twin.mean(), twin.var()], rtol=1e-6)
     low, high = results.profile("x").conf_int()
@@ -115,14 +120,24 @@ def test_simulation_follows_the_twin(name):
 def test_censored_rows_mix_with_exact_ones(name, dependence):
     margin, dependence = MARGINS[name], DEPENDENCES[dependence]
     data = draw(margin, dependence, 6, 5)
-    twin, kind = margin.distribution(data["x"].to_numpy()), np.random.default_rng(0).integers(5, size=30)
+    twin, kind = (
+        margin.distribution(data["x"].to_numpy()),
+        np.random.default_rng(0).integers(5, size=30),
+    )
     level = twin.cdf(data["y"])
     low = np.select([kind == 1, kind == 2, kind == 3], [0, 0.8 * level, 0.7 * level], level)
-    high = np.select([kind == 1, kind == 2, kind == 3], [0.2 + 0.8 * level, 1, 0.3 + 0.7 * level], level)
-    data["low"], data["high"] = np.where(low > 0, twin.ppf(low), np.nan), np.where(high < 1, twin.ppf(high), np.inf)
+    high = np.select(
+        [kind == 1, kind == 2, kind == 3], [0.2 + 0.8 * level, 1, 0.3 + 0.7 * level], level
+    )
+    data["low"], data["high"] = (
+        np.where(low > 0, twin.ppf(low), np.nan),
+        np.where(high < 1, twin.ppf(high), np.inf),
+    )
     model = model_of(margin, dependence, data, "interval(low, high) ~ x", n_draws=4096)
     expected = true_bounds(margin, data)[2][low == high].sum() + sum(
-        mixed_log_probability(dependence.matrix(rows), *special.ndtri([low[rows.index], high[rows.index]]))
+        mixed_log_probability(
+            dependence.matrix(rows), *special.ndtri([low[rows.index], high[rows.index]])
+        )
         for _, rows in data.groupby("id")
     )
     truth = margin.params + dependence.params
@@ -131,7 +146,9 @@ def test_censored_rows_mix_with_exact_ones(name, dependence):
     assert_gradient(model, truth)
 
 
-@pytest.mark.parametrize("name", [name for name in MARGINS if name not in ("ordinal", "own", "scipy")])
+@pytest.mark.parametrize(
+    "name", [name for name in MARGINS if name not in ("ordinal", "own", "scipy")]
+)
 def test_public_distribution_is_the_twin(name):
     margin, x = MARGINS[name], np.array([-1.0, 0.5])
     mean = margin.marginal.link.inverse(margin.params[0] + margin.params[1] * x)

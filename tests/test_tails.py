@@ -29,30 +29,54 @@ def gamma_tails(a, x):
 
 
 def beta_tails(a, b, x):
-    return mp.betainc(a, b, 0, x, regularized=True), mp.betainc(b, a, 0, 1 - mp.mpf(x), regularized=True)
+    return mp.betainc(a, b, 0, x, regularized=True), mp.betainc(
+        b, a, 0, 1 - mp.mpf(x), regularized=True
+    )
 
 
-@pytest.mark.parametrize(("a", "x"), [(3, 2), (3, 2000), (900, 2), (0.01, 1e-200), (5, 1e-200), (2e4, 1.9e4), (2e4, 3e4)])
+@pytest.mark.parametrize(
+    ("a", "x"), [(3, 2), (3, 2000), (900, 2), (0.01, 1e-200), (5, 1e-200), (2e4, 1.9e4), (2e4, 3e4)]
+)
 def test_gamma_score(a, x):
     with np.errstate(all="ignore"):
-        assert gamma_score(np.array([a], float), np.array([x], float))[0] == pytest.approx(float(score(*gamma_tails(a, x))), rel=1e-11)
+        assert gamma_score(np.array([a], float), np.array([x], float))[0] == pytest.approx(
+            float(score(*gamma_tails(a, x))), rel=1e-11
+        )
 
 
 def test_gamma_score_where_scipys_series_is_cut_short():
     a, x = 10**8, 10**8 - 5 * 10**4
     log_kernel = (a - 1) * mp.log(x) - x - mp.loggamma(a)
-    below = mp.quad(lambda t: mp.exp(log_kernel + (a - 1) * mp.log1p(-t / x) + t), np.linspace(0, 1e5, 21).tolist())
-    assert gamma_score(np.array([a], float), np.array([x], float))[0] == pytest.approx(float(score(below, 1)), rel=1e-10)
+    below = mp.quad(
+        lambda t: mp.exp(log_kernel + (a - 1) * mp.log1p(-t / x) + t),
+        np.linspace(0, 1e5, 21).tolist(),
+    )
+    assert gamma_score(np.array([a], float), np.array([x], float))[0] == pytest.approx(
+        float(score(below, 1)), rel=1e-10
+    )
 
 
-@pytest.mark.parametrize(("a", "b", "x"), [(2, 3, 0.3), (400, 3, 0.01), (3, 400, 0.99), (2, 40, 1 - 2**-50), (3, 1e9, 1e-7), (3, 1e9, 2e-6)])
+@pytest.mark.parametrize(
+    ("a", "b", "x"),
+    [
+        (2, 3, 0.3),
+        (400, 3, 0.01),
+        (3, 400, 0.99),
+        (2, 40, 1 - 2**-50),
+        (3, 1e9, 1e-7),
+        (3, 1e9, 2e-6),
+    ],
+)
 def test_beta_score(a, b, x):
     with np.errstate(all="ignore"):
         found = beta_score(*(np.array([value], float) for value in (a, b, x, 1 - x)))[0]
     if b < 1e9:
         assert found == pytest.approx(float(score(*beta_tails(a, b, x))), rel=1e-11)
     else:  # for a whole a, the upper tail is a short binomial sum
-        above = sum(mp.binomial(a + b - 1, j) * mp.mpf(x) ** j * (1 - mp.mpf(x)) ** (a + b - 1 - j) for j in range(a))
+        above = sum(
+            mp.binomial(a + b - 1, j) * mp.mpf(x) ** j * (1 - mp.mpf(x)) ** (a + b - 1 - j)
+            for j in range(a)
+        )
         assert found == pytest.approx(float(score(1, above)), rel=1e-11)
 
 
@@ -61,10 +85,15 @@ def pair_log_probability(first, second, rho):
     sd, start = mp.sqrt(1 - mp.mpf(rho) ** 2), second[0]
 
     def integrand(z):
-        return mp.npdf(z) * (mp.ncdf((first[1] - rho * z) / sd) - mp.ncdf((first[0] - rho * z) / sd))
+        return mp.npdf(z) * (
+            mp.ncdf((first[1] - rho * z) / sd) - mp.ncdf((first[0] - rho * z) / sd)
+        )
 
     scale = integrand(start)
-    return mp.log(scale * mp.quad(lambda z: integrand(z) / scale, mp.linspace(start, min(second[1], start + 2), 20)))
+    return mp.log(
+        scale
+        * mp.quad(lambda z: integrand(z) / scale, mp.linspace(start, min(second[1], start + 2), 20))
+    )
 
 
 # The marginal, its parameters, an ordinary response, one beyond 30 sd, and both tails at y.
@@ -72,33 +101,76 @@ OUTLIERS = {
     "poisson": ("poisson", [np.log(3)], 3, 160, lambda y: gamma_tails(y + 1, 3)[::-1]),
     "underflow": ("poisson", [np.log(3)], 3, 600, lambda y: gamma_tails(y + 1, 3)[::-1]),
     "negbin": ("negbin", [np.log(2), 0.5], 2, 1500, lambda y: beta_tails(2, y + 1, 0.5)),
-    "zip": ("zip", [np.log(2), 0.5], 2, 400, lambda y: (1 - gamma_tails(y + 1, 3)[0] / 1.5, gamma_tails(y + 1, 3)[0] / 1.5)),
+    "zip": (
+        "zip",
+        [np.log(2), 0.5],
+        2,
+        400,
+        lambda y: (1 - gamma_tails(y + 1, 3)[0] / 1.5, gamma_tails(y + 1, 3)[0] / 1.5),
+    ),
 }
 
 
 @pytest.mark.parametrize("name", OUTLIERS)
-@pytest.mark.parametrize(("correlation", "value"), [(ARMA(1, 0), 0.5), (Exchangeable(), 0.5), (Matern(["t", "id"]), 1 / np.log(2))])
+@pytest.mark.parametrize(
+    ("correlation", "value"),
+    [(ARMA(1, 0), 0.5), (Exchangeable(), 0.5), (Matern(["t", "id"]), 1 / np.log(2))],
+)
 def test_a_count_thirty_sd_out(name, correlation, value):
     marginal, params, usual, far, tails = OUTLIERS[name]
     data = pd.DataFrame({"y": [usual, far] * 3, "t": [0, 1] * 3, "id": [0, 0, 1, 1, 2, 2]})
-    model = gcmr.gcmr("y ~ 1", data, marginal=marginal, correlation=correlation, groups="id", n_draws=4096)
+    model = gcmr.gcmr(
+        "y ~ 1", data, marginal=marginal, correlation=correlation, groups="id", n_draws=4096
+    )
     first, second = ((score(*tails(y - 1)), score(*tails(y))) for y in (usual, far))
     assert second[0] > 30
-    assert model.loglike([*params, value]) == pytest.approx(3 * float(pair_log_probability(first, second, 0.5)), abs=1e-4)
+    assert model.loglike([*params, value]) == pytest.approx(
+        3 * float(pair_log_probability(first, second, 0.5)), abs=1e-4
+    )
     assert_gradient(model, [*params, value], tolerance=1e-5)
 
 
 @pytest.mark.parametrize(
     ("marginal", "params", "y", "tails", "density"),
     [
-        (mg.Gamma("log"), [0, 2], [1, 500], lambda y: gamma_tails(2, 2 * y), lambda y: 4 * y * mp.exp(-2 * y)),
-        (mg.Weibull(), [0, 2], [1, 40], lambda y: (-mp.expm1(-(y**2)), mp.exp(-(y**2))), lambda y: 2 * y * mp.exp(-(y**2))),
-        (mg.Weibull(), [0, 2], [1, 1e-200], lambda y: (-mp.expm1(-(y**2)), mp.exp(-(y**2))), lambda y: 2 * y * mp.exp(-(y**2))),
-        (mg.Beta(), [0, 60], [0.5, 1 - 1e-15], lambda y: beta_tails(30, 30, y), lambda y: (y - y * y) ** 29 / mp.beta(30, 30)),
+        (
+            mg.Gamma("log"),
+            [0, 2],
+            [1, 500],
+            lambda y: gamma_tails(2, 2 * y),
+            lambda y: 4 * y * mp.exp(-2 * y),
+        ),
+        (
+            mg.Weibull(),
+            [0, 2],
+            [1, 40],
+            lambda y: (-mp.expm1(-(y**2)), mp.exp(-(y**2))),
+            lambda y: 2 * y * mp.exp(-(y**2)),
+        ),
+        (
+            mg.Weibull(),
+            [0, 2],
+            [1, 1e-200],
+            lambda y: (-mp.expm1(-(y**2)), mp.exp(-(y**2))),
+            lambda y: 2 * y * mp.exp(-(y**2)),
+        ),
+        (
+            mg.Beta(),
+            [0, 60],
+            [0.5, 1 - 1e-15],
+            lambda y: beta_tails(30, 30, y),
+            lambda y: (y - y * y) ** 29 / mp.beta(30, 30),
+        ),
     ],
 )
 def test_a_continuous_response_thirty_sd_out(marginal, params, y, tails, density):
-    model = gcmr.gcmr("y ~ 1", {"y": y * 3, "id": [0, 0, 1, 1, 2, 2]}, marginal=marginal, correlation=ARMA(1, 0), groups="id")
+    model = gcmr.gcmr(
+        "y ~ 1",
+        {"y": y * 3, "id": [0, 0, 1, 1, 2, 2]},
+        marginal=marginal,
+        correlation=ARMA(1, 0),
+        groups="id",
+    )
     a, b = (score(*tails(mp.mpf(value))) for value in y)
     copula = mp.npdf(b, a / 2, mp.sqrt(0.75)) / mp.npdf(b)
     assert abs(b) > 30
@@ -107,10 +179,15 @@ def test_a_continuous_response_thirty_sd_out(marginal, params, y, tails, density
     assert_gradient(model, [*params, 0.5])
 
 
-@pytest.mark.parametrize(("link", "eta", "success"), [("probit", -35, mp.ncdf), ("logit", -800, lambda x: 1 / (1 + mp.exp(-x)))])
+@pytest.mark.parametrize(
+    ("link", "eta", "success"),
+    [("probit", -35, mp.ncdf), ("logit", -800, lambda x: 1 / (1 + mp.exp(-x)))],
+)
 def test_an_impossible_success(link, eta, success):
     data = {"y": [0, 1] * 3, "x": [0, 1] * 3, "id": [0, 0, 1, 1, 2, 2]}
-    model = gcmr.gcmr("y ~ x", data, marginal=mg.Binomial(link), correlation=ARMA(1, 0), groups="id", n_draws=4096)
+    model = gcmr.gcmr(
+        "y ~ x", data, marginal=mg.Binomial(link), correlation=ARMA(1, 0), groups="id", n_draws=4096
+    )
     expected = pair_log_probability((-mp.inf, 0), (score(1, success(mp.mpf(eta))), mp.inf), 0.5)
     assert model.loglike([0, eta, 0.5]) == pytest.approx(3 * float(expected), abs=1e-3)
     assert_gradient(model, [0, eta, 0.5], tolerance=1e-5)

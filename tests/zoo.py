@@ -43,7 +43,9 @@ class _Categories:
         self.table = special.expit(np.array([-np.inf, *cuts, np.inf]) - eta[:, None])
 
     def cdf(self, y):
-        return self.table[np.arange(len(y)), np.clip(y, -1, self.table.shape[1] - 2).astype(int) + 1]
+        return self.table[
+            np.arange(len(y)), np.clip(y, -1, self.table.shape[1] - 2).astype(int) + 1
+        ]
 
     def sf(self, y):
         return 1 - self.cdf(y)
@@ -83,16 +85,40 @@ _COUNTED = "cbind(y, trials - y)"
 MARGINS = {
     "gaussian": Margin(mg.Gaussian(), (1, 0.5, 1.3), stats.norm),
     "gamma": Margin(mg.Gamma(), (2, 0.3, 3), lambda eta, a: stats.gamma(a, scale=1 / (eta * a))),
-    "weibull": Margin(mg.Weibull(), (1, 0.4, 1.7), lambda eta, c: stats.weibull_min(c, scale=_exp(eta))),
-    "beta": Margin(mg.Beta(), (-0.4, 0.5, 9), lambda eta, p: stats.beta(p * _expit(eta), p * _expit(-eta))),
+    "weibull": Margin(
+        mg.Weibull(), (1, 0.4, 1.7), lambda eta, c: stats.weibull_min(c, scale=_exp(eta))
+    ),
+    "beta": Margin(
+        mg.Beta(), (-0.4, 0.5, 9), lambda eta, p: stats.beta(p * _expit(eta), p * _expit(-eta))
+    ),
     "binary": Margin(mg.Binomial(), (-0.3, 0.8), lambda eta: stats.bernoulli(_expit(eta))),
-    "binomial": Margin(mg.Binomial("cloglog"), (-0.6, 0.4), lambda eta: stats.binom(TRIALS, 1 - _exp(-_exp(eta))), _COUNTED),
+    "binomial": Margin(
+        mg.Binomial("cloglog"),
+        (-0.6, 0.4),
+        lambda eta: stats.binom(TRIALS, 1 - _exp(-_exp(eta))),
+        _COUNTED,
+    ),
     "poisson": Margin(mg.Poisson(), (0.8, 0.4), lambda eta: stats.poisson(_exp(eta))),
-    "negbin": Margin(mg.NegativeBinomial(), (1.2, 0.4, 0.6), lambda eta, k: stats.nbinom(1 / k, 1 / (1 + k * _exp(eta)))),
-    "negbin1": Margin(mg.NegativeBinomial(p=1), (1.2, 0.4, 1.8), lambda eta, k: stats.nbinom(_exp(eta) / k, 1 / (1 + k))),
-    "zip": Margin(mg.ZeroInflatedPoisson(), (1, 0.4, 0.5), lambda eta, k: zipoisson(_exp(eta) * (1 + k), k / (1 + k))),
+    "negbin": Margin(
+        mg.NegativeBinomial(),
+        (1.2, 0.4, 0.6),
+        lambda eta, k: stats.nbinom(1 / k, 1 / (1 + k * _exp(eta))),
+    ),
+    "negbin1": Margin(
+        mg.NegativeBinomial(p=1),
+        (1.2, 0.4, 1.8),
+        lambda eta, k: stats.nbinom(_exp(eta) / k, 1 / (1 + k)),
+    ),
+    "zip": Margin(
+        mg.ZeroInflatedPoisson(),
+        (1, 0.4, 0.5),
+        lambda eta, k: zipoisson(_exp(eta) * (1 + k), k / (1 + k)),
+    ),
     "betabinomial": Margin(
-        mg.BetaBinomial(), (-0.3, 0.5, 4), lambda eta, p: stats.betabinom(TRIALS, p * _expit(eta), p * _expit(-eta)), _COUNTED
+        mg.BetaBinomial(),
+        (-0.3, 0.5, 4),
+        lambda eta, p: stats.betabinom(TRIALS, p * _expit(eta), p * _expit(-eta)),
+        _COUNTED,
     ),
     "ordinal": Margin(mg.Ordinal(), (0.7, -1, 0.2, 1.3), lambda eta, *cuts: _Categories(eta, cuts)),
     "own": Margin(Logistic(), (1, 0.5, 0.8), stats.logistic),
@@ -167,7 +193,9 @@ class Dependence:
     size: int | None = None  # of a group, if only one will do
 
     def matrix(self, rows, params=None):
-        matrix = np.array(self.off_diagonal(np.array(self.params if params is None else params), rows), float)
+        matrix = np.array(
+            self.off_diagonal(np.array(self.params if params is None else params), rows), float
+        )
         np.fill_diagonal(matrix, 1)
         return matrix
 
@@ -178,34 +206,79 @@ DEPENDENCES = {
     "ar1": Dependence(lambda _: cr.ARMA(1, 0), (0.6,), _arma(1)),
     "ma2": Dependence(lambda _: cr.ARMA(0, 2), (0.5, 0.3), _arma(0)),
     "arma21": Dependence(lambda _: cr.ARMA(2, 1), (0.7, -0.4, 0.4), _arma(2)),
-    "toeplitz": Dependence(lambda _: cr.Toeplitz(2), (0.4, 0.2), lambda p, rows: np.r_[1, p, 0][np.minimum(_lags(rows), 3)]),
-    "exchangeable": Dependence(lambda _: cr.Exchangeable(), (0.45,), lambda p, rows: np.full((len(rows),) * 2, p[0])),
-    "negative": Dependence(lambda _: cr.Exchangeable(), (-0.2,), lambda p, rows: np.full((len(rows),) * 2, p[0]), size=4),
-    "unstructured": Dependence(lambda _: cr.Unstructured(), (0.5, 0.2, -0.2, 0.4, 0.1, 0.3), _unstructured, size=4),
-    "exponential": Dependence(lambda _: cr.Matern(_PLANE), (1.2,), lambda p, rows: np.exp(-_distances(rows) / p[0])),
-    "matern15": Dependence(
-        lambda _: cr.Matern(_PLANE, 1.5, True), (0.9, 0.25), lambda p, rows: (1 - p[1]) * _matern(_distances(rows) / p[0], 1.5)
+    "toeplitz": Dependence(
+        lambda _: cr.Toeplitz(2),
+        (0.4, 0.2),
+        lambda p, rows: np.r_[1, p, 0][np.minimum(_lags(rows), 3)],
     ),
-    "smoothness": Dependence(lambda _: cr.Matern(_PLANE, None), (0.7, 0.9), lambda p, rows: _matern(_distances(rows) / p[0], p[1])),
+    "exchangeable": Dependence(
+        lambda _: cr.Exchangeable(), (0.45,), lambda p, rows: np.full((len(rows),) * 2, p[0])
+    ),
+    "negative": Dependence(
+        lambda _: cr.Exchangeable(),
+        (-0.2,),
+        lambda p, rows: np.full((len(rows),) * 2, p[0]),
+        size=4,
+    ),
+    "unstructured": Dependence(
+        lambda _: cr.Unstructured(), (0.5, 0.2, -0.2, 0.4, 0.1, 0.3), _unstructured, size=4
+    ),
+    "exponential": Dependence(
+        lambda _: cr.Matern(_PLANE), (1.2,), lambda p, rows: np.exp(-_distances(rows) / p[0])
+    ),
+    "matern15": Dependence(
+        lambda _: cr.Matern(_PLANE, 1.5, True),
+        (0.9, 0.25),
+        lambda p, rows: (1 - p[1]) * _matern(_distances(rows) / p[0], 1.5),
+    ),
+    "smoothness": Dependence(
+        lambda _: cr.Matern(_PLANE, None),
+        (0.7, 0.9),
+        lambda p, rows: _matern(_distances(rows) / p[0], p[1]),
+    ),
     "distances": Dependence(
         lambda data: cr.Matern(distances=_distances(data), smoothness=2.5, nugget=True),
         (0.5, 0.3),
         lambda p, rows: (1 - p[1]) * _matern(_distances(rows) / p[0], 2.5),
     ),
     "line": Dependence(
-        lambda _: cr.Matern("when", nugget=True), (2.5, 0.3), lambda p, rows: (1 - p[1]) * np.exp(-_distances(rows, ["when"]) / p[0])
+        lambda _: cr.Matern("when", nugget=True),
+        (2.5, 0.3),
+        lambda p, rows: (1 - p[1]) * np.exp(-_distances(rows, ["when"]) / p[0]),
     ),
-    "vecchia": Dependence(lambda _: cr.Matern(_PLANE, neighbors=20), (1.2,), lambda p, rows: np.exp(-_distances(rows) / p[0])),
+    "vecchia": Dependence(
+        lambda _: cr.Matern(_PLANE, neighbors=20),
+        (1.2,),
+        lambda p, rows: np.exp(-_distances(rows) / p[0]),
+    ),
     "powered": Dependence(
-        lambda _: cr.PoweredExponential(_PLANE, None), (1.2, 1.3), lambda p, rows: np.exp(-((_distances(rows) / p[0]) ** p[1]))
+        lambda _: cr.PoweredExponential(_PLANE, None),
+        (1.2, 1.3),
+        lambda p, rows: np.exp(-((_distances(rows) / p[0]) ** p[1])),
     ),
     "spherical": Dependence(
-        lambda _: cr.Spherical(_PLANE, nugget=True), (3, 0.2), lambda p, rows: (1 - p[1]) * _spherical(_distances(rows) / p[0])
+        lambda _: cr.Spherical(_PLANE, nugget=True),
+        (3, 0.2),
+        lambda p, rows: (1 - p[1]) * _spherical(_distances(rows) / p[0]),
     ),
-    "car": Dependence(lambda data: cr.CAR(pd.DataFrame(np.argwhere(ladder(data["size"].iloc[0]))), "t"), (0.8,), _car),
-    "crossed": Dependence(lambda _: cr.Crossed("a", "b"), (0.3, 0.2), lambda p, rows: p[0] * _same(rows, "a") + p[1] * _same(rows, "b")),
-    "pattern": Dependence(_pattern, (0.3, 0.2), lambda p, rows: p[0] * _same(rows, "a") + p[1] * _same(rows, "b")),
-    "own": Dependence(lambda _: DampedWave(), (0.7, 0.8), lambda p, rows: p[0] ** _lags(rows) * np.cos(p[1] * _lags(rows))),
+    "car": Dependence(
+        lambda data: cr.CAR(pd.DataFrame(np.argwhere(ladder(data["size"].iloc[0]))), "t"),
+        (0.8,),
+        _car,
+    ),
+    "crossed": Dependence(
+        lambda _: cr.Crossed("a", "b"),
+        (0.3, 0.2),
+        lambda p, rows: p[0] * _same(rows, "a") + p[1] * _same(rows, "b"),
+    ),
+    "pattern": Dependence(
+        _pattern, (0.3, 0.2), lambda p, rows: p[0] * _same(rows, "a") + p[1] * _same(rows, "b")
+    ),
+    "own": Dependence(
+        lambda _: DampedWave(),
+        (0.7, 0.8),
+        lambda p, rows: p[0] ** _lags(rows) * np.cos(p[1] * _lags(rows)),
+    ),
 }
 
 
@@ -214,17 +287,34 @@ def draw(margin, dependence, n_groups, size, seed=0, params=None):
     random, size = np.random.default_rng(seed), dependence.size or size
     n, side, k = n_groups * size, int(np.ceil(np.sqrt(size))), len(margin.params)
     t = np.tile(np.arange(size), n_groups)
-    data = pd.DataFrame({"id": np.repeat(np.arange(n_groups), size), "t": t, "size": size, "trials": TRIALS})
+    data = pd.DataFrame(
+        {"id": np.repeat(np.arange(n_groups), size), "t": t, "size": size, "trials": TRIALS}
+    )
     data["x"], data["when"] = random.uniform(-2, 2, n), t + random.uniform(0, 0.8, n)
     data["a"], data["b"] = t // side, t % side
-    data["east"], data["north"] = data["a"] + random.uniform(0, 0.8, n), data["b"] + random.uniform(0, 0.8, n)
-    roots = [linalg.cholesky(dependence.matrix(rows, None if params is None else params[k:])) for _, rows in data.groupby("id")]
+    data["east"], data["north"] = (
+        data["a"] + random.uniform(0, 0.8, n),
+        data["b"] + random.uniform(0, 0.8, n),
+    )
+    roots = [
+        linalg.cholesky(dependence.matrix(rows, None if params is None else params[k:]))
+        for _, rows in data.groupby("id")
+    ]
     z = np.concatenate([random.standard_normal(size) @ root for root in roots])
-    return data.assign(y=margin.distribution(data["x"].to_numpy(), None if params is None else params[:k]).ppf(special.ndtr(z)))
+    return data.assign(
+        y=margin.distribution(data["x"].to_numpy(), None if params is None else params[:k]).ppf(
+            special.ndtr(z)
+        )
+    )
 
 
 def model_of(margin, dependence, data, formula=None, **keywords):
-    keywords = {"marginal": margin.marginal, "correlation": dependence.make(data), **dependence.keywords, **keywords}
+    keywords = {
+        "marginal": margin.marginal,
+        "correlation": dependence.make(data),
+        **dependence.keywords,
+        **keywords,
+    }
     return gcmr.gcmr(formula or f"{margin.response} ~ x", data, **keywords)
 
 
@@ -232,7 +322,11 @@ def example(margin, dependence, n_groups=30, size=6, seed=0, **keywords):
     """By their names: a table, its model and the true parameters."""
     margin, dependence = MARGINS[margin], DEPENDENCES[dependence]
     data = draw(margin, dependence, n_groups, size, seed)
-    return data, model_of(margin, dependence, data, **keywords), np.array(margin.params + dependence.params, float)
+    return (
+        data,
+        model_of(margin, dependence, data, **keywords),
+        np.array(margin.params + dependence.params, float),
+    )
 
 
 def true_bounds(margin, data):

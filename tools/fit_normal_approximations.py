@@ -1,4 +1,4 @@
-"""Fit the two rational approximations of ``gcmr/_native/vector_math.h`` and print them."""
+"""Fit and print the approximations in ``gcmr/_native/vector_math.h`` and ``truncated.h``."""
 
 import mpmath as mp
 
@@ -17,10 +17,20 @@ def depth_over_excess(excess):
     return depth / excess
 
 
-def fit(function, end, top, bottom, n_nodes=120):
+def power_of_two(x):
+    return 2**x
+
+
+def atanh_ratio(square):
+    """2 atanh(t) / t, as a function of t^2."""
+    return 2 * mp.atanh(mp.sqrt(square)) / mp.sqrt(square)
+
+
+def fit(function, start, end, top, bottom=0, n_nodes=120):
     """Relative least squares on Chebyshev nodes, by Sanathanan-Koerner iteration."""
     angles = [mp.pi * (k + 0.5) / n_nodes for k in range(n_nodes)]
-    nodes = [(1 + end) ** ((1 - mp.cos(angle)) / 2) - 1 for angle in angles]
+    shares = [(1 - mp.cos(angle)) / 2 for angle in angles]
+    nodes = [start + (1 + end - start) ** share - 1 for share in shares]
     values = [function(x) for x in nodes]
     denominator = [1]
     for _ in range(8):
@@ -38,11 +48,14 @@ def fit(function, end, top, bottom, n_nodes=120):
         abs(mp.polyval(numerator[::-1], x) / mp.polyval(denominator[::-1], x) / value - 1)
         for x, value in zip(nodes, values, strict=True)
     )
-    print(f"{function.__name__} on [0, {end}]: relative error {mp.nstr(error, 2)}")
+    print(f"{function.__name__} on [{start}, {end}]: relative error {mp.nstr(error, 2)}")
     for coefficients in numerator, denominator:
         print("   ", ", ".join(repr(float(c)) for c in coefficients))
 
 
 if __name__ == "__main__":
-    fit(scaled_tail, 20, 8, 9)
-    fit(depth_over_excess, 11, 9, 9)
+    fit(power_of_two, -0.5, 0.5, 9)
+    fit(atanh_ratio, 0, 0.0295, 6)
+    fit(scaled_tail, 0, 11, 6, 7)
+    fit(scaled_tail, 0, 20, 8, 9)
+    fit(depth_over_excess, 0, 9.5, 7, 7)

@@ -107,10 +107,11 @@ def climb(
     limits: Array,
     tolerance: float,
     max_iterations: int,
+    is_done: Callable[[Array], bool] = lambda x: False,
 ) -> Point:
     """Climb until the squared distance to the top, in standard errors, is below ``tolerance``."""
     point = Point(x, *function(x), curvature)
-    while point.iterations < max_iterations and point.walls < 8:
+    while point.iterations < max_iterations and point.walls < 8 and not is_done(point.x):
         direction = _direction(point, limits)
         if not point.gradient @ direction > tolerance:
             return replace(point, walls=0)

@@ -27,7 +27,8 @@ SCIPY_METHODS = {
 METHODS = ("bfgs", "newton", *SCIPY_METHODS)
 
 # In squared standard errors from the top.
-_TIGHT, _LOOSE, _CONVERGED = 1e-11, 1e-5, 1e-4
+_TIGHT, _LOOSE, _CONVERGED = 1e-10, 1e-5, 1e-4
+_FINE_STEP, _ROUGH_STEP = 1e-4, 1e-3  # standard errors; iterated sites leave a noisier gradient
 _BARRIERS = (0.1, 0.01, 0.002)
 _MOST_DRAWS, _MOST_WORK = 2**14, 2**25  # the second is rows times draws
 
@@ -80,7 +81,7 @@ class Search:
         x, curvature = self.space.free(start.params), start.curvature
         if method == "newton":
             first = Point(x, *self.surface(x), curvature)
-            curvature = Information.measure(self.surface, first, central=False).positive(1.0)
+            curvature = Information.measure(self.surface, first, _ROUGH_STEP).positive(1.0)
         elif method in SCIPY_METHODS and len(x):
             x = self._by_scipy(x, curvature, SCIPY_METHODS[method])
         point = self.climb(x, curvature, _LOOSE)
@@ -187,9 +188,10 @@ class Search:
     def finish(self, point: Point, is_random: bool) -> tuple[Point, Information]:
         """Climb the real objective, and go on while its information shows that to be worthwhile."""
         x, curvature, tolerance = point.x, point.curvature, _LOOSE if is_random else _TIGHT
+        step = _ROUGH_STEP if self.surface.warm.offsets else _FINE_STEP
         for _ in range(4):
             point = self.climb(x, curvature, tolerance)
-            information = Information.measure(self.surface, point, central=not is_random)
+            information = Information.measure(self.surface, point, step)
             if point.iterations >= self.max_iterations:
                 break
             better = None if self.surface.barrier else self._escape(point, information)

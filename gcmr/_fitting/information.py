@@ -12,7 +12,6 @@ from .objective import Objective
 from .space import Space
 from .surface import Surface
 
-_STEP = 1e-3  # in standard errors
 # A free coordinate has unit scale, so less curvature than this is a standard error above 30.
 _FLAT = 1e-3
 
@@ -54,23 +53,24 @@ class Information:
     vectors: Array
 
     @classmethod
-    def measure(cls, surface: Surface, point: Point, central: bool) -> "Information":
-        """Differences along the principal axes of the point's curvature estimate.
+    def measure(cls, surface: Surface, point: Point, step: float) -> "Information":
+        """Differences of ``step`` standard errors along the principal axes of the point's curvature estimate.
 
         Differencing the natural gradient leaves out the bend of the coordinates themselves, so a
         parameter that has run to its limit shows as a flat direction.
         """
         jacobian = surface.space.jacobian(point.x)
         values, axes = np.linalg.eigh(point.curvature)
-        lengths = _STEP / np.sqrt(np.maximum(values, 1.0))
+        lengths = step / np.sqrt(np.maximum(values, 1.0))
 
         @np.errstate(all="ignore")
         def gradient(x: Array) -> Array:
             return surface.in_parameters(x)[1] @ jacobian @ axes
 
-        centre = None if central else gradient(point.x)
+        # Central differences where they are cheap, as for independent rows.
+        centre = gradient(point.x) if surface.objective.structure.names else None
         changes = np.array(
-            [difference(gradient, point.x, step, centre) for step in (axes * lengths).T]
+            [difference(gradient, point.x, move, centre) for move in (axes * lengths).T]
         )
         rotated = -changes.reshape(len(values), len(values)) / lengths[:, None]
         # A cross term is more accurate from the gradient along the flatter of its two axes.

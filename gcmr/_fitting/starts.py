@@ -4,11 +4,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import eigh
 
+from .. import _ep
+from .._gaussian.ep import lone_sites
+from .._gaussian.ghk import Stream
 from .._resources import generator
 from .._transforms import Block, split
 from .._typing import Array
+from ..correlations._structure import Piece
 from ..exceptions import DomainError
 from ..likelihoods._method import Warm
 from .climb import Point, climb
@@ -16,7 +20,8 @@ from .objective import Objective
 from .space import Space
 from .surface import Surface
 
-_ROUGH = 1e-2  # squared standard errors
+_ROUGH, _SAME_HILL = 0.05, 4.0  # squared standard errors
+_MOST_ADJUSTED = 30  # parameters; each costs a pass
 _RIVAL = 2.5  # a mode this close in log-likelihood may overtake once the marginal moves too
 
 
@@ -98,8 +103,11 @@ class _Screen:
     def __init__(self, objective: Objective, marginal_params: Array, held: Array) -> None:
         self.method, self.structure = objective.method.screen(), objective.structure
         self.space = Space(self.structure.blocks, objective.correlation_params(held))
+        self.objective, self.marginal_held = objective, held[: len(marginal_params)]
         with np.errstate(all="ignore"):
-            self.bounds = objective.latent_map(objective.predictors(marginal_params)).bounds
+            self.latent = objective.latent_map(objective.predictors(marginal_params))
+            self.bounds = self.latent.bounds
+        self.sites = lone_sites(self.bounds)
 
     @np.errstate(all="ignore")
     def __call__(self, x: Array, gradient: bool = True) -> tuple[float, Array]:
@@ -125,25 +133,61 @@ class _Screen:
             raise DomainError(
                 f"No valid starting values were found. {errors[0]} Check fixed=, or give the correlation a nugget."
             )
-        curvature = 0.1 * self.bounds.shape[1] * np.eye(len(self.space.limits))
-        # Staying off the boundary leaves the real objective a slope to follow.
-        limits = np.minimum(self.space.limits, np.where(np.isfinite(self.space.limits), 4, np.inf))
         valid.sort(key=lambda pair: -pair[0])
-        tops = []
+        tops: list[Point] = []
         for _, x in valid[: self.structure.n_searches]:
-            top = climb(
-                self, x, curvature, np.maximum(limits, abs(x)), _ROUGH, min(max_iterations, 30)
-            )
-            tops.append(
-                replace(top, x=0.5 * (x + top.x), curvature=curvature) if top.walls else top
-            )
+            tops += self._new_top(x, tops, max_iterations)
         tops.sort(key=lambda top: -top.value)
-        modes = tops[:1]
-        for top in tops[1:]:
-            is_new = all((top.x - mode.x) @ mode.curvature @ (top.x - mode.x) > 1 for mode in modes)
-            if is_new and top.value > tops[0].value - _RIVAL:
-                modes.append(top)
-        return modes
+        return [top for top in tops if top.value > tops[0].value - _RIVAL]
+
+    def _new_top(self, x: Array, known: list[Point], max_iterations: int) -> list[Point]:
+        """The mode above x, unless the way there leads to a known one."""
+
+        def is_known(at: Array) -> bool:
+            return any((at - top.x) @ top.curvature @ (at - top.x) < _SAME_HILL for top in known)
+
+        # A row tells of the correlation in proportion to the square of its site's strength.
+        curvature = (
+            0.4 * np.sum(self.sites[0] ** 2) * np.mean(self.method.row_weights) * np.eye(len(x))
+        )
+        # Staying off the boundary leaves the real objective a slope to follow.
+        limits = np.where(np.isfinite(self.space.limits), np.maximum(4, abs(x)), np.inf)
+        top = climb(
+            self, x, curvature + np.eye(len(x)), limits, _ROUGH, min(max_iterations, 30), is_known
+        )
+        if top.walls:
+            top = replace(top, x=0.5 * (x + top.x), curvature=curvature + np.eye(len(x)))
+        return [] if is_known(top.x) else [top]
+
+    @np.errstate(all="ignore")
+    def adjusted(self, start: Start, params: Array) -> Array:
+        """The marginal's curvature with the Gauss-Newton term of the correlation, -S' H S.
+
+        S is the slope of the sites' means. Without this, BFGS must learn from scratch that a strong
+        correlation leaves far less information about a level or a trend.
+        """
+        objective, curvature = self.objective, start.curvature * np.mean(self.method.row_weights)
+        if not 0 < len(curvature) <= _MOST_ADJUSTED or not self.method.pieces:
+            return curvature
+        _, at_lower, at_upper, mean, _ = _ep.truncated(*self.bounds)
+        by_ends = np.nan_to_num(np.stack([at_lower, -at_upper]) * (mean - self.bounds))
+        by_ends[0] += self.bounds[0] == self.bounds[1]
+        slopes = objective.latent_map.slopes(self.latent, 0.0, by_ends)
+        space = Space(objective.independent().blocks, self.marginal_held)
+        rows = objective.regression.chain_rule(
+            start.params, objective.design.covariates, slopes, True
+        )
+        rows = rows @ space.jacobian(space.free(start.params))
+
+        def coupled(piece: Piece, stream: Stream) -> Array:
+            posterior = piece.at(params)[0].absorb(np.take(self.sites, piece.rows, axis=1))
+            own = rows[piece.rows].T
+            return piece.sign * own @ np.array([posterior.couple(0 * row, row)[1] for row in own]).T
+
+        ratios, axes = eigh(
+            curvature - sum(self.method.each_piece(coupled)), curvature, check_finite=False
+        )
+        return (curvature @ axes * np.clip(ratios, 0.02, 50)) @ (curvature @ axes).T
 
 
 def default_starts(objective: Objective, held: Array, max_iterations: int) -> list[Start]:
@@ -151,12 +195,11 @@ def default_starts(objective: Objective, held: Array, max_iterations: int) -> li
     if not objective.structure.names:
         return [marginal]
     screen = _Screen(objective, marginal.params, held)
-    size = len(marginal.curvature) + len(screen.space.limits)
-    weight = np.mean(objective.method.row_weights)
-    return [
-        Start(
-            np.concatenate([marginal.params, screen.space.natural(mode.x)]),
-            block_diag(weight * marginal.curvature, mode.curvature)[:size, :size],
-        )
-        for mode in screen.modes(max_iterations)
-    ]
+    starts = []
+    for mode in screen.modes(max_iterations):
+        own = screen.space.natural(mode.x)
+        curvature = np.zeros((len(marginal.curvature) + len(mode.x),) * 2)
+        k = len(marginal.curvature)
+        curvature[:k, :k], curvature[k:, k:] = screen.adjusted(marginal, own), mode.curvature
+        starts.append(Start(np.concatenate([marginal.params, own]), curvature))
+    return starts

@@ -19,9 +19,15 @@ class Surface:
     ) -> None:
         self.objective, self.space, self.barrier = objective, space, barrier
         self.warm = warm or Warm(SITE_TOLERANCE)
+        self.latest: tuple[Array, tuple[float, Array]] | None = None
 
     def in_parameters(self, x: Array) -> tuple[float, Array]:
         """The value, and the gradient in the natural parameters."""
+        if self.latest is None or not np.array_equal(x, self.latest[0]):
+            self.latest = x.copy(), self._evaluate(x)
+        return self.latest[1]
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
         params = self.space.natural(x)
         value, gradient = self.objective.evaluate(params, self.warm)
         if self.barrier:

@@ -51,7 +51,7 @@ class Blocks:
         """A flat array shaped to scale the rows of each block."""
         return by_row.reshape(-1, self.size, 1)
 
-    def absorb(self, sites: Array) -> "BlocksPosterior":
+    def absorb(self, sites: Array, with_slope: bool = False) -> "BlocksPosterior":
         return BlocksPosterior(self, sites)
 
     def filter(self, bounds: Array) -> Array:

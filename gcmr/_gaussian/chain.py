@@ -34,8 +34,8 @@ class Chain:
             raise DomainError("The correlation matrix is not positive definite.")
         self.arrays = transitions, moves, self.gains, self.var
 
-    def absorb(self, sites: Array) -> "ChainPosterior":
-        return ChainPosterior(self, sites)
+    def absorb(self, sites: Array, with_slope: bool = False) -> "ChainPosterior":
+        return ChainPosterior(self, sites, with_slope)
 
     def filter(self, bounds: Array) -> Array:
         return _statespace.filter_rows(*self.arrays, bounds)
@@ -70,9 +70,11 @@ class Chain:
 
 
 class ChainPosterior:
-    def __init__(self, chain: Chain, sites: Array) -> None:
+    def __init__(self, chain: Chain, sites: Array, with_slope: bool) -> None:
         self.chain, self.sites = chain, sites
-        self.steps, self.moments, _ = _statespace.smooth(*chain.arrays, sites)
+        self.steps, self.moments, self.bars = _statespace.smooth(
+            *chain.arrays, sites, None, with_slope
+        )
         self.terms = self.steps[:, -1]
         # The log normaliser has slopes -(h + alpha^2) / 2 in p and alpha in s.
         self.moments[0] = -2 * self.moments[0] - self.moments[1] ** 2
@@ -89,9 +91,9 @@ class ChainPosterior:
         return 2 * (p_bar + alpha * s_bar), s_bar
 
     def form_bar(self) -> FormBar:
-        return self.chain.form_bar(
-            *_statespace.smooth(*self.chain.arrays, self.sites, None, True)[2]
-        )
+        bars = self.bars or _statespace.smooth(*self.chain.arrays, self.sites, None, True)[2]
+        self.bars = None  # the next line adds to them
+        return self.chain.form_bar(*bars)
 
     def proposal(self) -> "ChainProposal":
         return ChainProposal(self)

@@ -62,7 +62,8 @@ class Form(Protocol):
     costly: bool  # whether `absorb` costs far more than `Posterior.couple`
     common_rho: float | None  # the correlation of every pair in a group, if there is one
 
-    def absorb(self, sites: Array) -> Posterior: ...
+    def absorb(self, sites: Array, with_slope: bool = False) -> Posterior:
+        """``with_slope`` is a hint that `Posterior.form_bar` will be wanted."""
 
     def filter(self, bounds: Array) -> Array:
         """Mean and sd of each row given the earlier ones, by moment matching."""

@@ -1,6 +1,6 @@
 """The GHK estimate of a log probability, guided by any sites, and its reverse pass."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Stream:
     n_threads: int = 1
 
     def shifted(self, by: int) -> "Stream":
-        return replace(self, key=(self.key + by) % 2**64)
+        return Stream(self.n_draws, (self.key + by) % 2**64, self.lattice, self.n_threads)
 
     def replicate(self, number: int) -> "Stream":
         """An independent stream: rows take consecutive keys, and no table has 2^40 of them."""

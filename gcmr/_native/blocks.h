@@ -26,7 +26,7 @@ INLINE double *tile_of(const draws_t *draws, double *array, ptrdiff_t row, ptrdi
 }
 
 INLINE void block_pass(const draws_t *draws, const blocks_t *blocks, ptrdiff_t block,
-                       ptrdiff_t tile, tile_t *z, double *log_weight, tape_t *tape) {
+                       ptrdiff_t tile, tile_t *z, weight_t *weight, tape_t *tape) {
     ptrdiff_t m = blocks->size;
     if (blocks->revisit)
         for (ptrdiff_t i = 0; i < m; i++)
@@ -37,7 +37,7 @@ INLINE void block_pass(const draws_t *draws, const blocks_t *blocks, ptrdiff_t b
         EACH(k) mean[k] = step[BASE];
         if (step[LOWER] != step[UPPER])
             tile_combine(mean, blocks->coefs + row * m, 1, z, blocks->revisit ? m : i);
-        step_forward(draws, row, tile, mean, z[i], log_weight, tape ? tape + i : NULL);
+        step_forward(draws, row, tile, mean, z[i], weight, tape ? tape + i : NULL);
         if (blocks->latent) memcpy(tile_of(draws, blocks->latent, row, tile), z[i], sizeof(tile_t));
     }
 }
@@ -48,9 +48,12 @@ INLINE int blocks_forward(const draws_t *draws, const blocks_t *blocks, double *
     if (!z) return -1;
     for (ptrdiff_t block = 0; block < blocks->n_blocks; block++)
         for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
-            tile_t log_weight = {0};
-            block_pass(draws, blocks, block, tile, z, log_weight, NULL);
-            memcpy(log_weights + block * draws->n_draws + tile * TILE, log_weight, sizeof(tile_t));
+            weight_t weight;
+            weight_reset(&weight);
+            block_pass(draws, blocks, block, tile, z, &weight, NULL);
+            weight_settle(&weight);
+            memcpy(log_weights + block * draws->n_draws + tile * TILE, weight.log_part,
+                   sizeof(tile_t));
         }
     free(z);
     return 0;

@@ -10,20 +10,23 @@
 /* One row: from the last filtered state to the predicted and the new filtered state. */
 INLINE void chain_step(const draws_t *draws, const chain_t *chain, ptrdiff_t row, ptrdiff_t tile,
                        const tile_t *last, tile_t *restrict predicted, tile_t *filtered,
-                       double *restrict z, double *restrict log_weight, tape_t *restrict tape) {
+                       double *restrict z, weight_t *restrict weight, tape_t *restrict tape) {
     ptrdiff_t r = chain->order;
     double base = draws->steps[row * STEP_WIDTH + BASE];
     tile_t mean;
     EACH(k) mean[k] = base;
     for (ptrdiff_t i = 0; i < r; i++) {
-        EACH(k) predicted[i][k] = 0;
-        if (chain->moves[row] < 0) continue;
+        if (chain->moves[row] < 0) {
+            EACH(k) predicted[i][k] = 0;
+            continue;
+        }
         const double *transition = chain->transitions + (chain->moves[row] * r + i) * r;
-        for (ptrdiff_t j = 0; j < r; j++)
+        EACH(k) predicted[i][k] = transition[r - 1] * last[r - 1][k];
+        for (ptrdiff_t j = 0; j < r - 1; j++)
             if (transition[j] != 0) tile_add(predicted[i], transition[j], last[j]);
         tile_add(mean, chain->loadings[row * r + i], predicted[i]);
     }
-    step_forward(draws, row, tile, mean, z, log_weight, tape);
+    step_forward(draws, row, tile, mean, z, weight, tape);
     for (ptrdiff_t i = 0; i < r; i++) {
         double gain = chain->gains[row * r + i];
         EACH(k) filtered[i][k] = predicted[i][k] + gain * (z[k] - predicted[0][k]);
@@ -43,12 +46,14 @@ INLINE int chain_forward(const draws_t *draws, const chain_t *chain, double *log
     tile_t *filtered = predicted + r;
     for (ptrdiff_t s = chain->first_segment; s < chain->end_segment; s++)
         for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
-            tile_t log_weight = {0};
+            weight_t weight;
+            weight_reset(&weight);
             memcpy(filtered, saved_state(draws, chain, s, tile), r * sizeof(tile_t));
             for (ptrdiff_t row = chain->edges[s]; row < chain->edges[s + 1]; row++)
-                chain_step(draws, chain, row, tile, filtered, predicted, filtered, z, log_weight, NULL);
+                chain_step(draws, chain, row, tile, filtered, predicted, filtered, z, &weight, NULL);
+            weight_settle(&weight);
             memcpy(saved_state(draws, chain, s + 1, tile), filtered, r * sizeof(tile_t));
-            memcpy(log_weights + s * draws->n_draws + tile * TILE, log_weight, sizeof(tile_t));
+            memcpy(log_weights + s * draws->n_draws + tile * TILE, weight.log_part, sizeof(tile_t));
         }
     free(predicted);
     return 0;

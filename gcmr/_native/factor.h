@@ -42,11 +42,13 @@ static inline double factor_centre(const double *lower, const double *upper, ptr
 INLINE void factor_tile(const double *lower, const double *upper, ptrdiff_t m, double loading,
                         double sd, const double *restrict nodes, double *restrict log_value,
                         double *restrict pairs, tile_t *restrict ends) {
-    tile_t mean, earlier, log_mass;
+    tile_t mean, earlier;
+    weight_t value;
+    weight_reset(&value);
     double scale = 1 / sd;
     EACH(k) {
         mean[k] = loading * nodes[k];
-        log_value[k] = -0.5 * nodes[k] * nodes[k];
+        value.log_part[k] = -0.5 * nodes[k] * nodes[k];
         earlier[k] = pairs[k] = 0;
     }
     for (ptrdiff_t i = 0; i < m; i++) {
@@ -56,20 +58,22 @@ INLINE void factor_tile(const double *lower, const double *upper, ptrdiff_t m, d
             EACH(k) {
                 at_lower[k] = (lower[i] - mean[k]) * scale;
                 at_upper[k] = 0;
-                log_mass[k] = -0.5 * at_lower[k] * at_lower[k] - constant;
+                value.log_part[k] -= 0.5 * at_lower[k] * at_lower[k] + constant;
             }
         } else {
             cut_t cut;
-            tile_standardise(mean, sd, lower[i], upper[i], &cut);
-            tile_masses(&cut, log_mass, at_lower, at_upper);
+            tile_cut(mean, sd, lower[i], upper[i], &cut);
+            weight_multiply(&value, &cut);
+            tile_densities(&cut, at_lower, at_upper);
         }
         EACH(k) {
             double slope = (at_lower[k] - at_upper[k]) * scale;
-            log_value[k] += log_mass[k];
             pairs[k] += slope * earlier[k];
             earlier[k] += slope;
         }
     }
+    weight_settle(&value);
+    memcpy(log_value, value.log_part, sizeof(tile_t));
 }
 
 INLINE void factor_group(const factor_t *job, ptrdiff_t group, tile_t *ends) {
@@ -88,7 +92,7 @@ INLINE void factor_group(const factor_t *job, ptrdiff_t group, tile_t *ends) {
         EACH(k) nodes[k] = start + spacing * k;
         factor_tile(lower, upper, m, loading, sd, nodes, log_value, pairs, ends);
         if (tile == 0) peak = log_value[TILE / 2];
-        EACH(k) weight[k] = vector_exp(larger(log_value[k] - peak, -200));
+        EACH(k) weight[k] = vector_exp2(LOG2_E * larger(log_value[k] - peak, -200));
         total += tile_sum(weight);
         rho_bar += tile_dot(weight, pairs);
         for (ptrdiff_t i = 0; i < m; i++) {

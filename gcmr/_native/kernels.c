@@ -8,7 +8,10 @@ INLINE void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const
                       double *x) {
     for (ptrdiff_t at = 0; at < n_tiles * TILE; at += TILE) {
         cut_t cut;
-        tile_cut(a + at, b + at, 0, &cut);
+        EACH(k) cut.a.x[k] = a[at + k], cut.b.x[k] = b[at + k];
+        end_evaluate(&cut.a);
+        end_evaluate(&cut.b);
+        cut_measure(&cut);
         tile_quantiles(&cut, u + at, x + at, NULL, NULL);
     }
 }

@@ -8,19 +8,29 @@
 #define EACH(k) for (int k = 0; k < TILE; k++)
 
 /* An interval wholly beyond this goes to the scalar lane, which works in logs. */
-#define FAR_TAIL 9.0
+#define FAR_TAIL 7.5
 /* Phi(-20) < 1e-88 is below the rounding of any mass that stays in the vector lane. */
 #define NEGLIGIBLE 20.0
 
 typedef double tile_t[TILE];
 
-/* An interval (a, b), reflected so that a <= -b. */
+/* One end x of an interval. Phi(x) is `whole` + `tail`: 0 + Phi(x) or 1 - Phi(-x), which keeps the
+ * relative accuracy of both tails. */
 typedef struct {
-    tile_t a, b, sign;
-    tile_t exp_a, exp_b;       /* exp(-a^2 / 2), exp(-b^2 / 2) */
-    tile_t below, above, mass; /* Phi(a), Phi(-b), Phi(b) - Phi(a) */
+    tile_t x, gauss, whole, tail; /* gauss is exp(-x^2 / 2) */
+} end_t;
+
+typedef struct {
+    end_t a, b;
+    tile_t mass;
     int any_far;
 } cut_t;
+
+/* The weight is exp(log_part) product. Multiplying masses spares a log for most rows. */
+typedef struct {
+    tile_t log_part, product;
+    int n_factors;
+} weight_t;
 
 /* What the reverse pass needs of a step. Slopes are in the unreflected a and b. */
 typedef struct {
@@ -75,103 +85,120 @@ INLINE void tile_uniforms(uint64_t key, uint32_t generator, ptrdiff_t tile, doub
         EACH(k) u[k] = tent(mix32(mix32((first + k) ^ salt) + shift));
 }
 
-INLINE void tile_cut(const double *restrict lower, const double *restrict upper, int one_sided,
-                     cut_t *restrict cut) {
+/* Here and below, several short loops beat one long one: more draws are in flight at once. */
+INLINE void end_evaluate(end_t *restrict end) {
+    tile_t t;
+    EACH(k) {
+        t[k] = smaller(fabs(end->x[k]), NEGLIGIBLE);
+        end->gauss[k] = vector_exp2(-0.5 * LOG2_E * t[k] * t[k]);
+    }
+    EACH(k) end->tail[k] = with_sign_flipped(end->gauss[k] * vector_scaled_tail(t[k]), -end->x[k]);
+    EACH(k) end->whole[k] = end->tail[k] < 0 ? 1 : 0;
+}
+
+INLINE void end_place(end_t *restrict end, double bound, const double *restrict mean, double scale) {
+    if (isinf(bound)) {
+        double whole = bound > 0;
+        EACH(k) end->x[k] = bound, end->gauss[k] = end->tail[k] = 0, end->whole[k] = whole;
+        return;
+    }
+    EACH(k) end->x[k] = (bound - mean[k]) * scale;
+    end_evaluate(end);
+}
+
+INLINE int is_far(const cut_t *cut, int k) { return cut->a.x[k] > FAR_TAIL || cut->b.x[k] < -FAR_TAIL; }
+
+INLINE void cut_measure(cut_t *restrict cut) {
     uint64_t far = 0;
     EACH(k) {
-        cut->sign[k] = lower[k] > -upper[k] ? -1.0 : 1.0;
-        cut->a[k] = smaller(lower[k], -upper[k]);
-        cut->b[k] = smaller(upper[k], -lower[k]);
-        far |= bits_of(cut->b[k] + FAR_TAIL);
+        cut->mass[k] = (cut->b.tail[k] - cut->a.tail[k]) + (cut->b.whole[k] - cut->a.whole[k]);
+        far |= bits_of(FAR_TAIL - cut->a.x[k]) | bits_of(cut->b.x[k] + FAR_TAIL);
     }
     cut->any_far = (int)(far >> 63);
-    if (one_sided)
-        EACH(k) cut->exp_a[k] = cut->below[k] = 0;
+}
+
+/* N(mean, sd^2) on (lower, upper), in standard units. */
+INLINE void tile_cut(const double *restrict mean, double sd, double lower, double upper,
+                     cut_t *restrict cut) {
+    end_place(&cut->a, lower, mean, 1 / sd);
+    end_place(&cut->b, upper, mean, 1 / sd);
+    cut_measure(cut);
+}
+
+INLINE void weight_reset(weight_t *restrict weight) {
+    EACH(k) weight->log_part[k] = 0, weight->product[k] = 1;
+    weight->n_factors = 0;
+}
+
+/* Move the product into log_part. */
+INLINE void weight_settle(weight_t *restrict weight) {
+    EACH(k) weight->log_part[k] += vector_log(weight->product[k]), weight->product[k] = 1;
+    weight->n_factors = 0;
+}
+
+/* A mass in the vector lane exceeds 1e-18, so twelve of them cannot underflow. */
+INLINE void weight_multiply(weight_t *restrict weight, const cut_t *restrict cut) {
+    if (!cut->any_far)
+        EACH(k) weight->product[k] *= cut->mass[k];
     else
         EACH(k) {
-            double t = smaller(-cut->a[k], NEGLIGIBLE);
-            cut->exp_a[k] = vector_exp(-0.5 * t * t);
-            cut->below[k] = cut->exp_a[k] * vector_scaled_tail(t);
+            if (is_far(cut, k))
+                weight->log_part[k] += truncated_moments(cut->a.x[k], cut->b.x[k]).log_mass;
+            else
+                weight->product[k] *= cut->mass[k];
         }
-    EACH(k) {
-        double t = smaller(fabs(cut->b[k]), NEGLIGIBLE);
-        cut->exp_b[k] = vector_exp(-0.5 * t * t);
-        double tail = cut->exp_b[k] * vector_scaled_tail(t);
-        cut->above[k] = cut->b[k] < 0 ? 1 - tail : tail;
-        cut->mass[k] = (cut->b[k] < 0 ? tail : 1 - tail) - cut->below[k];
-    }
+    if (++weight->n_factors == 12) weight_settle(weight);
 }
 
-INLINE void tile_standardise(const double *restrict mean, double sd, double lower, double upper,
-                             cut_t *restrict cut) {
-    tile_t a, b;
-    double scale = 1 / sd;
+/* The densities of the cut normals at their two ends. */
+INLINE void tile_densities(const cut_t *restrict cut, double *restrict at_a, double *restrict at_b) {
     EACH(k) {
-        a[k] = (lower - mean[k]) * scale;
-        b[k] = (upper - mean[k]) * scale;
+        double scale = INV_SQRT_2PI / cut->mass[k];
+        at_a[k] = scale * cut->a.gauss[k];
+        at_b[k] = scale * cut->b.gauss[k];
     }
-    tile_cut(a, b, lower == -INFINITY || upper == INFINITY, cut);
-}
-
-/* Log masses and, unless at_lower is NULL, the cut densities at the two ends. */
-INLINE void tile_masses(const cut_t *restrict cut, double *restrict log_mass,
-                        double *restrict at_lower, double *restrict at_upper) {
-    EACH(k) log_mass[k] = vector_log(cut->mass[k]);
-    if (at_lower)
-        EACH(k) {
-            double scale = INV_SQRT_2PI / cut->mass[k];
-            double at_a = scale * cut->exp_a[k], at_b = scale * cut->exp_b[k];
-            at_lower[k] = cut->sign[k] < 0 ? at_b : at_a;
-            at_upper[k] = cut->sign[k] < 0 ? at_a : at_b;
-        }
     if (!cut->any_far) return;
     EACH(k) {
-        if (!(cut->b[k] < -FAR_TAIL)) continue;
-        truncated_t far = truncated_moments(cut->a[k], cut->b[k]);
-        log_mass[k] = far.log_mass;
-        if (!at_lower) continue;
-        at_lower[k] = cut->sign[k] < 0 ? far.at_upper : far.at_lower;
-        at_upper[k] = cut->sign[k] < 0 ? far.at_lower : far.at_upper;
+        if (!is_far(cut, k)) continue;
+        truncated_t far = truncated_moments(cut->a.x[k], cut->b.x[k]);
+        at_a[k] = far.at_lower;
+        at_b[k] = far.at_upper;
     }
 }
 
-/* The u-quantiles x of the cut normals and, unless by_lower is NULL, their slopes in the ends. */
+/* The u-quantiles x of the cut normals and, unless by_a is NULL, their slopes in the ends. */
 INLINE void tile_quantiles(const cut_t *restrict cut, const double *restrict u, double *restrict x,
-                           double *restrict by_lower, double *restrict by_upper) {
-    tile_t v, side, log_p;
+                           double *restrict by_a, double *restrict by_b) {
+    tile_t side, radius;
     EACH(k) {
-        v[k] = cut->sign[k] < 0 ? 1 - u[k] : u[k];
-        double left = cut->below[k] + v[k] * cut->mass[k];
-        double right = cut->above[k] + (1 - v[k]) * cut->mass[k];
-        side[k] = left < right ? -cut->sign[k] : cut->sign[k];
-        log_p[k] = vector_log(smaller(left, right));
+        double left = (cut->a.tail[k] + cut->a.whole[k]) + u[k] * cut->mass[k];
+        double right = ((1 - cut->b.whole[k]) - cut->b.tail[k]) + (1 - u[k]) * cut->mass[k];
+        side[k] = left - right;
+        radius[k] = smaller(left, right);
     }
-    EACH(k) x[k] = side[k] * vector_depth(log_p[k]);
-    if (by_lower)
+    EACH(k) radius[k] = sqrt(-2 * vector_log(radius[k]));
+    EACH(k) x[k] = with_sign_flipped(vector_depth(radius[k]), side[k]);
+    if (by_a)
         EACH(k) {
-            double scale = vector_exp(0.5 * x[k] * x[k]);
-            double by_a = (1 - v[k]) * cut->exp_a[k] * scale, by_b = v[k] * cut->exp_b[k] * scale;
-            by_lower[k] = cut->sign[k] < 0 ? by_b : by_a;
-            by_upper[k] = cut->sign[k] < 0 ? by_a : by_b;
+            double scale = vector_exp2(0.5 * LOG2_E * x[k] * x[k]);
+            by_a[k] = (1 - u[k]) * cut->a.gauss[k] * scale;
+            by_b[k] = u[k] * cut->b.gauss[k] * scale;
         }
     if (!cut->any_far) return;
     EACH(k) {
-        double a = cut->a[k], b = cut->b[k];
-        if (!(b < -FAR_TAIL)) continue;
-        double far = far_tail_quantile(a, b, v[k]);
-        x[k] = cut->sign[k] * far;
-        if (!by_lower) continue;
-        double by_a = (1 - v[k]) * exp(0.5 * (far - a) * (far + a));
-        double by_b = v[k] * exp(0.5 * (far - b) * (far + b));
-        by_lower[k] = cut->sign[k] < 0 ? by_b : by_a;
-        by_upper[k] = cut->sign[k] < 0 ? by_a : by_b;
+        if (!is_far(cut, k)) continue;
+        double a = cut->a.x[k], b = cut->b.x[k];
+        x[k] = far_tail_quantile(a, b, u[k]);
+        if (!by_a) continue;
+        by_a[k] = (1 - u[k]) * exp(0.5 * (x[k] - a) * (x[k] + a));
+        by_b[k] = u[k] * exp(0.5 * (x[k] - b) * (x[k] + b));
     }
 }
 
-/* Draw z for one row, and either add to the log weights or fill the tape. */
+/* Draw z for one row, and either multiply the weight or fill the tape. */
 INLINE void step_forward(const draws_t *draws, ptrdiff_t row, ptrdiff_t tile,
                          const double *restrict mean, double *restrict z,
-                         double *restrict log_weight, tape_t *restrict tape) {
+                         weight_t *restrict weight, tape_t *restrict tape) {
     const double *step = draws->steps + row * STEP_WIDTH;
     double lower = step[LOWER], sd = step[SD], half_quad = 0.5 * step[QUAD], lin = step[LIN];
     if (lower == step[UPPER]) {
@@ -179,20 +206,21 @@ INLINE void step_forward(const draws_t *draws, ptrdiff_t row, ptrdiff_t tile,
         return;
     }
     cut_t cut;
-    tile_t u, x, log_mass;
+    tile_t u, x;
     tile_uniforms(draws->key + row, draws->generators[row], tile, u);
-    tile_standardise(mean, sd, lower, step[UPPER], &cut);
+    tile_cut(mean, sd, lower, step[UPPER], &cut);
     if (tape) {
-        tile_masses(&cut, log_mass, tape->at_lower, tape->at_upper);
+        tile_densities(&cut, tape->at_lower, tape->at_upper);
         tile_quantiles(&cut, u, x, tape->x_by_lower, tape->x_by_upper);
-        memcpy(tape->mean, mean, sizeof(tile_t));
-        memcpy(tape->x, x, sizeof(tile_t));
-    } else {
-        tile_masses(&cut, log_mass, NULL, NULL);
-        tile_quantiles(&cut, u, x, NULL, NULL);
-        EACH(k) log_weight[k] += log_mass[k] + mean[k] * (half_quad * mean[k] - lin);
+        EACH(k) tape->mean[k] = mean[k], tape->x[k] = x[k], z[k] = mean[k] + sd * x[k];
+        return;
     }
-    EACH(k) z[k] = mean[k] + sd * x[k];
+    weight_multiply(weight, &cut);
+    tile_quantiles(&cut, u, x, NULL, NULL);
+    EACH(k) {
+        weight->log_part[k] += mean[k] * (half_quad * mean[k] - lin);
+        z[k] = mean[k] + sd * x[k];
+    }
 }
 
 /* Reverse of a = (LOWER - c) / SD, b = (UPPER - c) / SD, z = c + SD x(a, b) and the log weight,

@@ -10,9 +10,17 @@ typedef struct {
     double mean, var;
 } truncated_t;
 
-/* Phi(-t) exp(t^2 / 2) for t >= 0. Beyond 20, Abramowitz and Stegun 26.2.12. */
+/* Phi(-t) exp(t^2 / 2) for t >= 0, to rounding. Beyond 20, Abramowitz and Stegun 26.2.12. */
 static inline double scaled_tail(double t) {
-    if (t <= 20) return vector_scaled_tail(t);
+    static const double top[] = {
+        0.5000000000000002, 0.6993340983747199, 0.4841191076322783, 0.21050887025371248,
+        0.0621818662862367, 0.012726423979797695, 0.0017645564238741606, 0.00015250463925963408,
+        6.377999340890453e-06};
+    static const double bottom[] = {
+        1.0, 2.1965527575523893, 2.22083374750209, 1.3606718412691672, 0.5588044238647715,
+        0.1602578793751419, 0.032282688893581636, 0.004439074235540007, 0.0003822724418278049,
+        1.5987273475336606e-05};
+    if (t <= 20) return polynomial(top, 8, t) / polynomial(bottom, 9, t);
     double s = 1 / (t * t), sum = 1;
     for (int k = 21; k > 0; k -= 2) sum = 1 - k * s * sum;
     return INV_SQRT_2PI * sum / t;
@@ -46,8 +54,10 @@ static inline truncated_t truncated_moments(double lower, double upper) {
     return result;
 }
 
-/* The u-quantile of the normal cut to (a, b), for b far below zero: Newton on log Phi. */
+/* The u-quantile of the normal cut to (a, b), both far on one side of zero. */
 static inline double far_tail_quantile(double a, double b, double u) {
+    if (a > 0) return -far_tail_quantile(-b, -a, 1 - u);
+    /* Newton's method on log Phi, for the distance beyond b. */
     double below = a == -INFINITY ? 0 : exp(0.5 * (b - a) * (b + a)) * scaled_tail(-a);
     double target = log((1 - u) * below + u * scaled_tail(-b)), beyond = 0;
     for (int iteration = 0; iteration < 30; iteration++) {

@@ -1,5 +1,5 @@
 /* Elementary functions with no branch and no call, so that loops over them vectorise.
- * tools/fit_normal_approximations.py makes the two rational approximations. */
+ * tools/fit_normal_approximations.py makes their coefficients. */
 #ifndef GCMR_VECTOR_MATH_H
 #define GCMR_VECTOR_MATH_H
 
@@ -15,6 +15,7 @@
 #endif
 
 #define LOG_2 0.6931471805599453
+#define LOG2_E 1.4426950408889634
 #define INV_SQRT_2PI 0.3989422804014327
 
 INLINE uint64_t bits_of(double x) {
@@ -29,59 +30,66 @@ INLINE double double_of(uint64_t bits) {
     return x;
 }
 
+/* -x if y has its sign bit set, and otherwise x. */
+INLINE double with_sign_flipped(double x, double y) {
+    return double_of(bits_of(x) ^ (bits_of(y) & 0x8000000000000000ULL));
+}
+
 INLINE double larger(double x, double y) { return x > y ? x : y; }
 INLINE double smaller(double x, double y) { return x < y ? x : y; }
 
-/* exp(x) for |x| < 700. Adding 1.5 * 2^52 leaves round(x / log 2) in the low bits. */
-INLINE double vector_exp(double x) {
-    double shifted = x * 1.4426950408889634 + 6755399441055744.0;
-    double k = shifted - 6755399441055744.0;
-    double r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10;
-    double s = r * r;
-    double even = 1.0 / 2 + s * (1.0 / 24 + s * (1.0 / 720 + s * (1.0 / 40320
-                  + s * (1.0 / 3628800 + s * (1.0 / 479001600)))));
-    double odd = 1.0 / 6 + s * (1.0 / 120 + s * (1.0 / 5040 + s * (1.0 / 362880
-                 + s * (1.0 / 39916800))));
-    return double_of(bits_of(1 + (r + s * (even + r * odd))) + (bits_of(shifted) << 52));
+/* c[0] + ... + c[degree] t^degree, for a constant degree from 6 to 9. */
+INLINE double polynomial(const double *c, int degree, double t) {
+    double sum = c[degree];
+    if (degree > 8) sum = c[8] + t * sum;
+    if (degree > 7) sum = c[7] + t * sum;
+    if (degree > 6) sum = c[6] + t * sum;
+    return c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c[4] + t * (c[5] + t * sum)))));
+}
+
+/* 2^x for |x| < 1000; relative error 2e-14. Adding 1.5 * 2^52 leaves round(x) in the low bits. */
+INLINE double vector_exp2(double x) {
+    static const double c[] = {
+        1.0000000000000124, 0.6931471805598475, 0.24022650695654782, 0.05550410866995987,
+        0.009618129191037003, 0.0013333557432278146, 0.0001540343560938257,
+        1.5253084380194705e-05, 1.325927306742041e-06, 1.0132546779980963e-07};
+    double shifted = x + 6755399441055744.0, rest = x - (shifted - 6755399441055744.0);
+    return double_of(bits_of(polynomial(c, 9, rest)) + (bits_of(shifted) << 52));
 }
 
 /* log(x) for normal x > 0, as k log 2 + 2 atanh((m - 1) / (m + 1)) with m in [0.707, 1.415). */
 INLINE double vector_log(double x) {
+    static const double c[] = {
+        2.0000000000000004, 0.6666666666655161, 0.40000000062346297, 0.2857141592124219,
+        0.22223441889155543, 0.18121688669342317, 0.16840714862872966};
     const uint64_t root_half = 0x3fe6a09e667f3bcdULL;
     uint64_t bits = bits_of(x) + (0x3ff0000000000000ULL - root_half);
     double k = double_of((bits >> 52) | 0x4330000000000000ULL) - (4503599627370496.0 + 1023);
-    double m = double_of((bits & 0x000fffffffffffffULL) + root_half);
-    double t = (m - 1) / (m + 1), s = t * t, w = s * s;
-    double even = 2 + w * (2.0 / 5 + w * (2.0 / 9 + w * (2.0 / 13 + w * (2.0 / 17))));
-    double odd = 2.0 / 3 + w * (2.0 / 7 + w * (2.0 / 11 + w * (2.0 / 15 + w * (2.0 / 19))));
-    return k * LOG_2 + t * (even + s * odd);
+    double m = double_of((bits & 0x000fffffffffffffULL) + root_half), t = (m - 1) / (m + 1);
+    return k * LOG_2 + t * polynomial(c, 6, t * t);
 }
 
-/* Phi(-t) exp(t^2 / 2) on [0, 20]; relative error 7e-16. */
+/* Phi(-t) exp(t^2 / 2); relative error 5e-13 on [0, 11], growing slowly beyond. */
 INLINE double vector_scaled_tail(double t) {
-    double top = 0.5000000000000002 + t * (0.6993340983747199 + t * (0.4841191076322783
-        + t * (0.21050887025371248 + t * (0.0621818662862367 + t * (0.012726423979797695
-        + t * (0.0017645564238741606 + t * (0.00015250463925963408
-        + t * 6.377999340890453e-06)))))));
-    double bottom = 1.0 + t * (2.1965527575523893 + t * (2.22083374750209
-        + t * (1.3606718412691672 + t * (0.5588044238647715 + t * (0.1602578793751419
-        + t * (0.032282688893581636 + t * (0.004439074235540007 + t * (0.0003822724418278049
-        + t * 1.5987273475336606e-05))))))));
-    return top / bottom;
+    static const double top[] = {
+        0.5000000000001741, 0.5598740491489872, 0.30914595710731624, 0.10264083912018324,
+        0.021369200697135254, 0.0026469358104295308, 0.00015458549239313625};
+    static const double bottom[] = {
+        1.0, 1.917632659147606, 1.6483414052310574, 0.8276130355652056, 0.2639238221306862,
+        0.05395180651888667, 0.0066348941278554395, 0.00038748822406366645};
+    return polynomial(top, 6, t) / polynomial(bottom, 7, t);
 }
 
-/* -Phi^-1(p) from log p, for p in [1e-32, 1/2]; absolute error near 1e-15. */
-INLINE double vector_depth(double log_p) {
-    double t = sqrt(-2 * log_p) - 1.1774100225154747;
-    double top = 1.4756646266356057 + t * (4.095742237441593 + t * (4.640211618985148
-        + t * (2.809276348841667 + t * (1.002902607525532 + t * (0.21886364177359086
-        + t * (0.028699147337418452 + t * (0.002074139111923323 + t * (6.91172343227447e-05
-        + t * 7.289775519105979e-07))))))));
-    double bottom = 1.0 + t * (2.9395678741109688 + t * (3.5327280170492066
-        + t * (2.265431415872638 + t * (0.8524508653547331 + t * (0.19489380123688882
-        + t * (0.02666830337611957 + t * (0.0019983583553405656 + t * (6.826322422262946e-05
-        + t * 7.289672785795934e-07))))))));
-    return t * top / bottom;
+/* -Phi^-1(p) from sqrt(-2 log p), for p in [1e-24, 1/2]; relative error 2e-13. */
+INLINE double vector_depth(double radius) {
+    static const double top[] = {
+        1.475664626635318, 2.8053595849448656, 2.0333516411892285, 0.7866357818214101,
+        0.20249556580917827, 0.03422413458207166, 0.0027832465754528903, 6.704357304374104e-05};
+    static const double bottom[] = {
+        1.0, 2.06512619593106, 1.6227143182724402, 0.6636208743799314, 0.1756861617453042,
+        0.03140819820229722, 0.0027051363768372683, 6.703983288789627e-05};
+    double t = radius - 1.1774100225154747;
+    return t * polynomial(top, 7, t) / polynomial(bottom, 7, t);
 }
 
 #endif

@@ -8,17 +8,12 @@ import numpy as np
 
 from .._gaussian.chain import Chain
 from .._gaussian.form import Form, FormBar
-from .._transforms import COMPLEX_STEP
+from .._transforms import COMPLEX_STEP, complex_steps
 from .._typing import Array
 from ._layout import arrange
 from ._structure import ROWS_PER_PIECE, Piece, Pullback, Structure, set_diagonal
 
 _REACH = 96  # observed rows on each side that a prediction treats exactly
-
-
-def _complex_steps(params: Array) -> Array:
-    """One copy of the parameters for each derivative. The real parts give the value."""
-    return params + 1j * COMPLEX_STEP * np.eye(len(params))
 
 
 class ChainPiece(Piece):
@@ -33,7 +28,7 @@ class ChainPiece(Piece):
             self.gaps = np.ones(1, gaps.dtype)
 
     def at(self, params: Array) -> tuple[Form, Callable[[FormBar], Array]]:
-        transitions, g = self.structure.state_space(_complex_steps(params), self.gaps)
+        transitions, g = self.structure.state_space(complex_steps(params), self.gaps)
 
         def pullback(form_bar: FormBar) -> Array:
             by_transitions = transitions.imag.reshape(len(g), -1) @ form_bar[0].ravel()
@@ -60,7 +55,7 @@ class ChainStructure(Structure):
     def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
         places = self.places[stack]
         lags, index = np.unique(abs(places[:, :, None] - places[:, None, :]), return_inverse=True)
-        transitions, g = self.state_space(_complex_steps(params), lags)
+        transitions, g = self.state_space(complex_steps(params), lags)
         by_lag = np.einsum("klr,kr->kl", transitions[:, :, 0], g)
         index = index.reshape(*stack.shape, -1)
 

@@ -10,6 +10,7 @@ from itertools import product
 import numpy as np
 
 from .._messages import require_count
+from .._statespace import arma_autocorrelations
 from .._transforms import Block, Bounded, LagPolynomial, Parameter
 from .._typing import Array
 from ._base import Correlation
@@ -22,33 +23,13 @@ from ._structure import Structure
 def _powers(matrices: Array, exponents: Array) -> Array:
     """(copies, exponents, r, r) powers of (copies, r, r) matrices, by repeated squaring."""
     square, left = matrices[:, None], exponents.astype(np.int64)
+    if len(left) == 1 and left[0] == 1:
+        return square
     result = np.where((left & 1)[:, None, None], square, np.eye(matrices.shape[1]))
     while (left := left >> 1).any():
         square, odd = square @ square, (left & 1) == 1
         result[:, odd] = result[:, odd] @ square
     return result
-
-
-def _arma_autocorrelations(ar: Array, ma: Array, count: int) -> Array:
-    """Brockwell and Davis (1991), section 3.3, second method, for many complex copies at once."""
-    (copies, p), q = ar.shape, ma.shape[1]
-    theta = np.concatenate([np.ones((copies, 1)), ma], axis=1)
-    psi = theta.copy()
-    for j in range(1, q + 1):
-        used = min(j, p)
-        psi[:, j] += (ar[:, :used] * psi[:, j - used : j][:, ::-1]).sum(axis=1)
-    lags = np.arange(max(p, q) + 1)
-    system = np.zeros((copies, len(lags), len(lags)), complex) + np.eye(len(lags))
-    for j in range(p):
-        system[:, lags, abs(lags - j - 1)] -= ar[:, j, None]
-    right = np.zeros((copies, len(lags), 1), complex)
-    for k in range(q + 1):
-        right[:, k, 0] = (theta[:, k:] * psi[:, : q + 1 - k]).sum(axis=1)
-    try:
-        covariances = np.linalg.solve(system, right)[:, :count, 0]
-    except np.linalg.LinAlgError:
-        return np.full((copies, count), np.nan, complex)  # a unit root: the chain will refuse it
-    return covariances / covariances[:, :1]
 
 
 class _Stationary(ChainStructure):
@@ -67,7 +48,8 @@ class _Stationary(ChainStructure):
     def state_space(self, params: Array, gaps: Array) -> tuple[Array, Array]:
         ar, g = self.describe(params)
         r = g.shape[1]
-        companion = np.zeros((len(g), r, r), complex) + np.eye(r, k=1)
+        companion = np.zeros((len(g), r, r), complex)
+        companion.reshape(len(g), -1)[:, 1 :: r + 1] = 1
         companion[:, -1, r - ar.shape[1] :] = ar[:, ::-1]
         return _powers(companion, gaps), g
 
@@ -102,7 +84,7 @@ class ARMA(Correlation):
 
     def _describe(self, params: Array) -> tuple[Array, Array]:
         ar, ma = params[:, : self.p], params[:, self.p :]
-        return ar, _arma_autocorrelations(ar, ma, max(self.p, self.q + 1))
+        return ar, arma_autocorrelations(ar, ma, max(self.p, self.q + 1))
 
     def _bind(self, layout: Layout) -> Structure:
         if self.p + self.q == 0:

@@ -9,6 +9,7 @@ import copy
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import Any, Self
 
 import numpy as np
@@ -101,39 +102,40 @@ class Method:
 
     def each_piece(self, task: Callable[[Piece, Stream], Any]) -> list[Any]:
         """Run ``task`` on every piece with its own stream. Threads go where the work is."""
-        pieces, threads = self.pieces, self.stream.n_threads
-        firsts = np.cumsum([0, *(len(piece.rows) for piece in pieces)]).tolist()
-        wide = self.wants_blas_threads
-        largest = max((len(piece.rows) for piece in pieces), default=0)
-        across = not wide and firsts[-1] >= max(_OWN_THREADS_FROM, 1.5 * largest)
-        stream = replace(self.stream, n_threads=1) if across else self.stream
-        with nullcontext() if wide else serial_blas, workers(threads if across else 1) as each:
-            return list(
-                each(lambda i: task(pieces[i], stream.shifted(firsts[i])), range(len(pieces)))
-            )
+        pieces, stream, wide = self.pieces, self.stream, self.wants_blas_threads
+        sizes = [len(piece.rows) for piece in pieces]
+        across = not wide and sum(sizes) >= max(_OWN_THREADS_FROM, 1.5 * max(sizes, default=0))
+        threads, stream = (
+            (stream.n_threads, replace(stream, n_threads=1)) if across else (1, stream)
+        )
+        jobs = zip(pieces, map(stream.shifted, accumulate(sizes, initial=0)), strict=False)
+        with nullcontext() if wide else serial_blas, workers(threads) as each:
+            return list(each(lambda job: task(*job), jobs))
 
     def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: Warm) -> Ratio:
         def task(piece: Piece, stream: Stream) -> tuple[LogProbability, Array | None]:
             form, pullback = piece.at(params)
             own = np.take(bounds, piece.rows, axis=1)
             result = self.estimator(piece, form, own, warm).run(stream, gradient)
-            return replace(result, form_bar=()), pullback(result.form_bar) if gradient else None
+            params_bar, result.form_bar = pullback(result.form_bar) if gradient else None, ()
+            return result, params_bar
 
         ratio = Ratio(np.zeros(bounds.shape[1]), np.zeros_like(bounds), np.zeros(len(params)))
         for piece, (result, params_bar) in zip(self.pieces, self.each_piece(task), strict=True):
             np.add.at(ratio.terms, piece.rows, piece.sign * result.terms)
-            if params_bar is not None and result.bounds_bar is not None:
+            if params_bar is not None:
                 ratio.params_bar += piece.sign * params_bar
+            if result.bounds_bar is not None:
                 for total, bar in zip(ratio.bounds_bar, result.bounds_bar, strict=True):
                     np.add.at(total, piece.rows, piece.sign * bar)
-        if self.pieces and not self.gives_ratio:
+        if self.pieces and not self.gives_ratio and (bounds[0] != bounds[1]).any():
             divide_by_masses(ratio, bounds, 1.0)
         return ratio
 
     def error(self, bounds: Array, params: Array, warm: Warm) -> float:
         """The Monte Carlo standard error, from independent runs of each group or window."""
-        n_parts = max(self.structure.units.max() + 1, bounds.shape[1] // 512)
-        n_runs = int(np.clip(64 // n_parts, 2, 16))
+        n_parts = max(self.structure.units.max() + 1, bounds.shape[1] // 256)
+        n_runs = int(np.clip(48 // n_parts, 2, 12))
 
         def task(piece: Piece, stream: Stream) -> Array:
             own = np.take(bounds, piece.rows, axis=1)
@@ -183,9 +185,9 @@ class LoneSites(Method):
     gives_ratio = True
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
-        posterior = form.absorb(lone_sites(bounds))
+        posterior = form.absorb(lone_sites(bounds), with_slope=True)
         return Estimator(
             lambda stream, gradient: LogProbability(
-                posterior.terms, np.zeros_like(bounds), posterior.form_bar() if gradient else ()
+                posterior.terms, None, posterior.form_bar() if gradient else ()
             )
         )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 from .. import _messages
+from .._gamma import log_beta_kernel
 from .._gaussian.intervals import log_mass, log_phi, score_from_logs
 from .._transforms import Block, Increasing
 from .._typing import Array
@@ -14,7 +15,7 @@ from ..exceptions import NotApplicableError
 from ._base import DiscreteMarginal
 from ._links import log_sides, logit_slope
 from ._rows import Predictors, Response
-from ._special import beta_score, log_beta_kernel, log_rising, log_rising_slope
+from ._special import beta_score, log_rising, log_rising_slope
 
 _TERMS_AT_ONCE = 2**20
 

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from .._gamma import log_beta_kernel, log_gamma_kernel
 from .._gaussian.intervals import log_phi, score_from_logs
 from .._typing import Array
-from ._base import Marginal, central
+from ._base import STEP, Marginal, central
 from ._links import log_extreme_cdf, log_sides, log_slope, logit_slope
 from ._rows import Predictors
 from ._special import (
     beta_score,
     gamma_score,
-    log_beta_kernel,
-    log_gamma_kernel,
     log_minus_digamma,
     log_ratio,
 )
@@ -200,9 +199,15 @@ class Beta(Marginal):
         a, b = self._shapes(at)
         mean, rest = a / at.dispersion, b / at.dispersion
 
-        def score(log_a: Any, log_b: Any) -> Array:
-            return beta_score(a * np.exp(log_a), b * np.exp(log_b), y, 1 - y)
-
-        # Stepping each shape alone would cancel when the precision is large.
-        by_logit = central(lambda step: score(step * rest, -step * mean))
-        return [by_logit * logit_slope(self.link, at.eta), central(lambda step: score(step, step))]
+        # Central steps of the logit and the log precision, in one call. Stepping each shape alone
+        # would cancel when the precision is large.
+        steps, ones = STEP * np.array([[[1], [-1]]]), np.ones(len(y))
+        moved_a, moved_b = (
+            a * np.exp(np.array([[rest], [ones]]) * steps),
+            b * np.exp(np.array([[-mean], [ones]]) * steps),
+        )
+        ends = beta_score(
+            moved_a.ravel(), moved_b.ravel(), np.tile(y, 4), np.tile(1 - y, 4)
+        ).reshape(2, 2, -1)
+        by_logit, by_precision = (ends[:, 0] - ends[:, 1]) / (2 * STEP)
+        return [by_logit * logit_slope(self.link, at.eta), by_precision]

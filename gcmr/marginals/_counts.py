@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from .._gamma import log_beta_kernel, log_gamma_kernel
 from .._gaussian.intervals import log_phi, score_from_logs
 from .._messages import require_choice
 from .._typing import Array
 from ._base import DiscreteMarginal, central
 from ._links import link_name, log_slope
 from ._rows import Predictors
-from ._special import beta_score, gamma_score, log_beta_kernel, log_gamma_kernel, log_rising_slope
+from ._special import beta_score, gamma_score, log_rising_slope
 
 
 def _poisson_log_mass(y: Array, rate: Array) -> Array:

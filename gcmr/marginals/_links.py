@@ -58,7 +58,8 @@ def log_extreme_cdf(log_hazard: Array) -> Array:
 def log_sides(link: links.Link, eta: Array) -> tuple[Array, Array]:
     """log(mu) and log(1 - mu) for a probability mu."""
     if type(link) is links.Logit:
-        return special.log_expit(eta), special.log_expit(-eta)
+        larger = -np.log1p(np.exp(-abs(eta)))
+        return larger + np.minimum(eta, 0), larger - np.maximum(eta, 0)
     if isinstance(link, links.Probit):
         return special.log_ndtr(eta), special.log_ndtr(-eta)
     if isinstance(link, links.CLogLog):

@@ -1,6 +1,6 @@
 """What a marginal is told about each row: its response and its predictors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -51,4 +51,4 @@ class Predictors:
 
     def moved(self, eta: Array | float = 0.0, log_dispersion: float = 0.0) -> "Predictors":
         dispersion = self.dispersion * np.exp(log_dispersion)
-        return replace(self, eta=self.eta + eta, dispersion=dispersion)
+        return Predictors(self.eta + eta, dispersion, self.trials, self.shared)

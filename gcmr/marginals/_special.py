@@ -8,25 +8,17 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .._gaussian.intervals import LOG_SQRT_2PI
+from .._gamma import log_beta_kernel, log_gamma_kernel, short_beta, stirling_error
 from .._typing import Array
 
-_STIRLING_FROM = 25.0
+_SERIES_FROM = 25.0
 _UNDERFLOW = 1e-250
-
-
-def _stirling_error(a: Array) -> Array:
-    """log Gamma(a) - (a - 1/2) log a + a - log sqrt(2 pi)."""
-    s = 1 / a**2
-    series = (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s / 1680))) / a
-    direct = special.gammaln(a) - (a - 0.5) * np.log(a) + a - LOG_SQRT_2PI
-    return np.where(a > _STIRLING_FROM, series, direct)
 
 
 def log_minus_digamma(a: Array) -> Array:
     s = 1 / a**2
     series = 0.5 / a + s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s / 240)))
-    return np.where(a > _STIRLING_FROM, series, np.log(a) - special.digamma(a))
+    return np.where(a > _SERIES_FROM, series, np.log(a) - special.digamma(a))
 
 
 def log_ratio(x: Array, a: Array) -> Array:
@@ -34,25 +26,10 @@ def log_ratio(x: Array, a: Array) -> Array:
     return np.where(x > 0.5 * a, np.log1p((x - a) / a), np.log(x) - np.log(a))
 
 
-def log_gamma_kernel(a: Array, x: Array) -> Array:
-    """log(x^a exp(-x) / Gamma(a)), in the saddle-point form of Loader (2000)."""
-    return a * log_ratio(x, a) + (a - x) + 0.5 * np.log(a) - LOG_SQRT_2PI - _stirling_error(a)
-
-
-def log_beta_kernel(a: Array, b: Array, x: Array, rest: Array) -> Array:
-    """log(x^a rest^b / B(a, b)), where rest = 1 - x."""
-    total = a + b
-    return (
-        log_gamma_kernel(a, total * x)
-        + log_gamma_kernel(b, total * rest)
-        - (0.5 * np.log(total) - LOG_SQRT_2PI - _stirling_error(total))
-    )
-
-
 def log_rising(a: Array, count: Array) -> Array:
     """log(Gamma(a + count) / (Gamma(a) a^count)), which tends to 0 as a grows."""
     leading = (a + count - 0.5) * np.log1p(count / a) - count
-    return leading + (_stirling_error(a + count) - _stirling_error(a))
+    return leading + (stirling_error(a + count) - stirling_error(a))
 
 
 def log_rising_slope(a: Array, count: Array) -> Array:
@@ -121,17 +98,27 @@ def gamma_score(a: Array, x: Array) -> Array:
     return score
 
 
+def _beta_tail(a: Array, b: Array, x: Array, rest: Array) -> Array:
+    """The incomplete beta function. A rounded x near 1 would spoil it, so there 1 - x is used."""
+    tail = short_beta(a, b, x, rest)
+    is_open = np.isnan(tail)
+    if is_open.any():
+        is_near_one = rest < 1e-3
+        rows = np.flatnonzero(is_open & ~is_near_one)
+        tail[rows] = special.betainc(a[rows], b[rows], x[rows])
+        if is_near_one.any():
+            rows = np.flatnonzero(is_open & is_near_one)
+            tail[rows] = special.betaincc(b[rows], a[rows], rest[rows])
+    return tail
+
+
 def beta_score(a: Array, b: Array, x: Array, rest: Array) -> Array:
     """Phi^-1 of the regularised incomplete beta function at x, where rest = 1 - x."""
-    # The smaller of x and 1 - x is the one known to full relative accuracy.
-    swap = x > 0.5
-    a, b, x, rest = (np.where(swap, q, p) for p, q in ((a, b), (b, a), (x, rest), (rest, x)))
-    below = special.betainc(a, b, x)
+    below = _beta_tail(a, b, x, rest)
     score = _depth(below, below < _UNDERFLOW, _log_lower_beta, a, b, x, rest)
-    high = below > 0.999
-    if high.any():
-        a, b, x, rest = a[high], b[high], x[high], rest[high]
-        above, tiny = special.betainc(b, a, rest), x < 1e-3
-        above[tiny] = special.betaincc(a[tiny], b[tiny], x[tiny])  # exact there, but much slower
-        score[high] = -_depth(above, above < _UNDERFLOW, _log_lower_beta, b, a, rest, x)
-    return np.where(swap, -score, score)
+    high = np.flatnonzero(below > 0.999)
+    if len(high):
+        mirrored = b[high], a[high], rest[high], x[high]
+        above = _beta_tail(*mirrored)
+        score[high] = -_depth(above, above < _UNDERFLOW, _log_lower_beta, *mirrored)
+    return score

@@ -29,7 +29,7 @@ cdef inline (double, double) matched(cavity_t c, truncated_t t) noexcept nogil:
     return (1 - t.var) / scale, (c.mean * (1 - t.var) + c.sd * t.mean) / scale
 
 
-def truncated(const double[::1] lower, const double[::1] upper):
+def truncated(const double[:] lower, const double[:] upper):
     """Rows of log mass, density at each end, mean and variance of the cut standard normal."""
     cdef double[:, ::1] out = np.empty((5, lower.shape[0]))
     cdef truncated_t t

@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ContextDecorator, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -66,11 +66,11 @@ def _blas_controller() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _SerialBlas:
+class _SerialBlas(ContextDecorator):
     """Holds BLAS to one thread while any Python thread is inside the block.
 
     NumPy and SciPy each bring a BLAS whose idle threads spin. On small matrices they slow each
-    other, and our own threads, several times over.
+    other, and our own threads, several times over. One thread also fixes the order of its sums.
     """
 
     def __init__(self) -> None:

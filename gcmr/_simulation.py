@@ -61,7 +61,8 @@ def _censoring_times(times: Array, is_censored: Array, random: np.random.Generat
     if not is_censored.any():
         return np.full(len(times), np.inf)
     steps, counts = np.unique(times[is_censored], return_counts=True)
-    at_risk = len(times) - np.searchsorted(np.sort(times), steps)
+    # An event that ties with a censoring came first.
+    at_risk = counts + len(times) - np.searchsorted(np.sort(times), steps, side="right")
     survival = np.concatenate([[1.0], np.cumprod(1 - counts / at_risk)])
     level = survival[np.searchsorted(steps, times)] * (1 - random.random(len(times)))
     drawn = np.append(steps, np.inf)[np.searchsorted(-survival[1:], -level, side="right")]

@@ -10,7 +10,7 @@ from . import _messages
 from ._design.design import Design, Schema
 from ._fitting.objective import Objective
 from ._fitting.regression import Regression
-from ._resources import default_memory_limit, default_threads, generator
+from ._resources import default_memory_limit, default_threads, generator, serial_blas
 from ._typing import Array, Seed
 from .correlations import Correlation, Independence
 from .exceptions import NotApplicableError
@@ -84,6 +84,7 @@ class Specification:
         return Regression.of(self.marginal, self.schema)
 
     @cached_property
+    @serial_blas
     def _objective(self) -> Objective:
         options = self.options
         structure = self.correlation._bind(self.design.layout(self.memory_limit))

@@ -248,7 +248,7 @@ class GCMRResults(GenericLikelihoodModelResults):
             chosen = (
                 slice(None)
                 if column is None
-                else np.vectorize(self._fit.index)(np.array(column, object))
+                else np.vectorize(self._fit.index)(np.array(column, object)).tolist()
             )
             return frame.iloc[chosen, chosen]
         left, right = np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)
@@ -394,10 +394,10 @@ class GCMRResults(GenericLikelihoodModelResults):
         """
         from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
-        contrasts, names = constraints.level_contrasts(self._fit, term_name, factor_labels)
+        coding, contrasts, names = constraints.level_contrasts(self._fit, term_name, factor_labels)
         frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=names)
         return MultiCompResult(
-            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=names
+            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=names, term_encoding_matrix=coding
         )
 
     def compare_lr_test(self, restricted: "GCMRResults") -> tuple[float, float, int]:

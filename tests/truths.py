@@ -88,9 +88,9 @@ def newton_maximum(function, x, scale):
     def gradient(at):
         return central_gradient(function, at, 0.02 * scale)
 
-    changes = [gradient(x + step) - gradient(x - step) for step in np.diag(0.05 * scale)]
-    cov = np.linalg.inv(-np.array(changes) / (0.1 * scale[:, None]))
     for _ in range(2):
+        changes = [gradient(x + step) - gradient(x - step) for step in np.diag(0.05 * scale)]
+        cov = np.linalg.inv(-np.array(changes) / (0.1 * scale[:, None]))
         x = x + cov @ gradient(x)
     return x, np.sqrt(cov.diagonal())
 

@@ -74,6 +74,8 @@ def covariate_table(
         ):
             continue
         tables.reject_numbers_in_text(column, labels, f"; for categories, write C({name})")
+        if column.dtype.kind == "f":  # under scale(x), one infinity would spoil every row
+            tables.require_finite(np.where(np.isinf(column), column, 0), f"Column {name!r}", labels)
         if column.dtype.kind in "mM":
             raise ValueError(
                 f"Column {name!r} holds dates, which a formula cannot use. Convert it to a number "

@@ -85,12 +85,12 @@ def split_formula(formula: str) -> Parts:
             f'The formula must be a string such as "y ~ x", not {type(formula).__name__}.'
         )
     formula, masked = " ".join(formula.splitlines()), _masked(formula)
-    if "^" in masked:
-        raise ValueError(
-            f"{formula!r} uses ^, which is not a power here. Write I(x**2) for a square, or "
-            "(a + b)**2 for all interactions."
-        )
     terms = split_outside_brackets(formula.replace("~", "+"), "+")
+    if "^" in masked or any(re.match(r"[\w.]+\s*\*\*", _masked(term)) for term in terms):
+        raise ValueError(
+            f"{formula!r} uses {'^' if '^' in masked else '**'}, which is not a power here. Write "
+            "I(x**2) for a square, or (a + b)**2 for all interactions."
+        )
     if any(len(split_outside_brackets(term[1:], "|")) > 1 for term in terms if term[:1] == "("):
         raise ValueError(
             f"{formula!r} has a random effect such as (1 | id). Here dependence belongs to the "

@@ -101,7 +101,7 @@ def _step(ticks: Array, groups: Array) -> int:
 def _is_monthly(wall: pd.Series, groups: Array) -> bool:
     day, length = wall.dt.day, wall.dt.days_in_month
     same_day = day == np.minimum(day.groupby(groups).transform("max"), length)
-    weekday = wall.dt.dayofweek
+    weekday = wall.dt.day_of_week
     first_workday = (day == 1) | ((weekday == 0) & (day <= 3))
     last_workday = (day == length) | ((weekday == 4) & (day >= length - 2))
     return any(rule.all() for rule in (same_day, first_workday, last_workday))
@@ -118,7 +118,7 @@ def _date_unit(column: pd.Series, groups: Array) -> str:
     days = _gaps(_ticks(column, "day"), groups)
     if days.min(initial=28) >= 26 and _is_monthly(wall, groups):
         return "month"
-    if len(days) and wall.dt.dayofweek.max() < 5:
+    if len(days) and wall.dt.day_of_week.max() < 5:
         workdays = _gaps(_ticks(column, "business day"), groups)
         if np.median(workdays) == 1 and np.any(workdays != days):
             return "business day"
@@ -217,7 +217,7 @@ class TimeScale:
             )
             steps, bad = ticks // self.step, ~np.isin(ticks % self.step, self.phases)
             if self.unit == "business day":
-                bad |= column.dt.dayofweek.to_numpy() > 4
+                bad |= column.dt.day_of_week.to_numpy() > 4
             remedy = f"One step is {self}."
         else:
             raise ValueError(

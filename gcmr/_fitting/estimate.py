@@ -1,13 +1,11 @@
 """The whole search for the maximum, and the verdict on where it ended."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
 
 from .._gaussian.lattice import whole_draws
-from .._resources import serial_blas
 from .._typing import Array
 from ..exceptions import DomainError
 from .climb import Point
@@ -27,7 +25,7 @@ SCIPY_METHODS = {
 METHODS = ("bfgs", "newton", *SCIPY_METHODS)
 
 # In squared standard errors from the top.
-_TIGHT, _LOOSE, _CONVERGED = 1e-10, 1e-5, 1e-4
+_TIGHT, _LOOSE, _CONVERGED = 1e-9, 1e-5, 1e-4
 _FINE_STEP, _ROUGH_STEP = 1e-4, 1e-3  # standard errors; iterated sites leave a noisier gradient
 _BARRIERS = (0.1, 0.01, 0.002)
 _MOST_DRAWS, _MOST_WORK = 2**14, 2**25  # the second is rows times draws
@@ -197,11 +195,23 @@ class Search:
             better = None if self.surface.barrier else self._escape(point, information)
             if better is not None:
                 x, curvature = better, information.positive(0.01)
-            elif self.distance(point, information) > (_CONVERGED if is_random else 1e-8):
+            elif self.distance(point, information) > (_CONVERGED if is_random else 1e-7):
                 x, curvature = point.x, information.positive(1e-9)
             else:
                 break
-        return point, information
+        return self._polished(point, information), information
+
+    def _polished(self, point: Point, information: Information) -> Point:
+        """One Newton step, so that what the search left is small beside any Monte Carlo error."""
+        limits = self.space.limits
+        if not (information.is_maximum and 1e-14 < self.distance(point, information) <= _CONVERGED):
+            return point
+        x = np.clip(point.x + information.inverse(point.pressed(limits)) @ point.gradient, -limits, limits)
+        try:
+            polished = Point(x, *self.surface(x), point.curvature)
+        except DomainError:
+            return point
+        return min(point, polished, key=lambda candidate: self.distance(candidate, information))
 
     def boundary(self, point: Point, information: Information) -> Array:
         """The parameters that move along a flat direction, or have run to a limit."""
@@ -260,7 +270,7 @@ def start_at(objective: Objective, held: Array, params: Array) -> Start:
 def refine(objective: Objective, held: Array, start: Start) -> tuple[Start, float, Array, bool]:
     """The maximum near a good start, without its information: the point, value, slopes and success."""
     search = Search(objective, held, 200)
-    with nullcontext() if objective.method.wants_blas_threads else serial_blas:
+    with objective.method.blas():
         point = search.approach(start)
         search.use(objective)
         point = search.climb(point.x, point.curvature, _LOOSE)
@@ -285,7 +295,7 @@ def estimate(
     def run(starts: list[Start]) -> Estimate:
         return Search(objective, held, max_iterations).run(starts, method, may_add_draws)
 
-    with nullcontext() if objective.method.wants_blas_threads else serial_blas:
+    with objective.method.blas():
         if start is None:
             return run(default_starts(objective, held, max_iterations))
         given = run([start_at(objective, held, start)])

@@ -69,9 +69,10 @@ class Information:
 
         # Central differences where they are cheap, as for independent rows.
         centre = gradient(point.x) if surface.objective.structure.names else None
-        changes = np.array(
-            [difference(gradient, point.x, move, centre) for move in (axes * lengths).T]
-        )
+        try:
+            changes = np.array([difference(gradient, point.x, move, centre) for move in (axes * lengths).T])
+        except DomainError:  # hemmed in by walls, as when the likelihood grows without bound
+            return cls(-np.ones(len(values)), axes)
         rotated = -changes.reshape(len(values), len(values)) / lengths[:, None]
         # A cross term is more accurate from the gradient along the flatter of its two axes.
         weights = lengths**2 / (lengths**2 + lengths[:, None] ** 2)
@@ -92,12 +93,7 @@ class Information:
 
     def inverse(self, frozen: Array) -> Array:
         """The covariance, with the flat directions and the ``frozen`` coordinates held."""
-        vectors, values = self.vectors[:, ~self.flat], self.values[~self.flat]
-        cov = (vectors / values) @ vectors.T
-        if frozen.any():
-            cov -= (
-                cov[:, frozen]
-                @ np.linalg.pinv(cov[frozen][:, frozen], 1e-12, hermitian=True)
-                @ cov[frozen]
-            )
-        return cov
+        moving = self.vectors[~frozen]
+        values, vectors = np.linalg.eigh((moving * self.values) @ moving.T)
+        axes = np.eye(len(frozen))[:, ~frozen] @ vectors[:, abs(values) >= _FLAT]
+        return (axes / values[abs(values) >= _FLAT]) @ axes.T

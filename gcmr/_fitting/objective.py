@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _messages
 from .._design.design import Design
+from .._resources import serial_blas
 from .._transforms import Block, Bounded, Coefficients, Parameter, split
 from .._typing import Array
 from ..correlations import Independence
@@ -41,12 +42,14 @@ class Objective:
     def with_response(self, response: Response) -> "Objective":
         return Objective(replace(self.design, response=response), self.regression, self.method)
 
+    @serial_blas
     def predictors(self, params: Array) -> Predictors:
         return self.regression.predictors(
             params, self.design.covariates, self.design.response.trials
         )
 
     @cached_property
+    @serial_blas
     def rough_params(self) -> Array:
         """Marginal parameters from least squares on the link scale, and then from moments."""
         response, covariates, marginal = self.design.response, self.design.covariates, self.marginal
@@ -79,6 +82,7 @@ class Objective:
             )
 
     @cached_property
+    @serial_blas
     def blocks(self) -> list[Block]:
         """Of all the parameters, scaled so that a unit step changes each row's distribution visibly."""
         regression, covariates = self.regression, self.design.covariates
@@ -125,7 +129,8 @@ class Objective:
         value, score = float(np.sum(weights * latent.log_density + ratio.terms)), np.empty(0)
         if gradient:
             slopes = self.latent_map.slopes(latent, weights, ratio.bounds_bar)
-            marginal = self.regression.chain_rule(params, self.design.covariates, slopes, False)
+            with serial_blas:
+                marginal = self.regression.chain_rule(params, self.design.covariates, slopes, False)
             score = np.concatenate([marginal, ratio.params_bar])
         if not np.isfinite(value + score.sum()):
             raise DomainError("The likelihood overflows at these parameters.")

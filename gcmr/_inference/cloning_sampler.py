@@ -25,7 +25,7 @@ from ..exceptions import DomainError
 from ..likelihoods._guided import Pilot
 from .jobs import progress_bar
 
-_PRIOR_SD, _COEFFICIENT_PRIOR_SD = 2.0, 10.0  # in the free coordinates
+_PRIOR_SD, _COEFFICIENT_PRIOR_SD = 3.0, 10.0  # in the free coordinates
 _ACCEPTANCE = 0.3
 
 

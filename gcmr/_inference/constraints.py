@@ -62,8 +62,8 @@ def term_constraints(fit: Fit) -> dict[str, Array]:
     }
 
 
-def level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, list[str]]:
-    """The differences between every two levels of a factor, in any coding, and their names."""
+def level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Array, list[str]]:
+    """A factor's coding, the differences between every two of its levels, and their names."""
     schema = fit.specification.schema
     in_dispersion = term.startswith("disp.") and schema.dispersion is not None
     terms, factor = (schema.dispersion, term[5:]) if in_dispersion else (schema.mean, term)
@@ -87,7 +87,7 @@ def level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, lis
     )
     if len(labels) != len(levels):
         raise ValueError(f"factor_labels must name all {len(levels)} levels of {term!r}.")
-    return np.array([coding[b] - coding[a] for a, b in pairs]), [
+    return coding, np.array([coding[b] - coding[a] for a, b in pairs]), [
         f"{labels[b]}-{labels[a]}" for a, b in pairs
     ]
 

@@ -40,7 +40,8 @@ class MarginalEffects:
     @property
     def tvalues(self) -> Array:
         """The effects over their errors."""
-        return self.margeff / self.margeff_se
+        with np.errstate(invalid="ignore"):  # an elasticity at zero is exactly zero
+            return self.margeff / self.margeff_se
 
     @property
     def pvalues(self) -> Array:

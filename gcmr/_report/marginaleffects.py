@@ -6,7 +6,6 @@ import numpy as np
 import polars as pl
 from marginaleffects.classes.model import ModelAbstract, ModelVault
 
-from .._design import tables
 from .._fit import Fit
 from .._prediction.marginal import Request
 from .._typing import Array
@@ -14,7 +13,7 @@ from .._typing import Array
 
 class Adapter(ModelAbstract):
     def __init__(self, fit: Fit) -> None:
-        schema, design = fit.specification.schema, fit.specification.design
+        design = fit.specification.design
         if design.frame is None:
             raise ValueError("marginaleffects needs a model made from a formula.")
         frame = design.frame.copy()
@@ -37,13 +36,11 @@ class Adapter(ModelAbstract):
     def get_df(self) -> float:
         return np.inf
 
-    def get_exog(self, newdata: Any) -> Request:
-        return Request(self.fit.specification, tables.as_frame(newdata), "mean")
+    def get_exog(self, newdata: Any) -> Any:
+        return newdata
 
     def get_predict(self, params: Array, newdata: Any) -> Any:
-        values = (newdata if isinstance(newdata, Request) else self.get_exog(newdata))(
-            np.asarray(params)
-        )
+        values = Request(self.fit.specification, newdata, "mean")(np.asarray(params))
         rows = np.arange(len(values), dtype=np.int32)
         if values.ndim == 1:
             return pl.DataFrame({"rowid": rows, "estimate": values})

@@ -7,7 +7,7 @@ under independence.
 
 import copy
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Any, Self
@@ -93,6 +93,9 @@ class Method:
     def wants_blas_threads(self) -> bool:
         return any(piece.width >= _BLAS_THREADS_FROM for piece in self.pieces)
 
+    def blas(self) -> AbstractContextManager[None]:
+        return nullcontext() if self.wants_blas_threads else serial_blas
+
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
         raise NotImplementedError
 
@@ -109,7 +112,7 @@ class Method:
             (stream.n_threads, replace(stream, n_threads=1)) if across else (1, stream)
         )
         jobs = zip(pieces, map(stream.shifted, accumulate(sizes, initial=0)), strict=False)
-        with nullcontext() if wide else serial_blas, workers(threads) as each:
+        with self.blas(), workers(threads) as each:
             return list(each(lambda job: task(*job), jobs))
 
     def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: Warm) -> Ratio:

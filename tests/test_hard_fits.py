@@ -1,0 +1,200 @@
+"""Hard fits end well, or say plainly that they did not."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import CASES
+from numpy.testing import assert_allclose
+from scipy import optimize, signal, special, stats
+from zoo import example
+
+import gcmr
+from gcmr.correlations import ARMA, Crossed, Matern, Toeplitz
+from gcmr.exceptions import BoundaryWarning, ConvergenceWarning
+
+
+def noise(n, phi=0.0, seed=0):
+    draws = np.random.default_rng(seed).standard_normal(n)
+    draws[1:] *= np.sqrt(1 - phi**2)
+    return signal.lfilter([1], [1, -phi], draws)
+
+
+def on_boundary(model, names):
+    with pytest.warns(BoundaryWarning, match="boundary"):
+        results = model.fit()
+    assert results.converged
+    assert results.on_boundary == names == list(results.bse.index[results.bse.isna()])
+    assert "boundary" in str(results.summary())
+    return results
+
+
+def assert_like(results, simpler):
+    names = simpler.params.index
+    assert results.llf == pytest.approx(simpler.llf, abs=2e-3)
+    assert_allclose((results.params[names] - simpler.params) / simpler.bse, 0, atol=0.01)
+    assert_allclose(results.bse[names], simpler.bse, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("marginal", "correlation"),
+    [("negbin", None), ("negbin", ARMA(1, 0)), (gcmr.marginals.NegativeBinomial(1), ARMA(1, 0)), ("zip", None)],
+)
+@pytest.mark.parametrize(("formula", "name"), [("y ~ x", "dispersion"), ("y ~ x | 1", "disp.Intercept")])
+def test_underdispersed_counts(marginal, correlation, formula, name):
+    data = {"y": stats.binom.ppf(special.ndtr(noise(200, 0.4)), 8, 0.5), "x": noise(200, seed=1)}
+    results = on_boundary(gcmr.gcmr(formula, data, marginal=marginal, correlation=correlation), [name])
+    assert_like(results, gcmr.gcmr("y ~ x", data, marginal="poisson", correlation=correlation).fit())
+
+
+def test_a_nugget_that_runs_to_zero():
+    data = example("poisson", "smoothness", 1, 120)[0]
+    with_nugget, without = (gcmr.gcmr("y ~ x", data, marginal="poisson", correlation=Matern(["east", "north"], nugget=flag)) for flag in (True, False))
+    assert_like(on_boundary(with_nugget, ["corr.nugget"]), without.fit())
+
+
+def test_a_range_that_runs_to_zero():
+    data = pd.DataFrame({"y": noise(100, -0.5), "east": np.arange(100), "north": 0})
+    results = on_boundary(gcmr.gcmr("y ~ 1", data, marginal="gaussian", correlation=Matern(["east", "north"])), ["corr.range"])
+    assert_like(results, gcmr.gcmr("y ~ 1", data, marginal="gaussian").fit())
+
+
+def test_a_range_that_runs_to_infinity():
+    data = example("gaussian", "exchangeable", 60, 6, seed=1)[0]
+    data["y"] += (-1) ** (data["a"] + data["b"])  # neighbours are then the least alike
+    model = gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=Matern(["east", "north"], nugget=True), groups="id")
+    results = on_boundary(model, ["corr.range"])
+    simpler = gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=gcmr.correlations.Exchangeable(), groups="id").fit()
+    assert results.llf == pytest.approx(simpler.llf, abs=1e-5)
+    assert results.bse["corr.nugget"] == pytest.approx(simpler.bse["corr.rho"], rel=1e-3)
+
+
+@pytest.mark.parametrize("phi", [0.9995, -0.9995])
+def test_gaussian_ar_near_a_unit_root(phi):
+    y = noise(2000, phi)
+
+    def cost(atanh):
+        a, weights = np.tanh(atanh), np.r_[np.sqrt(1 - np.tanh(atanh) ** 2), np.full(1999, 1 - np.tanh(atanh))]
+        whitened = np.r_[weights[0] * y[0], y[1:] - a * y[:-1]]
+        residuals = whitened - weights * (weights @ whitened) / (weights @ weights)
+        return 1000 * (np.log(2 * np.pi * np.mean(residuals**2)) + 1) - np.log(weights[0])
+
+    best = optimize.minimize_scalar(cost, bounds=(-7, 7), options={"xatol": 1e-9})
+    results = gcmr.gcmr("y ~ 1", {"y": y}, marginal="gaussian", correlation=ARMA(1, 0)).fit()
+    assert_allclose([results.llf, results.params["ar.L1"]], [-best.fun, np.tanh(best.x)], atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("phi", [0.99, -0.99])
+def test_counts_near_a_unit_root(phi):
+    model = gcmr.gcmr("y ~ 1", {"y": stats.poisson.ppf(special.ndtr(noise(600, phi)), 6)}, marginal="poisson", correlation=ARMA(1, 0))
+    results = model.fit()
+    assert results.converged
+    assert abs(results.params["ar.L1"] - phi) < 3 * results.bse["ar.L1"]
+
+
+def test_an_overdifferenced_series_has_a_unit_moving_average():
+    results = on_boundary(gcmr.gcmr("y ~ 1", {"y": np.diff(noise(200))}, marginal="gaussian", correlation=ARMA(0, 1)), ["ma.L1"])
+    assert results.params["ma.L1"] == pytest.approx(-1, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("order", [(1, 1), (2, 2)])
+def test_cancelling_roots(seed, order):
+    data = {"y": np.random.default_rng(seed).poisson(4, 150)}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = gcmr.gcmr("y ~ 1", data, marginal="poisson", correlation=ARMA(*order)).fit()
+    assert results.converged
+    assert results.llf >= gcmr.gcmr("y ~ 1", data, marginal="poisson").fit().llf
+    assert np.isfinite(results.bse["Intercept"])
+    assert results.bse.hasnans == any(warning.category is BoundaryWarning for warning in caught)
+
+
+@pytest.mark.parametrize("correlation", [None, ARMA(1, 0)])
+def test_separation(correlation):
+    data = example("binary", "ar1", 1, 150)[0].assign(rare=lambda d: 1.0 * (d["t"] >= 140))
+    data.loc[140:, "y"] = 0
+    results = on_boundary(gcmr.gcmr("y ~ x + rare", data, marginal="binomial", correlation=correlation), ["rare"])
+    assert_like(results, gcmr.gcmr("y ~ x", data[:140], marginal="binomial", correlation=correlation).fit())
+    assert np.isnan(results.get_prediction().se).tolist() == [False] * 140 + [True] * 10
+    with pytest.warns(BoundaryWarning, match="boundary.*separation"):
+        assert gcmr.gcmr("I(x > 0) ~ x", data, marginal="binomial", correlation=correlation).fit().bse.isna().all()
+
+
+@pytest.mark.parametrize(
+    ("marginal", "twin", "rest"),
+    [("poisson", stats.poisson, []), ("negbin", lambda mean: stats.nbinom(1e4, 1e4 / (1e4 + mean)), [1e-4]), ("negbin", lambda mean: stats.nbinom(2, 2 / (2 + mean)), [0.5])],
+)
+def test_counts_in_the_millions(marginal, twin, rest):
+    x = noise(300, seed=1)
+    data = {"y": twin(np.exp(16 + 0.3 * x)).ppf(special.ndtr(noise(300, 0.6))), "x": x}
+    results = gcmr.gcmr("y ~ x", data, marginal=marginal, correlation=ARMA(1, 0)).fit()
+    assert results.converged
+    assert np.all(abs(results.params - [16, 0.3, *rest, 0.6]) < 3 * results.bse)
+    assert results.quantile_residuals().std() == pytest.approx(1, abs=0.1)
+    forecast = results.predict_conditional({"x": [0.0]})
+    assert forecast.mean().item() == pytest.approx(forecast.sample(4000).mean(axis=1).item(), abs=0.06 * forecast.var().item() ** 0.5)
+
+
+def test_a_beta_response_next_to_one():
+    data = example("beta", "ar1", 1, 100)[0]
+    data.loc[50, "y"] = 1 - 1e-15
+    model = gcmr.gcmr("y ~ x", data, marginal="beta", correlation=ARMA(1, 0))
+    results = model.fit()
+    assert results.converged
+    assert_allclose(model.score(results.params) * results.bse, 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("start", [[0, 0, 0, 0, 1, 0], [8, -5, 5, 5, 50, -0.99], [-9, 3, 3, 3, 1e-8, 0.999], [60, 0, 0, 0, 1e-3, 0.5]])
+def test_poor_starts(start, fitted):
+    assert_like(CASES["epilepsy_ar1"].model().fit(start), fitted("epilepsy_ar1"))
+
+
+@pytest.mark.parametrize("start", [[1, 0, 1e-5, 0.5], [1, 0, 1e4, 0.999999], [1, 0, 0.1, 0]])
+def test_starts_where_the_likelihood_is_flat(start, fitted):
+    assert_like(CASES["lansing_poisson"].model().fit(start), fitted("lansing_poisson"))
+
+
+@pytest.mark.parametrize("method", ["newton", "lbfgs", "cg", "ncg", "nm", "powell"])
+def test_every_optimiser(method, fitted):
+    assert_like(CASES["rats"].model().fit(method=method), fitted("rats"))
+
+
+def test_running_out_of_iterations_is_reported(capsys):
+    with pytest.warns(ConvergenceWarning, match="did not converge.*maxiter"):
+        results = CASES["polio"].model().fit(maxiter=1, disp=True)
+    assert not results.converged
+    assert "'converged': False" in capsys.readouterr().out
+    assert "did not converge" in str(results.summary())
+
+
+def test_some_of_a_block_fixed():
+    _, model, _ = example("gaussian", "arma21", 1, 200)
+    results = model.fit(fixed={"ar.L1": 1.3})
+    assert results.converged
+    assert_allclose((model.score(results.params) * results.bse).dropna(), 0, atol=1e-4)
+
+
+def test_an_optimum_where_the_matrix_turns_singular():
+    data = pd.DataFrame({"a": np.tile([0, 0, 1, 1], 60), "b": np.tile([0, 1, 0, 1], 60), "id": np.arange(240) // 4})
+    # Each group follows one factor or the other, which takes correlations that add up to 1.
+    factors, follows_a = np.random.default_rng(3).random((60, 2)) < 0.5, data["id"] % 2 == 0
+    data["y"] = factors[data["id"], data["a"].where(follows_a, data["b"])]
+    model = gcmr.gcmr("y ~ 1", data, marginal="binomial", correlation=Crossed("a", "b"), groups="id")
+    results = on_boundary(model, ["corr.a", "corr.b"])
+    assert 0 < np.linalg.eigvalsh(results.correlation_matrix(0))[0] < 1e-3
+    assert results.llf > model.loglike([0, 0.4999, 0.4999])
+
+
+def test_toeplitz_cannot_follow_a_strong_autoregression():
+    model = gcmr.gcmr("y ~ 1", {"y": noise(300, 0.9) > 0}, marginal="binomial", correlation=Toeplitz(1))
+    assert on_boundary(model, ["corr.L1"]).params["corr.L1"] == pytest.approx(0.5, abs=2e-3)
+
+
+def test_repeated_sites_with_a_nugget():
+    data = example("gaussian", "matern15", 1, 60)[0]
+    twice = pd.concat([data, data.assign(y=data["y"] + 0.5 * noise(60))], ignore_index=True)
+    results = gcmr.gcmr("y ~ x", twice, marginal="gaussian", correlation=Matern(["east", "north"], nugget=True)).fit()
+    assert results.correlation_matrix().iloc[0, 60] == pytest.approx(1 - results.params["corr.nugget"])
+    assert stats.multivariate_normal(results.fittedvalues, results.params["sigma"] ** 2 * results.correlation_matrix()).logpdf(twice["y"]) == pytest.approx(results.llf)

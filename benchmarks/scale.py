@@ -25,7 +25,9 @@ from truths import ar1_filter, latent_bounds  # isort: skip
 
 def counts(z, random, **columns):
     x = random.standard_normal(len(z))
-    return pd.DataFrame({"y": stats.poisson.ppf(special.ndtr(z), np.exp(1 + 0.3 * x)), "x": x, **columns})
+    return pd.DataFrame(
+        {"y": stats.poisson.ppf(special.ndtr(z), np.exp(1 + 0.3 * x)), "x": x, **columns}
+    )
 
 
 def series(n, random):
@@ -45,7 +47,9 @@ def field(n, random, neighbors=None):
     for _ in range(2000):
         frequency = random.standard_normal(2) / (3 * abs(random.standard_normal()))
         z += np.sqrt(0.8 / 1000) * np.cos(sites @ frequency + random.uniform(0, 2 * np.pi))
-    data = counts(z + np.sqrt(0.2) * random.standard_normal(n), random, east=sites[:, 0], north=sites[:, 1])
+    data = counts(
+        z + np.sqrt(0.2) * random.standard_normal(n), random, east=sites[:, 0], north=sites[:, 1]
+    )
     return data, {"correlation": Matern(["east", "north"], nugget=True, neighbors=neighbors)}
 
 
@@ -70,7 +74,12 @@ def measure(name, n):
     if name == "vecchia":
         results.predict_conditional(data[: n // 50].assign(east=data["east"] + 0.5)).mean()
     assert results.converged
-    return time.perf_counter() - start, resident("VmHWM") - before, resident("VmHWM"), results.llf_mcse
+    return (
+        time.perf_counter() - start,
+        resident("VmHWM") - before,
+        resident("VmHWM"),
+        results.llf_mcse,
+    )
 
 
 def growth(name):
@@ -78,9 +87,21 @@ def growth(name):
     for n in DESIGNS[name][1]:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             seconds, memory, peak, error = pool.apply(measure, (name, n))
-        rows.append({"design": name, "rows": n, "seconds": f"{seconds:.1f}", "MiB": f"{memory:.0f}", "whole process, MiB": f"{peak:.0f}", "llf_mcse": f"{error:.3f}"})
+        rows.append(
+            {
+                "design": name,
+                "rows": n,
+                "seconds": f"{seconds:.1f}",
+                "MiB": f"{memory:.0f}",
+                "whole process, MiB": f"{peak:.0f}",
+                "llf_mcse": f"{error:.3f}",
+            }
+        )
         if first:
-            rows[-1] |= {"time ratio": f"{seconds / first[0]:.1f}", "memory ratio": f"{memory / first[1]:.1f}"}
+            rows[-1] |= {
+                "time ratio": f"{seconds / first[0]:.1f}",
+                "memory ratio": f"{memory / first[1]:.1f}",
+            }
         first = seconds, memory
     return rows
 
@@ -91,7 +112,9 @@ def long_binary_series(n=100_000, n_seeds=12):
     y = stats.bernoulli.ppf(special.ndtr(z), special.expit(-0.4 + 0.5 * x))
 
     def model(seed):
-        return gcmr.gcmr("y ~ x", {"y": y, "x": x}, marginal="binomial", correlation=ARMA(1, 0), rng=seed)
+        return gcmr.gcmr(
+            "y ~ x", {"y": y, "x": x}, marginal="binomial", correlation=ARMA(1, 0), rng=seed
+        )
 
     def exact(params):
         bounds = latent_bounds(stats.bernoulli(special.expit(params[0] + params[1] * x)), y)
@@ -99,7 +122,10 @@ def long_binary_series(n=100_000, n_seeds=12):
 
     results = model(0).fit()
     params, bse = results.params.to_numpy(), results.bse.to_numpy()
-    slopes = [(exact(params + step) - exact(params - step)) / (2 * step.sum()) for step in np.diag(0.1 * bse)]
+    slopes = [
+        (exact(params + step) - exact(params - step)) / (2 * step.sum())
+        for step in np.diag(0.1 * bse)
+    ]
     errors = np.array([model(seed).loglike(params) for seed in range(n_seeds)]) - exact(params)
     return {
         "check": f"binary AR(1), {n} rows, against quadrature",
@@ -115,10 +141,17 @@ def vecchia_against_dense(seed):
         data, keywords = field(1000, np.random.default_rng(seed), neighbors)
         fits.append(gcmr.gcmr("y ~ x", data, marginal="poisson", **keywords).fit())
     off = np.max(abs(fits[1].params - fits[0].params) / fits[0].bse)
-    return {"check": f"Vecchia, 1000 sites, against dense (data {seed})", "estimates off (se)": f"{off:.4f}"}
+    return {
+        "check": f"Vecchia, 1000 sites, against dense (data {seed})",
+        "estimates off (se)": f"{off:.4f}",
+    }
 
 
 if __name__ == "__main__":
     print_machine()
     for name in sys.argv[1:] or [*DESIGNS, "accuracy"]:
-        print_table([long_binary_series(), *map(vecchia_against_dense, range(3))] if name == "accuracy" else growth(name))
+        print_table(
+            [long_binary_series(), *map(vecchia_against_dense, range(3))]
+            if name == "accuracy"
+            else growth(name)
+        )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ContextDecorator, contextmanager, suppress
 from functools import cache
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -60,10 +61,18 @@ def workers(n_threads: int) -> Iterator[Callable[..., Iterator[Any]]]:
 
 
 @cache
-def _blas_controller() -> Any:
+def _blas_libraries() -> list[Any]:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_blas_threads(counts: Iterable[int]) -> None:
+    for library, count in zip(_blas_libraries(), counts, strict=False):
+        library.set_num_threads(count)
+        # Newer threadpoolctl would otherwise let no other Python thread undo this.
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
 
 
 class _SerialBlas(ContextDecorator):
@@ -82,14 +91,15 @@ class _SerialBlas(ContextDecorator):
     def __enter__(self) -> None:
         with self.lock:
             if self.users == 0:
-                self.limiter = _blas_controller().limit(limits=1)
+                self.before = [library.get_num_threads() for library in _blas_libraries()]
+                _set_blas_threads(repeat(1))
             self.users += 1
 
     def __exit__(self, *exception: object) -> None:
         with self.lock:
             self.users -= 1
             if self.users == 0:
-                self.limiter.restore_original_limits()
+                _set_blas_threads(self.before)
 
 
 serial_blas = _SerialBlas()

@@ -104,4 +104,4 @@ class Specification:
         objective, stream = self._objective, self._objective.method.stream
         if n_draws in (None, stream.n_draws):
             return objective
-        return objective.with_method(objective.method.with_stream(replace(stream, n_draws=n_draws)))
+        return objective.with_stream(replace(stream, n_draws=n_draws))

@@ -397,7 +397,11 @@ class GCMRResults(GenericLikelihoodModelResults):
         coding, contrasts, names = constraints.level_contrasts(self._fit, term_name, factor_labels)
         frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=names)
         return MultiCompResult(
-            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=names, term_encoding_matrix=coding
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=coding,
         )
 
     def compare_lr_test(self, restricted: "GCMRResults") -> tuple[float, float, int]:

@@ -98,7 +98,11 @@ def test_fit_recovers_the_truth_and_survives_saving(name):
     assert results.llf >= model.loglike(truth)
     assert error @ np.linalg.solve(results.cov_params(), error) < stats.chi2.isf(1e-3, len(truth))
     if name != "spherical":  # whose Hessian jumps wherever the range passes a distance
-        assert_allclose(np.sqrt(np.linalg.inv(-model.hessian(results.params)).diagonal()), results.bse, rtol=3e-3)
+        assert_allclose(
+            np.sqrt(np.linalg.inv(-model.hessian(results.params)).diagonal()),
+            results.bse,
+            rtol=3e-3,
+        )
     assert pickle.loads(pickle.dumps(results)).model.loglike(truth) == model.loglike(truth)
     assert len(results.plot_diagnostics().axes) >= 4
 

@@ -39,33 +39,64 @@ def assert_like(results, simpler):
 
 @pytest.mark.parametrize(
     ("marginal", "correlation"),
-    [("negbin", None), ("negbin", ARMA(1, 0)), (gcmr.marginals.NegativeBinomial(1), ARMA(1, 0)), ("zip", None)],
+    [
+        ("negbin", None),
+        ("negbin", ARMA(1, 0)),
+        (gcmr.marginals.NegativeBinomial(1), ARMA(1, 0)),
+        ("zip", None),
+    ],
 )
-@pytest.mark.parametrize(("formula", "name"), [("y ~ x", "dispersion"), ("y ~ x | 1", "disp.Intercept")])
+@pytest.mark.parametrize(
+    ("formula", "name"), [("y ~ x", "dispersion"), ("y ~ x | 1", "disp.Intercept")]
+)
 def test_underdispersed_counts(marginal, correlation, formula, name):
     data = {"y": stats.binom.ppf(special.ndtr(noise(200, 0.4)), 8, 0.5), "x": noise(200, seed=1)}
-    results = on_boundary(gcmr.gcmr(formula, data, marginal=marginal, correlation=correlation), [name])
-    assert_like(results, gcmr.gcmr("y ~ x", data, marginal="poisson", correlation=correlation).fit())
+    results = on_boundary(
+        gcmr.gcmr(formula, data, marginal=marginal, correlation=correlation), [name]
+    )
+    assert_like(
+        results, gcmr.gcmr("y ~ x", data, marginal="poisson", correlation=correlation).fit()
+    )
 
 
 def test_a_nugget_that_runs_to_zero():
     data = example("poisson", "smoothness", 1, 120)[0]
-    with_nugget, without = (gcmr.gcmr("y ~ x", data, marginal="poisson", correlation=Matern(["east", "north"], nugget=flag)) for flag in (True, False))
+    with_nugget, without = (
+        gcmr.gcmr(
+            "y ~ x", data, marginal="poisson", correlation=Matern(["east", "north"], nugget=flag)
+        )
+        for flag in (True, False)
+    )
     assert_like(on_boundary(with_nugget, ["corr.nugget"]), without.fit())
 
 
 def test_a_range_that_runs_to_zero():
     data = pd.DataFrame({"y": noise(100, -0.5), "east": np.arange(100), "north": 0})
-    results = on_boundary(gcmr.gcmr("y ~ 1", data, marginal="gaussian", correlation=Matern(["east", "north"])), ["corr.range"])
+    results = on_boundary(
+        gcmr.gcmr("y ~ 1", data, marginal="gaussian", correlation=Matern(["east", "north"])),
+        ["corr.range"],
+    )
     assert_like(results, gcmr.gcmr("y ~ 1", data, marginal="gaussian").fit())
 
 
 def test_a_range_that_runs_to_infinity():
     data = example("gaussian", "exchangeable", 60, 6, seed=1)[0]
     data["y"] += (-1) ** (data["a"] + data["b"])  # neighbours are then the least alike
-    model = gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=Matern(["east", "north"], nugget=True), groups="id")
+    model = gcmr.gcmr(
+        "y ~ x",
+        data,
+        marginal="gaussian",
+        correlation=Matern(["east", "north"], nugget=True),
+        groups="id",
+    )
     results = on_boundary(model, ["corr.range"])
-    simpler = gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=gcmr.correlations.Exchangeable(), groups="id").fit()
+    simpler = gcmr.gcmr(
+        "y ~ x",
+        data,
+        marginal="gaussian",
+        correlation=gcmr.correlations.Exchangeable(),
+        groups="id",
+    ).fit()
     assert results.llf == pytest.approx(simpler.llf, abs=1e-5)
     assert results.bse["corr.nugget"] == pytest.approx(simpler.bse["corr.rho"], rel=1e-3)
 
@@ -75,26 +106,39 @@ def test_gaussian_ar_near_a_unit_root(phi):
     y = noise(2000, phi)
 
     def cost(atanh):
-        a, weights = np.tanh(atanh), np.r_[np.sqrt(1 - np.tanh(atanh) ** 2), np.full(1999, 1 - np.tanh(atanh))]
+        a, weights = (
+            np.tanh(atanh),
+            np.r_[np.sqrt(1 - np.tanh(atanh) ** 2), np.full(1999, 1 - np.tanh(atanh))],
+        )
         whitened = np.r_[weights[0] * y[0], y[1:] - a * y[:-1]]
         residuals = whitened - weights * (weights @ whitened) / (weights @ weights)
         return 1000 * (np.log(2 * np.pi * np.mean(residuals**2)) + 1) - np.log(weights[0])
 
     best = optimize.minimize_scalar(cost, bounds=(-7, 7), options={"xatol": 1e-9})
     results = gcmr.gcmr("y ~ 1", {"y": y}, marginal="gaussian", correlation=ARMA(1, 0)).fit()
-    assert_allclose([results.llf, results.params["ar.L1"]], [-best.fun, np.tanh(best.x)], atol=1e-6, rtol=0)
+    assert_allclose(
+        [results.llf, results.params["ar.L1"]], [-best.fun, np.tanh(best.x)], atol=1e-6, rtol=0
+    )
 
 
 @pytest.mark.parametrize("phi", [0.99, -0.99])
 def test_counts_near_a_unit_root(phi):
-    model = gcmr.gcmr("y ~ 1", {"y": stats.poisson.ppf(special.ndtr(noise(600, phi)), 6)}, marginal="poisson", correlation=ARMA(1, 0))
+    model = gcmr.gcmr(
+        "y ~ 1",
+        {"y": stats.poisson.ppf(special.ndtr(noise(600, phi)), 6)},
+        marginal="poisson",
+        correlation=ARMA(1, 0),
+    )
     results = model.fit()
     assert results.converged
     assert abs(results.params["ar.L1"] - phi) < 3 * results.bse["ar.L1"]
 
 
 def test_an_overdifferenced_series_has_a_unit_moving_average():
-    results = on_boundary(gcmr.gcmr("y ~ 1", {"y": np.diff(noise(200))}, marginal="gaussian", correlation=ARMA(0, 1)), ["ma.L1"])
+    results = on_boundary(
+        gcmr.gcmr("y ~ 1", {"y": np.diff(noise(200))}, marginal="gaussian", correlation=ARMA(0, 1)),
+        ["ma.L1"],
+    )
     assert results.params["ma.L1"] == pytest.approx(-1, abs=1e-3)
 
 
@@ -115,16 +159,29 @@ def test_cancelling_roots(seed, order):
 def test_separation(correlation):
     data = example("binary", "ar1", 1, 150)[0].assign(rare=lambda d: 1.0 * (d["t"] >= 140))
     data.loc[140:, "y"] = 0
-    results = on_boundary(gcmr.gcmr("y ~ x + rare", data, marginal="binomial", correlation=correlation), ["rare"])
-    assert_like(results, gcmr.gcmr("y ~ x", data[:140], marginal="binomial", correlation=correlation).fit())
+    results = on_boundary(
+        gcmr.gcmr("y ~ x + rare", data, marginal="binomial", correlation=correlation), ["rare"]
+    )
+    assert_like(
+        results, gcmr.gcmr("y ~ x", data[:140], marginal="binomial", correlation=correlation).fit()
+    )
     assert np.isnan(results.get_prediction().se).tolist() == [False] * 140 + [True] * 10
     with pytest.warns(BoundaryWarning, match="boundary.*separation"):
-        assert gcmr.gcmr("I(x > 0) ~ x", data, marginal="binomial", correlation=correlation).fit().bse.isna().all()
+        assert (
+            gcmr.gcmr("I(x > 0) ~ x", data, marginal="binomial", correlation=correlation)
+            .fit()
+            .bse.isna()
+            .all()
+        )
 
 
 @pytest.mark.parametrize(
     ("marginal", "twin", "rest"),
-    [("poisson", stats.poisson, []), ("negbin", lambda mean: stats.nbinom(1e4, 1e4 / (1e4 + mean)), [1e-4]), ("negbin", lambda mean: stats.nbinom(2, 2 / (2 + mean)), [0.5])],
+    [
+        ("poisson", stats.poisson, []),
+        ("negbin", lambda mean: stats.nbinom(1e4, 1e4 / (1e4 + mean)), [1e-4]),
+        ("negbin", lambda mean: stats.nbinom(2, 2 / (2 + mean)), [0.5]),
+    ],
 )
 def test_counts_in_the_millions(marginal, twin, rest):
     x = noise(300, seed=1)
@@ -134,7 +191,9 @@ def test_counts_in_the_millions(marginal, twin, rest):
     assert np.all(abs(results.params - [16, 0.3, *rest, 0.6]) < 3 * results.bse)
     assert results.quantile_residuals().std() == pytest.approx(1, abs=0.1)
     forecast = results.predict_conditional({"x": [0.0]})
-    assert forecast.mean().item() == pytest.approx(forecast.sample(4000).mean(axis=1).item(), abs=0.06 * forecast.var().item() ** 0.5)
+    assert forecast.mean().item() == pytest.approx(
+        forecast.sample(4000).mean(axis=1).item(), abs=0.06 * forecast.var().item() ** 0.5
+    )
 
 
 def test_a_beta_response_next_to_one():
@@ -146,7 +205,15 @@ def test_a_beta_response_next_to_one():
     assert_allclose(model.score(results.params) * results.bse, 0, atol=1e-4)
 
 
-@pytest.mark.parametrize("start", [[0, 0, 0, 0, 1, 0], [8, -5, 5, 5, 50, -0.99], [-9, 3, 3, 3, 1e-8, 0.999], [60, 0, 0, 0, 1e-3, 0.5]])
+@pytest.mark.parametrize(
+    "start",
+    [
+        [0, 0, 0, 0, 1, 0],
+        [8, -5, 5, 5, 50, -0.99],
+        [-9, 3, 3, 3, 1e-8, 0.999],
+        [60, 0, 0, 0, 1e-3, 0.5],
+    ],
+)
 def test_poor_starts(start, fitted):
     assert_like(CASES["epilepsy_ar1"].model().fit(start), fitted("epilepsy_ar1"))
 
@@ -177,24 +244,36 @@ def test_some_of_a_block_fixed():
 
 
 def test_an_optimum_where_the_matrix_turns_singular():
-    data = pd.DataFrame({"a": np.tile([0, 0, 1, 1], 60), "b": np.tile([0, 1, 0, 1], 60), "id": np.arange(240) // 4})
+    data = pd.DataFrame(
+        {"a": np.tile([0, 0, 1, 1], 60), "b": np.tile([0, 1, 0, 1], 60), "id": np.arange(240) // 4}
+    )
     # Each group follows one factor or the other, which takes correlations that add up to 1.
     factors, follows_a = np.random.default_rng(3).random((60, 2)) < 0.5, data["id"] % 2 == 0
     data["y"] = factors[data["id"], data["a"].where(follows_a, data["b"])]
-    model = gcmr.gcmr("y ~ 1", data, marginal="binomial", correlation=Crossed("a", "b"), groups="id")
+    model = gcmr.gcmr(
+        "y ~ 1", data, marginal="binomial", correlation=Crossed("a", "b"), groups="id"
+    )
     results = on_boundary(model, ["corr.a", "corr.b"])
     assert 0 < np.linalg.eigvalsh(results.correlation_matrix(0))[0] < 1e-3
     assert results.llf > model.loglike([0, 0.4999, 0.4999])
 
 
 def test_toeplitz_cannot_follow_a_strong_autoregression():
-    model = gcmr.gcmr("y ~ 1", {"y": noise(300, 0.9) > 0}, marginal="binomial", correlation=Toeplitz(1))
+    model = gcmr.gcmr(
+        "y ~ 1", {"y": noise(300, 0.9) > 0}, marginal="binomial", correlation=Toeplitz(1)
+    )
     assert on_boundary(model, ["corr.L1"]).params["corr.L1"] == pytest.approx(0.5, abs=2e-3)
 
 
 def test_repeated_sites_with_a_nugget():
     data = example("gaussian", "matern15", 1, 60)[0]
     twice = pd.concat([data, data.assign(y=data["y"] + 0.5 * noise(60))], ignore_index=True)
-    results = gcmr.gcmr("y ~ x", twice, marginal="gaussian", correlation=Matern(["east", "north"], nugget=True)).fit()
-    assert results.correlation_matrix().iloc[0, 60] == pytest.approx(1 - results.params["corr.nugget"])
-    assert stats.multivariate_normal(results.fittedvalues, results.params["sigma"] ** 2 * results.correlation_matrix()).logpdf(twice["y"]) == pytest.approx(results.llf)
+    results = gcmr.gcmr(
+        "y ~ x", twice, marginal="gaussian", correlation=Matern(["east", "north"], nugget=True)
+    ).fit()
+    assert results.correlation_matrix().iloc[0, 60] == pytest.approx(
+        1 - results.params["corr.nugget"]
+    )
+    assert stats.multivariate_normal(
+        results.fittedvalues, results.params["sigma"] ** 2 * results.correlation_matrix()
+    ).logpdf(twice["y"]) == pytest.approx(results.llf)

@@ -32,7 +32,9 @@ def test_score_is_the_gradient_and_the_rows_add_up(likelihood, dependence, margi
 @pytest.mark.parametrize("likelihood", METHODS[:-1])
 def test_continuous_responses_are_exact(likelihood):
     _, exact, truth = example("beta", "arma21")
-    assert example("beta", "arma21", likelihood=likelihood)[1].loglike(truth) == pytest.approx(exact.loglike(truth), abs=1e-9)
+    assert example("beta", "arma21", likelihood=likelihood)[1].loglike(truth) == pytest.approx(
+        exact.loglike(truth), abs=1e-9
+    )
 
 
 @pytest.mark.parametrize("likelihood", ["ghk-plain", "genz-bretz", "ce"])
@@ -40,13 +42,26 @@ def test_continuous_responses_are_exact(likelihood):
 def test_simulators_are_unbiased_and_know_their_error(likelihood, dependence):
     _, exact, truth = example("poisson", dependence, 2, 8, n_draws=4096)
     fixed = dict(zip(exact.param_names, truth, strict=True))
-    fits = [example("poisson", dependence, 2, 8, likelihood=likelihood, rng=seed, n_draws=1024)[1].fit(fixed=fixed) for seed in range(16)]
+    fits = [
+        example("poisson", dependence, 2, 8, likelihood=likelihood, rng=seed, n_draws=1024)[1].fit(
+            fixed=fixed
+        )
+        for seed in range(16)
+    ]
     values = np.array([fit.llf for fit in fits])
     assert abs(values.mean() - exact.loglike(truth)) < values.std() + 1e-5
     assert 0.5 < np.mean([fit.llf_mcse for fit in fits]) / values.std(ddof=1) < 2
 
 
-@pytest.mark.parametrize(("likelihood", "name"), [("genz-bretz", "epilepsy_ar1"), ("ghk-plain", "epilepsy_ar1"), ("ep", "polio"), ("genz-bretz", "rats")])
+@pytest.mark.parametrize(
+    ("likelihood", "name"),
+    [
+        ("genz-bretz", "epilepsy_ar1"),
+        ("ghk-plain", "epilepsy_ar1"),
+        ("ep", "polio"),
+        ("genz-bretz", "rats"),
+    ],
+)
 def test_fits_are_near_the_maximum(likelihood, name):
     results = CASES[name].model(likelihood=likelihood, n_draws=4096).fit()
     assert results.converged
@@ -65,24 +80,43 @@ def test_dt_is_the_density_at_the_medians():
     data, model, truth = example("poisson", "exponential", 1, 30, likelihood="dt")
     twin = MARGINS["poisson"].distribution(data["x"])
     z = special.ndtri(twin.cdf(data["y"]) - 0.5 * twin.pmf(data["y"]))
-    copula = stats.multivariate_normal(cov=DEPENDENCES["exponential"].matrix(data)).logpdf(z) - stats.norm.logpdf(z).sum()
+    copula = (
+        stats.multivariate_normal(cov=DEPENDENCES["exponential"].matrix(data)).logpdf(z)
+        - stats.norm.logpdf(z).sum()
+    )
     assert model.loglike(truth) == pytest.approx(copula + twin.logpmf(data["y"]).sum())
 
 
-@pytest.mark.parametrize(("size", "mean", "rho", "limits"), [(5, 0.2, 0.5, (0.274, 0.752)), (2, 0.5, 0.2, (0.5, 0.488)), (3, 0.8, 0.8, (0.739, 0.842))])
+@pytest.mark.parametrize(
+    ("size", "mean", "rho", "limits"),
+    [(5, 0.2, 0.5, (0.274, 0.752)), (2, 0.5, 0.2, (0.5, 0.488)), (3, 0.8, 0.8, (0.739, 0.842))],
+)
 def test_dt_has_its_published_limiting_bias(size, mean, rho, limits):
     """Table 1 of Nikoloulopoulos (2016), from groups in their exact proportions."""
     cut, groups = special.ndtri(1 - mean), []
     for ones in range(size + 1):
         y = np.arange(size) < ones
-        share = special.comb(size, ones) * np.exp(exchangeable_log_probability(np.where(y, cut, -np.inf), np.where(y, np.inf, cut), rho))
+        share = special.comb(size, ones) * np.exp(
+            exchangeable_log_probability(np.where(y, cut, -np.inf), np.where(y, np.inf, cut), rho)
+        )
         groups += [y] * round(5000 * share)
     data = {"y": np.concatenate(groups), "id": np.repeat(np.arange(len(groups)), size)}
     with pytest.warns(AccuracyWarning, match="bias the distributional transform"):
-        results = gcmr.gcmr("y ~ 1", data, marginal="binomial", correlation=Exchangeable(), groups="id", likelihood="dt").fit()
-    assert_allclose([special.expit(results.params["Intercept"]), results.params["corr.rho"]], limits, atol=1e-3)
+        results = gcmr.gcmr(
+            "y ~ 1",
+            data,
+            marginal="binomial",
+            correlation=Exchangeable(),
+            groups="id",
+            likelihood="dt",
+        ).fit()
+    assert_allclose(
+        [special.expit(results.params["Intercept"]), results.params["corr.rho"]], limits, atol=1e-3
+    )
     assert "DT (surrogate)" in str(results.summary())
-    assert sum(bar.get_height() for bar in results.plot_dt_diagnostic().axes[0].patches) == len(data["y"])
+    assert sum(bar.get_height() for bar in results.plot_dt_diagnostic().axes[0].patches) == len(
+        data["y"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -91,7 +125,11 @@ def test_dt_has_its_published_limiting_bias(size, mean, rho, limits):
         ("negative", "pairwise", lambda a, b: True),
         ("arma21", Pairwise(max_lag=2), lambda a, b: b.t - a.t <= 2),
         ("arma21", Pairwise(neighbors=3), lambda a, b: b.t - a.t <= 3),
-        ("exponential", Pairwise(max_distance=1.5), lambda a, b: np.hypot(a.east - b.east, a.north - b.north) <= 1.5),
+        (
+            "exponential",
+            Pairwise(max_distance=1.5),
+            lambda a, b: np.hypot(a.east - b.east, a.north - b.north) <= 1.5,
+        ),
         ("distances", Pairwise(neighbors=5), lambda a, b: True),
     ],
 )
@@ -102,14 +140,23 @@ def test_pairwise_is_the_sum_over_pairs(dependence, choice, chosen, margin):
     for a, b in combinations(data.itertuples(), 2):
         if a.id == b.id and chosen(a, b):
             rows = [a.Index, b.Index]
-            expected += jacobian[rows].sum() + mixed_log_probability(DEPENDENCES[dependence].matrix(data.loc[rows]), lower[rows], upper[rows])
+            expected += jacobian[rows].sum() + mixed_log_probability(
+                DEPENDENCES[dependence].matrix(data.loc[rows]), lower[rows], upper[rows]
+            )
     assert model.loglike(truth) == pytest.approx(expected, abs=1e-6)
 
 
 def test_pairs_of_two_are_the_full_likelihood():
-    full, pairs = (example("poisson", "exchangeable", 300, 2, likelihood=name)[1] for name in ("ghk", "pairwise"))
+    full, pairs = (
+        example("poisson", "exchangeable", 300, 2, likelihood=name)[1]
+        for name in ("ghk", "pairwise")
+    )
     robust, results = full.fit(cov_type="cluster", cov_kwds={"use_correction": False}), pairs.fit()
-    assert_allclose([*results.params, *results.bse, results.llf], [*robust.params, *robust.bse, robust.llf], rtol=1e-4)
+    assert_allclose(
+        [*results.params, *results.bse, results.llf],
+        [*robust.params, *robust.bse, robust.llf],
+        rtol=1e-4,
+    )
     assert results.clic == pytest.approx(robust.aic, abs=1)
     assert "Godambe (groups)" in str(results.summary())
     with pytest.warns(UserWarning, match="Use clic"):
@@ -117,7 +164,10 @@ def test_pairs_of_two_are_the_full_likelihood():
 
 
 def test_pairwise_errors_of_one_series_are_simulated():
-    results, full = (example("poisson", "ar1", 1, 400, likelihood=name)[1].fit() for name in (Pairwise(max_lag=1), "ghk"))
+    results, full = (
+        example("poisson", "ar1", 1, 400, likelihood=name)[1].fit()
+        for name in (Pairwise(max_lag=1), "ghk")
+    )
     assert results.cov_type == "Godambe (simulated)"
     assert_allclose(results.bse, full.bse, rtol=0.2)
     with pytest.raises(NotApplicableError, match="not chi-squared"):
@@ -128,13 +178,19 @@ def test_pairwise_errors_of_one_series_are_simulated():
 @pytest.mark.filterwarnings("ignore::gcmr.exceptions.AccuracyWarning")
 def test_unlike_likelihoods_are_not_compared(likelihood, fitted):
     other = CASES["epilepsy_ar1"].model(likelihood=likelihood, n_draws=64).fit()
-    for call in lambda: gcmr.compare(fitted("epilepsy_ar1"), other), lambda: other.compare_lr_test(fitted("epilepsy_independent")):
+    for call in (
+        lambda: gcmr.compare(fitted("epilepsy_ar1"), other),
+        lambda: other.compare_lr_test(fitted("epilepsy_independent")),
+    ):
         with pytest.raises(ValueError, match="surrogate or composite"):
             call()
 
 
 def test_data_cloning_finds_the_maximum():
-    results, known = CASES["lansing_poisson"].model().fit_data_cloning(progress=False), MAXIMA["lansing_poisson"]
+    results, known = (
+        CASES["lansing_poisson"].model().fit_data_cloning(progress=False),
+        MAXIMA["lansing_poisson"],
+    )
     assert_allclose((results.params - known["params"]) / known["bse"], 0, atol=0.3)
     assert_allclose(results.bse, known["bse"], rtol=0.25)
     assert results.ess.min() > 50
@@ -143,7 +199,10 @@ def test_data_cloning_finds_the_maximum():
 
 def test_cloning_shrinks_the_posterior_and_survives_saving():
     _, model, _ = example("gaussian", "matern15", 30, 25)
-    exact, results = model.fit(fixed={"x": 0.5}), model.fit_data_cloning(70, 2400, fixed={"x": 0.5}, progress=False)
+    exact, results = (
+        model.fit(fixed={"x": 0.5}),
+        model.fit_data_cloning(70, 2400, fixed={"x": 0.5}, progress=False),
+    )
     assert_allclose(((results.params - exact.params) / exact.bse).dropna(), 0, atol=0.15)
     assert_allclose(results.bse, exact.bse, rtol=0.25)
     scaled = results.eigenvalue_ratios * results.eigenvalue_ratios.index

@@ -11,19 +11,28 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info
 from zoo import DEPENDENCES, MARGINS, example, model_of
 
-models = st.tuples(st.sampled_from(list(MARGINS)), st.sampled_from(list(DEPENDENCES)), st.integers(0, 1000))
+models = st.tuples(
+    st.sampled_from(list(MARGINS)), st.sampled_from(list(DEPENDENCES)), st.integers(0, 1000)
+)
 
 
 def drawn(choice, **keywords):
     data, model, truth = example(*choice[:2], 12, 6, choice[2], **keywords)
-    return data, model, truth, lambda table: model_of(MARGINS[choice[0]], DEPENDENCES[choice[1]], table)
+    return (
+        data,
+        model,
+        truth,
+        lambda table: model_of(MARGINS[choice[0]], DEPENDENCES[choice[1]], table),
+    )
 
 
 @given(models, st.integers(0, 1000))
 def test_row_order_and_labels(choice, seed):
     data, model, truth, remake = drawn(choice)
     labels = np.random.default_rng(seed).permutation(12)
-    other = data.sample(frac=1, random_state=seed).assign(id=lambda d: [f"#{labels[code]}" for code in d["id"]])
+    other = data.sample(frac=1, random_state=seed).assign(
+        id=lambda d: [f"#{labels[code]}" for code in d["id"]]
+    )
     assert_allclose(remake(other).score(truth), model.score(truth), atol=1e-8)
 
 
@@ -38,7 +47,9 @@ def test_units(choice, power):
 
 @given(models, st.integers(2, 5))
 def test_thread_count(choice, n_threads):
-    (_, one, truth, _), (_, many, _, _) = (drawn(choice, n_threads=count, n_draws=2**13) for count in (1, n_threads))
+    (_, one, truth, _), (_, many, _, _) = (
+        drawn(choice, n_threads=count, n_draws=2**13) for count in (1, n_threads)
+    )
     assert_array_equal(one.score(truth), many.score(truth))
 
 

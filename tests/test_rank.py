@@ -46,7 +46,11 @@ def test_survey_posterior_is_sbgcops(survey):
 
 def test_a_tiny_posterior_is_that_of_rejection_sampling():
     """The slow twin: draw from the prior, and keep the draws whose ranks match."""
-    random, x, y = np.random.default_rng(0), np.array([0, 0, 1, 2, 2]), np.array([0, 1, 1, np.nan, 2])
+    random, x, y = (
+        np.random.default_rng(0),
+        np.array([0, 0, 1, 2, 2]),
+        np.array([0, 1, 1, np.nan, 2]),
+    )
     cov = stats.invwishart(4, 4 * np.eye(2)).rvs(400_000, random)
     rho = cov[:, 0, 1] / np.sqrt(cov[:, 0, 0] * cov[:, 1, 1])
     a = random.standard_normal((5, len(rho)))
@@ -57,15 +61,21 @@ def test_a_tiny_posterior_is_that_of_rejection_sampling():
     b = np.where(random.random(len(rho)) < 0.5, b, b[[0, 1, 2, 4, 3]])
     kept = rho[(b[0] < b[[1, 2]].min(axis=0)) & (b[[1, 2]].max(axis=0) < b[4])]
     draws = gcmr.RankCopula({"x": x, "y": y}).fit(20_000, progress=False).corr_draws[:, :, 0, 1]
-    assert_allclose(np.quantile(draws, [0.1, 0.5, 0.9]), np.quantile(kept, [0.1, 0.5, 0.9]), atol=0.015)
+    assert_allclose(
+        np.quantile(draws, [0.1, 0.5, 0.9]), np.quantile(kept, [0.1, 0.5, 0.9]), atol=0.015
+    )
 
 
 def test_summaries(survey):
     draws = survey.corr_draws.reshape(-1, 7, 7)
     coefs = np.linalg.solve(draws[:, 1:, 1:], draws[:, 1:, :1])[:, :, 0]
     assert_allclose(survey.regression_coefs.loc["income"], [0, *coefs.mean(axis=0)], atol=1e-12)
-    assert_allclose(survey.conf_int(0.1, "regression").loc["income"], np.quantile(coefs, [0.05, 0.95], axis=0).T)
-    assert_allclose(survey.conf_int().loc["income", "degree"], np.quantile(draws[:, 0, 1], [0.025, 0.975]))
+    assert_allclose(
+        survey.conf_int(0.1, "regression").loc["income"], np.quantile(coefs, [0.05, 0.95], axis=0).T
+    )
+    assert_allclose(
+        survey.conf_int().loc["income", "degree"], np.quantile(draws[:, 0, 1], [0.025, 0.975])
+    )
     assert "income, degree" in str(survey.summary())
     assert len(survey.plot().axes) == 4
 
@@ -75,7 +85,9 @@ def test_diagnostics_are_arvizs(survey):
     arviz = pytest.importorskip("arviz")
     data, upper = survey.to_arviz(), np.triu_indices(7, 1)
     assert_allclose(survey.ess.to_numpy()[upper], arviz.ess(data, method="mean")["corr"], rtol=0.03)
-    assert_allclose(survey.rhat.to_numpy()[upper], arviz.rhat(data, method="split")["corr"], rtol=1e-6)
+    assert_allclose(
+        survey.rhat.to_numpy()[upper], arviz.rhat(data, method="split")["corr"], rtol=1e-6
+    )
 
 
 def test_imputation_keeps_dtypes_and_uses_the_other_columns(mixed):
@@ -93,7 +105,9 @@ def test_imputation_keeps_dtypes_and_uses_the_other_columns(mixed):
 def test_only_ranks_matter_and_threads_do_not(mixed):
     data = mixed[1]
     first = gcmr.RankCopula(data).fit(1000, 100, 3, rng=5, n_threads=1, progress=False)
-    second = gcmr.RankCopula(data.assign(size=np.log(data["size"]))).fit(1000, 100, 3, rng=5, n_threads=2, progress=False)
+    second = gcmr.RankCopula(data.assign(size=np.log(data["size"]))).fit(
+        1000, 100, 3, rng=5, n_threads=2, progress=False
+    )
     assert first.corr_draws.shape[1] == 300
     assert_array_equal(first.corr_draws, second.corr_draws)
 
@@ -105,7 +119,11 @@ def test_short_chains_warn(mixed):
 
 @pytest.mark.parametrize(
     ("column", "message"),
-    [(["a", "b", "c", "a"], "'odd' has 3 levels with no order"), ([1, 1, None, 1], "'odd' is constant"), ([1, 2, np.inf, 0], "'odd' is not finite in row 2")],
+    [
+        (["a", "b", "c", "a"], "'odd' has 3 levels with no order"),
+        ([1, 1, None, 1], "'odd' is constant"),
+        ([1, 2, np.inf, 0], "'odd' is not finite in row 2"),
+    ],
 )
 def test_columns_without_ranks_are_named(column, message):
     with pytest.raises(ValueError, match=message):

@@ -20,7 +20,13 @@ HOSTILE = "a_b & <i>"
 @pytest.fixture(scope="module")
 def hostile():
     data = example("negbin", "ar1")[0].rename(columns={"x": HOSTILE, "when": "=1+1", "y": "@y%"})
-    return gcmr.gcmr(f"`@y%` ~ `{HOSTILE}` + `=1+1`", data, marginal="negbin", correlation=ARMA(1, 0), groups="id").fit(fixed={HOSTILE: 0.4})
+    return gcmr.gcmr(
+        f"`@y%` ~ `{HOSTILE}` + `=1+1`",
+        data,
+        marginal="negbin",
+        correlation=ARMA(1, 0),
+        groups="id",
+    ).fit(fixed={HOSTILE: 0.4})
 
 
 @pytest.fixture
@@ -31,11 +37,28 @@ def pair(fitted):
 def test_text_names_the_model_and_has_its_blocks(fitted):
     results = fitted("epilepsy_ar1")
     text = str(results.summary(alpha=0.1))
-    for fact in "Marginal: +NegativeBinomial", "Link: +log", r"Correlation: +ARMA\(1, 0\)", "Likelihood: +guided GHK", "Covariance Type: +nonrobust", f"AIC: +{results.aic:.3f}":
+    for fact in (
+        "Marginal: +NegativeBinomial",
+        "Link: +log",
+        r"Correlation: +ARMA\(1, 0\)",
+        "Likelihood: +guided GHK",
+        "Covariance Type: +nonrobust",
+        f"AIC: +{results.aic:.3f}",
+    ):
         assert re.search(fact, text)
-    assert re.search(r"\nMean .*\nvisit:trt .*\nDispersion .*\ndispersion .*\nCorrelation .*\nar.L1", text, re.DOTALL)
+    assert re.search(
+        r"\nMean .*\nvisit:trt .*\nDispersion .*\ndispersion .*\nCorrelation .*\nar.L1",
+        text,
+        re.DOTALL,
+    )
     printed = np.array(text.split("ar.L1")[1].split()[:6], float)
-    expected = [results.params, results.bse, results.tvalues, results.pvalues, *(results.conf_int(0.1)[side] for side in (0, 1))]
+    expected = [
+        results.params,
+        results.bse,
+        results.tvalues,
+        results.pvalues,
+        *(results.conf_int(0.1)[side] for side in (0, 1)),
+    ]
     assert_allclose(printed, [values["ar.L1"] for values in expected], atol=6e-4)
     assert max(map(len, text.splitlines())) == 78
     assert_allclose(results.summary2().tables[1]["Std.Err."], results.bse)
@@ -62,7 +85,14 @@ def test_a_single_table_is_escaped_too(hostile):
 
 def test_summary_col(pair):
     text = str(summary_col(pair, stars=True, info_dict={"AIC": lambda fit: f"{fit.aic:.1f}"}))
-    assert all(part in text for part in (f"{pair[1].params['ar.L1']:.4f}***", f"({pair[0].bse['trt']:.4f})", f"{pair[1].aic:.1f}"))
+    assert all(
+        part in text
+        for part in (
+            f"{pair[1].params['ar.L1']:.4f}***",
+            f"({pair[0].bse['trt']:.4f})",
+            f"{pair[1].aic:.1f}",
+        )
+    )
 
 
 def test_stargazer(pair):
@@ -73,19 +103,37 @@ def test_stargazer(pair):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 def test_maketables(pair):
-    latex = pytest.importorskip("maketables").ETable(pair, model_stats=["N", "ll", "aic"]).make(type="tex")
+    latex = (
+        pytest.importorskip("maketables")
+        .ETable(pair, model_stats=["N", "ll", "aic"])
+        .make(type="tex")
+    )
     assert all(part in latex for part in ("ar.L1", f"{pair[1].params['visit:trt']:.3f}", "290"))
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 def test_marginaleffects():
     effects = pytest.importorskip("marginaleffects")
-    data = example("negbin", "ar1")[0].assign(g=lambda d: d["b"].map(dict(enumerate("uvw"))), size=lambda d: 1 + d["when"])
-    results = gcmr.gcmr("y ~ x + g | scale(east)", data, marginal="negbin", correlation=ARMA(1, 0), groups="id", exposure="size").fit()
+    data = example("negbin", "ar1")[0].assign(
+        g=lambda d: d["b"].map(dict(enumerate("uvw"))), size=lambda d: 1 + d["when"]
+    )
+    results = gcmr.gcmr(
+        "y ~ x + g | scale(east)",
+        data,
+        marginal="negbin",
+        correlation=ARMA(1, 0),
+        groups="id",
+        exposure="size",
+    ).fit()
     model = results.to_marginaleffects()
     predicted, ours = effects.predictions(model), results.get_prediction()
-    assert_allclose([predicted["estimate"], predicted["std_error"]], [ours.predicted, ours.se], rtol=1e-4)
-    slope, ours = effects.avg_slopes(model, variables="x"), results.get_margeff().summary_frame().loc["x"]
+    assert_allclose(
+        [predicted["estimate"], predicted["std_error"]], [ours.predicted, ours.se], rtol=1e-4
+    )
+    slope, ours = (
+        effects.avg_slopes(model, variables="x"),
+        results.get_margeff().summary_frame().loc["x"],
+    )
     assert_allclose([slope["estimate"][0], slope["std_error"][0]], ours.iloc[:2], rtol=1e-3)
     change = results.predict(data.assign(g="v")).mean() - results.predict(data.assign(g="u")).mean()
     assert effects.avg_comparisons(model, variables="g")["estimate"][0] == pytest.approx(change)
@@ -93,12 +141,22 @@ def test_marginaleffects():
 
 @pytest.mark.parametrize(
     ("name", "titles"),
-    [("polio", ["Autocorrelation", "Partial"]), ("lansing_poisson", ["Variogram", "Map"]), ("epilepsy_ar1", ["Residuals within", "Standardised group"])],
+    [
+        ("polio", ["Autocorrelation", "Partial"]),
+        ("lansing_poisson", ["Variogram", "Map"]),
+        ("epilepsy_ar1", ["Residuals within", "Standardised group"]),
+    ],
 )
 def test_diagnostics_suit_the_correlation(name, titles, fitted):
     axes = fitted(name).plot_diagnostics().axes
-    assert all(ax.get_title().startswith(title) for ax, title in zip(axes, ["Normal Q-Q", "Residuals against", *titles], strict=False))
-    assert_allclose(axes[1].collections[0].get_offsets(), pd.concat([fitted(name).fittedvalues, fitted(name).quantile_residuals()], axis=1))
+    assert all(
+        ax.get_title().startswith(title)
+        for ax, title in zip(axes, ["Normal Q-Q", "Residuals against", *titles], strict=False)
+    )
+    assert_allclose(
+        axes[1].collections[0].get_offsets(),
+        pd.concat([fitted(name).fittedvalues, fitted(name).quantile_residuals()], axis=1),
+    )
 
 
 def test_datasets_carry_their_credit():

@@ -42,10 +42,18 @@ def test_workers_change_nothing(series):
         pd.testing.assert_frame_equal(one, many, check_exact=True)
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
 def test_dask_changes_nothing(series):
     distributed = pytest.importorskip("distributed")
-    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"})
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    )
     with cluster, distributed.Client(cluster) as client, joblib.parallel_config(backend="dask"):
         remote = long_jobs(*series)
         assert all(client.run(lambda: "gcmr" in __import__("sys").modules).values())
@@ -79,13 +87,19 @@ def test_hausman_test_of_polio(fitted):
     assert test.df == 7
     assert test.pvalue > 0.5
     assert test.frame["z"].abs().max() < 1.8
-    assert_allclose(test.frame["independence"], [0.21, -4.33, -0.14, -0.50, 0.17, -0.42, 0.57], atol=0.006)
+    assert_allclose(
+        test.frame["independence"], [0.21, -4.33, -0.14, -0.50, 0.17, -0.42, 0.57], atol=0.006
+    )
 
 
 def test_hausman_test_finds_a_wrong_model():
     data = example("gaussian", "exchangeable", 100, 5)[0]
     data["y"] += 3 * data.groupby("id")["x"].transform("mean")
-    test = gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=Exchangeable(), groups="id").fit().hausman_test("x", 40, progress=False)
+    test = (
+        gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=Exchangeable(), groups="id")
+        .fit()
+        .hausman_test("x", 40, progress=False)
+    )
     assert test.df == 1
     assert test.pvalue < 1e-6
 
@@ -96,6 +110,8 @@ def test_replicates_are_censored_like_the_data(fitted):
     assert np.mean([copy.censored for copy in copies]) == pytest.approx(110 / 150, abs=0.02)
     assert max(copy.values.max() for copy in copies) == 104
     data = example("gaussian", "ar1")[0]
-    coarse = gcmr.gcmr("interval(np.floor(y), np.ceil(y)) ~ x", data, marginal=MARGINS["gaussian"].marginal).fit()
+    coarse = gcmr.gcmr(
+        "interval(np.floor(y), np.ceil(y)) ~ x", data, marginal=MARGINS["gaussian"].marginal
+    ).fit()
     with pytest.raises(NotApplicableError, match="inspection times"):
         coarse.bootstrap(5)

@@ -26,19 +26,40 @@ SAVED = Path(__file__).parent / "saved"
 
 def table():
     data = example("negbin", "ar1", 10, 8)[0]
-    data["g"], data["grade"] = data["b"].map(dict(enumerate("uvw"))), pd.cut(data["y"], [-1, 1, 4, 99], labels=["c", "b", "a"])
+    data["g"], data["grade"] = (
+        data["b"].map(dict(enumerate("uvw"))),
+        pd.cut(data["y"], [-1, 1, 4, 99], labels=["c", "b", "a"]),
+    )
     data["day"] = pd.Timestamp("2020-01-06") + pd.to_timedelta(7 * data["t"], "D")
-    return data.assign(y=data["y"].mask(data.index == 5)).set_index(["id", "t"], drop=False).rename_axis(["unit", "step"])
+    return (
+        data.assign(y=data["y"].mask(data.index == 5))
+        .set_index(["id", "t"], drop=False)
+        .rename_axis(["unit", "step"])
+    )
 
 
 def fits():
     data = table()
 
     def fit(formula, marginal, correlation, likelihood="ghk", **keywords):
-        return gcmr.gcmr(formula, data, marginal=marginal, correlation=correlation, groups="id", time="day", likelihood=likelihood).fit(**keywords)
+        return gcmr.gcmr(
+            formula,
+            data,
+            marginal=marginal,
+            correlation=correlation,
+            groups="id",
+            time="day",
+            likelihood=likelihood,
+        ).fit(**keywords)
 
     return [
-        fit("y ~ scale(x) + bs(when, df=3) + offset(np.log(trials)) | g", "negbin", cr.ARMA(1, 1), cov_type="cluster", fixed={"ma.L1": 0.1}),
+        fit(
+            "y ~ scale(x) + bs(when, df=3) + offset(np.log(trials)) | g",
+            "negbin",
+            cr.ARMA(1, 1),
+            cov_type="cluster",
+            fixed={"ma.L1": 0.1},
+        ),
         fit("grade ~ x", "ordinal", cr.CAR(ladder(8), "t")),
         fit("interval(y, y + 1) ~ C(g, Sum)", "weibull", cr.Matern(["east", "north"], neighbors=5)),
         fit("cbind(y, 60 - y) ~ x", "betabinomial", cr.Crossed("a")),
@@ -47,12 +68,21 @@ def fits():
 
 
 def figures(results, new):
-    return np.concatenate([results.params, results.bse, [results.llf, results.clic], np.ravel(results.predict(new))])
+    return np.concatenate(
+        [results.params, results.bse, [results.llf, results.clic], np.ravel(results.predict(new))]
+    )
 
 
 def figures_from_the_data(results, new):
     later = new[:2].assign(day=new["day"][:2] + pd.Timedelta(weeks=1), id=[0, 99]).iloc[1:]
-    return np.concatenate([[results.model.loglike(results.params)], results.fittedvalues, results.quantile_residuals(method="mid"), results.predict_conditional(later, trials=60).mean()])
+    return np.concatenate(
+        [
+            [results.model.loglike(results.params)],
+            results.fittedvalues,
+            results.quantile_residuals(method="mid"),
+            results.predict_conditional(later, trials=60).mean(),
+        ]
+    )
 
 
 def write_current_version():
@@ -61,11 +91,16 @@ def write_current_version():
     cloned = example("poisson", "matern15", 10, 25)[1].fit_data_cloning(10, 1200, progress=False)
     ranks = gcmr.RankCopula(data[["y", "when", "x"]]).fit(1200, thin=10, progress=False)
     contents = {
-        "whole": [(results, figures(results, data), figures_from_the_data(results, data)) for results in whole],
+        "whole": [
+            (results, figures(results, data), figures_from_the_data(results, data))
+            for results in whole
+        ],
         "bare": (bare, figures(bare, data)),
         "cloned": (cloned, cloned.params.to_numpy()),
         "ranks": (ranks, ranks.corr.to_numpy()),
-        "new": {name: column.tolist() for name, column in data[["x", "when", "trials", "g"]].items()},
+        "new": {
+            name: column.tolist() for name, column in data[["x", "when", "trials", "g"]].items()
+        },
     }
     with (SAVED / f"version_{FORMAT_VERSION}.pickle").open("xb") as file:
         pickle.dump(contents, file, protocol=4)
@@ -86,9 +121,23 @@ def test_every_version_opens_whole(version):
 
 
 def test_pickles_name_no_private_class():
-    strings = {argument for _, argument, _ in pickletools.genops(pickle.dumps(fits())) if isinstance(argument, str)}
-    modules = {name for name in strings if name.startswith(("gcmr", "formulaic", "statsmodels", "pandas.core"))}
-    assert modules == {"gcmr.results", "gcmr.model", "gcmr.marginals", "gcmr.correlations", "gcmr.likelihoods"}
+    strings = {
+        argument
+        for _, argument, _ in pickletools.genops(pickle.dumps(fits()))
+        if isinstance(argument, str)
+    }
+    modules = {
+        name
+        for name in strings
+        if name.startswith(("gcmr", "formulaic", "statsmodels", "pandas.core"))
+    }
+    assert modules == {
+        "gcmr.results",
+        "gcmr.model",
+        "gcmr.marginals",
+        "gcmr.correlations",
+        "gcmr.likelihoods",
+    }
 
 
 @pytest.mark.parametrize("remove_data", [False, True])
@@ -97,12 +146,23 @@ def test_a_new_process_predicts_and_summarises(remove_data, tmp_path):
         return np.abs(x)
 
     data = table()
-    results = gcmr.gcmr("y ~ bend(x) + g | center(x)", data, marginal="negbin", correlation=cr.ARMA(1, 0), groups="id").fit()
+    results = gcmr.gcmr(
+        "y ~ bend(x) + g | center(x)",
+        data,
+        marginal="negbin",
+        correlation=cr.ARMA(1, 0),
+        groups="id",
+    ).fit()
     expected = f"{results.summary()}\n{results.predict({'x': [-1.0], 'g': ['w']}, 'var').item()}\n"
     results.save(tmp_path / "fit.pickle", remove_data=remove_data)
     code = "import statsmodels.api as sm; r = sm.load('fit.pickle'); print(r.summary()); print(r.predict({'x': [-1.0], 'g': ['w']}, 'var').item())"
-    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == expected
-    assert sm.load(tmp_path / "fit.pickle").wald_test("ar.L1 = 0").pvalue == results.wald_test("ar.L1 = 0").pvalue
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == expected
+    )
+    assert (
+        sm.load(tmp_path / "fit.pickle").wald_test("ar.L1 = 0").pvalue
+        == results.wald_test("ar.L1 = 0").pvalue
+    )
 
 
 def test_remove_data_leaves_no_rows_and_spares_other_fits():

@@ -20,7 +20,9 @@ KEYWORDS = {"marginal": "poisson", "correlation": ARMA(1, 0), "groups": "id", "t
 @pytest.fixture(scope="module")
 def data():
     table = example("poisson", "ar1", 12, 9)[0]
-    table = table.assign(g=table["b"].map(dict(enumerate("wvu"))), flag=table["east"] > 1.5, y=table["y"].astype(int))
+    table = table.assign(
+        g=table["b"].map(dict(enumerate("wvu"))), flag=table["east"] > 1.5, y=table["y"].astype(int)
+    )
     return table[["y", "x", "g", "flag", "id", "t"]].drop([3, 4, 20, 50]).reset_index(drop=True)
 
 
@@ -32,7 +34,9 @@ def expected(data):
 def assert_same(results, expected, scale=1):
     assert results.converged
     assert results.llf == pytest.approx(expected.llf, abs=1e-7)
-    assert_allclose((results.params.to_numpy() * scale - expected.params) / expected.bse, 0, atol=1e-4)
+    assert_allclose(
+        (results.params.to_numpy() * scale - expected.params) / expected.bse, 0, atol=1e-4
+    )
     assert_allclose(results.bse * scale, expected.bse, rtol=2e-3)
 
 
@@ -59,14 +63,22 @@ FORMS = {
     "nullable": lambda d: d.convert_dtypes(),
     "nullable with empty rows": lambda d: with_empty_rows(d.convert_dtypes()),
     "arrow dtypes": lambda d: arrow(d).to_pandas(types_mapper=pd.ArrowDtype),
-    "arrow dtypes with empty rows": lambda d: with_empty_rows(arrow(d).to_pandas(types_mapper=pd.ArrowDtype)),
-    "arrow dictionary": lambda d: arrow(d.astype({"g": "category"})).to_pandas(types_mapper=pd.ArrowDtype),
+    "arrow dtypes with empty rows": lambda d: with_empty_rows(
+        arrow(d).to_pandas(types_mapper=pd.ArrowDtype)
+    ),
+    "arrow dictionary": lambda d: arrow(d.astype({"g": "category"})).to_pandas(
+        types_mapper=pd.ArrowDtype
+    ),
     "objects": lambda d: d.astype(object),
     "decimals": lambda d: d.assign(x=d["x"].map(decimal.Decimal)),
     "narrow integers": lambda d: d.astype({"y": "uint8", "t": "uint8", "id": "int8"}),
-    "unused levels": lambda d: d.assign(g=pd.Categorical(d["g"], list("auvzw")), id=pd.Categorical(d["id"], range(-3, 20))),
+    "unused levels": lambda d: d.assign(
+        g=pd.Categorical(d["g"], list("auvzw")), id=pd.Categorical(d["id"], range(-3, 20))
+    ),
     "polars": polars,
-    "polars categorical": lambda d: polars(d).cast({"g": pytest.importorskip("polars").Categorical}),
+    "polars categorical": lambda d: polars(d).cast(
+        {"g": pytest.importorskip("polars").Categorical}
+    ),
     "lazy polars": lambda d: polars(d).lazy(),
     "arrow table": arrow,
     "dict of lists": lambda d: d.to_dict("list"),
@@ -101,7 +113,11 @@ def test_rows_come_back_in_input_order(data, expected):
     shuffled = data.sample(frac=1, random_state=0)
     results = gcmr.gcmr(FORMULA, shuffled, **KEYWORDS).fit()
     assert_allclose(results.resid, expected.resid[shuffled.index], atol=1e-5)
-    assert_allclose(results.model.loglikeobs(expected.params), expected.model.loglikeobs(expected.params)[shuffled.index], atol=1e-8)
+    assert_allclose(
+        results.model.loglikeobs(expected.params),
+        expected.model.loglikeobs(expected.params)[shuffled.index],
+        atol=1e-8,
+    )
     assert results.quantile_residuals().index.equals(shuffled.index)
 
 
@@ -141,9 +157,13 @@ def test_arrays_subsets_and_the_callers_names(data, expected):
 
 def test_groups_of_one_are_independent(data, expected):
     lone = data[:6].assign(id=range(100, 106))
-    model, alone = (gcmr.gcmr(FORMULA, table, **KEYWORDS) for table in (pd.concat([data, lone]), data))
+    model, alone = (
+        gcmr.gcmr(FORMULA, table, **KEYWORDS) for table in (pd.concat([data, lone]), data)
+    )
     twin = model.marginal.distribution(expected.predict(lone), None)
-    assert model.loglike(expected.params) == pytest.approx(alone.loglike(expected.params) + twin.logpmf(lone["y"]).sum(), abs=2e-3)
+    assert model.loglike(expected.params) == pytest.approx(
+        alone.loglike(expected.params) + twin.logpmf(lone["y"]).sum(), abs=2e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -152,15 +172,27 @@ def test_groups_of_one_are_independent(data, expected):
         (lambda y: y, None),
         (lambda y: y.astype("boolean"), None),
         (lambda y: y.map({True: "yes", False: "no"}), "yes"),
-        (lambda y: pd.Categorical(y.map({True: "dead", False: "well"}), ["well", "unknown", "dead"]), "dead"),
+        (
+            lambda y: pd.Categorical(
+                y.map({True: "dead", False: "well"}), ["well", "unknown", "dead"]
+            ),
+            "dead",
+        ),
     ],
 )
 def test_binary_responses(recode, success, data):
     keywords = KEYWORDS | {"marginal": "binomial"}
     results = gcmr.gcmr("y ~ x", data.assign(y=recode(data["y"] > 2)), **keywords).fit()
     assert_same(results, gcmr.gcmr("I(1 * (y > 2)) ~ x", data, **keywords).fit())
-    assert_same(results, gcmr.gcmr("s + f ~ x", data.assign(s=1 * (data["y"] > 2), f=1 * (data["y"] <= 2)), **keywords).fit())
-    assert (["Success:", success] in [row[:2] for row in results.summary().tables[0].lines]) == bool(success)
+    assert_same(
+        results,
+        gcmr.gcmr(
+            "s + f ~ x", data.assign(s=1 * (data["y"] > 2), f=1 * (data["y"] <= 2)), **keywords
+        ).fit(),
+    )
+    assert (
+        ["Success:", success] in [row[:2] for row in results.summary().tables[0].lines]
+    ) == bool(success)
 
 
 def dates(start, frequency, **keywords):
@@ -180,30 +212,49 @@ TIMES = {
     "quarters": (dates("2019-01-01", "QS"), "1 quarter"),
     "years": (dates("1999-12-31", "YE"), "1 year"),
     "days over daylight saving": (dates("2021-03-24", "D", tz="Europe/Rome"), "1 day"),
-    "UTC days in local time": (lambda t: dates("2021-03-24", "D", tz="UTC")(t).tz_convert("Europe/Rome"), "1 day"),
+    "UTC days in local time": (
+        lambda t: dates("2021-03-24", "D", tz="UTC")(t).tz_convert("Europe/Rome"),
+        "1 day",
+    ),
     "hours over daylight saving": (dates("2021-10-30 23:00", "h", tz="Europe/Rome"), "1 hour"),
-    "local shifts over daylight saving": (lambda t: dates("2021-03-27", "6h")(t).tz_localize("Europe/Rome"), "6 hours"),
+    "local shifts over daylight saving": (
+        lambda t: dates("2021-03-27", "6h")(t).tz_localize("Europe/Rome"),
+        "6 hours",
+    ),
     "periods": (lambda t: pd.period_range("2019-11", periods=9, freq="M")[t], "1 period (M)"),
     "durations": (lambda t: pd.to_timedelta(15 * t, "min"), "15 minutes"),
     "date objects": (lambda t: [datetime.date(2020, 1, 1 + 2 * step) for step in t], "2 days"),
     "ISO dates": (lambda t: dates("2020-02-25", "D")(t).strftime("%Y-%m-%d"), "1 day"),
     "ISO months": (lambda t: dates("2019-11-01", "MS")(t).strftime("%Y-%m"), "1 month"),
-    "ISO with offsets": (lambda t: dates("2021-03-24", "D", tz="Europe/Rome")(t).map(pd.Timestamp.isoformat), "1 day"),
-    "ordered categories": (lambda t: pd.Categorical.from_codes(t, list("ihgfedcba"), ordered=True), "1 level"),
+    "ISO with offsets": (
+        lambda t: dates("2021-03-24", "D", tz="Europe/Rome")(t).map(pd.Timestamp.isoformat),
+        "1 day",
+    ),
+    "ordered categories": (
+        lambda t: pd.Categorical.from_codes(t, list("ihgfedcba"), ordered=True),
+        "1 level",
+    ),
 }
 
 
 @pytest.mark.parametrize("form", TIMES)
 def test_times(form, data, expected):
     convert, step = TIMES[form]
-    table = data.assign(t=convert(data["t"].to_numpy()) if convert else pd.Timestamp("2020") + pd.to_timedelta(7 * data["t"] + data["id"], "D"))
+    table = data.assign(
+        t=convert(data["t"].to_numpy())
+        if convert
+        else pd.Timestamp("2020") + pd.to_timedelta(7 * data["t"] + data["id"], "D")
+    )
     results = gcmr.gcmr(FORMULA, table, **KEYWORDS).fit()
     assert_same(results, expected)
     assert ["Time Step:", step] in [row[:2] for row in results.summary().tables[0].lines]
     # Group 1 loses its last row, and then forecasts it.
     last = (data["id"] == 1) & (data["t"] == 8)
     held = {"fixed": expected.params.to_dict()}
-    forecasts = [gcmr.gcmr(FORMULA, t[~last], **KEYWORDS).fit(**held).predict_conditional(t[last]) for t in (table, data)]
+    forecasts = [
+        gcmr.gcmr(FORMULA, t[~last], **KEYWORDS).fit(**held).predict_conditional(t[last])
+        for t in (table, data)
+    ]
     assert_allclose(forecasts[0].mean(), forecasts[1].mean())
     assert forecasts[0].plot().canvas.draw() is None
 
@@ -211,14 +262,19 @@ def test_times(form, data, expected):
 def test_an_unused_level_of_time_is_a_gap(data):
     kept = data[data["t"] != 5]
     levels = kept.assign(t=pd.Categorical.from_codes(kept["t"], list("ihgfedcba"), ordered=True))
-    assert_same(gcmr.gcmr(FORMULA, levels, **KEYWORDS).fit(), gcmr.gcmr(FORMULA, kept, **KEYWORDS).fit())
+    assert_same(
+        gcmr.gcmr(FORMULA, levels, **KEYWORDS).fit(), gcmr.gcmr(FORMULA, kept, **KEYWORDS).fit()
+    )
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e6, 0), (1e-6, 0), (1, 2000), (1e3, 5e6)])
 def test_units_of_covariates_and_coordinates(scale, shift):
     table = example("negbin", "exponential", 1, 90)[0]
     moved = table.assign(**{name: scale * table[name] + shift for name in ("x", "east", "north")})
-    first, second = (gcmr.gcmr("y ~ x", t, marginal="negbin", correlation=Matern(["east", "north"])).fit() for t in (table, moved))
+    first, second = (
+        gcmr.gcmr("y ~ x", t, marginal="negbin", correlation=Matern(["east", "north"])).fit()
+        for t in (table, moved)
+    )
     assert second.llf == pytest.approx(first.llf, abs=1e-6)
     units = np.array([scale, 1, 1 / scale])
     assert_allclose(second.params[1:] * units, first.params[1:], rtol=1e-4)
@@ -229,7 +285,10 @@ def test_units_of_covariates_and_coordinates(scale, shift):
 @pytest.mark.parametrize(("scale", "shift"), [(1e9, 0), (1e-9, 0), (1, 1e6)])
 def test_units_of_the_response(scale, shift):
     table = example("gaussian", "ar1", 1, 90)[0]
-    first, second = (gcmr.gcmr("y ~ x", table.assign(y=y), marginal="gaussian", correlation=ARMA(1, 0)).fit() for y in (table["y"], scale * table["y"] + shift))
+    first, second = (
+        gcmr.gcmr("y ~ x", table.assign(y=y), marginal="gaussian", correlation=ARMA(1, 0)).fit()
+        for y in (table["y"], scale * table["y"] + shift)
+    )
     assert second.converged
     assert_allclose(second.bse / [scale, scale, scale, 1], first.bse, rtol=1e-3)
     assert second.params["ar.L1"] == pytest.approx(first.params["ar.L1"], abs=1e-6)
@@ -245,4 +304,7 @@ def test_one_nan_under_scale_drops_one_row(data):
 def test_a_lag_sees_the_rows_that_are_dropped(data):
     table = data.assign(y=data["y"].mask(data.index == 10))
     results = gcmr.gcmr("y ~ x.shift(1)", table, marginal="poisson").fit()
-    assert_same(results, gcmr.gcmr("y ~ before", table.assign(before=data["x"].shift(1)), marginal="poisson").fit())
+    assert_same(
+        results,
+        gcmr.gcmr("y ~ before", table.assign(before=data["x"].shift(1)), marginal="poisson").fit(),
+    )

@@ -70,7 +70,9 @@ class Information:
         # Central differences where they are cheap, as for independent rows.
         centre = gradient(point.x) if surface.objective.structure.names else None
         try:
-            changes = np.array([difference(gradient, point.x, move, centre) for move in (axes * lengths).T])
+            changes = np.array(
+                [difference(gradient, point.x, move, centre) for move in (axes * lengths).T]
+            )
         except DomainError:  # hemmed in by walls, as when the likelihood grows without bound
             return cls(-np.ones(len(values)), axes)
         rotated = -changes.reshape(len(values), len(values)) / lengths[:, None]
@@ -82,6 +84,11 @@ class Information:
     @property
     def flat(self) -> Array:
         return abs(self.values) < _FLAT
+
+    @property
+    def flat_share(self) -> Array:
+        """How much of each coordinate lies in the flat directions."""
+        return (self.vectors[:, self.flat] ** 2).sum(axis=1)
 
     @property
     def is_maximum(self) -> bool:
@@ -97,3 +104,10 @@ class Information:
         values, vectors = np.linalg.eigh((moving * self.values) @ moving.T)
         axes = np.eye(len(frozen))[:, ~frozen] @ vectors[:, abs(values) >= _FLAT]
         return (axes / values[abs(values) >= _FLAT]) @ axes.T
+
+    def distance(self, point: Point, limits: Array) -> float:
+        """Squared standard errors to the top; along a flat direction, the slope itself."""
+        pressed = point.pressed(limits)
+        gradient = np.where(pressed, 0, point.gradient)
+        along_flat = abs(gradient @ self.vectors[:, self.flat]).sum()
+        return float(abs(gradient @ self.inverse(pressed) @ gradient) + 0.1 * along_flat)

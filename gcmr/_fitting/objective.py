@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _messages
 from .._design.design import Design
+from .._gaussian.ghk import Stream
 from .._resources import serial_blas
 from .._transforms import Block, Bounded, Coefficients, Parameter, split
 from .._typing import Array
@@ -38,6 +39,11 @@ class Objective:
         other = copy.copy(self)
         other.method = method
         return other
+
+    def with_stream(self, stream: Stream) -> "Objective":
+        method = copy.copy(self.method)
+        method.stream = stream
+        return self.with_method(method)
 
     def with_response(self, response: Response) -> "Objective":
         return Objective(replace(self.design, response=response), self.regression, self.method)

@@ -55,7 +55,7 @@ def _replicates(
     stream = replace(stream, n_threads=own_threads(n_jobs, stream.n_threads))
     refit = partial(
         _refit,
-        objective.with_method(objective.method.with_stream(stream)),
+        objective.with_stream(stream),
         fit.held,
         fit.params,
         as_gap,

@@ -87,9 +87,11 @@ def level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Arr
     )
     if len(labels) != len(levels):
         raise ValueError(f"factor_labels must name all {len(levels)} levels of {term!r}.")
-    return coding, np.array([coding[b] - coding[a] for a, b in pairs]), [
-        f"{labels[b]}-{labels[a]}" for a, b in pairs
-    ]
+    return (
+        coding,
+        np.array([coding[b] - coding[a] for a, b in pairs]),
+        [f"{labels[b]}-{labels[a]}" for a, b in pairs],
+    )
 
 
 def require_errors(fit: Fit, constraint: Any) -> None:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from .. import _messages
 from .._fit import Fit, parameter_index
-from .._fitting.estimate import METHODS, Estimate, estimate, mcse_aim
+from .._fitting.estimate import Estimate, estimate, mcse_aim
 from .._fitting.information import derivative
 from .._fitting.objective import Objective
+from .._fitting.search import METHODS
 from .._specification import Specification
 from .._transforms import split
 from .._typing import Array
@@ -146,11 +147,9 @@ def params_mcse(fit: Fit, n_runs: int = 16) -> Array:
     """The spread over fresh uniforms of one Newton step from the estimate."""
     if fit.estimate.llf_mcse == 0:
         return np.zeros(len(fit.params))
-    method, warm = fit.objective.method, Warm(1e-8)
+    stream, warm = fit.objective.method.stream, Warm(1e-8)
     gradients = [
-        fit.objective.with_method(method.with_stream(method.stream.replicate(run))).evaluate(
-            fit.params, warm
-        )[1]
+        fit.objective.with_stream(stream.replicate(run)).evaluate(fit.params, warm)[1]
         for run in range(n_runs)
     ]
     return (np.array(gradients) @ fit.estimate.cov).std(axis=0, ddof=1)

@@ -5,12 +5,11 @@ their marginal ones. Errors in the width of a narrow interval cancel in it, and 
 under independence.
 """
 
-import copy
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -67,11 +66,6 @@ class Method:
 
     def __init__(self, structure: Structure, stream: Stream) -> None:
         self.structure, self.stream = structure, replace(stream, lattice=self.lattice)
-
-    def with_stream(self, stream: Stream) -> Self:
-        other = copy.copy(self)
-        other.stream = stream
-        return other
 
     def prepare(self, rough_bounds: Callable[[], Array]) -> None:
         """Settle what must not change with the parameters."""

@@ -9,11 +9,13 @@ from setuptools.command.build_ext import build_ext
 NATIVE = Path("gcmr/_native")
 
 # These let loops with sqrt and selects vectorise. Unlike -ffast-math they keep infinities and NaN.
-UNIX_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
+UNIX_FLAGS = ["-O2", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
 EXTRA_UNIX_FLAGS = {
-    "gcmr._ghk": ["-funroll-loops"],
+    "gcmr._ghk": ["-O3", "-funroll-loops"],
+    "gcmr._dense": ["-O3"],
+    "gcmr._gibbs": ["-O3"],
     # So that the recursions are specialised for each small order.
-    "gcmr._statespace": ["-DCYTHON_INLINE=inline __attribute__((always_inline))"],
+    "gcmr._statespace": ["-O3", "-DCYTHON_INLINE=inline __attribute__((always_inline))"],
 }
 
 

@@ -190,7 +190,8 @@ def select_arma_order(
         raise RuntimeError("No order converged. Fit one alone to see why.")
     if not table["converged"].all():
         _messages.warn(
-            f"Orders {_messages.listing(table.index[~table['converged']].tolist())} did not converge and were not considered.",
+            f"Orders {_messages.listing(table.index[~table['converged']].tolist())} did not "
+            "converge and were not considered.",
             ConvergenceWarning,
         )
     p, q = map(int, table.loc[table["converged"], criterion].idxmin())

@@ -78,3 +78,32 @@ def short_beta(const double[:] a, const double[:] b, const double[:] x, const do
                 total += term
             out[i] = total
     return np.asarray(out)
+
+
+def beta_series_slopes(const double[:] a, const double[:] b, const double[:] x):
+    """Derivatives in a and b of the log of the sum over n of x^n (a + b)_n / (a + 1)_n.
+
+    The incomplete beta function is that sum times x^a (1 - x)^b / (a B(a, b)) (DLMF 8.17.8). They
+    are NaN where it needs too many terms.
+    """
+    cdef double[:, ::1] out = np.full((2, a.shape[0]), np.nan)
+    cdef double term, total, by_top, by_bottom, sum_top, sum_bottom, top, bottom, inverse
+    cdef Py_ssize_t i
+    cdef int n
+    with nogil:
+        for i in range(a.shape[0]):
+            term = total = 1
+            by_top = by_bottom = sum_top = sum_bottom = 0
+            for n in range(4 * MOST_TERMS):
+                top, bottom = a[i] + b[i] + n, a[i] + 1 + n
+                inverse = 1 / (top * bottom)
+                term *= x[i] * top * top * inverse
+                by_top += bottom * inverse
+                by_bottom += top * inverse
+                total += term
+                sum_top += term * by_top
+                sum_bottom += term * by_bottom
+                if term < 1e-17 * total:
+                    out[0, i], out[1, i] = (sum_top - sum_bottom) / total, sum_top / total
+                    break
+    return np.asarray(out)

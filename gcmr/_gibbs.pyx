@@ -74,7 +74,8 @@ cdef class Chain:
                 self.a[count], self.b[count] = (low - mean[i]) * scale, (high - mean[i]) * scale
                 self.u[count] = self.uniform()
                 count += 1
-        truncated_quantiles((count + TILE - 1) // TILE, &self.a[0], &self.b[0], &self.u[0], &self.x[0])
+        count = (count + TILE - 1) // TILE
+        truncated_quantiles(count, &self.a[0], &self.b[0], &self.u[0], &self.x[0])
         count = 0
         for level in range(parity, n_levels + 1, 2):
             for i in range(edges[level], edges[level + 1] if level < n_levels else self.n):

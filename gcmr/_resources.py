@@ -52,7 +52,7 @@ def workers(n_threads: int) -> Iterator[Callable[..., Iterator[Any]]]:
     pool, errors = ThreadPoolExecutor(n_threads), np.geterr()
 
     def threaded_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        return pool.map(lambda item: np.errstate(**errors)(function)(item), items)  # type: ignore[arg-type]
+        return pool.map(lambda item: np.errstate(**errors)(function)(item), items)
 
     try:
         yield threaded_map

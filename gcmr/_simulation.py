@@ -76,7 +76,8 @@ def require_repeatable(objective: Objective) -> None:
     ):
         raise NotApplicableError(
             "Simulating and refitting must repeat the censoring, but the inspection times behind "
-            'interval-censored rows are not in the data. Use profile intervals, or cov_type="cluster".'
+            "interval-censored rows are not in the data. Use profile intervals, or "
+            'cov_type="cluster".'
         )
 
 

@@ -364,6 +364,49 @@ def filter_rows(const double[:, :, ::1] transitions, const int64_t[::1] moves,
     return np.asarray(out)
 
 
+def whiten(const double[:, :, ::1] transitions, const int64_t[::1] moves,
+           const double[:, ::1] gains, const double[:, :] z):
+    """The innovations e and the filtered states f of (replicates, n) series."""
+    cdef Py_ssize_t r = gains.shape[1], copy, row, i
+    cdef double[:, ::1] e = np.empty((z.shape[0], z.shape[1]))
+    cdef double[:, :, ::1] f = np.zeros((z.shape[0], z.shape[1], r))
+    with nogil:
+        for copy in range(z.shape[0]):
+            for row in range(z.shape[1]):
+                if moves[row] >= 0:
+                    transform(&transitions[moves[row], 0, 0], False, &f[copy, row - 1, 0],
+                              &f[copy, row, 0], r)
+                e[copy, row] = z[copy, row] - f[copy, row, 0]
+                for i in range(r):
+                    f[copy, row, i] += gains[row, i] * e[copy, row]
+    return np.asarray(e), np.asarray(f)
+
+
+def whiten_reverse(const double[:, :, ::1] transitions, const int64_t[::1] moves,
+                   const double[:, ::1] gains, const double[:, :] e, const double[:, :, ::1] f,
+                   double[:, :] e_bar):
+    """Reverse of `whiten`: turns e_bar into z_bar, and returns those of gains and transitions."""
+    cdef Py_ssize_t r = gains.shape[1], copy, row, i, j
+    cdef double[:, ::1] gains_bar = np.zeros_like(gains)
+    cdef double[:, :, ::1] transitions_bar = np.zeros_like(transitions)
+    cdef double[::1] f_bar = np.zeros(r), a_bar = np.empty(r)
+    with nogil:
+        for copy in range(e.shape[0]):
+            for row in range(e.shape[1] - 1, -1, -1):
+                for i in range(r):
+                    gains_bar[row, i] += f_bar[i] * e[copy, row]
+                    e_bar[copy, row] += f_bar[i] * gains[row, i]
+                    a_bar[i], f_bar[i] = f_bar[i], 0
+                if moves[row] < 0:
+                    continue
+                a_bar[0] -= e_bar[copy, row]
+                transform(&transitions[moves[row], 0, 0], True, &a_bar[0], &f_bar[0], r)
+                for i in range(r):
+                    for j in range(r):
+                        transitions_bar[moves[row], i, j] += a_bar[i] * f[copy, row - 1, j]
+    return np.asarray(gains_bar), np.asarray(transitions_bar)
+
+
 def colour(const double[:, :, ::1] transitions, const int64_t[::1] moves,
            const double[:, ::1] gains, const double[::1] var, double[:, ::1] noise):
     """Turn (replicates, n) standard normal noise into latent series, in place."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -156,10 +157,10 @@ class LagPolynomial(Block):
         self.ranges[-1] = (-1.0, 1.0)
 
     def natural(self, free: Array) -> Array:
-        coefs = np.tanh(free)
-        for order in range(1, len(coefs)):
-            coefs[:order] = coefs[:order] - coefs[order] * coefs[:order][::-1]
-        return self.sign * coefs
+        coefs: list[Any] = []
+        for partial in np.tanh(free):
+            coefs = [*(a - partial * b for a, b in zip(coefs, coefs[::-1], strict=True)), partial]
+        return self.sign * np.array(coefs)
 
     def jacobian(self, free: Array) -> Array:
         return self.natural(complex_steps(free).T).imag / COMPLEX_STEP  # one step to a column

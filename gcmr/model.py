@@ -213,7 +213,8 @@ class GCMR(GenericLikelihoodModel):
         repeated = pd.Index(objective.names)[pd.Index(objective.names).duplicated()]
         if len(repeated):
             raise ValueError(
-                f"More than one parameter is named {_messages.listing(repeated)}. Rename the column."
+                f"More than one parameter is named {_messages.listing(repeated)}. Rename the "
+                "column."
             )
         self._attach(specification, objective.names, objective.method.stream.n_draws, nobs)
         self._table = None if table is None else table.copy(deep=False)
@@ -246,7 +247,7 @@ class GCMR(GenericLikelihoodModel):
         self.df_model, self.df_resid = len(schema.mean_names) - self.k_constant, nobs - len(names)
         self.exog = self.data.exog = design and design.covariates.exog
         self.exog_disp = design and design.covariates.exog_disp
-        self.endog = design and self.endog
+        self.endog = design and self.data.endog
 
     def __getstate__(self) -> dict[str, Any]:
         return _storage.store(
@@ -406,7 +407,7 @@ class GCMR(GenericLikelihoodModel):
 
         Warns
         -----
-        gcmr.exceptions.ConvergenceWarning, gcmr.exceptions.BoundaryWarning, gcmr.exceptions.AccuracyWarning
+        ConvergenceWarning, BoundaryWarning, AccuracyWarning
             If the search fails, ends on a boundary, or has too much Monte Carlo error or bias.
         """
         covariance = CovarianceChoice(

@@ -82,21 +82,21 @@ class GCMRResults(GenericLikelihoodModelResults):
         known = {name: value for name, value in vars(self).items() if name in _SAVED_IF_KNOWN}
         return _storage.store(
             model=self.model,
-            fit=replace(self._fit, specification=None),
+            fit=replace(self._fit, specification=None),  # type: ignore[arg-type]
             cautions=self._cautions,
             known=known,
-        )  # type: ignore[arg-type]
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         saved = _storage.restore(state)
-        vars(self).clear()
+        self.__dict__.clear()
         GCMRResults.__init__(
             self,
             saved["model"],
             replace(saved["fit"], specification=saved["model"]._specification),
             saved["cautions"],
         )
-        vars(self).update(saved["known"])
+        self.__dict__.update(saved["known"])
 
     def remove_data(self) -> None:
         """Drop the rows, to make a saved fit small.
@@ -104,7 +104,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         `summary`, the Wald tests and `predict` on new data still work. Other fits of the same model
         keep their data.
         """
-        self.model = type(self.model).__new__(type(self.model))
+        self.model = object.__new__(type(self.model))
         self.model._attach(
             replace(self._fit.specification, stored_design=None),
             self._fit.names,
@@ -120,7 +120,8 @@ class GCMRResults(GenericLikelihoodModelResults):
         found = ratios.criteria(self._fit)
         if name not in found:
             _messages.warn(
-                f"A fit by {self._fit.method.title} has no {name}, so it is NaN. Use {next(iter(found))}.",
+                f"A fit by {self._fit.method.title} has no {name}, so it is NaN. Use "
+                f"{next(iter(found))}.",
                 UserWarning,
             )
         return found.get(name, np.nan)
@@ -154,7 +155,7 @@ class GCMRResults(GenericLikelihoodModelResults):
 
     @property
     def clic(self) -> float:
-        """The composite likelihood criterion of a pairwise fit; for other fits, the same as `aic`."""
+        """The composite likelihood criterion of a pairwise fit; for other fits, `aic`."""
         return -2 * self.llf + 2 * self._fit.effective_parameters
 
     @cached_property
@@ -168,7 +169,7 @@ class GCMRResults(GenericLikelihoodModelResults):
 
     @property
     def llnull(self) -> float:
-        """The log-likelihood without the slopes of the mean. The dispersion and correlation stay."""
+        """The log-likelihood without the mean's slopes. The dispersion and correlation stay."""
         return self._null[0]
 
     @property
@@ -277,7 +278,7 @@ class GCMRResults(GenericLikelihoodModelResults):
             ends = delta.transformed_intervals(self._fit, self.bse, alpha)
         elif method == "profile":
             for index in np.flatnonzero(self._fit.estimate.is_free):
-                ends[index] = self.profile(index).conf_int(alpha)
+                ends[index] = self.profile(int(index)).conf_int(alpha)
         return pd.DataFrame(ends, self._fit.names)
 
     def profile(self, name: str | int) -> Profile:
@@ -326,7 +327,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     # Tests
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test each linear constraint, as in statsmodels. A string may use any parameter's name."""
+        """Test each linear constraint, as in statsmodels. Strings may use any name."""
         return super().t_test(constraints.parse(self._fit.names, r_matrix), cov_p, use_t)
 
     def wald_test(
@@ -338,7 +339,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test linear constraints jointly, as in statsmodels. A string may use any parameter's name."""
+        """Test linear constraints jointly, as in statsmodels. Strings may use any name."""
         parsed = constraints.parse(self._fit.names, r_matrix)
         if cov_p is None and invcov is None:
             constraints.require_errors(self._fit, parsed)
@@ -491,7 +492,7 @@ class GCMRResults(GenericLikelihoodModelResults):
 
     @cached_property
     def fittedvalues(self) -> Array:
-        """Each row's marginal mean: a probability for a binomial, and for an ordinal the mean of 0, 1, ..."""
+        """Marginal means: of the share for a binomial, and of 0, 1, ... for an ordinal."""
         at = self._fit.objective.predictors(self._fit.params)
         return self.model.marginal._mean(at) / at.trials
 
@@ -555,7 +556,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         )
 
     def plot_dt_diagnostic(self, ax: Any = None) -> Any:
-        """Draw the fitted probabilities of the responses, which must be small for ``likelihood="dt"``.
+        """Draw the fitted probabilities of the responses, which ``"dt"`` needs to be small.
 
         Parameters
         ----------
@@ -584,7 +585,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         exog_disp: Any = None,
         trials: Any = None,
     ) -> pd.Series | pd.DataFrame:
-        """Predict from the covariates alone. `predict_conditional` also uses the observed responses.
+        """Predict from the covariates alone. `predict_conditional` also uses the responses.
 
         Parameters
         ----------

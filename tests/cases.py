@@ -53,7 +53,7 @@ class Case:
 
 
 def errors(name, params, bse, llf):
-    """The worst estimate's error in standard errors, the worst relative error of those, and llf's."""
+    """The worst errors: of an estimate in standard errors, of those (relative), and of llf."""
     known = MAXIMA[name]
     return (
         np.max(abs(np.asarray(params) - known["params"]) / known["bse"]),

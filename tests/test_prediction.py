@@ -153,7 +153,7 @@ def test_impossible_new_rows(fitted):
 
 
 def test_trials_of_new_rows():
-    data, model, _ = example("binomial", "exchangeable")
+    _, model, _ = example("binomial", "exchangeable")
     results, new = model.fit(), pd.DataFrame({"x": [0.0], "id": [99], "trials": [30]})
     assert results.predict_conditional(new).mean().item() == pytest.approx(
         30 * results.predict(new).item()
@@ -171,7 +171,10 @@ def test_new_rows_are_encoded_like_the_fitted_ones():
     def halve(x):
         return x / 2
 
-    formula = "y ~ g + scale(x) + bs(when, df=4) + offset(halve(east)) | C(g, Treatment('v')) + center(x) + offset(north / 9)"
+    formula = (
+        "y ~ g + scale(x) + bs(when, df=4) + offset(halve(east)) | C(g, Treatment('v')) + "
+        "center(x) + offset(north / 9)"
+    )
     results = gcmr.gcmr(formula, data, marginal="negbin", exposure="size").fit()
     for which in "mean", "linear", "var", "dispersion":
         assert_allclose(results.predict(data.loc[[17]], which), results.predict(which=which)[[17]])
@@ -207,7 +210,7 @@ def test_array_models_predict_from_arrays():
 
 
 def test_correlation_between_responses():
-    data, model, truth = example("binary", "exchangeable", 20, 2)
+    _, model, truth = example("binary", "exchangeable", 20, 2)
     results = model.fit(fixed=dict(zip(model.param_names, [*truth[:2], 0.9], strict=True)))
     p = results.fittedvalues[:2].to_numpy()
     both = stats.multivariate_normal(cov=[[1, 0.9], [0.9, 1]]).cdf(special.ndtri(p))

@@ -155,7 +155,10 @@ def test_a_new_process_predicts_and_summarises(remove_data, tmp_path):
     ).fit()
     expected = f"{results.summary()}\n{results.predict({'x': [-1.0], 'g': ['w']}, 'var').item()}\n"
     results.save(tmp_path / "fit.pickle", remove_data=remove_data)
-    code = "import statsmodels.api as sm; r = sm.load('fit.pickle'); print(r.summary()); print(r.predict({'x': [-1.0], 'g': ['w']}, 'var').item())"
+    code = (
+        "import statsmodels.api as sm; r = sm.load('fit.pickle'); print(r.summary()); "
+        "print(r.predict({'x': [-1.0], 'g': ['w']}, 'var').item())"
+    )
     assert (
         subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == expected
     )

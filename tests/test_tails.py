@@ -1,5 +1,7 @@
 """Far tails and huge shapes, against mpmath."""
 
+import functools
+
 import mpmath as mp
 import numpy as np
 import pandas as pd
@@ -80,6 +82,7 @@ def test_beta_score(a, b, x):
         assert found == pytest.approx(float(score(1, above)), rel=1e-11)
 
 
+@functools.cache
 def pair_log_probability(first, second, rho):
     """Of two latent intervals, the second far out and its upper end finite or not."""
     sd, start = mp.sqrt(1 - mp.mpf(rho) ** 2), second[0]

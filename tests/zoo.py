@@ -1,4 +1,4 @@
-"""Every marginal and correlation beside a twin written with SciPy, and data drawn from the twins."""
+"""Every marginal and correlation beside a twin written with SciPy, and data from the twins."""
 
 from dataclasses import dataclass, field
 

@@ -1,5 +1,6 @@
 """The steps that formulas and arrays share: choosing rows, and reading the by-row keywords."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -74,8 +75,8 @@ class Assembly:
         absent = absent & self.in_subset
         if absent.any() and self.missing != "drop":
             raise ValueError(
-                f"{name!r} is missing in {_messages.rows(self.frame.index, absent)}. Fill it in, or "
-                'give missing="drop".'
+                f"{name!r} is missing in {_messages.rows(self.frame.index, absent)}. Fill it in, "
+                'or give missing="drop".'
             )
         if absent.any():
             self.keep &= ~absent
@@ -159,7 +160,7 @@ class Assembly:
         response = self.marginal._prepare(response, labels)
         self._check(covariates, mean_names, disp_names)
         checks.reject_constant(response)
-        covariates.offset[:] += keyword_offset(kept, labels)
+        covariates = replace(covariates, offset=covariates.offset + keyword_offset(kept, labels))
         if frame is not None:
             named = [key for key in ("offset", "exposure") if isinstance(self.given.get(key), str)]
             frame = frame.assign(**{self.given[key]: tables.plain(kept[key]) for key in named})

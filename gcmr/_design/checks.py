@@ -9,7 +9,7 @@ from ..marginals._rows import Response
 
 def _triangle(design: Array) -> Array:
     lengths = np.linalg.norm(design, axis=0)
-    return np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r")
+    return np.asarray(np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r"))
 
 
 def spans_constant(design: Array) -> bool:
@@ -45,6 +45,7 @@ def reject_constant(response: Response) -> None:
 def require_rows(n_rows: int, n_parameters: int) -> None:
     if n_parameters >= n_rows:
         raise ValueError(
-            f"The model has at least {n_parameters} parameters but only {n_rows} rows. It needs more "
-            "rows than parameters: drop terms, and check that no number was read as a category."
+            f"The model has at least {n_parameters} parameters but only {n_rows} rows. It needs "
+            "more rows than parameters: drop terms, and check that no number was read as a "
+            "category."
         )

@@ -71,7 +71,7 @@ class Design:
         )  # fmt: skip
 
     def _ranks(self) -> Array:
-        """Ranks by falling response, ties broken by the covariates in a way that no recoding moves."""
+        """Ranks by falling response, with ties broken by the covariates in any coding."""
         first = np.unique(-self.response.endog, return_inverse=True)[1]
         basis = np.linalg.qr(self.covariates.exog)[0]
         projected = basis @ (basis.T @ (scramble(first) / 2.0**64))

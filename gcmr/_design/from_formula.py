@@ -46,8 +46,8 @@ def _resolve(
                 else _messages.suggestion(name, frame.columns)
             )
             raise ValueError(
-                f"The formula uses {name!r}, which is neither a column of the data nor defined where "
-                f"the model is made.{hint}"
+                f"The formula uses {name!r}, which is neither a column of the data nor defined "
+                f"where the model is made.{hint}"
             )
     return columns, values
 
@@ -146,12 +146,9 @@ def design_from_formula(
     rows = assembly.in_subset if has_lags else assembly.keep
     chosen = {name: column[rows].reset_index(drop=True) for name, column in columns.items()}
     table, scope = covariate_table(chosen, whole, frame.index[rows]), _for_rows(values, rows)
-    fitted = [
-        Terms.fit(
-            text, table, scope, drop_intercept=part == 0 and assembly.marginal._absorbs_intercept
-        )
-        for part, text in enumerate(texts)
-    ]
+    absorbs = assembly.marginal._absorbs_intercept
+    by_text = {text: Terms.fit(text, table, scope, absorbs) for text in dict.fromkeys(texts)}
+    fitted = [by_text[text] for text in texts]
     if has_lags:
         for terms, design, offset in fitted:
             absent = np.zeros(len(frame), bool)

@@ -115,7 +115,7 @@ class NewRows:
         return replace(covariates, offset=covariates.offset + extra), complete
 
     def trials(self) -> Array | None:
-        """From ``trials=``, or from the response's expression if that needs no unknown successes."""
+        """From ``trials=``, or from the response's expression if that settles them."""
         if not self.schema.has_trials:
             return None
         given = self.keyword("trials")
@@ -166,7 +166,8 @@ class NewRows:
         if column is not None and column.hasnans:
             raise ValueError(
                 f"{keyword} ({column.name!r}) is missing in "
-                f"{_messages.rows(self.labels, column.isna().to_numpy())} of the new data. Fill it in."
+                f"{_messages.rows(self.labels, column.isna().to_numpy())} of the new data. Fill "
+                "it in."
             )
         return column
 

@@ -11,13 +11,9 @@ from . import syntax, tables
 
 def response_expressions(text: str) -> tuple[str, list[str]]:
     """The kind of response ("plain", "counts" or "interval") and the expression of each column."""
-    for function, kind in ("cbind", "counts"), ("interval", "interval"):
-        arguments = syntax.call_arguments(text, function)
-        if arguments is not None:
-            break
-    else:
-        arguments = syntax.split_outside_brackets(text, "+")
-        kind = "counts" if len(arguments) > 1 else "plain"
+    ends, counts = (syntax.call_arguments(text, name) for name in ("interval", "cbind"))
+    arguments = ends or counts or syntax.split_outside_brackets(text, "+")
+    kind = "interval" if ends else "counts" if counts or len(arguments) > 1 else "plain"
     if kind != "plain" and len(arguments) != 2:
         raise ValueError(
             f"The response {text!r} must have two columns, as in cbind(successes, failures) or "
@@ -42,8 +38,9 @@ def _labelled(name: str, column: pd.Series, labels: pd.Index, needs_order: bool)
     categories = pd.Categorical(column)
     if needs_order and not categories.ordered and len(categories.categories) > 2:
         raise ValueError(
-            f"The labels of the response {name!r} ({_messages.listing(categories.categories)}) have no "
-            "order. Give them one with pandas.Categorical(..., categories=[...], ordered=True)."
+            f"The labels of the response {name!r} ({_messages.listing(categories.categories)}) "
+            "have no order. Give them one with pandas.Categorical(..., categories=[...], "
+            "ordered=True)."
         )
     return Response(name, categories.codes.astype(float), levels=categories.categories.tolist())
 
@@ -59,7 +56,7 @@ def _interval(name: str, columns: list[pd.Series], labels: pd.Index) -> Response
             f"In the response {name!r}, the lower end is above the upper in "
             f"{_messages.rows(labels, ends[0] > ends[1])}. Correct or swap them."
         )
-    return Response(name, *ends)
+    return Response(name, ends[0], ends[1])
 
 
 def _with_status(response: Response, status: pd.Series, labels: pd.Index) -> Response:
@@ -72,7 +69,8 @@ def _with_status(response: Response, status: pd.Series, labels: pd.Index) -> Res
     if odd.any():
         raise ValueError(
             f"status ({status.name!r}) must be 1 for observed and 0 for right-censored, but is "
-            f"{_messages.listing(np.unique(flags[odd]))} in {_messages.rows(labels, odd)}. Recode it."
+            f"{_messages.listing(np.unique(flags[odd]))} in {_messages.rows(labels, odd)}. Recode "
+            "it."
         )
     upper = np.where(flags == 1, response.values, np.inf)
     return Response(response.name, response.values, upper, levels=response.levels)

@@ -38,7 +38,7 @@ def call_arguments(text: str, function: str) -> list[str] | None:
 
 def names_in(text: str, columns: Collection[Any]) -> tuple[list[str], list[str]]:
     """The columns that the text reads, and the other names in it."""
-    used, others = {}, {}
+    used, others = dict[str, None](), dict[str, None]()
     for match in _TOKEN.finditer(text):
         if match["q"] or (match["quoted"] or " ")[0] == "`":
             name, is_column = (match["q"] or match["quoted"])[1:-1], True
@@ -102,7 +102,7 @@ def split_formula(formula: str) -> Parts:
     parts = split_outside_brackets(sides[1], "|")
     if len(parts) > 2 or not all(parts):
         raise ValueError(
-            f"{formula!r} has {'an empty part' if len(parts) <= 2 else f'{len(parts)} parts'}. Write "
-            "one or two parts: response ~ mean terms | dispersion terms."
+            f"{formula!r} has {'an empty part' if len(parts) <= 2 else f'{len(parts)} parts'}. "
+            "Write one or two parts: response ~ mean terms | dispersion terms."
         )
     return Parts(sides[0], parts[0], parts[1] if len(parts) == 2 else None)

@@ -35,14 +35,16 @@ def as_frame(data: Any) -> pd.DataFrame:
     if getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
     raise TypeError(
-        f"The data must be a pandas, polars or Arrow table or a dict of columns, not {type(data).__name__}."
+        "The data must be a pandas, polars or Arrow table or a dict of columns, not "
+        f"{type(data).__name__}."
     )
 
 
 def named_column(frame: pd.DataFrame, name: Any, purpose: str) -> pd.Series:
     if name not in frame.columns:
         raise ValueError(
-            f"The data have no column {name!r} for {purpose}.{_messages.suggestion(name, frame.columns)}"
+            f"The data have no column {name!r} for "
+            f"{purpose}.{_messages.suggestion(name, frame.columns)}"
         )
     if isinstance(frame[name], pd.DataFrame):
         raise ValueError(f"The data have more than one column named {name!r}. Rename them.")
@@ -120,8 +122,8 @@ def reject_numbers_in_text(column: pd.Series, labels: pd.Index, or_else: str = "
         else ""
     )
     raise ValueError(
-        f"Column {column.name!r} holds numbers as text{example}. Convert it with pandas.to_numeric, "
-        f"or read the file with decimal=, thousands= or na_values={or_else}."
+        f"Column {column.name!r} holds numbers as text{example}. Convert it with "
+        f"pandas.to_numeric, or read the file with decimal=, thousands= or na_values={or_else}."
     )
 
 
@@ -139,9 +141,11 @@ def numbers(column: pd.Series, what: str, labels: pd.Index, remedy: str = "") ->
 def require_finite(values: Array, what: str, labels: pd.Index, remedy: str = "") -> None:
     bad = ~np.isfinite(values)
     if bad.any():
+        remedy = remedy or "Correct those rows, or set them to NaN in the data to drop them."
         raise ValueError(
-            f"{what} is not finite in {_messages.rows(labels, bad)} ({_messages.listing(values[bad])}). "
-            f"{remedy or 'Correct those rows, or set them to NaN in the data to have them dropped.'}"
+            f"{what} is not finite in {_messages.rows(labels, bad)} "
+            f"({_messages.listing(values[bad])}). "
+            f"{remedy}"
         )
 
 

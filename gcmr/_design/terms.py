@@ -1,12 +1,13 @@
 """One part of a formula, encoded by formulaic in the same way for fitted and for new rows.
 
 Each part is materialised alone: after a joint call, formulaic would take a shared factor's levels
-from the new rows. What is kept is plain data, so a saved fit does not depend on formulaic's classes.
+from the new rows. Only plain data are kept, so a saved fit needs none of formulaic's classes.
 """
 
 import copy
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .scope import BUILT_IN, Scope
 _LOG_REMEDY = "A log needs positive values. Correct or drop those rows."
 
 
+@lru_cache
 def _parse(text: str) -> tuple[Any, list[str]]:
     """The formula without its offsets, and their expressions."""
     from formulaic import Formula
@@ -31,7 +33,7 @@ def _parse(text: str) -> tuple[Any, list[str]]:
         raise ValueError(
             f"The terms {text!r} cannot be parsed. Put arithmetic in I(...). {error}"
         ) from error
-    kept, offsets = [], []
+    kept, offsets = [], list[str]()
     for term in terms:
         inside = [syntax.call_arguments(factor.expr, "offset") for factor in term.factors]
         if not any(inside):
@@ -144,8 +146,9 @@ class Terms:
             if unseen.any():
                 raise ValueError(
                     f"Column {name!r} has a category that the fit did not see in "
-                    f"{_messages.rows(labels, unseen)} ({_messages.listing(table[name][unseen].unique())}). "
-                    f"Its levels are {_messages.listing(levels)}."
+                    f"{_messages.rows(labels, unseen)} "
+                    f"({_messages.listing(table[name][unseen].unique())}). Its levels are "
+                    f"{_messages.listing(levels)}."
                 )
 
     def require_finite(self, design: Array, offset: Array, labels: pd.Index) -> None:

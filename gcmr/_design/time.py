@@ -249,5 +249,6 @@ def reject_repeats(
     if same.any():
         repeated = np.unique(np.concatenate([order[:-1][same], order[1:][same]]))
         raise ValueError(
-            f"The times in {where} repeat within a group in {_messages.rows(labels, repeated)}. {remedy}"
+            f"The times in {where} repeat within a group in {_messages.rows(labels, repeated)}. "
+            f"{remedy}"
         )

@@ -14,7 +14,7 @@ from ..exceptions import DomainError
 
 Function = Callable[[Array], tuple[float, Array]]
 
-_STRIDE = 2.0  # the longest first try along a log or logit coordinate
+_STRIDE = 2.0  # the longest step along a log or logit coordinate
 _MAX_TRIES = 25
 
 
@@ -25,6 +25,7 @@ class Point:
     gradient: Array
     curvature: Array  # a positive definite estimate of minus the Hessian
     iterations: int = 0
+    stride: float = 0.5  # the longest first try, which follows the steps that succeed
     walls: int = 0  # how many of the latest line searches, in a row, met a wall
 
     def pressed(self, limits: Array) -> Array:
@@ -49,12 +50,17 @@ def _direction(point: Point, limits: Array) -> Array:
 
 
 def _search(function: Function, start: Point, direction: Array, limits: Array) -> Point | None:
-    """A better point along the direction: back off until there is one, and press on while it is steep."""
+    """A better point on the line: back off until there is one, and press on while it is steep."""
     slope, noise = start.gradient @ direction, 1e-13 * abs(start.value) + 1e-9
     with np.errstate(divide="ignore", over="ignore"):
         longest = np.min((limits - start.x * np.sign(direction)) / abs(direction))
         bounded = abs(direction[np.isfinite(limits)]).max(initial=0)
-        length, found, walled, backed = min(1.0, _STRIDE / bounded, longest), None, False, False
+        length, found, walled, backed = (
+            min(1.0, start.stride / bounded, longest),
+            None,
+            False,
+            False,
+        )
     for _ in range(_MAX_TRIES):
         x = start.x + length * direction
         x = np.where(abs(x) > limits * (1 - 1e-12), np.copysign(limits, x), x)
@@ -73,11 +79,11 @@ def _search(function: Function, start: Point, direction: Array, limits: Array) -
                 new_slope < 0.6 * slope
                 or backed
                 or length >= longest
-                or length * bounded >= _STRIDE
+                or length * bounded >= 0.99 * _STRIDE
             ):
                 break
             length = min(length * min(slope / max(slope - new_slope, 1e-300), 10), longest)
-            length = min(length, 1.5 * _STRIDE / max(bounded, 1e-300))
+            length = min(length, _STRIDE / max(bounded, 1e-300))
         elif found:
             break
         else:
@@ -85,7 +91,11 @@ def _search(function: Function, start: Point, direction: Array, limits: Array) -
             length, backed = length * min(max(parabola, 0.05), 0.5), True
             if length * slope < 1e-3 * noise:
                 break
-    return found and replace(found, walls=(start.walls + 1) * walled)
+    if found is None:
+        return None
+    moved = 2 * abs(found.x - start.x)[np.isfinite(limits)].max(initial=0)
+    stride = min(max(moved, 0.2 if backed else start.stride), _STRIDE)
+    return replace(found, stride=stride, walls=(start.walls + 1) * walled)
 
 
 def _updated(curvature: Array, step: Array, fall: Array) -> Array:

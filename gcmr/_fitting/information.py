@@ -1,4 +1,4 @@
-"""The observed information, by differences of the analytic gradient, and what it says of a point."""
+"""The observed information, by differences of the analytic gradient."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _FLAT = 1e-3
 def difference(
     function: Callable[[Array], Array], x: Array, step: Array, centre: Array | None = None
 ) -> Array:
-    """The change of ``function`` along ``step``: central, or one-sided from ``centre`` or at a wall."""
+    """The change along ``step``: central, but one-sided from a given ``centre`` or at a wall."""
     ends = []
     for sign in 1, -1:
         try:
@@ -54,7 +54,7 @@ class Information:
 
     @classmethod
     def measure(cls, surface: Surface, point: Point, step: float) -> "Information":
-        """Differences of ``step`` standard errors along the principal axes of the point's curvature estimate.
+        """Differences of ``step`` standard errors along the axes of the curvature estimate.
 
         Differencing the natural gradient leaves out the bend of the coordinates themselves, so a
         parameter that has run to its limit shows as a flat direction.

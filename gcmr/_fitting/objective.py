@@ -90,7 +90,7 @@ class Objective:
     @cached_property
     @serial_blas
     def blocks(self) -> list[Block]:
-        """Of all the parameters, scaled so that a unit step changes each row's distribution visibly."""
+        """All the parameters, scaled so that a unit step visibly changes a row's distribution."""
         regression, covariates = self.regression, self.design.covariates
         with np.errstate(all="ignore"):
             some = self.predictors(self.rough_params)[:: 1 + len(self.design) // 1000]

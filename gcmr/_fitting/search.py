@@ -38,7 +38,8 @@ class Search:
 
     def use(self, objective: Objective, barrier: float | None = None) -> None:
         barrier = self.surface.barrier if barrier is None else barrier
-        self.surface = Surface(objective, self.space, self.surface.warm, barrier)
+        if objective is not self.surface.objective or barrier != self.surface.barrier:
+            self.surface = Surface(objective, self.space, self.surface.warm, barrier)
 
     def climb(self, x: Array, curvature: Array, tolerance: float) -> Point:
         point = self.surface.climb(x, curvature, tolerance, self.max_iterations)
@@ -160,7 +161,7 @@ class Search:
         return point, information
 
     def polish(self, point: Point, information: Information, negligible: float) -> Point:
-        """One Newton step, unless what the search left is negligible or is more than that can mend."""
+        """One Newton step, if what the search left is small but not negligible."""
         limits = self.space.limits
         if not (
             information.is_maximum and negligible < information.distance(point, limits) <= CONVERGED

@@ -20,8 +20,9 @@ from .objective import Objective
 from .space import Space
 from .surface import Surface
 
-_ROUGH, _SAME_HILL = 0.05, 4.0  # squared standard errors
+_ROUGH, _SAME_HILL = 0.05, 8.0  # squared standard errors
 _MOST_ADJUSTED = 30  # parameters; each costs a pass
+_OUT_OF_REACH = 0.3  # log-likelihood a row; rival modes come with weak evidence, not such gaps
 _RIVAL = 2.5  # a mode this close in log-likelihood may overtake once the marginal moves too
 
 
@@ -131,12 +132,14 @@ class _Screen:
                 errors.append(error)
         if not valid:
             raise DomainError(
-                f"No valid starting values were found. {errors[0]} Check fixed=, or give the correlation a nugget."
+                f"No valid starting values were found. {errors[0]} Check fixed=, or give the "
+                "correlation a nugget."
             )
         valid.sort(key=lambda pair: -pair[0])
         tops: list[Point] = []
-        for _, x in valid[: self.structure.n_searches]:
-            tops += self._new_top(x, tops, max_iterations)
+        for value, x in valid[: self.structure.n_searches]:
+            if not tops or value > tops[0].value - _OUT_OF_REACH * max(self.bounds.shape[1], 100):
+                tops += self._new_top(x, tops, max_iterations)
         tops.sort(key=lambda top: -top.value)
         return [top for top in tops if top.value > tops[0].value - _RIVAL]
 
@@ -153,7 +156,13 @@ class _Screen:
         # Staying off the boundary leaves the real objective a slope to follow.
         limits = np.where(np.isfinite(self.space.limits), np.maximum(4, abs(x)), np.inf)
         top = climb(
-            self, x, curvature + np.eye(len(x)), limits, _ROUGH, min(max_iterations, 30), is_known
+            self,
+            x,
+            known[0].curvature if known else curvature + np.eye(len(x)),
+            limits,
+            _ROUGH,
+            min(max_iterations, 30),
+            is_known,
         )
         if top.walls:
             top = replace(top, x=0.5 * (x + top.x), curvature=curvature + np.eye(len(x)))

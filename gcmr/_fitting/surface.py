@@ -12,7 +12,7 @@ SITE_TOLERANCE = 1e-7
 
 
 class Surface:
-    """``barrier`` times log det Omega is added, which keeps a search inside positive definiteness."""
+    """``barrier`` times log det Omega is added, to keep the matrix positive definite."""
 
     def __init__(
         self, objective: Objective, space: Space, warm: Warm | None = None, barrier: float = 0.0

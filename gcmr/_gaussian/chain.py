@@ -20,6 +20,7 @@ class Chain:
     """Rows j < i have correlation (T_i ... T_(j+1) g)[0]; see ``_statespace.pyx``."""
 
     costly = False
+    common_rho: float | None
 
     def __init__(
         self, transitions: Array, moves: Array, g: Array, edges: Array, exchangeable: bool = False
@@ -52,21 +53,19 @@ class Chain:
         return transitions_bar, g_bar
 
     def densities(self, points: Array) -> tuple[Array, DensityPullback]:
-        def smooth(z: Array, with_structure: bool) -> tuple[Array, Array, FormBar]:
-            sites = np.stack([np.ones_like(z), z])
-            return _statespace.smooth(*self.arrays, sites, None, with_structure)
+        arrays = self.transitions, self.moves, self.gains
+        innovations, states = _statespace.whiten(*arrays, points)
+        scaled = innovations / self.var
 
         def pullback(weights: Array) -> tuple[Array, FormBar]:
-            # The log density is a constant plus a quadratic, so sqrt(weight) z carries the weight.
-            total = [(1 - len(points)) * bar for bar in smooth(0 * points[0], True)[2]]
-            points_bar = np.sqrt(weights)
-            for root, z in zip(points_bar, points, strict=True):
-                _, sites_bar, bars = smooth(root * z, True)
-                root *= sites_bar[1]
-                total = [so_far + bar for so_far, bar in zip(total, bars, strict=True)]
-            return points_bar, self.form_bar(*total)
+            bar = -weights * scaled
+            var_bar = -0.5 * ((bar * scaled).sum(axis=0) + 1 / self.var)
+            gains_bar, transitions_bar = _statespace.whiten_reverse(
+                *arrays, innovations, states, bar
+            )
+            return bar + weights * points, self.form_bar(gains_bar, var_bar, transitions_bar)
 
-        return np.array([smooth(z, False)[0][:, -1] for z in points]), pullback
+        return 0.5 * (points**2 - innovations * scaled - np.log(self.var)), pullback
 
 
 class ChainPosterior:

@@ -75,7 +75,7 @@ def log_probability(posterior: Posterior, bounds: Array, gradient: bool) -> LogP
 
 
 class Linearised:
-    """The derivative J of the site update, using dh = -(H * H) dp and dalpha = H (ds - alpha dp)."""
+    """The slope J of the site update, from dh = -(H * H) dp and dalpha = H (ds - alpha dp)."""
 
     def __init__(self, posterior: Posterior, bounds: Array) -> None:
         self.posterior, self.alpha = posterior, posterior.moments[1]

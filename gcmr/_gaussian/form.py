@@ -23,7 +23,10 @@ class Proposal(Protocol):
 
     base: Array  # the mean when the earlier draws are zero
     var: Array
-    segments: Array  # first rows of the stretches that get a log weight of their own
+
+    @property
+    def segments(self) -> Array:
+        """First rows of the stretches that get a log weight of their own."""
 
     def forward(self, draws: _ghk.Draws, n_threads: int) -> Array:
         """Log weights, (segments, draws)."""

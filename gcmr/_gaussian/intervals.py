@@ -42,7 +42,7 @@ def quantile_slopes(bounds: Array, u: Array | float, z: Array) -> tuple[Array, A
 
 def one_factor(edges: Array, bounds: Array, rho: Array) -> tuple[Array, Array, Array]:
     """Equicorrelated groups by quadrature: terms by row, and slopes in the bounds and each rho."""
-    by_group, bounds_bar, rho_bar = _ghk.one_factor(edges, *bounds, rho)
+    by_group, bounds_bar, rho_bar = _ghk.one_factor(edges, bounds[0], bounds[1], rho)
     is_point = bounds[0] == bounds[1]
     points = np.where(is_point, bounds[0], 0.0)
     terms = -log_phi(points) * is_point

@@ -66,7 +66,10 @@ def _replicates(
     outcomes = dict(enumerate(run_jobs(refit, seeds, n_jobs, "Refits", progress)))
     failures = {number: outcome for number, outcome in outcomes.items() if isinstance(outcome, str)}
     if failures:
-        message = f"{len(failures)} of {nrep} refits failed and are left out. The first: {next(iter(failures.values()))}"
+        message = (
+            f"{len(failures)} of {nrep} refits failed and are left out. The first: "
+            f"{next(iter(failures.values()))}"
+        )
         if len(failures) > nrep - 2:
             raise RuntimeError(message)
         _messages.warn(message, ConvergenceWarning)
@@ -162,8 +165,8 @@ class HausmanTest:
 
     def __repr__(self) -> str:
         return (
-            f"Hausman-type test: chi2 = {self.statistic:.2f} on {self.df} df, p = {self.pvalue:.3f} "
-            f"({self.n_failed} refits failed)\n{self.frame.round(4)}"
+            f"Hausman-type test: chi2 = {self.statistic:.2f} on {self.df} df, p = "
+            f"{self.pvalue:.3f} ({self.n_failed} refits failed)\n{self.frame.round(4)}"
         )
 
 
@@ -185,7 +188,8 @@ def hausman_test(
     )
     if not chosen or not set(chosen) <= set(usable):
         raise ValueError(
-            f"params must be among the estimated marginal parameters: {', '.join(fit.names[i] for i in usable)}."
+            "params must be among the estimated marginal parameters: "
+            f"{', '.join(fit.names[i] for i in usable)}."
         )
     _messages.require_count("nrep", nrep, len(chosen) + 2)
     gap = _gap(fit.objective, fit.held, fit.params)[chosen]

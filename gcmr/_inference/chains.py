@@ -13,7 +13,8 @@ def kept_iterations(n_iter: int, burn: int | None, share: int, thin: int = 1) ->
     kept = (n_iter - burn) // require_count("thin", thin)
     if kept < 8:
         raise ValueError(
-            f"n_iter={n_iter} includes the burn-in of {burn}, and leaves fewer than 8 draws. Raise it."
+            f"n_iter={n_iter} includes the burn-in of {burn}, and leaves fewer than 8 draws. "
+            "Raise it."
         )
     return burn, kept
 

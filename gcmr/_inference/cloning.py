@@ -122,7 +122,7 @@ class DataCloningResults:
         return (largest / largest[1]).rename_axis("n_clones")
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw `eigenvalue_ratios` beside 1 / clones, on ``ax`` if it is given, and return the figure."""
+        """Draw `eigenvalue_ratios` beside 1 / clones, on ``ax`` if given; return the figure."""
         return plot_eigenvalues(self.eigenvalue_ratios, ax)
 
 
@@ -137,8 +137,8 @@ def clone(
 ) -> DataCloningResults:
     if "corr.nugget" not in objective.names or held[objective.names.index("corr.nugget")] == 0:
         raise NotApplicableError(
-            "Data cloning needs a correlation with a positive nugget, such as Matern(..., nugget=True). "
-            "Use fit() for this model."
+            "Data cloning needs a correlation with a positive nugget, such as Matern(..., "
+            "nugget=True). Use fit() for this model."
         )
     _messages.require_count("n_clones", n_clones)
     burn, seed = kept_iterations(n_iter, burn, 6)[0], int(generator(rng).integers(2**62))
@@ -148,7 +148,8 @@ def clone(
     poor = results.ess.index[np.isnan(held) & ~(results.ess >= _LEAST_EFFECTIVE)]
     if len(poor):
         _messages.warn(
-            f"The effective sample size is below {_LEAST_EFFECTIVE} for {_messages.listing(poor)}. Raise n_iter.",
+            f"The effective sample size is below {_LEAST_EFFECTIVE} for "
+            f"{_messages.listing(poor)}. Raise n_iter.",
             ConvergenceWarning,
         )
     return results

@@ -14,7 +14,7 @@ from .._typing import Array
 
 
 def parse(names: list[str], constraints: Any) -> Any:
-    """Strings as (R, q); anything else as it is. Names are swapped out first, so all of them work."""
+    """Strings as (R, q); anything else as it is. Stand-ins for the names let any name work."""
     from patsy import DesignInfo, PatsyError
 
     texts = [constraints] if isinstance(constraints, str) else constraints
@@ -32,7 +32,8 @@ def parse(names: list[str], constraints: Any) -> Any:
         found = DesignInfo(list(stand_ins.values())).linear_constraint(swapped)
     except PatsyError as error:
         raise ValueError(
-            f"The constraint {constraints!r} cannot be read ({error.message}). The parameters are {', '.join(names)}."
+            f"The constraint {constraints!r} cannot be read ({error.message}). The parameters are "
+            f"{', '.join(names)}."
         ) from None
     return found.coefs, found.constants
 
@@ -95,14 +96,13 @@ def level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Arr
 
 
 def require_errors(fit: Fit, constraint: Any) -> None:
-    matrix = np.atleast_2d(
-        getattr(constraint, "coefs", constraint[0] if isinstance(constraint, tuple) else constraint)
-    )
+    constraint = getattr(constraint, "coefs", constraint)
+    matrix = np.atleast_2d(constraint[0] if isinstance(constraint, tuple) else constraint)
     if matrix.shape[1] == len(fit.names) and matrix[:, ~fit.has_error].any():
         names = np.array(fit.names)[matrix.any(axis=0) & ~fit.has_error]
         raise ValueError(
-            f"{_messages.listing(names)} is fixed or on the boundary, so it has no standard error. Use "
-            "compare_lr_test or a profile interval."
+            f"{_messages.listing(names)} is fixed or on the boundary, so it has no standard "
+            "error. Use compare_lr_test or a profile interval."
         )
 
 

@@ -100,7 +100,8 @@ class CovarianceChoice:
             )[0]
         if codes.min() < 0:
             raise ValueError(
-                f"The clusters are missing in {_messages.rows(design.labels, codes < 0)}. Fill them in."
+                f"The clusters are missing in {_messages.rows(design.labels, codes < 0)}. Fill "
+                "them in."
             )
         if codes.max() == 0:
             raise ValueError(
@@ -118,7 +119,7 @@ class CovarianceChoice:
         return _totals(row_scores(objective, params), clusters)
 
     def _long_run(self, objective: Objective, params: Array) -> Array:
-        """Newey and West's sum, with zeros for gaps and between groups so that lags are true lags."""
+        """Newey and West's sum, at true lags: gaps and the joins of groups hold zeros."""
         from statsmodels.stats import sandwich_covariance as sandwich
 
         design, lags = objective.design, self.keywords["maxlags"]
@@ -140,10 +141,11 @@ class CovarianceChoice:
             return scores.T @ scores, "Godambe (groups)"
         require_repeatable(objective)
         random = np.random.default_rng(objective.method.stream.key)
-        scores = np.array([
-            objective.with_response(replicate(objective, params, random)).evaluate(params, Warm())[1]
+        copies = (
+            objective.with_response(replicate(objective, params, random))
             for _ in range(_GODAMBE_REPLICATES)
-        ])  # fmt: skip
+        )
+        scores = np.array([copy.evaluate(params, Warm())[1] for copy in copies])
         return scores.T @ scores / len(scores), "Godambe (simulated)"
 
     def _variability(self, objective: Objective, params: Array) -> tuple[Array, str]:

@@ -29,7 +29,8 @@ def parameter_vector(names: list[str], params: Any, what: str = "params") -> Arr
     vector = np.array(params, dtype=float, ndmin=1)
     if vector.shape != (len(names),):
         raise ValueError(
-            f"{what} has shape {vector.shape}, but the model has {len(names)} parameters: {', '.join(names)}."
+            f"{what} has shape {vector.shape}, but the model has {len(names)} parameters: "
+            f"{', '.join(names)}."
         )
     return vector
 
@@ -104,7 +105,10 @@ def _boundary_message(fit: Fit) -> str:
     elif flagged[0] < len(fit.specification.schema.mean_names):
         cause = "at infinity, as under perfect separation or when a category has no events"
     else:
-        cause = "of the parameter space, or where the likelihood is flat; a simpler model may fit as well"
+        cause = (
+            "of the parameter space, or where the likelihood is flat; a simpler model may fit as "
+            "well"
+        )
     return (
         f"The maximum is on the boundary {cause}: {values}. Their standard errors are NaN. The "
         "others' hold with them fixed."
@@ -116,11 +120,13 @@ def cautions(fit: Fit) -> list[tuple[str, type[Warning]]]:
     found, objective = fit.estimate, fit.objective
     notes: list[tuple[str, type[Warning]]] = []
     if not found.converged:
+        saddle = (
+            "" if np.isfinite(found.cov).all() else ", and the Hessian is not that of a maximum"
+        )
         message = (
             f"The fit did not converge: after {found.iterations} iterations it is "
-            f"{found.scaled_gradient:.2g} standard errors from a stationary point"
-            f"{'' if np.isfinite(found.cov).all() else ', and the Hessian is not negative definite'}. "
-            "Raise maxiter, give other start_params, or simplify the model."
+            f"{found.scaled_gradient:.2g} standard errors from a stationary point{saddle}. Raise "
+            "maxiter, give other start_params, or simplify the model."
         )
         notes.append((message, ConvergenceWarning))
     if found.on_boundary.any():

@@ -15,7 +15,7 @@ from .._typing import Array
 from .delta import delta_errors, normal_quantile
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
-_SUMMARIES = {
+_SUMMARIES: dict[str, Any] = {
     "mean": np.mean,
     "median": np.median,
     "zero": lambda x, axis: 1.0 * (np.ptp(x, axis=axis) == 0) * x[0],
@@ -71,7 +71,7 @@ def _evaluation_points(covariates: Covariates, at: str) -> Covariates:
     exog_disp = (
         None if covariates.exog_disp is None else _SUMMARIES[at](covariates.exog_disp, axis=0)[None]
     )
-    offsets = np.mean(covariates.offset, keepdims=True), np.mean(covariates.offset_disp)
+    offsets = np.mean(covariates.offset, keepdims=True), float(np.mean(covariates.offset_disp))
     return Covariates(
         _SUMMARIES[at](covariates.exog, axis=0)[None], offsets[0], exog_disp, offsets[1]
     )
@@ -113,7 +113,7 @@ def marginal_effects(
     def effect(params: Array, column: int) -> Array:
         x, observed = points.exog[:, column], data.exog[:, column]
         if dummy and np.isin(observed, (0, 1)).all():
-            low, high, width = 0.0, 1.0, 1.0
+            low, high, width = 0 * x, 0 * x + 1, 1.0
         else:
             step = 1.0 if count and np.all(observed % 1 == 0) else 1e-4 * observed.std()
             low, high, width = x - step, x + step, 2 * step
@@ -125,7 +125,7 @@ def marginal_effects(
         return np.atleast_1d((change.T * (x if method.endswith("ex") else 1)).mean(axis=-1) / width)
 
     def effects(params: Array) -> Array:
-        return np.concatenate([effect(params, column) for column in varying])
+        return np.concatenate([effect(params, column) for column in varying.tolist()])
 
     index = pd.Index([schema.mean_names[column] for column in varying])
     if regression.shared_names:

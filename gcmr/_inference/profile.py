@@ -126,8 +126,8 @@ class Profile:
         node = _Node(at, start, llf, slopes[self._index] * self._slope_of_value(at))
         if llf > self._fit.estimate.llf + 0.05:
             warn(
-                f"The profile of {self.name!r} found a higher log-likelihood, {llf:.3f}, so the fit is "
-                f"not the maximum. Refit with start_params={start.params.tolist()}.",
+                f"The profile of {self.name!r} found a higher log-likelihood, {llf:.3f}, so the "
+                f"fit is not the maximum. Refit with start_params={start.params.tolist()}.",
                 ConvergenceWarning,
             )
         self._nodes.append(node)
@@ -218,7 +218,8 @@ class Profile:
         ):
             if is_boundary:
                 warn(
-                    f"The {word} end of the profile interval of {self.name!r} is the boundary, {end:g}.",
+                    f"The {word} end of the profile interval of {self.name!r} is the boundary, "
+                    f"{end:g}.",
                     BoundaryWarning,
                 )
         return low, high

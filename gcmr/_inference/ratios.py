@@ -27,8 +27,9 @@ def require_comparable(first: Fit, second: Fit) -> None:
     one, other = first.specification, second.specification
     if {first.method.kind, second.method.kind} != {"full"} and first.method is not second.method:
         raise ValueError(
-            f"A fit by {first.method.title} cannot be compared with one by {second.method.title}: a "
-            "surrogate or composite likelihood is on a scale of its own. Refit with one likelihood."
+            f"A fit by {first.method.title} cannot be compared with one by {second.method.title}: "
+            "a surrogate or composite likelihood is on a scale of its own. Refit with one "
+            "likelihood."
         )
     if (first.nobs, first.fingerprint) != (second.nobs, second.fingerprint):
         raise ValueError(
@@ -37,7 +38,8 @@ def require_comparable(first: Fit, second: Fit) -> None:
         )
     if one.marginal.discrete != other.marginal.discrete:
         raise ValueError(
-            "A density cannot be compared with a probability: one marginal is discrete and the other is not."
+            "A density cannot be compared with a probability: one marginal is discrete and the "
+            "other is not."
         )
     if first.method.kind == "composite" and not np.array_equal(
         first.objective.method.row_weights, second.objective.method.row_weights
@@ -94,7 +96,8 @@ def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
     require_comparable(larger, smaller)
     if larger.method.kind == "composite":
         raise NotApplicableError(
-            "A pairwise likelihood ratio is not chi-squared. Use wald_test, or compare the fits' clic."
+            "A pairwise likelihood ratio is not chi-squared. Use wald_test, or compare the fits' "
+            "clic."
         )
     df = int(larger.estimate.is_free.sum() - smaller.estimate.is_free.sum())
     if df <= 0:
@@ -104,18 +107,20 @@ def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
     statistic = 2 * (larger.estimate.llf - smaller.estimate.llf)
     if not looks_nested(larger, smaller):
         warn(
-            "The models do not look nested, so the chi-squared p-value may not hold. Compare their AIC.",
+            "The models do not look nested, so the chi-squared p-value may not hold. Compare "
+            "their AIC.",
             UserWarning,
         )
     elif statistic < -1e-3 - 8 * np.hypot(larger.estimate.llf_mcse, smaller.estimate.llf_mcse):
         warn(
-            "The restricted fit is the better, so the larger is not at its maximum. Give it start_params.",
+            "The restricted fit is the better, so the larger is not at its maximum. Give it "
+            "start_params.",
             ConvergenceWarning,
         )
     if names := _null_on_boundary(larger, smaller):
         warn(
-            f"The null hypothesis puts {listing(names)} on the boundary, so the chi-squared p-value is "
-            "only approximate. For one variance-like parameter it is twice too large.",
+            f"The null hypothesis puts {listing(names)} on the boundary, so the chi-squared "
+            "p-value is only approximate. For one variance-like parameter it is twice too large.",
             BoundaryWarning,
         )
     return statistic, float(stats.chi2.sf(statistic, df)), df

@@ -28,11 +28,11 @@ _NODES, _WEIGHTS = special.roots_legendre(48)
 class ConditionalPrediction:
     """The distribution of each new row given the observed responses, at the estimated parameters.
 
-    Made by :meth:`GCMRResults.predict_conditional`. An argument ``y`` or ``q`` is one value, one for
-    each new row, or a 2-D array with a row for each new row or a single row for them all. The result
-    is a Series, or for a 2-D argument a DataFrame. Binomial responses count successes. Ordinal and
-    labelled responses are given and returned as their labels, and count 0, 1, ... in moments and
-    in `crps`.
+    Made by :meth:`GCMRResults.predict_conditional`. An argument ``y`` or ``q`` is one value, one
+    for each new row, or a 2-D array with a row for each new row or a single row for them all. The
+    result is a Series, or for a 2-D argument a DataFrame. Binomial responses count successes.
+    Ordinal and labelled responses are given and returned as their labels, and count 0, 1, ... in
+    moments and in `crps`.
     """
 
     @np.errstate(all="ignore")
@@ -42,8 +42,8 @@ class ConditionalPrediction:
         covariates, complete = rows.covariates()
         if not complete.all():
             raise ValueError(
-                f"Covariates are missing in {_messages.rows(rows.labels, ~complete)} of the new data. "
-                "Fill them in, or drop those rows."
+                f"Covariates are missing in {_messages.rows(rows.labels, ~complete)} of the new "
+                "data. Fill them in, or drop those rows."
             )
         self._at = specification.regression.predictors(fit.params, covariates, rows.trials())
         invalid = np.isnan(
@@ -53,7 +53,8 @@ class ConditionalPrediction:
         )
         if invalid.any() and not specification.schema.has_trials:
             raise ValueError(
-                f"{self._marginal!r} has no valid distribution in {_messages.rows(rows.labels, invalid)} of the new data."
+                f"{self._marginal!r} has no valid distribution in "
+                f"{_messages.rows(rows.labels, invalid)} of the new data."
             )
         correlation = correlation or specification.correlation
         self._structure = correlation._bind(
@@ -61,7 +62,8 @@ class ConditionalPrediction:
         )
         if self._structure.names != objective.structure.names:
             raise ValueError(
-                "The new rows need correlations that the fit did not estimate. Keep to the fitted time levels."
+                "The new rows need correlations that the fit did not estimate. Keep to the fitted "
+                "time levels."
             )
         bounds = np.hstack(
             [fit.latent().bounds, np.full((2, len(complete)), [[-np.inf], [np.inf]])]
@@ -110,7 +112,8 @@ class ConditionalPrediction:
         if len(shape) > 2 or (shape and shape[0] not in (1, len(self._labels))):
             if len(shape) != 1 or len(self._labels) > 1:
                 raise ValueError(
-                    f"Give one value, or one for each of the {len(self._labels)} new rows; or a 2-D array for a grid."
+                    f"Give one value, or one for each of the {len(self._labels)} new rows; or a "
+                    "2-D array for a grid."
                 )
             shape = (1, len(values))
         if are_responses and levels is not None:
@@ -141,7 +144,7 @@ class ConditionalPrediction:
         return np.where(np.isinf(z), -np.inf, logs)
 
     def _summed(self, mixture: Mixture, at: Predictors) -> tuple[Array, Array] | None:
-        """A count's plausible values and its distribution function there, if they are few enough."""
+        """A count's plausible values, if they are few, and its distribution function there."""
         if not self._marginal.discrete:
             return None
         ends = np.hstack(

@@ -27,7 +27,7 @@ def _hermite_sums(z: Array, weights: Array, count: int) -> Array:
 
 
 def _hermite_coefficients(marginal: Marginal, at: Predictors, count: int) -> Array:
-    """(count, rows) coefficients of each standardised response in its latent variable, from degree 1."""
+    """(count, rows) coefficients of each standardised response, from degree 1."""
     n = len(at.eta)
     if marginal.discrete:
         low, high = (marginal._quantile(np.full(n, end), at) for end in (-7.5, 7.5))
@@ -39,11 +39,13 @@ def _hermite_coefficients(marginal: Marginal, at: Predictors, count: int) -> Arr
         coefficients = sums / np.sqrt(np.arange(1, count + 1))[:, None]
     else:
         nodes, weights = special.roots_hermitenorm(80)
-        y = marginal._quantile(np.tile(nodes, n), at[np.repeat(np.arange(n), len(nodes))]).reshape(
-            n, -1
-        )
+        values = marginal._quantile(
+            np.tile(nodes, n), at[np.repeat(np.arange(n), len(nodes))]
+        ).reshape(n, -1)
         weighted = (
-            np.nan_to_num(y - y[:, [len(nodes) // 2]], posinf=0, neginf=0) * weights / weights.sum()
+            np.nan_to_num(values - values[:, [len(nodes) // 2]], posinf=0, neginf=0)
+            * weights
+            / weights.sum()
         )
         coefficients = _hermite_sums(nodes, weighted, min(count, 40) + 1)[1:]
     return coefficients / np.sqrt(marginal._variance(at))

@@ -55,7 +55,8 @@ class Request:
         if new is None:
             if any(value is not None for value in given.values()):
                 raise ValueError(
-                    f"{', '.join(k for k, v in given.items() if v is not None)} can be given only with new data."
+                    f"{', '.join(k for k, v in given.items() if v is not None)} can be given only "
+                    "with new data."
                 )
             design = specification.design
             self.covariates, self.trials, self.labels = (
@@ -104,6 +105,7 @@ class Request:
         if marginal._location_is_mean and outside.any():
             _messages.warn(
                 f"The link gives a mean outside the range of {marginal._title} in "
-                f"{_messages.rows(self.labels[self.complete], outside)}. Use a link that cannot, such as log or logit.",
+                f"{_messages.rows(self.labels[self.complete], outside)}. Use a link that cannot, "
+                "such as log or logit.",
                 UserWarning,
             )

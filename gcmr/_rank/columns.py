@@ -31,8 +31,8 @@ def level_codes(column: pd.Series, labels: pd.Index) -> Array:
     ):
         raise ValueError(
             f"Column {name!r} has {len(levels.categories)} levels with no order "
-            f"({_messages.listing(levels.categories)}). Make it an ordered categorical, or split it "
-            "into binary columns."
+            f"({_messages.listing(levels.categories)}). Make it an ordered categorical, or split "
+            "it into binary columns."
         )
     codes = np.full(len(column), -1)
     codes[is_present] = levels.codes

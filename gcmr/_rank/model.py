@@ -105,7 +105,8 @@ class RankCopula:
             and np.linalg.eigvalsh(scale)[0] > 0
         ):
             raise ValueError(
-                f"The prior needs prior_df above {p - 1} and a positive definite {p} x {p} prior_scale."
+                f"The prior needs prior_df above {p - 1} and a positive definite {p} x {p} "
+                "prior_scale."
             )
 
     def fit(
@@ -160,7 +161,7 @@ class RankCopula:
         pauses = np.union1d(
             stops, np.arange(0, stops[-1], max(1, _CELLS_PER_CALL // self._codes.size))
         )
-        draws, imputations = [], []
+        draws, imputations = [], list[Array]()
         with (
             serial_blas,
             workers(min(threads, n_chains)) as each,
@@ -180,8 +181,8 @@ class RankCopula:
         rhat, ess = results.rhat.max().max(), results.ess.min().min()
         if not (rhat <= _WORST_RHAT and ess >= _LEAST_EFFECTIVE):
             _messages.warn(
-                f"The chains have not mixed: the largest R-hat is {rhat:.3f} and the least effective "
-                f"sample size (ESS) is {ess:.0f}. Raise n_iter.",
+                f"The chains have not mixed: the largest R-hat is {rhat:.3f} and the least "
+                f"effective sample size (ESS) is {ess:.0f}. Raise n_iter.",
                 ConvergenceWarning,
             )
         return results

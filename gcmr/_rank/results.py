@@ -63,7 +63,7 @@ class RankCopulaResults:
 
     @property
     def _pair_draws(self) -> Array:
-        return self.corr_draws[:, :, *self._upper]
+        return self.corr_draws[:, :, self._upper[0], self._upper[1]]
 
     @cached_property
     def _coefficient_draws(self) -> Array:
@@ -77,7 +77,7 @@ class RankCopulaResults:
 
     @cached_property
     def regression_coefs(self) -> pd.DataFrame:
-        """The posterior mean of the latent regressions: each row on the other columns, 0 on itself."""
+        """Mean latent regressions: each row's variable on the others, and 0 on itself."""
         return self._square(self._coefficient_draws.mean(axis=(0, 1)))
 
     @cached_property
@@ -125,7 +125,7 @@ class RankCopulaResults:
         return self._posterior(alpha, which)[["lower", "upper"]]
 
     def summary(self, alpha: float = 0.05) -> Any:
-        """The correlations and regression coefficients, with intervals of probability 1 - ``alpha``."""
+        """The correlations and regressions, with intervals of probability 1 - ``alpha``."""
         diagnostics = {
             "R-hat": self.rhat.to_numpy()[self._upper],
             "ESS": self.ess.to_numpy()[self._upper],
@@ -145,7 +145,8 @@ class RankCopulaResults:
                 ),
             ],
             [
-                f"{len(self._data)} rows, {(self._codes < 0).sum()} missing cells; {n_chains} chains of {n_draws} draws."
+                f"{len(self._data)} rows, {(self._codes < 0).sum()} missing cells; {n_chains} "
+                f"chains of {n_draws} draws."
             ],
         )
 
@@ -163,7 +164,7 @@ class RankCopulaResults:
         return pd.DataFrame(columns).set_axis(self._data.index)
 
     def impute(self, n: int | None = None) -> pd.DataFrame | list[pd.DataFrame]:
-        """Fill the missing cells with draws from the posterior, through each column's own quantiles.
+        """Fill the missing cells with posterior draws, through each column's own quantiles.
 
         Parameters
         ----------
@@ -179,7 +180,8 @@ class RankCopulaResults:
             return self._completed(self._imputations[-1])
         if _messages.require_count("n", n) > len(self._imputations):
             raise ValueError(
-                f"Only {len(self._imputations)} imputations were kept. Fit with more chains or draws."
+                f"Only {len(self._imputations)} imputations were kept. Fit with more chains or "
+                "draws."
             )
         chosen = np.linspace(len(self._imputations) - 1, 0, n).round().astype(int)
         return [self._completed(cells) for cells in self._imputations[chosen]]
@@ -203,7 +205,9 @@ class RankCopulaResults:
                 "draw": np.arange(draws.shape[1]),
                 f"{name}_pair": pairs,
             }
-            posterior[name] = xarray.DataArray(draws[:, :, *cells], coords, list(coords))
+            posterior[name] = xarray.DataArray(
+                draws[:, :, cells[0], cells[1]], coords, list(coords)
+            )
         return arviz.convert_to_inference_data(xarray.Dataset(posterior))
 
     def plot(self, fig: Any = None) -> Any:

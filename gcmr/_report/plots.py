@@ -30,15 +30,19 @@ def map_of(structure: Structure) -> tuple[Array, list[str]] | None:
 def draw_map(
     ax: Any, coords: Array, names: list[str], values: Array, label: str, **style: Any
 ) -> None:
-    dots = ax.scatter(
-        *coords.T,
-        c=values,
-        s=np.clip(2e4 / len(values), 2, 70),
-        linewidths=0.3,
-        edgecolors="0.5" if len(values) < 500 else "face",
-        **style,
-    )
-    ax.figure.colorbar(dots, ax=ax, label=label)
+    (east, column), (north, row) = (np.unique(x, return_inverse=True) for x in coords.T)
+    if min(len(east), len(north)) > 1 and len(east) * len(north) == len(
+        np.unique(coords, axis=0)
+    ) == len(values):
+        grid = np.empty((len(north), len(east)))
+        grid[row, column] = values
+        shown = ax.pcolormesh(east, north, grid, **style)
+    else:
+        size = np.clip(2e4 / len(values), 2, 70)
+        shown = ax.scatter(
+            *coords.T, c=values, s=size, linewidths=0.3 * (size > 30), edgecolors="0.5", **style
+        )
+    ax.figure.colorbar(shown, ax=ax, label=label)
     ax.set(xlabel=names[0], ylabel=names[1])
     ax.set_aspect("equal", adjustable="datalim")
 
@@ -87,7 +91,14 @@ def plot_prediction(
     if located:
         coords, names = located
         draw_map(ax, coords[is_new], names, means, f"Conditional mean of {literal(name)}")
-        ax.plot(*coords[~is_new].T, "k+", markersize=3, markeredgewidth=0.5, label="Observed sites")
+        ax.plot(
+            *coords[~is_new].T,
+            "w.",
+            markersize=4,
+            markeredgewidth=0.4,
+            markeredgecolor="k",
+            label="Observed sites",
+        )
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
         return figure
     groups, places = layout.groups[is_new], getattr(structure, "places", layout.time)
@@ -110,7 +121,7 @@ def plot_prediction(
     )
     if len(shown):
         ax.plot(places[shown], observed[shown], ".-", color="0.3", linewidth=0.7, label="Observed")
-    ax.set(xlabel=f"Time, in steps of {scale}" if is_series else "New row", ylabel=literal(name))
+    ax.set(xlabel="Time" if is_series else "New row", ylabel=literal(name))
     if is_series and scale.unit in (
         "month",
         "day",

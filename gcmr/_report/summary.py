@@ -79,7 +79,13 @@ def summary(
         _coefficients(fit, errors, xname, alpha),
         [Table(_facts(fit, yname), title=title or TITLE)],
     )
-    formats = [number, number, "{:.3f}".format, "{:.3f}".format, *[partial(number, digits=3)] * 2]
+    formats: list[Any] = [
+        number,
+        number,
+        "{:.3f}".format,
+        "{:.3f}".format,
+        *[partial(number, digits=3)] * 2,
+    ]
     blocks = fit.specification.regression.split(np.arange(len(frame)))
     for name, rows in zip(("Mean", "Dispersion", "Thresholds", "Correlation"), blocks, strict=True):
         if len(rows):

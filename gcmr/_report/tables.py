@@ -180,7 +180,10 @@ class Summary(_Escaped, summary.Summary):
             )
             for index, row in enumerate(table.lines):
                 if not table.has_header:
-                    line = f"{row[0]}{row[1]:>{left - len(row[0])}}   {row[2]}{row[3]:>{width - 3 - left - len(row[2])}}"
+                    line = (
+                        f"{row[0]}{row[1]:>{left - len(row[0])}}   "
+                        f"{row[2]}{row[3]:>{width - 3 - left - len(row[2])}}"
+                    )
                 else:
                     cells = "".join(
                         cell.rjust(size + spare)

@@ -116,8 +116,8 @@ class CAR(Correlation):
             raise ValueError(
                 f"Column {self.region!r} has regions that the adjacency does not know: "
                 f"{_messages.listing(pd.unique(values[unknown]))}, in "
-                f"{_messages.rows(layout.labels, unknown)}. Correct the ids, or add the regions (an "
-                "edge table pairs a region that has no neighbours with itself)."
+                f"{_messages.rows(layout.labels, unknown)}. Correct the ids, or add the regions "
+                "(an edge table pairs a region that has no neighbours with itself)."
             )
         return regions
 
@@ -134,7 +134,7 @@ class CAR(Correlation):
 
 
 class _Areal(Structure):
-    """With D^-1/2 A D^-1/2 = V diag(values) V', the covariance is V diag(1 / (1 - rho values)) V'."""
+    """If D^-1/2 A D^-1/2 = V diag(l) V', then Omega is V diag(1 / (1 - rho l)) V', rescaled."""
 
     display = "space"
     separation_name = "Borders crossed"

@@ -45,9 +45,9 @@ class Layout:
             return (np.cumsum(self.in_subset) - 1)[self.positions]
         if self.n_new:
             raise ValueError(
-                f"{what} has {length} rows, which do not cover the new ones. Pass correlation= with "
-                "the rows of the data followed by the new rows, or predict rows of the data whose "
-                "response is missing."
+                f"{what} has {length} rows, which do not cover the new ones. Pass correlation= "
+                "with the rows of the data followed by the new rows, or predict rows of the data "
+                "whose response is missing."
             )
         raise ValueError(
             f"{what} has {length} rows, but the data have {len(self.in_subset)}. Give one for each "

@@ -52,7 +52,7 @@ def _distinct_pairs(nearest: Array) -> Array:
 
 
 class Sites:
-    """Rows at coordinates. ``points`` are in a Euclidean space that keeps the order of distances."""
+    """Rows at coordinates. ``points`` are Euclidean, with distances in the same order."""
 
     def __init__(self, layout: Layout, coords: Any, haversine: bool) -> None:
         if isinstance(coords, np.ndarray):

@@ -112,11 +112,11 @@ class VecchiaField(Field):
         for given, members in self.conditionals:
             alike[len(given), len(members)].append(np.concatenate([given, members]))
         pieces: list[Piece] = []
-        for (given, _), blocks in alike.items():
+        for (n_given, _), blocks in alike.items():
             for stack in in_batches(np.array(blocks)):
-                pieces.append(BlockPiece(self, stack, 1, given))
-                if given:
-                    pieces.append(BlockPiece(self, stack[:, :given], -1, given))
+                pieces.append(BlockPiece(self, stack, 1, n_given))
+                if n_given:
+                    pieces.append(BlockPiece(self, stack[:, :n_given], -1, n_given))
         return pieces
 
     @cached_property

@@ -21,8 +21,6 @@ class ContinuousExtension(DistributionalTransform):
         return Pilot(self.structure, self.stream)
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
-        if np.all(bounds[0] == bounds[1]):
-            return super().estimator(piece, form, bounds, warm)
 
         def run(stream: Stream, gradient: bool) -> LogProbability:
             n, firsts = bounds.shape[1], form.edges[:-1]

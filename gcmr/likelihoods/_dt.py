@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from .._gaussian.ep import LogProbability
 from .._gaussian.form import Form
-from .._gaussian.ghk import Stream
-from .._gaussian.intervals import quantile, quantile_slopes
+from .._gaussian.intervals import quantile
 from .._typing import Array
 from ..correlations._structure import Piece
-from ._method import Estimator, Method, Warm
+from ._method import Estimator, Method, Warm, at_medians
 from ._predictive import predictive_logs
 
 # The mean fitted probability at which the limiting bias of a correlation of 0.5 passes about 0.04,
@@ -26,15 +24,7 @@ class DistributionalTransform(Method):
         return self
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
-        def run(stream: Stream, gradient: bool) -> LogProbability:
-            z = quantile(bounds, 0.5)
-            terms, pullback = form.densities(z[None])
-            if not gradient:
-                return LogProbability(terms[0])
-            z_bar, form_bar = pullback(np.ones_like(terms))
-            return LogProbability(terms[0], z_bar * quantile_slopes(bounds, 0.5, z), form_bar)
-
-        return Estimator(run)
+        return at_medians(form, bounds)
 
     def predictive(self, bounds: Array, params: Array, warm: Warm) -> Array:
         points = np.tile(quantile(bounds, 0.5), (2, 1))

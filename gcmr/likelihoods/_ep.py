@@ -14,10 +14,7 @@ class ExpectationPropagation(Method):
     title = "EP"
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
-        if (bounds[0] == bounds[1]).all():
-            posterior = form.absorb(ep.point_sites(bounds), with_slope=True)
-        else:
-            posterior = warm.fit(piece, form, bounds)
+        posterior = warm.fit(piece, form, bounds)
         return Estimator(lambda stream, gradient: ep.log_probability(posterior, bounds, gradient))
 
     def predictive(self, bounds: Array, params: Array, warm: Warm) -> Array:

@@ -1,7 +1,7 @@
 """The method of Genz and Bretz (2002): the textbook integrand, reordered, on a shifted lattice.
 
 The tent map and an even number of points make the lattice antithetic. The order is found once, at
-rough parameters, so the likelihood is smooth. A series keeps its time order, and so its linear cost.
+rough parameters, so the likelihood is smooth. A series keeps its time order and linear cost.
 """
 
 from collections.abc import Callable

@@ -12,15 +12,15 @@ from ._ep import ExpectationPropagation
 from ._method import Estimator, Method, Warm
 
 
-def _has_quadrature(form: Form, bounds: Array) -> bool:
-    return form.common_rho is not None and form.common_rho >= 0 and np.any(bounds[0] != bounds[1])
+def _has_quadrature(form: Form) -> bool:
+    return form.common_rho is not None and form.common_rho >= 0
 
 
 class Pilot(ExpectationPropagation):
     """`Guided` short of its simulation."""
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
-        if not _has_quadrature(form, bounds):
+        if not _has_quadrature(form):
             return super().estimator(piece, form, bounds, warm)
         rho = np.full(len(form.edges) - 1, form.common_rho)
         terms, bounds_bar, rho_bar = one_factor(form.edges, bounds, rho)
@@ -41,7 +41,7 @@ class Guided(Pilot):
         return bool(by_quadrature) or super().is_exact(bounds, params)
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
-        if _has_quadrature(form, bounds) or np.all(bounds[0] == bounds[1]):
+        if _has_quadrature(form):
             return super().estimator(piece, form, bounds, warm)
         sampler = Sampler(form, warm.fit(piece, form, bounds), bounds)
 

@@ -17,6 +17,7 @@ from .. import _ep
 from .._gaussian.ep import LogProbability, lone_sites, warm_fit
 from .._gaussian.form import Form, Posterior
 from .._gaussian.ghk import Stream
+from .._gaussian.intervals import quantile, quantile_slopes
 from .._resources import serial_blas, workers
 from .._typing import Array
 from ..correlations._structure import Piece, Structure
@@ -91,7 +92,16 @@ class Method:
         return nullcontext() if self.wants_blas_threads else serial_blas
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+        """For a piece with some intervals."""
         raise NotImplementedError
+
+    def _any_estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+        own = np.take(bounds, piece.rows, axis=1)
+        return (
+            at_medians(form, own)
+            if (own[0] == own[1]).all()
+            else self.estimator(piece, form, own, warm)
+        )
 
     def is_exact(self, bounds: Array, params: Array) -> bool:
         """Whether the value is the true likelihood, to rounding."""
@@ -112,8 +122,7 @@ class Method:
     def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: Warm) -> Ratio:
         def task(piece: Piece, stream: Stream) -> tuple[LogProbability, Array | None]:
             form, pullback = piece.at(params)
-            own = np.take(bounds, piece.rows, axis=1)
-            result = self.estimator(piece, form, own, warm).run(stream, gradient)
+            result = self._any_estimator(piece, form, bounds, warm).run(stream, gradient)
             params_bar, result.form_bar = pullback(result.form_bar) if gradient else None, ()
             return result, params_bar
 
@@ -131,12 +140,13 @@ class Method:
 
     def error(self, bounds: Array, params: Array, warm: Warm) -> float:
         """The Monte Carlo standard error, from independent runs of each group or window."""
+        if self.is_exact(bounds, params):
+            return 0.0
         n_parts = max(self.structure.units.max() + 1, bounds.shape[1] // 256)
         n_runs = int(np.clip(48 // n_parts, 2, 12))
 
         def task(piece: Piece, stream: Stream) -> Array:
-            own = np.take(bounds, piece.rows, axis=1)
-            estimator = self.estimator(piece, piece.at(params)[0], own, warm)
+            estimator = self._any_estimator(piece, piece.at(params)[0], bounds, warm)
             if not estimator.is_random:
                 return np.zeros(2)
             used = estimator.run(stream, False).terms
@@ -157,7 +167,7 @@ class Method:
         raise NotImplementedError
 
     def row_terms(self, bounds: Array, params: Array, warm: Warm) -> Array:
-        """`predictive`, with each group's remainder shared among its intervals so that sums agree."""
+        """`predictive`, with each group's remainder shared among its intervals."""
         units = self.structure.units
         terms = self.predictive(bounds, params, warm)
         remainder = np.bincount(units, self.evaluate(bounds, params, False, warm).terms - terms)
@@ -167,6 +177,22 @@ class Method:
     def caution(self, bounds: Array, params: Array, log_density: Array) -> str | None:
         """A reason to distrust a fit by this method."""
         return None
+
+
+def at_medians(form: Form, bounds: Array) -> Estimator:
+    """The copula density at each row's median, which for points is the exact answer."""
+    are_points = (bounds[0] == bounds[1]).all()
+    z = bounds[0] if are_points else quantile(bounds, 0.5)
+    terms, pullback = form.densities(z[None])
+
+    def run(stream: Stream, gradient: bool) -> LogProbability:
+        if not gradient:
+            return LogProbability(terms[0])
+        z_bar, form_bar = pullback(np.ones((1, 1)))
+        slopes = np.full((2, 1), 0.5) if are_points else quantile_slopes(bounds, 0.5, z)
+        return LogProbability(terms[0], z_bar * slopes, form_bar)
+
+    return Estimator(run)
 
 
 def divide_by_masses(ratio: Ratio, bounds: Array, weights: Array | float) -> None:

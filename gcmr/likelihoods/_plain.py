@@ -1,7 +1,5 @@
 """The textbook GHK simulator, which does not look ahead."""
 
-import numpy as np
-
 from .._gaussian.ep import point_sites
 from .._gaussian.form import Form
 from .._gaussian.ghk import Sampler
@@ -22,8 +20,6 @@ class Plain(ExpectationPropagation):
         return Pilot(self.structure, self.stream)
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
-        if np.all(bounds[0] == bounds[1]):
-            return super().estimator(piece, form, bounds, warm)
         sampler = Sampler(form, form.absorb(point_sites(bounds)), bounds)
         return Estimator(
             lambda stream, gradient: sampler.log_probability(stream, gradient, None), is_random=True

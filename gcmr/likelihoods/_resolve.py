@@ -13,18 +13,16 @@ from ._method import Method
 from ._pairwise import Pairwise, PairwiseLikelihood
 from ._plain import Plain
 
-_BY_NAME: dict[str, type[Method]] = {
-    method.name: method
-    for method in (
-        Guided,
-        Plain,
-        GenzBretz,
-        ExpectationPropagation,
-        DistributionalTransform,
-        ContinuousExtension,
-        PairwiseLikelihood,
-    )
-}
+_METHODS: tuple[type[Method], ...] = (
+    Guided,
+    Plain,
+    GenzBretz,
+    ExpectationPropagation,
+    DistributionalTransform,
+    ContinuousExtension,
+    PairwiseLikelihood,
+)
+_BY_NAME = {method.name: method for method in _METHODS}
 
 
 def method_class(likelihood: str | Pairwise) -> type[Method]:

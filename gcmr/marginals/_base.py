@@ -19,10 +19,10 @@ from .._typing import Array
 from ._links import link_name, portable_link, resolve_link
 from ._rows import Predictors, Response
 
-STEP = 5e-5  # of central differences in a log or logit: truncation and rounding both near 1e-10
+_STEP = 5e-5  # of central differences in a log or logit: truncation and rounding both near 1e-10
 
 
-def central(function: Callable[[float], Array], step: float = STEP) -> Array:
+def central(function: Callable[[float], Array], step: float = _STEP) -> Array:
     return (function(step) - function(-step)) / (2 * step)
 
 

@@ -34,8 +34,8 @@ class _Successes(DiscreteMarginal):
         name, y, levels = response.name, response.values, response.levels
         if levels is not None and len(levels) > 2:
             raise ValueError(
-                f"The response {name!r} has {len(levels)} labels ({_messages.listing(levels)}), but "
-                f"{self._title} takes two. Merge them, or use Ordinal."
+                f"The response {name!r} has {len(levels)} labels ({_messages.listing(levels)}), "
+                f"but {self._title} takes two. Merge them, or use Ordinal."
             )
         super()._prepare(response, labels)
         trials = np.ones(len(y)) if response.trials is None else response.trials
@@ -46,7 +46,8 @@ class _Successes(DiscreteMarginal):
         ):
             if bad.any():
                 raise ValueError(
-                    f"The response {name!r} {fault} in {_messages.rows(labels, bad)}. {self._remedy()}"
+                    f"The response {name!r} {fault} in {_messages.rows(labels, bad)}. "
+                    f"{self._remedy()}"
                 )
         return response
 

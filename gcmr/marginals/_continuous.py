@@ -9,12 +9,14 @@ from scipy import special, stats
 from .._gamma import log_beta_kernel, log_gamma_kernel
 from .._gaussian.intervals import log_phi, score_from_logs
 from .._typing import Array
-from ._base import STEP, Marginal, central
+from ._base import Marginal, central
 from ._links import log_extreme_cdf, log_sides, log_slope, logit_slope
 from ._rows import Predictors
 from ._special import (
     beta_score,
+    beta_score_slopes,
     gamma_score,
+    log_beta_kernel_slopes,
     log_minus_digamma,
     log_ratio,
 )
@@ -187,27 +189,18 @@ class Beta(Marginal):
     def _log_density(self, y: Array, at: Predictors) -> Array:
         return log_beta_kernel(*self._shapes(at), y, 1 - y) - np.log(y) - np.log1p(-y)
 
+    def _by_parameters(self, a: Array, b: Array, by_logs: Array, at: Predictors) -> list[Array]:
+        by_logit = (b * by_logs[0] - a * by_logs[1]) / at.dispersion
+        return [by_logit * logit_slope(self.link, at.eta), by_logs[0] + by_logs[1]]
+
     def _log_density_slopes(self, y: Array, at: Predictors) -> list[Array]:
-        (a, b), total = self._shapes(at), at.dispersion
-        common = log_minus_digamma(total)
-        by_log_a = a * (log_ratio(total * y, a) + log_minus_digamma(a) - common)
-        by_log_b = b * (log_ratio(total * (1 - y), b) + log_minus_digamma(b) - common)
-        by_logit = (b * by_log_a - a * by_log_b) / total
-        return [by_logit * logit_slope(self.link, at.eta), by_log_a + by_log_b]
+        a, b = self._shapes(at)
+        return self._by_parameters(a, b, log_beta_kernel_slopes(a, b, y, 1 - y), at)
 
     def _score_slopes(self, y: Array, z: Array, at: Predictors) -> list[Array]:
         a, b = self._shapes(at)
-        mean, rest = a / at.dispersion, b / at.dispersion
-
-        # Central steps of the logit and the log precision, in one call. Stepping each shape alone
-        # would cancel when the precision is large.
-        steps, ones = STEP * np.array([[[1], [-1]]]), np.ones(len(y))
-        moved_a, moved_b = (
-            a * np.exp(np.array([[rest], [ones]]) * steps),
-            b * np.exp(np.array([[-mean], [ones]]) * steps),
-        )
-        ends = beta_score(
-            moved_a.ravel(), moved_b.ravel(), np.tile(y, 4), np.tile(1 - y, 4)
-        ).reshape(2, 2, -1)
-        by_logit, by_precision = (ends[:, 0] - ends[:, 1]) / (2 * STEP)
-        return [by_logit * logit_slope(self.link, at.eta), by_precision]
+        slopes = np.array(self._by_parameters(a, b, beta_score_slopes(a, b, y, 1 - y, z), at))
+        rest = np.flatnonzero(np.isnan(slopes[0]))
+        if len(rest):
+            slopes[:, rest] = super()._score_slopes(y[rest], z[rest], at[rest])
+        return list(slopes)

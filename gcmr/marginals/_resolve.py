@@ -36,7 +36,7 @@ def resolve_marginal(marginal: Any) -> Marginal:
             marginal.link = resolve_link(marginal.default_link)
         return marginal
     for kind in _BY_NAME.values():
-        if isinstance(marginal, getattr(families, kind.__name__, ())):
+        if isinstance(marginal, families.Family) and type(marginal).__name__ == kind.__name__:
             return kind(link=marginal.link)
     raise TypeError(
         f"marginal={marginal!r} is not a marginal. Give one from gcmr.marginals, its name "

@@ -13,10 +13,10 @@ from ._comparison import OrderSelection, compare, select_arma_order
 from ._inference.bootstrap import Bootstrap, HausmanTest
 from ._inference.cloning import DataCloningResults
 from ._inference.margins import MarginalEffects
+from ._inference.prediction_intervals import PredictionResults
 from ._inference.profile import Profile
 from ._namespace import publish
 from ._prediction.conditional import ConditionalPrediction
-from ._prediction.intervals import PredictionResults
 from ._rank.model import RankCopula
 from ._rank.results import RankCopulaResults
 from ._version import __version__ as __version__

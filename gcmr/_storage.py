@@ -50,20 +50,19 @@ def _pack_values(values: Any) -> dict[str, Any]:
             "levels": array.categories.tolist(),
             "ordered": array.ordered,
         }
-    return {"values": values.to_numpy(), "is_object": values.dtype == object}
+    if isinstance(values.dtype, np.dtype):
+        return {"values": values.to_numpy(), "dtype": values.dtype.name}
+    return {"values": values.to_numpy(object, na_value=None), "dtype": str(values.dtype)}
 
 
-def _unpack_values(state: dict[str, Any]) -> pd.Index:
+def _unpack_values(state: dict[str, Any]) -> pd.Series:
     if "codes" in state:
-        return pd.CategoricalIndex(
+        return pd.Series(
             pd.Categorical.from_codes(state["codes"], state["levels"], state["ordered"])
         )
-    values = state["values"]
-    return pd.Index(
-        list(values) if values.dtype == object else values,
-        dtype=object if state["is_object"] else None,
-        tupleize_cols=False,
-    )
+    # Before pandas 3, "str" would turn a missing value into text.
+    is_old_text = state["dtype"] == "str" and pd.Series([""]).dtype == object
+    return pd.Series(state["values"], dtype=object if is_old_text else state["dtype"])
 
 
 def _pack(value: Any) -> Any:
@@ -78,11 +77,8 @@ def _pack(value: Any) -> Any:
         levels = [_pack_values(value.get_level_values(level)) for level in range(value.nlevels)]
         return {"is": "index", "levels": levels, "names": list(value.names)}
     if isinstance(value, pd.DataFrame):
-        return {
-            "is": "table",
-            "length": len(value),
-            "columns": {name: _pack_values(column) for name, column in value.items()},
-        }
+        columns = {name: _pack_values(column) for name, column in value.items()}
+        return {"is": "table", "index": _pack(value.index), "columns": columns}
     return {"is": "plain", "value": value}
 
 
@@ -91,15 +87,17 @@ def _unpack(state: dict[str, Any]) -> Any:
     if tag == "scope":
         return Scope({}, state["values"])
     if tag == "index":
-        levels = list(map(_unpack_values, state["levels"]))
+        levels = [
+            pd.Index(level, dtype=level.dtype, tupleize_cols=False)
+            for level in map(_unpack_values, state["levels"])
+        ]
         return (pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]).set_names(
             state["names"]
         )
     if tag == "table":
-        columns = {
-            name: pd.Series(_unpack_values(column)) for name, column in state["columns"].items()
-        }
-        return pd.DataFrame(columns, index=pd.RangeIndex(state["length"]))
+        index, columns = _unpack(state["index"]), state["columns"]
+        values = {name: _unpack_values(column) for name, column in columns.items()}
+        return pd.DataFrame(values, index=pd.RangeIndex(len(index))).set_axis(index)
     if tag == "plain":
         return state["value"]
     return _RECORDS[tag](**{name: _unpack(value) for name, value in state.items() if name != "is"})

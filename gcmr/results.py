@@ -12,17 +12,17 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
 
 from . import _messages, _storage
-from ._design.new_rows import NewRows
+from ._display import diagnostics, plots
 from ._fit import Fit, fit_of
 from ._inference import constraints, delta, fitting, margins, ratios
 from ._inference.bootstrap import Bootstrap, HausmanTest, bootstrap, hausman_test
 from ._inference.covariance import CovarianceChoice, row_scores
+from ._inference.prediction_intervals import PredictionResults
 from ._inference.profile import Profile
 from ._prediction import implied, residuals
 from ._prediction.conditional import ConditionalPrediction
-from ._prediction.intervals import PredictionResults
 from ._prediction.marginal import Request
-from ._report import diagnostics, plots, summary
+from ._report import summary
 from ._simulation import simulate
 from ._typing import Array, Seed
 from .correlations import Correlation
@@ -669,9 +669,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         -------
         ConditionalPrediction
         """
-        return ConditionalPrediction(
-            self._fit, NewRows(self._fit.specification.schema, new, True, **by_row), correlation
-        )
+        return ConditionalPrediction(self._fit, new, by_row, correlation)
 
     def simulate(self, nsim: int = 1, rng: Seed = None) -> pd.DataFrame:
         """Draw new responses for the used rows. See :meth:`GCMR.simulate`."""

@@ -197,6 +197,12 @@ REFUSALS = {
     "no response": ("~ x", DATA, {}, "one response"),
     "unknown column": ("y ~ raet", DATA, {}, "'raet'.*Did you mean 'rate'"),
     "unknown groups": ("y ~ x", DATA, {"groups": "idd"}, "no column 'idd' for groups=.*'id'"),
+    "series in another order": (
+        "y ~ x",
+        DATA.reset_index()[::-1],
+        {"groups": DATA.reset_index()["id"]},
+        "by label or by position",
+    ),
     "short array": ("y ~ x", DATA, {"groups": [1, 2]}, "groups has 2 values.*32 rows"),
     "misspelt marginal": ("y ~ x", DATA, {"marginal": "poison"}, "Did you mean 'poisson'"),
     "misspelt likelihood": ("y ~ x", DATA, {"likelihood": "gkh"}, "likelihood='gkh'"),
@@ -334,7 +340,11 @@ def test_every_form_of_a_map_with_islands_and_regions_without_rows():
         cr.CAR(edges, "region"),
         cr.CAR(pd.DataFrame(adjacency, ids, ids).iloc[::-1], "region"),
     ]
-    forms += [cr.CAR(sparse.csr_array(adjacency), "position"), cr.CAR(np.argwhere(adjacency))]
+    forms += [
+        cr.CAR(sparse.csr_array(adjacency), "position"),
+        cr.CAR(np.argwhere(adjacency)),
+        cr.CAR(edges, ids),
+    ]
     expected = np.delete(np.delete(car_matrix(adjacency, 0.7), 2, 0), 2, 1)
     for correlation in forms:
         results = gcmr.gcmr("y ~ 1", data, marginal="poisson", correlation=correlation).fit(

@@ -74,7 +74,7 @@ def figures(results, new):
 
 
 def figures_from_the_data(results, new):
-    later = new[:2].assign(day=new["day"][:2] + pd.Timedelta(weeks=1), id=[0, 99]).iloc[1:]
+    later = new[:1].assign(id=99)
     return np.concatenate(
         [
             [results.model.loglike(results.params)],
@@ -90,6 +90,7 @@ def write_current_version():
     bare.remove_data()
     cloned = example("poisson", "matern15", 10, 25)[1].fit_data_cloning(10, 1200, progress=False)
     ranks = gcmr.RankCopula(data[["y", "when", "x"]]).fit(1200, thin=10, progress=False)
+    profile, forecast = whole[1].profile("x"), whole[0].predict_conditional(data[5:6])
     contents = {
         "whole": [
             (results, figures(results, data), figures_from_the_data(results, data))
@@ -97,6 +98,8 @@ def write_current_version():
         ],
         "bare": (bare, figures(bare, data)),
         "cloned": (cloned, cloned.params.to_numpy()),
+        "profile": (profile, profile.conf_int()),
+        "forecast": (forecast, forecast.mean().to_numpy()),
         "ranks": (ranks, ranks.corr.to_numpy()),
         "new": {
             name: column.tolist() for name, column in data[["x", "when", "trials", "g"]].items()
@@ -117,6 +120,8 @@ def test_every_version_opens_whole(version):
     assert_allclose(figures(saved["bare"][0], saved["new"]), saved["bare"][1], rtol=1e-9)
     assert_allclose(saved["cloned"][0].params, saved["cloned"][1])
     assert_allclose(saved["ranks"][0].corr, saved["ranks"][1])
+    assert_allclose(saved["profile"][0].conf_int(), saved["profile"][1], atol=1e-3)
+    assert_allclose(saved["forecast"][0].mean(), saved["forecast"][1], rtol=1e-3)
     assert not saved["ranks"][0].impute().isna().any().any()
 
 

@@ -51,6 +51,19 @@ def named_column(frame: pd.DataFrame, name: Any, purpose: str) -> pd.Series:
     return frame[name].reset_index(drop=True)
 
 
+def _aligned(column: pd.Series, index: pd.Index, keyword: str) -> pd.Series:
+    """In the order of ``index``, if it has the same labels in another order."""
+    own = column.index
+    if own.equals(index) or len(own) != len(index) or not (own.is_unique and own.isin(index).all()):
+        return column
+    if keyword != "subset" and own.equals(pd.RangeIndex(len(own))):
+        raise ValueError(
+            f"{keyword} has the data's row labels in another order, so it could be meant by label "
+            "or by position. Give a column name, or an array in the data's order."
+        )
+    return column.reindex(index)
+
+
 def by_row(value: Any, frame: pd.DataFrame, keyword: str, in_subset: Array) -> pd.Series:
     """A keyword that names a column or index level, or gives one value a row."""
     if isinstance(value, str):
@@ -59,10 +72,8 @@ def by_row(value: Any, frame: pd.DataFrame, keyword: str, in_subset: Array) -> p
         return named_column(frame, value, f"{keyword}=")
     if np.isscalar(value) and keyword in ("offset", "exposure"):
         value = np.full(len(frame), value)
-    if isinstance(value, pd.Series) and not value.index.equals(frame.index):
-        same_labels = len(value) == len(frame) and value.index.isin(frame.index).all()
-        if same_labels and value.index.is_unique and not isinstance(value.index, pd.RangeIndex):
-            value = value.reindex(frame.index)
+    if isinstance(value, pd.Series):
+        value = _aligned(value, frame.index, keyword)
     if isinstance(value, pd.DataFrame | np.ndarray) and value.shape[1:] == (1,):
         value = np.asarray(value)[:, 0]
     if np.isscalar(value) or getattr(value, "ndim", 1) != 1:

@@ -46,16 +46,11 @@ def _parse(text: str) -> tuple[Any, list[str]]:
 
 
 def _materialise(spec: Any, table: pd.DataFrame, scope: Scope) -> Any:
-    from formulaic.errors import DataMismatchWarning, FormulaicError
+    from formulaic.errors import FormulaicError
 
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"):
             return spec.get_model_matrix(table, context={**BUILT_IN, **scope.values()})
-    except DataMismatchWarning as error:
-        raise ValueError(
-            f"The new data have a category that the fit did not see. {error}"
-        ) from None
     except FormulaicError as error:
         raise ValueError(str(error)) from error
 
@@ -117,6 +112,7 @@ class Terms:
     def encode(self, table: pd.DataFrame, scope: Scope, labels: pd.Index) -> tuple[Array, Array]:
         """The design and offset of new rows."""
         from formulaic import ModelSpec
+        from formulaic.errors import DataMismatchWarning
         from formulaic.parser.types import Factor
 
         self._check_levels(table, labels)
@@ -131,7 +127,15 @@ class Terms:
                 for factor, levels in self.categories.items()
             },
         )
-        return self._select(_materialise(spec, table, scope), offsets, table, scope)
+        try:
+            # For a computed factor, formulaic would only warn, and then predict the baseline.
+            with warnings.catch_warnings(action="error", category=DataMismatchWarning):
+                matrix = _materialise(spec, table, scope)
+        except DataMismatchWarning as error:
+            raise ValueError(
+                f"The new data have a category that the fit did not see. {error}"
+            ) from None
+        return self._select(matrix, offsets, table, scope)
 
     def factor_column(self, factor: str, columns: Any) -> str | None:
         """The column that a categorical factor reads as it stands."""

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _messages
+from .. import _messages, _storage
+from .._display.plots import plot_eigenvalues
+from .._display.tables import frame_summary
 from .._fitting.objective import Objective
-from .._report.plots import plot_eigenvalues
-from .._report.tables import frame_summary
 from .._resources import generator
 from .._typing import Array, Seed
 from ..exceptions import ConvergenceWarning, NotApplicableError
@@ -61,21 +61,21 @@ class DataCloningResults:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        saved = {"names": list(self.params.index), "n_clones": self.n_clones, "format_version": 1}
-        saved |= {
-            name: getattr(self, name).to_numpy() for name in ("draws", "params", "bse", "ess")
-        }
-        return saved | {"ratios": self.eigenvalue_ratios.to_dict()}
+        table = pd.DataFrame({"params": self.params, "bse": self.bse, "ess": self.ess})
+        return _storage.store(
+            n_clones=self.n_clones,
+            draws=self.draws,
+            table=table,
+            ratios=self.eigenvalue_ratios.to_dict(),
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.n_clones, self.draws = (
-            state["n_clones"],
-            pd.DataFrame(state["draws"], columns=state["names"]),
-        )
+        saved = _storage.restore(state)
+        self.n_clones, self.draws = saved["n_clones"], saved["draws"]
         self.params, self.bse, self.ess = (
-            pd.Series(state[name], state["names"]) for name in ("params", "bse", "ess")
+            column.rename(None) for _, column in saved["table"].items()
         )
-        self.eigenvalue_ratios = pd.Series(state["ratios"]).rename_axis("n_clones")
+        self.eigenvalue_ratios = pd.Series(saved["ratios"]).rename_axis("n_clones")
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates."""

@@ -9,6 +9,7 @@ from scipy import special
 
 from .. import _messages
 from .._design.design import Covariates
+from .._display.tables import frame_summary
 from .._fit import Fit
 from .._prediction.marginal import quantity
 from .._typing import Array
@@ -60,8 +61,6 @@ class MarginalEffects:
 
     def summary(self, alpha: float = 0.05) -> Any:
         """`summary_frame` as a statsmodels summary."""
-        from .._report.tables import frame_summary
-
         return frame_summary(self.summary_frame(alpha), "GCMR Marginal Effects")
 
 

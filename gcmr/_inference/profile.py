@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _storage
+from .._display.plots import plot_profile
 from .._fit import Fit
 from .._fitting.estimate import refine, start_at
 from .._fitting.space import Space
@@ -89,6 +91,12 @@ class Profile:
                 else _LOG_REACH * (2 - fit.has_error[self._index])
             )
             self._limits = centre - reach, centre + reach
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _storage.store(fit=self._fit, name=self.name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Profile.__init__(self, **_storage.restore(state))
 
     def _value(self, at: float) -> float:
         return float(self._scale.natural(np.array([at]))[0])
@@ -254,8 +262,6 @@ class Profile:
         -------
         matplotlib Figure
         """
-        from .._report.plots import plot_profile
-
         cutoff = normal_quantile(alpha)
         ends = [self._end(cutoff, side) for side in (-1, 1)]
         crossings = [self._value(at) for at, is_boundary in ends if not is_boundary]

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .. import _messages
+from .. import _messages, _storage
 from .._design.new_rows import NewRows
+from .._display.plots import FAN_LEVELS, plot_prediction
 from .._fit import Fit
 from .._gaussian.intervals import log_mass, log_phi
 from .._resources import generator, serial_blas
@@ -36,8 +37,12 @@ class ConditionalPrediction:
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, fit: Fit, rows: NewRows, correlation: Correlation | None) -> None:
+    def __init__(
+        self, fit: Fit, new: Any, by_row: dict[str, Any], correlation: Correlation | None
+    ) -> None:
         specification, objective = fit.specification, fit.objective
+        rows = NewRows(specification.schema, new, True, **by_row)
+        self._arguments = {"new": rows.frame.copy(), "by_row": by_row, "correlation": correlation}
         self._fit, self._marginal, self._labels = fit, specification.marginal, rows.labels
         covariates, complete = rows.covariates()
         if not complete.all():
@@ -74,6 +79,12 @@ class ConditionalPrediction:
                     self._structure, fit.correlation_params, bounds, objective.method.stream
                 )
             )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _storage.store(fit=self._fit, **self._arguments)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        ConditionalPrediction.__init__(self, **_storage.restore(state))
 
     @np.errstate(all="ignore")
     def _each(self, compute: Callable[[Mixture, Predictors, Array], Array], values: Array) -> Array:
@@ -321,8 +332,6 @@ class ConditionalPrediction:
         -------
         matplotlib Figure
         """
-        from .._report.plots import FAN_LEVELS, plot_prediction
-
         response = self._fit.objective.design.response
         observed = response.recorded if response.trials is None else response.values
         ticks = self._fit.specification.schema.time_scale

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from .. import _gibbs, _messages
+from .. import _gibbs, _messages, _storage
 from .._design import tables
 from .._inference.chains import kept_iterations
 from .._inference.jobs import progress_bar
@@ -79,8 +79,7 @@ class RankCopula:
 
     References
     ----------
-    Hoff, P. D. (2007). Extending the rank likelihood for semiparametric copula estimation. Annals
-    of Applied Statistics 1.
+    Hoff, P. D. (2007). Annals of Applied Statistics 1.
     """
 
     def __init__(self, data: Any, prior_df: float | None = None, prior_scale: Any = None) -> None:
@@ -108,6 +107,12 @@ class RankCopula:
                 f"The prior needs prior_df above {p - 1} and a positive definite {p} x {p} "
                 "prior_scale."
             )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _storage.store(data=self._data, prior_df=self.prior_df, prior_scale=self.prior_scale)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        RankCopula.__init__(self, **_storage.restore(state))
 
     def fit(
         self,

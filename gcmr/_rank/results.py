@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import special
 
 from .. import _messages, _storage
+from .._display.plots import plot_posterior
+from .._display.tables import Summary, frame_table, number
 from .._inference.chains import effective_size, split_rhat
-from .._report.plots import plot_posterior
-from .._report.tables import Summary, frame_table, number
 from .._typing import Array
 
 
@@ -37,21 +37,15 @@ class RankCopulaResults:
         self._upper = np.triu_indices(len(codes), 1)
 
     def __getstate__(self) -> dict[str, Any]:
-        table = self._data.reset_index(drop=True)
-        dtypes = {name: str(dtype) for name, dtype in table.dtypes.items() if dtype != "category"}
         return _storage.store(
-            data=table,
-            index=self._data.index,
-            dtypes=dtypes,
+            data=self._data,
             codes=self._codes,
             corr_draws=self.corr_draws,
             imputations=self._imputations,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        saved = _storage.restore(state)
-        saved["data"] = saved["data"].astype(saved.pop("dtypes")).set_axis(saved.pop("index"))
-        RankCopulaResults.__init__(self, **saved)
+        RankCopulaResults.__init__(self, **_storage.restore(state))
 
     def _square(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, self._data.columns, self._data.columns)

@@ -1,1 +1,1 @@
-"""Tables and pictures."""
+"""A whole fit, as a summary or as another package wants it."""

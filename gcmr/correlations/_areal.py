@@ -1,5 +1,6 @@
 """The conditional autoregression for regions on a map."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -55,8 +56,8 @@ class CAR(Correlation):
     adjacency : array_like, sparse matrix, DataFrame, or libpysal ``Graph`` or ``W``
         A symmetric matrix of non-negative weights, a table of edges in two columns, or a graph.
         In an edge table, a region with no neighbours is absent or paired with itself.
-    region : str, optional
-        The column of region ids. A matrix without labels takes them in sorted order, or else as
+    region : str or array_like, optional
+        The rows' region ids. A matrix without labels takes them in sorted order, or else as
         positions counted from 0 or 1. Without ``region``, the regions are the rows of the data in
         order, or those of each group.
     """
@@ -66,7 +67,11 @@ class CAR(Correlation):
         self._entries = symmetric_entries(matrix, "The adjacency", self._ids)
         if not len(self._entries[2]) or self._entries[2].min() < 0:
             raise ValueError("The adjacency must have some links, and no negative weights.")
-        self.region, self.columns = region, () if region is None else (region,)
+        self.region, self._by_row = region, None
+        if np.ndim(region):
+            self.region, self._by_row = "region", np.array(region)
+        elif region is not None:
+            self.columns = (region,)
 
     def _arguments(self) -> str:
         return "" if self.region is None else f"region={self.region!r}"
@@ -122,6 +127,9 @@ class CAR(Correlation):
         return regions
 
     def _bind(self, layout: Layout) -> Structure:
+        if self._by_row is not None:
+            rows = layout.locate(len(self._by_row), "region")
+            layout = replace(layout, table={self.region: self._by_row}, positions=rows)
         regions = self._by_position(layout) if self.region is None else self._by_id(layout)
         repeated = layout.repeats(regions) & (regions >= 0)
         if repeated.any():

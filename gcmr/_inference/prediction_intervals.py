@@ -7,9 +7,9 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 from .._fit import Fit
-from .._inference.delta import delta_errors, normal_quantile
+from .._prediction.marginal import Request
 from .._typing import Array
-from .marginal import Request
+from .delta import delta_errors, normal_quantile
 
 
 class PredictionResults:

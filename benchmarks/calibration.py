@@ -29,11 +29,9 @@ def covers(ends, truth):
 
 def one_series(n, seed):
     """The design of section 6 of Masarotto and Varin (2012), fitted with two sets of draws."""
-    random, truth, angle = (
-        np.random.default_rng([n, seed]),
-        np.array([1, 0.2, 0.2, 0.2, 0.8]),
-        2 * np.pi * np.arange(1, n + 1) / 12,
-    )
+    random = np.random.default_rng([n, seed])
+    truth = np.array([1, 0.2, 0.2, 0.2, 0.8])
+    angle = 2 * np.pi * np.arange(1, n + 1) / 12
     x = signal.lfilter([1], [1, -0.6, 0.4], random.standard_normal(n + 100))[100:]
     exog = pd.DataFrame({"Intercept": 1.0, "sine": np.sin(angle), "cosine": np.cos(angle), "x": x})
     y = stats.poisson.ppf(

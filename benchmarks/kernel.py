@@ -42,10 +42,8 @@ def plain_sampler(n):
 
 def scipy_ndtri():
     capsule, api = cython_special.__pyx_capi__["ndtri"], ctypes.pythonapi
-    api.PyCapsule_GetName.restype, api.PyCapsule_GetPointer.restype = (
-        ctypes.c_char_p,
-        ctypes.c_void_p,
-    )
+    api.PyCapsule_GetName.restype = ctypes.c_char_p
+    api.PyCapsule_GetPointer.restype = ctypes.c_void_p
     name = api.PyCapsule_GetName(ctypes.py_object(capsule))
     return ctypes.c_void_p(
         api.PyCapsule_GetPointer(ctypes.py_object(capsule), ctypes.c_char_p(name))

@@ -52,10 +52,8 @@ def correlation_params(name, random):
 def random_model(seed):
     """Every pair of marginal and correlation in turn, with 20 to 2,000 rows."""
     random = np.random.default_rng(seed)
-    margin, dependence = (
-        list(MARGINS)[seed % len(MARGINS)],
-        list(DEPENDENCES)[seed // len(MARGINS) % len(DEPENDENCES)],
-    )
+    margin = list(MARGINS)[seed % len(MARGINS)]
+    dependence = list(DEPENDENCES)[seed // len(MARGINS) % len(DEPENDENCES)]
     n = int(np.exp(random.uniform(np.log(20), np.log(2001))))
     largest = n if dependence in LINEAR_IN_ROWS else min(n, 200)
     size = DEPENDENCES[dependence].size or random.choice(

@@ -83,7 +83,8 @@ def require_repeatable(objective: Objective) -> None:
 
 def replicate(objective: Objective, params: Array, random: np.random.Generator) -> Response:
     """A new response for the same rows, censored as the data were."""
-    response, values = objective.design.response, draw_responses(objective, params, 1, random)[0]
+    response = objective.design.response
+    values = draw_responses(objective, params, 1, random)[0]
     if response.upper is None:
         return replace(response, values=values)
     high = _censoring_times(response.recorded, np.isposinf(response.upper), random)

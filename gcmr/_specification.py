@@ -101,7 +101,8 @@ class Specification:
 
     def objective(self, n_draws: int | None = None) -> Objective:
         """The log-likelihood, with the draws that a fit settled on if they are given."""
-        objective, stream = self._objective, self._objective.method.stream
+        objective = self._objective
+        stream = self._objective.method.stream
         if n_draws in (None, stream.n_draws):
             return objective
         return objective.with_stream(replace(stream, n_draws=n_draws))

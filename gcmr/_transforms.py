@@ -85,7 +85,9 @@ class Bounded(Block):
         self, parameter: Parameter, limit: float = 20.0, closed: tuple[bool, bool] = (False, False)
     ) -> None:
         super().__init__([parameter.name])
-        self.lower, self.upper, self.closed = parameter.lower, parameter.upper, closed
+        self.lower = parameter.lower
+        self.upper = parameter.upper
+        self.closed = closed
         self.ranges = [(self.lower, self.upper)]
         self.end = self.lower if np.isfinite(self.lower) else self.upper
         self.two_sided = bool(np.isfinite(self.upper - self.lower))

@@ -117,10 +117,8 @@ class GCMR(GenericLikelihoodModel):
         memory_limit: float | None = None,
     ) -> None:
         options = Options.checked(likelihood, n_draws, rng, n_threads, memory_limit)
-        parts, table = (
-            (resolve_marginal(marginal), resolve_correlation(correlation)),
-            lookup_table(endog, exog, data),
-        )
+        parts = (resolve_marginal(marginal), resolve_correlation(correlation))
+        table = lookup_table(endog, exog, data)
         by_row = {
             "groups": groups,
             "time": time,
@@ -184,10 +182,8 @@ class GCMR(GenericLikelihoodModel):
         GCMR
         """
         options = Options.checked(likelihood, n_draws, rng, n_threads, memory_limit)
-        parts, table = (
-            (resolve_marginal(marginal), resolve_correlation(correlation)),
-            tables.as_frame(data),
-        )
+        parts = (resolve_marginal(marginal), resolve_correlation(correlation))
+        table = tables.as_frame(data)
         by_row = {
             "groups": groups,
             "time": time,
@@ -208,7 +204,8 @@ class GCMR(GenericLikelihoodModel):
         return model
 
     def _start(self, specification: Specification, table: pd.DataFrame | None) -> None:
-        objective, nobs = specification.objective(), len(specification.design)
+        objective = specification.objective()
+        nobs = len(specification.design)
         require_rows(nobs, len(objective.names))
         repeated = pd.Index(objective.names)[pd.Index(objective.names).duplicated()]
         if len(repeated):
@@ -223,28 +220,28 @@ class GCMR(GenericLikelihoodModel):
         self, specification: Specification, names: list[str], n_draws: int, nobs: int
     ) -> None:
         """Set the attributes that statsmodels and its ecosystem read."""
-        schema, design = specification.schema, specification.stored_design
+        schema = specification.schema
+        design = specification.stored_design
         endog = (
             pd.Series(dtype=float)
             if design is None
             else pd.Series(design.response.endog, design.labels, copy=True)
         )
         super().__init__(endog.rename(schema.response_name), hasconst=False)
-        self._specification, self._table, self.n_draws, self.nobs = (
-            specification,
-            None,
-            n_draws,
-            nobs,
-        )
-        self.marginal, self.correlation, self.formula = (
-            specification.marginal,
-            specification.correlation,
-            schema.formula,
-        )
-        self.data.xnames, self.param_names, self.nparams = list(names), list(names), len(names)
+        self._specification = specification
+        self._table = None
+        self.n_draws = n_draws
+        self.nobs = nobs
+        self.marginal = specification.marginal
+        self.correlation = specification.correlation
+        self.formula = schema.formula
+        self.data.xnames = list(names)
+        self.param_names = list(names)
+        self.nparams = len(names)
         self.k_constant = self.data.k_constant = int(schema.has_constant)
         self.k_extra = len(names) - len(schema.mean_names)
-        self.df_model, self.df_resid = len(schema.mean_names) - self.k_constant, nobs - len(names)
+        self.df_model = len(schema.mean_names) - self.k_constant
+        self.df_resid = nobs - len(names)
         self.exog = self.data.exog = design and design.covariates.exog
         self.exog_disp = design and design.covariates.exog_disp
         self.endog = design and self.data.endog
@@ -421,7 +418,8 @@ class GCMR(GenericLikelihoodModel):
         return results
 
     def _results(self, fit: Any) -> GCMRResults:
-        self.n_draws, cautions = fit.estimate.n_draws, fitting.cautions(fit)
+        self.n_draws = fit.estimate.n_draws
+        cautions = fitting.cautions(fit)
         for message, category in cautions:
             _messages.warn(message, category)
         return GCMRResultsWrapper(GCMRResults(self, fit, [message for message, _ in cautions]))

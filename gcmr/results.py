@@ -61,11 +61,19 @@ class GCMRResults(GenericLikelihoodModelResults):
     """
 
     def __init__(self, model: Any, fit: Fit, cautions: list[str]) -> None:
-        found, k_mean = fit.estimate, len(fit.specification.schema.mean_names)
+        found = fit.estimate
+        k_mean = len(fit.specification.schema.mean_names)
         self.model, self._fit, self._cautions = model, fit, cautions
-        self.params, self.llf_mcse, self.n_draws = fit.params.copy(), found.llf_mcse, found.n_draws
-        self.converged, self.nobs, self.scale, self.use_t = found.converged, fit.nobs, 1.0, False
-        self.endog, self.exog, self.k_constant = model.endog, model.exog, model.k_constant
+        self.params = fit.params.copy()
+        self.llf_mcse = found.llf_mcse
+        self.n_draws = found.n_draws
+        self.converged = found.converged
+        self.nobs = fit.nobs
+        self.scale = 1.0
+        self.use_t = False
+        self.endog = model.endog
+        self.exog = model.exog
+        self.k_constant = model.k_constant
         self.on_boundary = [fit.names[index] for index in np.flatnonzero(found.on_boundary)]
         self.df_model = max(int(found.is_free[:k_mean].sum()) - self.k_constant, 0)
         self.df_resid = fit.nobs - int(found.is_free.sum())
@@ -252,7 +260,8 @@ class GCMRResults(GenericLikelihoodModelResults):
                 else np.vectorize(self._fit.index)(np.array(column, object)).tolist()
             )
             return frame.iloc[chosen, chosen]
-        left, right = np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)
+        left = np.asarray(r_matrix)
+        right = np.asarray(r_matrix if other is None else other)
         undefined = (left != 0) @ np.isnan(cov) @ (right != 0).T
         return np.where(undefined, np.nan, left @ np.nan_to_num(cov) @ right.T)
 

@@ -111,10 +111,8 @@ def test_fit_recovers_the_truth_and_survives_saving(name):
 def test_missing_rows_are_kriged(name):
     data, _, model, truth = untidy("gaussian", name, 5, 12)
     cov, is_new = truth[2] ** 2 * dense_matrix(name, data), data["y"].isna().to_numpy()
-    mean, weights = (
-        truth[0] + truth[1] * data["x"],
-        np.linalg.solve(cov[~is_new][:, ~is_new], cov[~is_new][:, is_new]).T,
-    )
+    mean = truth[0] + truth[1] * data["x"]
+    weights = np.linalg.solve(cov[~is_new][:, ~is_new], cov[~is_new][:, is_new]).T
     left = cov[is_new][:, is_new] - weights @ cov[~is_new][:, is_new]
     prediction = held_at(model, truth).predict_conditional(data[is_new])
     assert_allclose(

@@ -106,10 +106,8 @@ def test_gaussian_ar_near_a_unit_root(phi):
     y = noise(2000, phi)
 
     def cost(atanh):
-        a, weights = (
-            np.tanh(atanh),
-            np.r_[np.sqrt(1 - np.tanh(atanh) ** 2), np.full(1999, 1 - np.tanh(atanh))],
-        )
+        a = np.tanh(atanh)
+        weights = np.r_[np.sqrt(1 - np.tanh(atanh) ** 2), np.full(1999, 1 - np.tanh(atanh))]
         whitened = np.r_[weights[0] * y[0], y[1:] - a * y[:-1]]
         residuals = whitened - weights * (weights @ whitened) / (weights @ weights)
         return 1000 * (np.log(2 * np.pi * np.mean(residuals**2)) + 1) - np.log(weights[0])

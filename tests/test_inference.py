@@ -134,10 +134,10 @@ def test_clusters_follow_the_subset_and_may_split_groups():
     results = model.fit(cov_type="cluster")
     for groups in "id", data["id"], data["id"].to_numpy(), data["id"][results.resid.index]:
         assert_allclose(model.fit(cov_type="cluster", cov_kwds={"groups": groups}).bse, results.bse)
-    scores, bread = (
-        pd.DataFrame(results.score_obsv).groupby(data["id"][results.resid.index].to_numpy()).sum(),
-        results.normalized_cov_params,
+    scores = (
+        pd.DataFrame(results.score_obsv).groupby(data["id"][results.resid.index].to_numpy()).sum()
     )
+    bread = results.normalized_cov_params
     assert_allclose(
         results.cov_params(),
         bread @ (scores.T @ scores).to_numpy() @ bread.to_numpy() * 58 / 57 * 288 / 283,

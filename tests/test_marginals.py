@@ -120,10 +120,8 @@ def test_simulation_follows_the_twin(name):
 def test_censored_rows_mix_with_exact_ones(name, dependence):
     margin, dependence = MARGINS[name], DEPENDENCES[dependence]
     data = draw(margin, dependence, 6, 5)
-    twin, kind = (
-        margin.distribution(data["x"].to_numpy()),
-        np.random.default_rng(0).integers(5, size=30),
-    )
+    twin = margin.distribution(data["x"].to_numpy())
+    kind = np.random.default_rng(0).integers(5, size=30)
     level = twin.cdf(data["y"])
     low = np.select([kind == 1, kind == 2, kind == 3], [0, 0.8 * level, 0.7 * level], level)
     high = np.select(

@@ -187,10 +187,8 @@ def test_unlike_likelihoods_are_not_compared(likelihood, fitted):
 
 
 def test_data_cloning_finds_the_maximum():
-    results, known = (
-        CASES["lansing_poisson"].model().fit_data_cloning(progress=False),
-        MAXIMA["lansing_poisson"],
-    )
+    results = CASES["lansing_poisson"].model().fit_data_cloning(progress=False)
+    known = MAXIMA["lansing_poisson"]
     assert_allclose((results.params - known["params"]) / known["bse"], 0, atol=0.3)
     assert_allclose(results.bse, known["bse"], rtol=0.25)
     assert results.ess.min() > 50
@@ -199,10 +197,8 @@ def test_data_cloning_finds_the_maximum():
 
 def test_cloning_shrinks_the_posterior_and_survives_saving():
     _, model, _ = example("gaussian", "matern15", 30, 25)
-    exact, results = (
-        model.fit(fixed={"x": 0.5}),
-        model.fit_data_cloning(70, 2400, fixed={"x": 0.5}, progress=False),
-    )
+    exact = model.fit(fixed={"x": 0.5})
+    results = model.fit_data_cloning(70, 2400, fixed={"x": 0.5}, progress=False)
     assert_allclose(((results.params - exact.params) / exact.bse).dropna(), 0, atol=0.15)
     assert_allclose(results.bse, exact.bse, rtol=0.25)
     scaled = results.eigenvalue_ratios * results.eigenvalue_ratios.index

@@ -65,10 +65,8 @@ def test_forecast_probabilities_are_those_of_quadrature(n, ahead):
     counts, slope = np.arange(14), phi**ahead
     edges = latent_bounds(stats.poisson(np.exp(a + b)), counts)[1]
     cdf = special.ndtr((edges[:, None] - slope * nodes) / np.sqrt(1 - slope**2)) @ masses
-    pmf, forecast = (
-        np.diff(cdf, prepend=0),
-        results.predict_conditional({"t": [n - 1 + ahead], "x": [1.0]}),
-    )
+    pmf = np.diff(cdf, prepend=0)
+    forecast = results.predict_conditional({"t": [n - 1 + ahead], "x": [1.0]})
     assert_allclose(forecast.pmf([counts]).iloc[0], pmf, atol=0.003)
     assert forecast.mean().item() == pytest.approx(pmf @ counts, abs=0.005)
     assert forecast.crps(2).item() == pytest.approx(np.sum((cdf - (counts >= 2)) ** 2), abs=0.01)

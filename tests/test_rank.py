@@ -46,11 +46,9 @@ def test_survey_posterior_is_sbgcops(survey):
 
 def test_a_tiny_posterior_is_that_of_rejection_sampling():
     """The slow twin: draw from the prior, and keep the draws whose ranks match."""
-    random, x, y = (
-        np.random.default_rng(0),
-        np.array([0, 0, 1, 2, 2]),
-        np.array([0, 1, 1, np.nan, 2]),
-    )
+    random = np.random.default_rng(0)
+    x = np.array([0, 0, 1, 2, 2])
+    y = np.array([0, 1, 1, np.nan, 2])
     cov = stats.invwishart(4, 4 * np.eye(2)).rvs(400_000, random)
     rho = cov[:, 0, 1] / np.sqrt(cov[:, 0, 0] * cov[:, 1, 1])
     a = random.standard_normal((5, len(rho)))

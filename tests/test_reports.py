@@ -130,10 +130,8 @@ def test_marginaleffects():
     assert_allclose(
         [predicted["estimate"], predicted["std_error"]], [ours.predicted, ours.se], rtol=1e-4
     )
-    slope, ours = (
-        effects.avg_slopes(model, variables="x"),
-        results.get_margeff().summary_frame().loc["x"],
-    )
+    slope = effects.avg_slopes(model, variables="x")
+    ours = results.get_margeff().summary_frame().loc["x"]
     assert_allclose([slope["estimate"][0], slope["std_error"][0]], ours.iloc[:2], rtol=1e-3)
     change = results.predict(data.assign(g="v")).mean() - results.predict(data.assign(g="u")).mean()
     assert effects.avg_comparisons(model, variables="g")["estimate"][0] == pytest.approx(change)

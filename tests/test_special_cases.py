@@ -176,10 +176,8 @@ def test_arima_with_gaps(name, order):
         ]
     )
     assert_allclose(ours.model.loglikeobs(ours.params), same.llf_obs[past["y"].notna()], atol=1e-7)
-    forecast, expected = (
-        ours.predict_conditional(future.drop(columns="y")),
-        same.get_forecast(20, exog=future[["x"]]),
-    )
+    forecast = ours.predict_conditional(future.drop(columns="y"))
+    expected = same.get_forecast(20, exog=future[["x"]])
     assert_allclose(forecast.summary_frame()[["lower", "upper"]], expected.conf_int(), atol=1e-7)
     gaps = past["y"].isna()
     assert_allclose(

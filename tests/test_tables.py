@@ -308,3 +308,13 @@ def test_a_lag_sees_the_rows_that_are_dropped(data):
         results,
         gcmr.gcmr("y ~ before", table.assign(before=data["x"].shift(1)), marginal="poisson").fit(),
     )
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_dates_as_a_coordinate_count_in_days(zone):
+    table, model, truth = example("poisson", "line", 2, 30)
+    table["when"] = pd.Timestamp("2020", tz=zone) + pd.to_timedelta(table["when"], "D")
+    by_date = gcmr.gcmr(
+        "y ~ x", table, marginal="poisson", correlation=model.correlation, groups="id"
+    )
+    assert by_date.loglike(truth) == pytest.approx(model.loglike(truth), abs=1e-7)

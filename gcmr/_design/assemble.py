@@ -54,7 +54,9 @@ class Assembly:
         missing: str,
     ) -> None:
         _messages.require_choice("missing", missing, ("drop", "raise", "none"))
-        self.frame, self.in_subset, self.missing = frame, in_subset, missing
+        self.frame = frame
+        self.in_subset = in_subset
+        self.missing = missing
         self.marginal, self.correlation = marginal, correlation
         self.given = {name: value for name, value in keywords.items() if value is not None}
         self.columns = {
@@ -103,14 +105,16 @@ class Assembly:
                 [column[self.keep], column[self.in_subset & ~self.keep].dropna()]
             ).unique()
             index = pd.Index(distinct, tupleize_cols=False)
-            codes, labels = index.get_indexer(column).astype(np.int64), index.tolist()
+            codes = index.get_indexer(column).astype(np.int64)
+            labels = index.tolist()
         places = pd.Series(self.in_subset.astype(np.int64)).groupby(codes).cumsum().to_numpy() - 1
         return codes, labels, places
 
     def _time(self, groups: Array, places: Array) -> tuple[TimeScale, Array]:
         if "time" not in self.columns:
             return TimeScale("row"), places
-        column, need = self.kept(self.columns["time"]), self.correlation._time
+        column = self.kept(self.columns["time"])
+        need = self.correlation._time
         scale = TimeScale.read(column, groups, self.labels, needs_grid=need == "steps")
         steps = scale.steps(column, self.labels)
         if need != "order":
@@ -123,10 +127,8 @@ class Assembly:
         exog, marginal = covariates.exog, self.marginal
         checks.require_rows(len(exog), len(mean_names) + len(disp_names or ()))
         if marginal._absorbs_intercept:
-            exog, mean_names = (
-                np.column_stack([np.ones(len(exog)), exog]),
-                ["the thresholds", *mean_names],
-            )
+            exog = np.column_stack([np.ones(len(exog)), exog])
+            mean_names = ["the thresholds", *mean_names]
         checks.reject_collinear(exog, mean_names, "mean")
         if covariates.exog_disp is None:
             return
@@ -168,18 +170,32 @@ class Assembly:
         groups, dropped = codes[self.keep], self.in_subset & ~self.keep
         time_scale, time = self._time(groups, places[self.keep])
         schema = Schema(
-            name, response.levels, response.trials is not None, mean_names, disp_names,
-            checks.spans_constant(covariates.exog), int(groups.max()) + 1, time_scale,
-            {key: value if isinstance(value, str) else None for key, value in self.given.items()},
+            response_name=name,
+            levels=response.levels,
+            has_trials=response.trials is not None,
+            mean_names=mean_names,
+            disp_names=disp_names,
+            has_constant=checks.spans_constant(covariates.exog),
+            n_groups=int(groups.max()) + 1,
+            time_scale=time_scale,
+            keywords={key: v if isinstance(v, str) else None for key, v in self.given.items()},
             **of_formula,
-        )  # fmt: skip
+        )
         return schema, Design(
-            response, covariates, labels, groups, group_labels, time, np.flatnonzero(self.keep),
-            self.in_subset, correlation_columns(self.correlation, self.frame), frame,
-            {
+            response=response,
+            covariates=covariates,
+            labels=labels,
+            groups=groups,
+            group_labels=group_labels,
+            time=time,
+            positions=np.flatnonzero(self.keep),
+            in_subset=self.in_subset,
+            table=correlation_columns(self.correlation, self.frame),
+            frame=frame,
+            dropped={
                 "labels": self.frame.index[dropped].tolist(),
                 "positions": np.flatnonzero(dropped),
                 "groups": codes[dropped],
                 "time": places[dropped],
             },
-        )  # fmt: skip
+        )

@@ -66,9 +66,15 @@ class Design:
 
     def layout(self, memory_limit: float) -> Layout:
         return Layout(
-            self.groups, self.time, self._ranks(), self.labels, self.positions, self.table,
-            self.in_subset, memory_limit,
-        )  # fmt: skip
+            self.groups,
+            self.time,
+            self._ranks(),
+            self.labels,
+            self.positions,
+            self.table,
+            self.in_subset,
+            memory_limit,
+        )
 
     def _ranks(self) -> Array:
         """Ranks by falling response, with ties broken by the covariates in any coding."""

@@ -27,7 +27,8 @@ def _resolve(
     from formulaic.transforms import TRANSFORMS
 
     used, others = syntax.names_in(text, frame.columns)
-    columns, values = {name: tables.named_column(frame, name, "the formula") for name in used}, {}
+    columns = {name: tables.named_column(frame, name, "the formula") for name in used}
+    values = {}
     for name in others:
         is_called = bool(re.search(rf"\b{re.escape(name)}\s*\(", text))
         is_known = name in TRANSFORMS or name in BUILT_IN or (name in _OWN_WORDS and is_called)
@@ -145,7 +146,8 @@ def design_from_formula(
     has_lags = syntax.reads_other_rows(whole)
     rows = assembly.in_subset if has_lags else assembly.keep
     chosen = {name: column[rows].reset_index(drop=True) for name, column in columns.items()}
-    table, scope = covariate_table(chosen, whole, frame.index[rows]), _for_rows(values, rows)
+    table = covariate_table(chosen, whole, frame.index[rows])
+    scope = _for_rows(values, rows)
     absorbs = assembly.marginal._absorbs_intercept
     by_text = {text: Terms.fit(text, table, scope, absorbs) for text in dict.fromkeys(texts)}
     fitted = [by_text[text] for text in texts]
@@ -156,7 +158,8 @@ def design_from_formula(
             assembly.drop(terms.text, absent)
         assembly.require_rows()
         kept = assembly.keep[rows]
-        table, fitted = table[kept], [(terms, x[kept], offset[kept]) for terms, x, offset in fitted]
+        table = table[kept]
+        fitted = [(terms, x[kept], offset[kept]) for terms, x, offset in fitted]
     for terms, design, offset in fitted:
         terms.require_finite(design, offset, assembly.labels)
     dispersion = fitted[1][0] if len(fitted) > 1 else None

@@ -151,10 +151,8 @@ class NewRows:
 
     def _among_dropped(self, design: Design) -> Array:
         """For a row of the fitted table whose response is missing, its place among the dropped."""
-        responses, labels = (
-            self.frame.columns.intersection(self.schema.response_variables),
-            design.dropped["labels"],
-        )
+        responses = self.frame.columns.intersection(self.schema.response_variables)
+        labels = design.dropped["labels"]
         dropped = pd.Index(labels, tupleize_cols=False)
         if not (len(responses) and len(dropped) and dropped.is_unique):
             return np.full(len(self.frame), -1)
@@ -191,7 +189,7 @@ class NewRows:
         self, design: Design, groups: Array, among_dropped: Array, correlation: Correlation
     ) -> Array:
         named = self.schema.keywords.get("time")
-        if correlation._time != "order" or "time" in self.given or named in self.frame.columns:
+        if correlation._reads_time or "time" in self.given or named in self.frame.columns:
             column = self._complete_keyword("time")
             if column is not None and self.schema.time_scale.unit != "row":
                 return self.schema.time_scale.steps(column, self.labels)
@@ -210,8 +208,10 @@ class NewRows:
 
     def joined(self, design: Design, layout: Layout, correlation: Correlation) -> Layout:
         """The fitted rows followed by the new ones."""
-        groups, among_dropped = self._groups(design), self._among_dropped(design)
-        time, is_fresh = self._time(design, groups, among_dropped, correlation), among_dropped < 0
+        groups = self._groups(design)
+        among_dropped = self._among_dropped(design)
+        time = self._time(design, groups, among_dropped, correlation)
+        is_fresh = among_dropped < 0
         positions = len(design.in_subset) + np.cumsum(is_fresh) - 1
         positions[~is_fresh] = design.dropped["positions"][among_dropped[~is_fresh]]
         table = {}

@@ -110,7 +110,8 @@ def _is_monthly(wall: pd.Series, groups: Array) -> bool:
 def _date_unit(column: pd.Series, groups: Array) -> str:
     wall = column.dt.tz_localize(None)
     if (wall - wall.dt.normalize()).groupby(groups).nunique().max() > 1:
-        clock, instants = _ticks(column, "clock"), _ticks(column, "instant")
+        clock = _ticks(column, "clock")
+        instants = _ticks(column, "instant")
         keeps_local_time = (
             _step(clock, groups) > _step(instants, groups) and _gaps(clock, groups).all()
         )
@@ -175,7 +176,8 @@ class TimeScale:
         if column.dtype.kind in "mM":
             unit = "instant" if column.dtype.kind == "m" else _date_unit(column, groups)
             ticks = _ticks(column, unit)
-            scale, gaps = cls._on_ticks(unit, ticks, _step(ticks, groups)), _gaps(ticks, groups)
+            scale = cls._on_ticks(unit, ticks, _step(ticks, groups))
+            gaps = _gaps(ticks, groups)
             if needs_grid and unit == "instant" and len(gaps) and np.median(gaps) > 20 * scale.step:
                 raise ValueError(
                     f"The times in {column.name!r} lie on no grid: the step that fits them all is "
@@ -201,10 +203,12 @@ class TimeScale:
 
     def steps(self, column: pd.Series, labels: pd.Index) -> Array:
         column = column if self.unit == "level" else _parsed(column, labels)
-        is_period, is_date = isinstance(column.dtype, pd.PeriodDtype), column.dtype.kind in "mM"
+        is_period = isinstance(column.dtype, pd.PeriodDtype)
+        is_date = column.dtype.kind in "mM"
         if self.unit == "level":
             steps = pd.Index(self.levels).get_indexer(column.astype(object))
-            bad, remedy = steps < 0, "Give the fitted data every level, as an ordered categorical."
+            bad = steps < 0
+            remedy = "Give the fitted data every level, as an ordered categorical."
         elif self.unit in ("unit", "real") and types.is_numeric_dtype(column.dtype):
             steps = column.to_numpy()
             bad, remedy = ~np.isfinite(steps), _NO_GRID
@@ -215,7 +219,8 @@ class TimeScale:
             ticks = (
                 column.array.asfreq(self.levels[0]).asi8 if is_period else _ticks(column, self.unit)
             )
-            steps, bad = ticks // self.step, ~np.isin(ticks % self.step, self.phases)
+            steps = ticks // self.step
+            bad = ~np.isin(ticks % self.step, self.phases)
             if self.unit == "business day":
                 bad |= column.dt.day_of_week.to_numpy() > 4
             remedy = f"One step is {self}."

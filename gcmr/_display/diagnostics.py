@@ -28,11 +28,9 @@ def _against(ax: Any, x: Array, residuals: Array, xlabel: str, title: str) -> No
 
 def _quantile_plot(ax: Any, values: Array, title: str) -> None:
     ranks, n = np.arange(1, len(values) + 1), len(values)
-    expected, some = (
-        special.ndtri((ranks - 0.5) / n),
-        np.unique(
-            np.searchsorted((ranks - 0.5) / n, special.ndtr(np.linspace(-6, 6, 400))).clip(0, n - 1)
-        ),
+    expected = special.ndtri((ranks - 0.5) / n)
+    some = np.unique(
+        np.searchsorted((ranks - 0.5) / n, special.ndtr(np.linspace(-6, 6, 400))).clip(0, n - 1)
     )
     low, high = (
         special.ndtri(stats.beta.ppf(q, ranks[some], n + 1 - ranks[some])) for q in (0.025, 0.975)
@@ -111,11 +109,13 @@ def _space_panels(axes: Any, structure: Structure, residuals: Array) -> None:
         upper = np.triu_indices(len(rows), 1)
         pairs.append(rows[np.array(upper)])
         lengths.append(structure.separation(rows)[upper])
-    (first, second), length = np.hstack(pairs), np.concatenate(lengths)
+    first, second = np.hstack(pairs)
+    length = np.concatenate(lengths)
     near = length <= max(
         0.5 * length[np.isfinite(length)].max(), np.quantile(length[np.isfinite(length)], 0.3)
     )
-    halves, located = 0.5 * (residuals[first] - residuals[second]) ** 2, map_of(structure)
+    halves = 0.5 * (residuals[first] - residuals[second]) ** 2
+    located = map_of(structure)
     _semivariances(axes[0], length[near], halves[near], structure.separation_name)
     if located:
         reach = abs(residuals).max()

@@ -87,7 +87,9 @@ def plot_prediction(
     ax: Any,
 ) -> Any:
     figure, ax = create_mpl_ax(ax)
-    layout, is_new, located = structure.layout, structure.layout.is_new, map_of(structure)
+    layout = structure.layout
+    is_new = structure.layout.is_new
+    located = map_of(structure)
     if located:
         coords, names = located
         draw_map(ax, coords[is_new], names, means, f"Conditional mean of {literal(name)}")
@@ -101,7 +103,8 @@ def plot_prediction(
         )
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
         return figure
-    groups, places = layout.groups[is_new], getattr(structure, "places", layout.time)
+    groups = layout.groups[is_new]
+    places = getattr(structure, "places", layout.time)
     is_series = structure.display == "series" and groups.min() == groups.max()
     x = places[is_new] if is_series else np.arange(len(means))
     order = np.argsort(x)

@@ -40,7 +40,8 @@ class Point:
 def _direction(point: Point, limits: Array) -> Array:
     moving = ~point.pressed(limits)
     while True:
-        direction, curvature = np.zeros(len(moving)), point.curvature[moving][:, moving]
+        direction = np.zeros(len(moving))
+        curvature = point.curvature[moving][:, moving]
         curvature.flat[:: len(curvature) + 1] *= 1 + 1e-12
         direction[moving] = np.linalg.solve(curvature, point.gradient[moving])
         outward = (abs(point.x) >= limits) & (direction * point.x > 0)
@@ -51,16 +52,15 @@ def _direction(point: Point, limits: Array) -> Array:
 
 def _search(function: Function, start: Point, direction: Array, limits: Array) -> Point | None:
     """A better point on the line: back off until there is one, and press on while it is steep."""
-    slope, noise = start.gradient @ direction, 1e-13 * abs(start.value) + 1e-9
+    slope = start.gradient @ direction
+    noise = 1e-13 * abs(start.value) + 1e-9
     with np.errstate(divide="ignore", over="ignore"):
         longest = np.min((limits - start.x * np.sign(direction)) / abs(direction))
         bounded = abs(direction[np.isfinite(limits)]).max(initial=0)
-        length, found, walled, backed = (
-            min(1.0, start.stride / bounded, longest),
-            None,
-            False,
-            False,
-        )
+        length = min(1.0, start.stride / bounded, longest)
+        found = None
+        walled = False
+        backed = False
     for _ in range(_MAX_TRIES):
         x = start.x + length * direction
         x = np.where(abs(x) > limits * (1 - 1e-12), np.copysign(limits, x), x)
@@ -71,7 +71,8 @@ def _search(function: Function, start: Point, direction: Array, limits: Array) -
                 break
             length, walled, backed = 0.3 * length, True, True
             continue
-        gain, new_slope = value - (found or start).value, gradient @ direction
+        gain = value - (found or start).value
+        new_slope = gradient @ direction
         # Where rounding hides the gain, the slopes still show progress.
         if gain >= 1e-4 * length * slope or (gain > -noise and abs(new_slope) < 0.9 * slope):
             found = replace(start, x=x, value=value, gradient=gradient)

@@ -39,12 +39,14 @@ def mcse_aim(objective: Objective) -> float:
     The error of a difference between nearby parameters is far smaller, and does not grow with the
     rows as this must. Small problems are held closer because it costs little.
     """
-    n, longest = len(objective.design), np.bincount(objective.structure.units).max()
+    n = len(objective.design)
+    longest = np.bincount(objective.structure.units).max()
     return 0.05 * np.sqrt(n / 1000) if longest > 500 else 0.012 * np.sqrt(max(1, n / 10_000))
 
 
 def _with_enough_draws(objective: Objective, error: float) -> Objective:
-    method, shortfall = objective.method, error / mcse_aim(objective)
+    method = objective.method
+    shortfall = error / mcse_aim(objective)
     most = min(_MOST_DRAWS, whole_draws(_MOST_WORK / len(objective.design) / 2))
     if not (method.adds_draws and shortfall > 1 and method.stream.n_draws < most):
         return objective
@@ -55,7 +57,8 @@ def _with_enough_draws(objective: Objective, error: float) -> Objective:
 
 def _on_boundary(search: Search, point: Point, information: Information) -> Array:
     """The parameters that move along a flat direction, or have run to a limit or a wall."""
-    space, flagged = search.space, np.zeros(len(search.space.held), bool)
+    space = search.space
+    flagged = np.zeros(len(search.space.held), bool)
     jacobian = space.jacobian(point.x)[space.is_free]
     along_flat = np.linalg.norm(jacobian @ information.vectors[:, information.flat], axis=1)
     moves = along_flat > 0.03 * np.linalg.norm(jacobian, axis=1)
@@ -68,13 +71,16 @@ def _on_boundary(search: Search, point: Point, information: Information) -> Arra
 
 @np.errstate(all="ignore")
 def _run(search: Search, starts: list[Start], method: str, may_add_draws: bool) -> Estimate:
-    space, first, pilot_top = search.space, search.objective, search.best_approach(starts, method)
+    space = search.space
+    first = search.objective
+    pilot_top = search.best_approach(starts, method)
     error = first.error(space.natural(pilot_top.x), search.surface.warm)
     objective = search.objective = _with_enough_draws(first, error) if may_add_draws else first
     search.use(objective)
     point, information = search.finish(pilot_top, is_random=error > 0)
     point = search.polish(point, information, negligible=max(1e-7, 0.01 * min(error, 0.1)) ** 2)
-    params, pressed = space.natural(point.x), point.pressed(space.limits)
+    params = space.natural(point.x)
+    pressed = point.pressed(space.limits)
     is_exact = objective.method.is_exact(
         objective.latent(params).bounds, objective.correlation_params(params)
     )
@@ -84,7 +90,8 @@ def _run(search: Search, starts: list[Start], method: str, may_add_draws: bool) 
         or is_exact == (error > 0)
     ):
         error = 0.0 if is_exact else objective.error(params, search.surface.warm)
-    distance, jacobian = information.distance(point, space.limits), space.jacobian(point.x)
+    distance = information.distance(point, space.limits)
+    jacobian = space.jacobian(point.x)
     cov = jacobian @ information.inverse(pressed) @ jacobian.T
     return Estimate(
         params=params,
@@ -104,7 +111,8 @@ def _run(search: Search, starts: list[Start], method: str, may_add_draws: bool) 
 
 @np.errstate(all="ignore")
 def start_at(objective: Objective, held: Array, params: Array) -> Start:
-    params, space = np.where(np.isnan(held), params, held), Space(objective.blocks, held)
+    params = np.where(np.isnan(held), params, held)
+    space = Space(objective.blocks, held)
     objective.latent(params)
     if np.isnan(space.free(params)).any():
         raise DomainError("The starting moving average is not invertible.")

@@ -30,8 +30,11 @@ class Objective:
     """Holds no state that an evaluation changes, so threads may share it."""
 
     def __init__(self, design: Design, regression: Regression, method: Method) -> None:
-        self.design, self.regression, self.method = design, regression, method
-        self.marginal, self.structure = regression.marginal, method.structure
+        self.design = design
+        self.regression = regression
+        self.method = method
+        self.marginal = regression.marginal
+        self.structure = method.structure
         self.names = regression.names + self.structure.names
         self.latent_map = LatentMap(self.marginal, design.response, bool(self.structure.names))
 
@@ -39,6 +42,11 @@ class Objective:
         other = copy.copy(self)
         other.method = method
         return other
+
+    def pilot(self) -> "Objective":
+        """A cheaper objective whose maximum is close, or this one."""
+        method = self.method.pilot()
+        return self.with_method(method) if method else self
 
     def with_stream(self, stream: Stream) -> "Objective":
         method = copy.copy(self.method)
@@ -58,7 +66,9 @@ class Objective:
     @serial_blas
     def rough_params(self) -> Array:
         """Marginal parameters from least squares on the link scale, and then from moments."""
-        response, covariates, marginal = self.design.response, self.design.covariates, self.marginal
+        response = self.design.response
+        covariates = self.design.covariates
+        marginal = self.marginal
         rest = np.zeros(len(self.regression.dispersion_names)), marginal._start_shared(response)
         with np.errstate(all="ignore"):
             eta = (
@@ -74,7 +84,8 @@ class Objective:
         return params
 
     def _start_dispersion(self, params: Array) -> None:
-        second, covariates = self.regression.split(params)[1], self.design.covariates
+        second = self.regression.split(params)[1]
+        covariates = self.design.covariates
         if not len(second):
             return
         at = replace(self.predictors(params), dispersion=np.ones(len(self.design)))
@@ -132,7 +143,8 @@ class Objective:
         """The log-likelihood and, if asked, its gradient."""
         latent, weights = self.latent(params), self.method.row_weights
         ratio = self.method.evaluate(latent.bounds, self.correlation_params(params), gradient, warm)
-        value, score = float(np.sum(weights * latent.log_density + ratio.terms)), np.empty(0)
+        value = float(np.sum(weights * latent.log_density + ratio.terms))
+        score = np.empty(0)
         if gradient:
             slopes = self.latent_map.slopes(latent, weights, ratio.bounds_bar)
             with serial_blas:

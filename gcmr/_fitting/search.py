@@ -32,9 +32,10 @@ _PILOT_SHIFT = 3e-4  # in free coordinates
 class Search:
     def __init__(self, objective: Objective, held: Array, max_iterations: int) -> None:
         self.objective, self.max_iterations = objective, max_iterations
-        self.pilot = objective.with_method(objective.method.pilot() or objective.method)
+        self.pilot = objective.pilot()
         self.space = Space(objective.blocks, held)
-        self.surface, self.iterations = Surface(objective, self.space), 0
+        self.surface = Surface(objective, self.space)
+        self.iterations = 0
 
     def use(self, objective: Objective, barrier: float | None = None) -> None:
         barrier = self.surface.barrier if barrier is None else barrier
@@ -71,7 +72,8 @@ class Search:
         )
 
     def _by_scipy(self, x: Array, curvature: Array, method: str) -> Array:
-        whiten, limits = np.linalg.inv(np.linalg.cholesky(curvature)).T, self.space.limits
+        whiten = np.linalg.inv(np.linalg.cholesky(curvature)).T
+        limits = self.space.limits
         wall = 1e3 - 2 * min(self.surface(x)[0], 0)  # finite, as SciPy's line searches need
 
         def cost(u: Array) -> tuple[float, Array]:
@@ -133,7 +135,8 @@ class Search:
 
     def _information(self, point: Point, pilot_top: Point) -> Information:
         """From the cheap objective if its top is all but the same, for then so is its curvature."""
-        step, surface = _ROUGH_STEP if self.surface.warm.offsets else _FINE_STEP, self.surface
+        step = _ROUGH_STEP if self.surface.warm.offsets else _FINE_STEP
+        surface = self.surface
         shift = np.linalg.solve(point.curvature, point.gradient) + point.x - pilot_top.x
         is_same = (
             self.objective.method.name == "ghk" and surface.warm.offsets and not surface.barrier

@@ -38,7 +38,8 @@ def _completions(blocks: list[Block], held: Array, params: Array, attempts: int)
     yield np.where(is_held, held, params)
     if not is_held.any():
         return
-    random, whole = generator(None), Space(blocks, np.full(len(held), np.nan))
+    random = generator(None)
+    whole = Space(blocks, np.full(len(held), np.nan))
     shares_block = np.concatenate(
         [np.full(len(flags), flags.any()) for _, flags in split(blocks, is_held)]
     )
@@ -102,9 +103,11 @@ class _Screen:
     """A cheap objective in the correlation parameters alone."""
 
     def __init__(self, objective: Objective, marginal_params: Array, held: Array) -> None:
-        self.method, self.structure = objective.method.screen(), objective.structure
+        self.method = objective.method.screen()
+        self.structure = objective.structure
         self.space = Space(self.structure.blocks, objective.correlation_params(held))
-        self.objective, self.marginal_held = objective, held[: len(marginal_params)]
+        self.objective = objective
+        self.marginal_held = held[: len(marginal_params)]
         with np.errstate(all="ignore"):
             self.latent = objective.latent_map(objective.predictors(marginal_params))
             self.bounds = self.latent.bounds
@@ -175,7 +178,8 @@ class _Screen:
         S is the slope of the sites' means. Without this, BFGS must learn from scratch that a strong
         correlation leaves far less information about a level or a trend.
         """
-        objective, curvature = self.objective, start.curvature * np.mean(self.method.row_weights)
+        objective = self.objective
+        curvature = start.curvature * np.mean(self.method.row_weights)
         if not 0 < len(curvature) <= _MOST_ADJUSTED or not self.method.pieces:
             return curvature
         _, at_lower, at_upper, mean, _ = _ep.truncated(*self.bounds)

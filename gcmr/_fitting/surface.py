@@ -17,7 +17,9 @@ class Surface:
     def __init__(
         self, objective: Objective, space: Space, warm: Warm | None = None, barrier: float = 0.0
     ) -> None:
-        self.objective, self.space, self.barrier = objective, space, barrier
+        self.objective = objective
+        self.space = space
+        self.barrier = barrier
         self.warm = warm or Warm(SITE_TOLERANCE)
         self.latest: tuple[Array, tuple[float, Array]] | None = None
 
@@ -32,7 +34,8 @@ class Surface:
         value, gradient = self.objective.evaluate(params, self.warm)
         if self.barrier:
             # The log copula density at zero is -log det Omega / 2.
-            method, own = self.objective.method, self.objective.correlation_params(params)
+            method = self.objective.method
+            own = self.objective.correlation_params(params)
             zeros = np.zeros((2, len(self.objective.design)))
             at_zero = LoneSites(method.structure, method.stream).evaluate(
                 zeros, own, True, self.warm

@@ -35,7 +35,8 @@ class Blocks:
     common_rho: float | None = None
 
     def __init__(self, matrices: Array, patterns: Array) -> None:
-        self.matrices, self.patterns = np.ascontiguousarray(matrices), patterns
+        self.matrices = np.ascontiguousarray(matrices)
+        self.patterns = patterns
         # Weak sites can hide a negative eigenvalue from every later factorisation.
         if not _dense.are_positive(self.matrices):
             raise DomainError(NOT_POSITIVE)
@@ -154,7 +155,8 @@ class BlocksProposal:
         return latent, log_weights
 
     def reverse(self, seeds: Array, n_threads: int) -> Array:
-        steps_bar, self.coefs_bar = np.zeros((len(self.base), BASE + 1)), np.zeros_like(self.coefs)
+        steps_bar = np.zeros((len(self.base), BASE + 1))
+        self.coefs_bar = np.zeros_like(self.coefs)
         with workers(min(n_threads, len(self.shares))) as each:
             for share_bar in each(partial(self.sampler.reverse, seeds=seeds), self.shares):
                 steps_bar += share_bar[0]
@@ -163,14 +165,13 @@ class BlocksProposal:
 
     def sites_bar(self, base_bar: Array, var_bar: Array) -> Array:
         down, across = self.blocks.down, self.blocks.across
-        (p, s), (own_h, alpha) = self.posterior.sites, self.posterior.moments
-        coupling, y, h, spread, q = (
-            self.posterior.coupling,
-            self.regressions,
-            self.h,
-            self.spread,
-            1 - p,
-        )
+        p, s = self.posterior.sites
+        own_h, alpha = self.posterior.moments
+        coupling = self.posterior.coupling
+        y = self.regressions
+        h = self.h
+        spread = self.spread
+        q = 1 - p
         # Reverse of the formulas in the class docstring.
         inner_bar = spread * base_bar
         mean_bar = _times(_transposed(y), inner_bar)
@@ -207,7 +208,9 @@ class BlocksProposal:
 
     def form_bar(self, moments_bar: Array) -> FormBar:
         blocks, posterior = self.blocks, self.posterior
-        p, coupling, (h_bar, alpha_bar) = posterior.sites[0], posterior.coupling, moments_bar
+        p = posterior.sites[0]
+        coupling = posterior.coupling
+        h_bar, alpha_bar = moments_bar
         bar = self.left_bar
         bar += _plus_identity(coupling * blocks.down(-p)) * blocks.across(h_bar)
         bar -= (bar @ coupling) * blocks.across(p)

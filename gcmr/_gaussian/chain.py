@@ -25,7 +25,9 @@ class Chain:
     def __init__(
         self, transitions: Array, moves: Array, g: Array, edges: Array, exchangeable: bool = False
     ) -> None:
-        self.transitions, self.moves, self.edges = transitions, moves, edges
+        self.transitions = transitions
+        self.moves = moves
+        self.edges = edges
         self.forgets = not exchangeable
         self.common_rho = float(g[0]) if exchangeable else None
         self.gains, self.var, self.state_var, failed = _statespace.innovations(
@@ -102,7 +104,8 @@ class ChainProposal:
     def __init__(self, posterior: ChainPosterior) -> None:
         self.posterior, self.chain = posterior, posterior.chain
         self.order = self.chain.gains.shape[1]
-        self.base, self.var = posterior.steps[:, self.order], posterior.steps[:, self.order + 1]
+        self.base = posterior.steps[:, self.order]
+        self.var = posterior.steps[:, self.order + 1]
 
     @cached_property
     def segments(self) -> Array:

@@ -98,8 +98,11 @@ class Sampler:
         terms, seeds = self.estimate(stream, windows=tolerance is not None)
         if not gradient:
             return LogProbability(terms)
-        steps, steps_bar = self.steps.T, self.proposal.reverse(seeds, stream.n_threads).T
-        (p, s), var, spread = self.posterior.sites, self.proposal.var, self.spread
+        steps = self.steps.T
+        steps_bar = self.proposal.reverse(seeds, stream.n_threads).T
+        p, s = self.posterior.sites
+        var = self.proposal.var
+        spread = self.spread
         # Reverse of `steps` and `constant` above.
         half = 0.5 * self.is_interval
         spread_bar = (
@@ -111,7 +114,8 @@ class Sampler:
         sites_bar = self.proposal.sites_bar(steps_bar[BASE], var_bar)
         sites_bar[0] += steps_bar[QUAD] / spread + spread_bar * (var - 1)
         sites_bar[1] += (steps_bar[LIN] + 2 * half * s * (1 - var)) / spread
-        bounds_bar, moments_bar = steps_bar[:2].copy(), np.zeros_like(sites_bar)
+        bounds_bar = steps_bar[:2].copy()
+        moments_bar = np.zeros_like(sites_bar)
         if tolerance is not None:
             linearised = Linearised(self.posterior, self.bounds)
             sites_bar, moments_bar, through_sites = linearised.adjoint(sites_bar, 10 * tolerance)

@@ -28,7 +28,9 @@ def score_from_logs(log_below: Array, log_above: Array) -> Array:
 
 def quantile(bounds: Array, u: Array | float) -> Array:
     """The u-quantile of the standard normal within each interval; a point stays where it is."""
-    (lower, upper), log_u, log_rest = bounds, np.log(u), np.log1p(-u)
+    lower, upper = bounds
+    log_u = np.log(u)
+    log_rest = np.log1p(-u)
     below = np.logaddexp(log_rest + special.log_ndtr(lower), log_u + special.log_ndtr(upper))
     above = np.logaddexp(log_rest + special.log_ndtr(-lower), log_u + special.log_ndtr(-upper))
     return np.where(lower == upper, lower, score_from_logs(below, above))

@@ -203,10 +203,8 @@ def hausman_test(
         raise NotApplicableError(
             "The two estimators coincide in this design, so there is nothing to test."
         )
-    statistic, errors = (
-        float(np.sum((axes.T @ whiten @ gap)[varies] ** 2 / values[varies])),
-        np.sqrt(cov.diagonal()),
-    )
+    statistic = float(np.sum((axes.T @ whiten @ gap)[varies] ** 2 / values[varies]))
+    errors = np.sqrt(cov.diagonal())
     frame = pd.DataFrame(
         {
             "independence": fit.params[chosen] + gap,

@@ -45,11 +45,9 @@ class DataCloningResults:
         seed: int,
         progress: bool,
     ) -> None:
-        self._sampler, self._settings, self.n_clones = (
-            sampler,
-            (n_iter, burn, seed, progress),
-            n_clones,
-        )
+        self._sampler = sampler
+        self._settings = (n_iter, burn, seed, progress)
+        self.n_clones = n_clones
         self._free = sampler.run(n_clones, *self._settings)
         self.draws = pd.DataFrame(
             [sampler.space.natural(x) for x in self._free], columns=sampler.objective.names
@@ -141,7 +139,8 @@ def clone(
             "nugget=True). Use fit() for this model."
         )
     _messages.require_count("n_clones", n_clones)
-    burn, seed = kept_iterations(n_iter, burn, 6)[0], int(generator(rng).integers(2**62))
+    burn = kept_iterations(n_iter, burn, 6)[0]
+    seed = int(generator(rng).integers(2**62))
     results = DataCloningResults(
         CloningSampler(objective, held), n_clones, n_iter, burn, seed, progress
     )

@@ -51,28 +51,29 @@ class CloningSampler:
         structure.layout.require_memory(
             np.bincount(structure.units).max(), "Use fit() with neighbors="
         )
-        self.objective, self.space = objective, Space(objective.blocks, held)
+        self.objective = objective
+        self.space = Space(objective.blocks, held)
         self.stacks = list(stacks(*structure.sequence))
         pilot = objective.with_method(Pilot(structure, objective.method.stream))
         start = refine(pilot, held, default_starts(pilot, held, 100)[0])[0]
-        self.centre, self.curvature = self.space.free(start.params), start.curvature
+        self.centre = self.space.free(start.params)
+        self.curvature = start.curvature
         self.prior_sd = np.where(self.space.is_coefficient, _COEFFICIENT_PRIOR_SD, _PRIOR_SD)
         self.n_marginal = int(np.isnan(held[: len(objective.regression.names)]).sum())
 
     def margins(self, x: Array) -> _Margins:
         latent = self.objective.latent(self.space.natural(x))
         lower, upper = bounds = latent.bounds
-        is_point, anchor = lower == upper, np.where(np.isfinite(lower), lower, upper)
+        is_point = lower == upper
+        anchor = np.where(np.isfinite(lower), lower, upper)
         width = np.where(np.isfinite(upper - lower), upper - lower, 1.0)
         logs = np.where(is_point, latent.log_density - log_phi(anchor), np.log(width))
         return _Margins(bounds, anchor, width, logs.sum())
 
     def field(self, x: Array) -> _Field:
-        params, precisions, total = (
-            self.objective.correlation_params(self.space.natural(x)),
-            [],
-            0.0,
-        )
+        params = self.objective.correlation_params(self.space.natural(x))
+        precisions = []
+        total = 0.0
         for stack in self.stacks:
             form = Blocks(
                 self.objective.structure.matrices(params, stack)[0], np.arange(len(stack))
@@ -98,8 +99,10 @@ class CloningSampler:
         for number, (stack, precision) in enumerate(
             zip(self.stacks, field.precisions, strict=True)
         ):
-            anchor, width = margins.anchor[stack][:, :, None], margins.width[stack][:, :, None]
-            diagonal, z = np.einsum("gii->gi", precision), anchor + width * places[stack]
+            anchor = margins.anchor[stack][:, :, None]
+            width = margins.width[stack][:, :, None]
+            diagonal = np.einsum("gii->gi", precision)
+            z = anchor + width * places[stack]
             steps = np.column_stack(
                 [
                     *margins.bounds[:, stack.ravel()],
@@ -120,8 +123,11 @@ class CloningSampler:
     @np.errstate(all="ignore")
     def run(self, n_clones: int, n_iter: int, burn: int, seed: int, progress: bool) -> Array:
         """The free coordinates after the burn-in, during which the steps are tuned."""
-        random, lanes = np.random.default_rng(seed), -(-n_clones // _ghk.TILE) * _ghk.TILE
-        x, margins, field = self.centre, self.margins(self.centre), self.field(self.centre)
+        random = np.random.default_rng(seed)
+        lanes = -(-n_clones // _ghk.TILE) * _ghk.TILE
+        x = self.centre
+        margins = self.margins(self.centre)
+        field = self.field(self.centre)
         places = np.tile(
             np.nan_to_num((quantile(margins.bounds, 0.5) - margins.anchor) / margins.width)[
                 :, None
@@ -133,7 +139,8 @@ class CloningSampler:
         roots = [
             np.linalg.cholesky(np.linalg.inv(precision[np.ix_(block, block)])) for block in blocks
         ]
-        scales, draws = [2 / np.sqrt(len(block)) for block in blocks], np.empty((n_iter, len(x)))
+        scales = [2 / np.sqrt(len(block)) for block in blocks]
+        draws = np.empty((n_iter, len(x)))
         with serial_blas, progress_bar(n_iter, f"{n_clones} clones", progress) as bar:
             for iteration in range(n_iter):
                 self.sweep(

@@ -40,7 +40,8 @@ def parse(names: list[str], constraints: Any) -> Any:
 
 def term_constraints(fit: Fit) -> dict[str, Array]:
     """For each term of both formula parts, the rows that set its estimated coefficients to zero."""
-    schema, regression = fit.specification.schema, fit.specification.regression
+    schema = fit.specification.schema
+    regression = fit.specification.regression
     terms = (
         dict(schema.mean.by_term) if schema.mean else {name: [name] for name in schema.mean_names}
     )
@@ -82,10 +83,8 @@ def level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Arr
     coding = np.zeros((len(levels), len(fit.names)))
     for name in terms.by_term[factor]:
         coding[:, fit.index("disp." * in_dispersion + name)] = design[:, terms.columns.index(name)]
-    labels, pairs = (
-        levels if labels is None else list(labels),
-        list(combinations(range(len(levels)), 2)),
-    )
+    labels = levels if labels is None else list(labels)
+    pairs = list(combinations(range(len(levels)), 2))
     if len(labels) != len(levels):
         raise ValueError(f"factor_labels must name all {len(levels)} levels of {term!r}.")
     return (

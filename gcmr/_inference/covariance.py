@@ -163,14 +163,17 @@ class CovarianceChoice:
     @np.errstate(all="ignore")
     def compute(self, objective: Objective, estimate: Estimate) -> tuple[Array, str, float]:
         """The covariance, its name, and the effective number of parameters."""
-        n, k, bread = len(objective.design), float(estimate.is_free.sum()), estimate.cov
+        n = len(objective.design)
+        k = float(estimate.is_free.sum())
+        bread = estimate.cov
         is_composite = objective.method.kind == "composite"
         if self.kind == "nonrobust" and not is_composite:
             return bread, self.kind, k
         meat, name = self._variability(objective, estimate.params)
         if self.kind == "opg":
             usable = np.ix_(*[estimate.is_free & ~estimate.on_boundary] * 2)
-            cov, scale = np.zeros_like(meat), np.outer(*[meat[usable].diagonal() ** -0.5] * 2)
+            cov = np.zeros_like(meat)
+            scale = np.outer(*[meat[usable].diagonal() ** -0.5] * 2)
             cov[usable] = scale * np.linalg.inv(scale * meat[usable])
             return cov, name, k
         cov = bread @ meat @ bread

@@ -23,7 +23,8 @@ def delta_errors(fit: Fit, function: Callable[[Array], Array]) -> Array:
 
     They are NaN where it depends on a mean coefficient that is on the boundary.
     """
-    regression, centre = fit.specification.regression, function(fit.params)
+    regression = fit.specification.regression
+    centre = function(fit.params)
     k = len(regression.names)
     if not np.isfinite(fit.cov).all():
         return np.full_like(centre, np.nan)

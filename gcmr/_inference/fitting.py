@@ -51,11 +51,14 @@ def held_values(objective: Objective, fixed: Mapping[str, float] | None) -> Arra
 def as_fit(
     specification: Specification, found: Estimate, covariance: CovarianceChoice | None = None
 ) -> Fit:
-    objective, design = specification.objective(found.n_draws), specification.design
+    objective = specification.objective(found.n_draws)
+    design = specification.design
     covariance = covariance or CovarianceChoice(objective)
     cov, cov_type, penalty = covariance.compute(objective, found)
     ranges = [ends for block in objective.blocks for ends in block.ranges]
-    rows = pd.Series(design.response.endog, index=design.labels)
+    rows = pd.DataFrame(
+        {"y": design.response.endog, "censored": design.response.censored}, design.labels
+    )
     fingerprint = int(pd.util.hash_pandas_object(rows).to_numpy().sum())
     return Fit(
         specification,
@@ -80,7 +83,8 @@ def fit_model(
     covariance: CovarianceChoice,
 ) -> Fit:
     _messages.require_choice("method", method, METHODS)
-    objective, may_add_draws = specification.objective(), specification.options.n_draws is None
+    objective = specification.objective()
+    may_add_draws = specification.options.n_draws is None
     start = (
         None
         if start_params is None

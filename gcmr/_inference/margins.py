@@ -83,19 +83,15 @@ def marginal_effects(
     _messages.require_choice("method", method, _LABELS)
     if (dummy or count) and method.endswith("ex"):
         raise ValueError(f"method={method!r} has no meaning for dummy or count variables.")
-    schema, regression, data = (
-        fit.specification.schema,
-        fit.specification.regression,
-        fit.specification.design.covariates,
-    )
+    schema = fit.specification.schema
+    regression = fit.specification.regression
+    data = fit.specification.design.covariates
 
     def setting(covariates: Covariates, column: int, values: Any) -> Covariates:
         """A column that is in both designs moves in both."""
-        exog, exog_disp, name = (
-            covariates.exog.copy(),
-            covariates.exog_disp,
-            schema.mean_names[column],
-        )
+        exog = covariates.exog.copy()
+        exog_disp = covariates.exog_disp
+        name = schema.mean_names[column]
         exog[:, column] = values
         if exog_disp is not None and name in (schema.disp_names or ()):
             exog_disp = exog_disp.copy()

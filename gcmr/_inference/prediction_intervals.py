@@ -34,7 +34,8 @@ class PredictionResults:
             return np.average(found, axis=0, weights=weights, keepdims=True) if average else found
 
         predicted = values(fit.params)
-        self.predicted, self.se = predicted.ravel(), delta_errors(fit, values).ravel()
+        self.predicted = predicted.ravel()
+        self.se = delta_errors(fit, values).ravel()
         self.row_labels = (
             pd.RangeIndex(1)
             if average

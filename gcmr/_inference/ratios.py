@@ -16,7 +16,9 @@ from ..exceptions import BoundaryWarning, ConvergenceWarning, NotApplicableError
 
 def criteria(fit: Fit) -> dict[str, float]:
     """AIC, AICc and BIC; or for a composite likelihood, CLIC."""
-    deviance, k, n = -2 * fit.estimate.llf, fit.effective_parameters, fit.nobs
+    deviance = -2 * fit.estimate.llf
+    k = fit.effective_parameters
+    n = fit.nobs
     if fit.method.kind == "composite":
         return {"clic": deviance + 2 * k}
     aicc = deviance + 2 * k * n / (n - k - 1) if n > k + 1 else np.inf
@@ -52,7 +54,8 @@ def require_comparable(first: Fit, second: Fit) -> None:
 def _means_nest(larger: Fit, smaller: Fit) -> bool:
     if set(smaller.specification.schema.mean_names) <= set(larger.specification.schema.mean_names):
         return True
-    big, small = larger.specification.stored_design, smaller.specification.stored_design
+    big = larger.specification.stored_design
+    small = smaller.specification.stored_design
     if big is None or small is None or not big.labels.equals(small.labels):
         return False
     span = big.covariates.exog
@@ -130,8 +133,10 @@ def null_model(fit: Fit) -> tuple[float, int]:
     """The log-likelihood with the estimated slopes of the mean removed, and how many they were."""
     if fit.method.kind == "composite":
         raise NotApplicableError("A pairwise likelihood ratio is not chi-squared. Use wald_test.")
-    objective, k = fit.objective, len(fit.specification.schema.mean_names)
-    covariates, is_free = objective.design.covariates, fit.estimate.is_free[:k]
+    objective = fit.objective
+    k = len(fit.specification.schema.mean_names)
+    covariates = objective.design.covariates
+    is_free = fit.estimate.is_free[:k]
     constant = int(spans_constant(covariates.exog[:, is_free]))
     if is_free.sum() == constant:
         return fit.estimate.llf, 0

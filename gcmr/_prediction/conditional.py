@@ -43,7 +43,9 @@ class ConditionalPrediction:
         specification, objective = fit.specification, fit.objective
         rows = NewRows(specification.schema, new, True, **by_row)
         self._arguments = {"new": rows.frame.copy(), "by_row": by_row, "correlation": correlation}
-        self._fit, self._marginal, self._labels = fit, specification.marginal, rows.labels
+        self._fit = fit
+        self._marginal = specification.marginal
+        self._labels = rows.labels
         covariates, complete = rows.covariates()
         if not complete.all():
             raise ValueError(
@@ -113,7 +115,8 @@ class ConditionalPrediction:
         ).reshape(values.shape)
 
     def _table(self, values: Any, are_responses: bool = True) -> Array:
-        levels, shape = self._fit.specification.schema.levels, np.shape(values)
+        levels = self._fit.specification.schema.levels
+        shape = np.shape(values)
         if (
             isinstance(values, pd.Series)
             and self._labels.is_unique
@@ -176,10 +179,8 @@ class ConditionalPrediction:
         self, mixture: Mixture, at: Predictors, split: Array
     ) -> tuple[Array, Array, Array]:
         """Latent nodes on both sides of ``split``, their responses and their probabilities."""
-        low, high = (
-            mixture.centre - _REACH * mixture.spread,
-            mixture.centre + _REACH * mixture.spread,
-        )
+        low = mixture.centre - _REACH * mixture.spread
+        high = mixture.centre + _REACH * mixture.spread
         split = np.clip(split, low, high)
         z = np.hstack([a + (b - a) * (_NODES + 1) / 2 for a, b in ((low, split), (split, high))])
         weights = np.hstack([(split - low) * _WEIGHTS, (high - split) * _WEIGHTS]) * np.exp(
@@ -246,7 +247,8 @@ class ConditionalPrediction:
 
     def ppf(self, q: Any) -> pd.Series | pd.DataFrame:
         """The ``q``-quantile: the least value whose `cdf` reaches ``q``."""
-        found, levels = self._quantiles(q), self._fit.specification.schema.levels
+        found = self._quantiles(q)
+        levels = self._fit.specification.schema.levels
         return self._labelled(found if levels is None else np.array(levels)[found.astype(int)], q)
 
     def crps(self, y: Any) -> pd.Series | pd.DataFrame:
@@ -309,10 +311,8 @@ class ConditionalPrediction:
         DataFrame
             One column for each draw.
         """
-        random, latent = (
-            generator(rng),
-            np.empty((len(self._labels), _messages.require_count("n", n))),
-        )
+        random = generator(rng)
+        latent = np.empty((len(self._labels), _messages.require_count("n", n)))
         for near in self._near:
             latent[near.new - self._fit.nobs] = near.sample(n, random)
         values = self._across(self._marginal._quantile, latent, self._at)

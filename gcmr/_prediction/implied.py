@@ -19,7 +19,9 @@ _MOST_JUMPS = 2000  # a count with more is as good as continuous
 
 def _hermite_sums(z: Array, weights: Array, count: int) -> Array:
     """The sums over the last axis of weights times the orthonormal Hermite polynomials of z."""
-    sums, last, current = np.empty((count, len(weights))), 0 * weights, weights
+    sums = np.empty((count, len(weights)))
+    last = 0 * weights
+    current = weights
     for degree in range(count):
         sums[degree] = current.sum(axis=1)
         last, current = current, (z * current - np.sqrt(degree) * last) / np.sqrt(degree + 1)
@@ -66,7 +68,8 @@ def _between_responses(marginal: Marginal, at: Predictors, latent: Array) -> Arr
 def correlation_matrix(fit: Fit, group: Any, scale: str) -> pd.DataFrame:
     _messages.require_choice("scale", scale, ("latent", "response"))
     objective, design = fit.objective, fit.objective.design
-    rows, labels = np.arange(len(design)), design.group_labels[: fit.specification.schema.n_groups]
+    rows = np.arange(len(design))
+    labels = design.group_labels[: fit.specification.schema.n_groups]
     if group is not None:
         if group not in labels:
             raise ValueError(

@@ -89,7 +89,8 @@ def neighbourhoods(
     In a long series only the nearby rows are drawn. The rest still count: the mixture is shifted
     and scaled by the difference that they make to EP, which is exact for continuous responses.
     """
-    whole, stream = None, Stream(max(_DRAWS, stream.n_draws), stream.key)
+    whole = None
+    stream = Stream(max(_DRAWS, stream.n_draws), stream.key)
     for observed, new, is_partial in structure.neighbourhoods():
         matrix = (
             structure.matrices(params, observed[None])[0][0] if len(observed) else np.empty((0, 0))
@@ -111,7 +112,8 @@ def neighbourhoods(
             if len(observed)
             else loadings
         )
-        near.means, near.sds = regression @ draws, np.sqrt(np.maximum(variances, _LEAST_SD**2))
+        near.means = regression @ draws
+        near.sds = np.sqrt(np.maximum(variances, _LEAST_SD**2))
         if is_partial:
             whole = _whole_moments(structure, params, bounds) if whole is None else whole
             scale = np.sqrt(
@@ -128,7 +130,9 @@ class Mixture:
     """Some new rows' latent distributions. Arguments and results are (rows, values)."""
 
     def __init__(self, near: Neighbourhood, rows: slice) -> None:
-        self.weights, self.means, self.sds = near.weights, near.means[rows], near.sds[rows]
+        self.weights = near.weights
+        self.means = near.means[rows]
+        self.sds = near.sds[rows]
         self.centre = (self.means @ self.weights)[:, None]
         self.spread = np.sqrt((self.means - self.centre) ** 2 @ self.weights + self.sds**2)[:, None]
 
@@ -153,5 +157,6 @@ class Mixture:
         for _ in range(40 * (len(self.weights) > 1)):
             middle = 0.5 * (low + high)
             is_below = self.cdf(middle) < q
-            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+            low = np.where(is_below, middle, low)
+            high = np.where(is_below, high, middle)
         return high

@@ -22,7 +22,8 @@ def quantity(
     regression: Regression, params: Array, covariates: Covariates, trials: Array | None, which: str
 ) -> Array:
     """With trials, the mean and variance are those of the share of successes."""
-    marginal, at = regression.marginal, regression.predictors(params, covariates, trials)
+    marginal = regression.marginal
+    at = regression.predictors(params, covariates, trials)
     if which == "linear":
         return at.eta
     if which == "dispersion":
@@ -51,7 +52,9 @@ class Request:
         marginal, schema = specification.marginal, specification.schema
         if which == "dispersion" and not marginal.dispersion_name:
             raise ValueError(f"{marginal._title} has no dispersion parameter.")
-        self.regression, self.which, self.levels = specification.regression, which, schema.levels
+        self.regression = specification.regression
+        self.which = which
+        self.levels = schema.levels
         if new is None:
             if any(value is not None for value in given.values()):
                 raise ValueError(
@@ -59,21 +62,17 @@ class Request:
                     "with new data."
                 )
             design = specification.design
-            self.covariates, self.trials, self.labels = (
-                design.covariates,
-                design.response.trials,
-                design.labels,
-            )
+            self.covariates = design.covariates
+            self.trials = design.response.trials
+            self.labels = design.labels
             self.complete = np.ones(len(design), bool)
             return
         rows = NewRows(schema, new, transform, **given)
         needs_dispersion = which != "linear" and not (
             which == "mean" and marginal._location_is_mean
         )
-        (self.covariates, self.complete), self.labels = (
-            rows.covariates(needs_dispersion),
-            rows.labels,
-        )
+        self.covariates, self.complete = rows.covariates(needs_dispersion)
+        self.labels = rows.labels
         trials = rows.trials() if which == "var" else None
         self.trials = None if trials is None else trials[self.complete]
 

@@ -13,11 +13,9 @@ from ..likelihoods._predictive import filtered, predictive_logs
 
 def _conditional_bounds(fit: Fit, bounds: Array) -> Array:
     """Phi^-1 of each row's predictive distribution function, just below and at its response."""
-    structure, params, is_point = (
-        fit.objective.structure,
-        fit.correlation_params,
-        bounds[0] == bounds[1],
-    )
+    structure = fit.objective.structure
+    params = fit.correlation_params
+    is_point = bounds[0] == bounds[1]
     if is_point.all():
         mean, sd = filtered(structure, bounds, params)
         return (bounds - mean) / sd
@@ -36,7 +34,8 @@ def _conditional_bounds(fit: Fit, bounds: Array) -> Array:
 def quantile_residuals(fit: Fit, kind: str, method: str, rng: Seed) -> pd.Series | pd.DataFrame:
     _messages.require_choice("kind", kind, ("conditional", "marginal"))
     _messages.require_choice("method", method, ("random", "mid", "interval"))
-    bounds, labels = fit.latent().bounds, fit.objective.design.labels
+    bounds = fit.latent().bounds
+    labels = fit.objective.design.labels
     if kind == "conditional" and fit.correlation_params.size:
         bounds = _conditional_bounds(fit, bounds)
     if method == "interval":

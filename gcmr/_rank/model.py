@@ -28,7 +28,9 @@ class _Run:
     def __init__(
         self, codes: Array, prior_df: float, prior_scale: Array, random: np.random.Generator
     ) -> None:
-        self.random, self.is_missing, self.df = random, codes < 0, prior_df + codes.shape[1]
+        self.random = random
+        self.is_missing = codes < 0
+        self.df = prior_df + codes.shape[1]
         keys = np.where(self.is_missing, codes.max() + 1, codes)
         edges = [
             np.concatenate([[0], np.cumsum(np.bincount(column[column >= 0]))]) for column in codes

@@ -28,12 +28,10 @@ class RankCopulaResults:
     def __init__(
         self, data: pd.DataFrame, codes: Array, corr_draws: Array, imputations: Array
     ) -> None:
-        self._data, self._codes, self.corr_draws, self._imputations = (
-            data,
-            codes,
-            corr_draws,
-            imputations,
-        )
+        self._data = data
+        self._codes = codes
+        self.corr_draws = corr_draws
+        self._imputations = imputations
         self._upper = np.triu_indices(len(codes), 1)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -150,7 +148,8 @@ class RankCopulaResults:
         for (name, column), codes, z in zip(
             self._data.items(), self._codes, np.split(cells, np.cumsum(counts)[:-1]), strict=True
         ):
-            rows, ordered = np.arange(len(codes)), np.argsort(codes, kind="stable")[len(z) :]
+            rows = np.arange(len(codes))
+            ordered = np.argsort(codes, kind="stable")[len(z) :]
             rows[codes < 0] = ordered[
                 np.searchsorted(special.ndtri(np.arange(1, len(ordered)) / len(ordered)), z)
             ]
@@ -211,9 +210,7 @@ class RankCopulaResults:
         -------
         matplotlib Figure
         """
-        intervals, slowest = (
-            self._posterior(0.05, "corr"),
-            self.ess.to_numpy()[self._upper].argmin(),
-        )
+        intervals = self._posterior(0.05, "corr")
+        slowest = self.ess.to_numpy()[self._upper].argmin()
         traced = ", ".join(map(str, intervals.index[slowest]))
         return plot_posterior(self.corr, intervals, self._pair_draws[:, :, slowest], traced, fig)

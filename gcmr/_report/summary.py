@@ -75,10 +75,8 @@ def _coefficients(fit: Fit, errors: Any, xname: Sequence[str] | None, alpha: flo
 def summary(
     fit: Fit, errors: Any, cautions: Sequence[str], yname: Any, xname: Any, title: Any, alpha: float
 ) -> Summary:
-    frame, tables = (
-        _coefficients(fit, errors, xname, alpha),
-        [Table(_facts(fit, yname), title=title or TITLE)],
-    )
+    frame = _coefficients(fit, errors, xname, alpha)
+    tables = [Table(_facts(fit, yname), title=title or TITLE)]
     formats: list[Any] = [
         number,
         number,
@@ -103,7 +101,8 @@ def summary2(
     alpha: float,
     float_format: str,
 ) -> Summary2:
-    result, frame = Summary2(), _coefficients(fit, errors, xname, alpha)
+    result = Summary2()
+    frame = _coefficients(fit, errors, xname, alpha)
     result.add_df(pd.DataFrame(_facts(fit, yname)), index=False, header=False, align="l")
     result.add_df(
         frame.rename(columns={"coef": "Coef.", "std err": "Std.Err."}), float_format=float_format

@@ -104,10 +104,8 @@ class CAR(Correlation):
         )
 
     def _by_id(self, layout: Layout) -> Array:
-        values, seen = (
-            layout.column(self.region),
-            pd.Index(layout.table[self.region]).dropna().unique(),
-        )
+        values = layout.column(self.region)
+        seen = pd.Index(layout.table[self.region]).dropna().unique()
         ids = self._implied_ids(seen) if self._ids is None else pd.Index(self._ids)
         regions = ids.get_indexer(values)
         unknown = regions < 0
@@ -152,7 +150,8 @@ class _Areal(Structure):
         first, second, weights, size = entries
         layout.require_memory(size, self.avoid_dense)
         degrees = np.bincount(first, weights, size + 1)  # the last stands for unlisted islands
-        self.regions, self.is_island = regions % (size + 1), degrees[regions] == 0
+        self.regions = regions % (size + 1)
+        self.is_island = degrees[regions] == 0
         scaled = np.zeros((size + 1, size + 1))
         scaled[first, second] = weights / np.sqrt(degrees[first] * degrees[second])
         self.values, self.vectors = np.linalg.eigh(scaled)
@@ -187,7 +186,8 @@ class _Areal(Structure):
         return latest[1:]
 
     def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
-        (matrix, slope), regions = self.whole(params[0]), self.regions[stack]
+        matrix, slope = self.whole(params[0])
+        regions = self.regions[stack]
         return (
             set_diagonal(submatrices(matrix, regions), 1),
             lambda bar: np.array([np.vdot(scatter(bar, regions, len(slope)), slope)]),

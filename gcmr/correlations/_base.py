@@ -74,6 +74,11 @@ class Correlation:
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._arguments()})"
 
+    @property
+    def _reads_time(self) -> bool:
+        """Whether `time` sets correlations, as it may in a user's matrix, or only an order."""
+        return self._time != "order" or type(self).matrix is not Correlation.matrix
+
     def _arguments(self) -> str:
         return ""
 
@@ -122,7 +127,8 @@ class _UserStructure(Structure):
         return matrix
 
     def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
-        frame_of, within = self.frame_of[stack[:, 0]], self.within[stack]
+        frame_of = self.frame_of[stack[:, 0]]
+        within = self.within[stack]
         users = [(self.frames[number], frame_of == number) for number in np.unique(frame_of)]
 
         def build(values: Array) -> Array:

@@ -120,10 +120,8 @@ class Crossed(Correlation):
         for name in self.columns:
             levels = pd.factorize(layout.column(name))[0] * len(layout) + layout.groups
             _, firsts, codes = np.unique(levels, return_index=True, return_inverse=True)
-            links, reach = (
-                np.stack([np.arange(len(codes)), firsts[codes]]),
-                np.bincount(codes).max() - 1,
-            )
+            links = np.stack([np.arange(len(codes)), firsts[codes]])
+            reach = np.bincount(codes).max() - 1
             terms.append(_Term(name, partial(_shared_level, codes), links, min(reach, 1), reach))
         return _Linear(layout, terms)
 

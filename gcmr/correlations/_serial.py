@@ -41,7 +41,8 @@ class _Stationary(ChainStructure):
         starts: list[Array],
     ) -> None:
         super().__init__(layout, blocks, starts)
-        self.describe, self.places = describe, layout.time.astype(np.int64)
+        self.describe = describe
+        self.places = layout.time.astype(np.int64)
         self.n_partners = max(len(self.names) + 2, 5)
         self.n_searches = 3 if len(starts) > 2 else 1
 
@@ -77,7 +78,8 @@ class ARMA(Correlation):
     _time = "steps"
 
     def __init__(self, p: int = 0, q: int = 0) -> None:
-        self.p, self.q = require_count("p", p, 0), require_count("q", q, 0)
+        self.p = require_count("p", p, 0)
+        self.q = require_count("q", q, 0)
 
     def _arguments(self) -> str:
         return f"{self.p}, {self.q}"
@@ -94,7 +96,8 @@ class ARMA(Correlation):
             for kind, order, sign in (("ar", self.p, 1), ("ma", self.q, -1))
             if order
         ]
-        ar_starts, ma_starts = [0.5 ** (1 / _typical_gap(layout)), -0.5], [0.3]
+        ar_starts = [0.5 ** (1 / _typical_gap(layout)), -0.5]
+        ma_starts = [0.3]
         if self.q:  # a mixed model has a mode on each side of the ridge where the roots cancel
             ar_starts, ma_starts = [*ar_starts, 0.9, -0.9], [0.3, -0.7, 0.7]
         starts = [

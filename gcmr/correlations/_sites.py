@@ -16,9 +16,12 @@ EARTH_RADIUS_KM = 6371.0088  # the IUGG's mean radius
 
 
 def _numbers(values: Array, name: Any, labels: pd.Index) -> Array:
-    numbers = pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(float)
-    if values.dtype.kind in "mM":
-        raise ValueError(f"The coordinate {name!r} holds dates. Convert it to a number of days.")
+    column = pd.Series(values)
+    if pd.api.types.infer_dtype(column) in ("date", "datetime", "datetime64"):
+        column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+    if column.dtype.kind == "m":
+        column = column / pd.Timedelta(days=1)
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(float)
     if not np.isfinite(numbers).all():
         raise ValueError(
             f"The coordinate {name!r} is missing or not a finite number in "

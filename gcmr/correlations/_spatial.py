@@ -138,6 +138,7 @@ class Matern(_Isotropic):
     coords : str, list of str or array_like, optional
         Columns of coordinates, or an array with a row for each row of the data. One coordinate
         gives a series in continuous time, at a cost linear in the rows if ``smoothness`` is 0.5.
+        Dates count in days.
     smoothness : float or None, default 0.5
         nu, at most 30; 0.5 is the exponential correlation. None estimates ``corr.smoothness``.
     nugget : bool, default False

@@ -35,7 +35,10 @@ class Field(Structure):
         shape: float | None,
     ) -> None:
         super().__init__(layout, blocks, starts)
-        self.sites, self.decay, self.shape, self.kinds = sites, decay, shape, sites.codes
+        self.sites = sites
+        self.decay = decay
+        self.shape = shape
+        self.kinds = sites.codes
         self.has_nugget = "corr.nugget" in self.names
         self.n_searches = 3 if len(starts) > 8 else 1
 

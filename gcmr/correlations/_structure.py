@@ -41,7 +41,10 @@ class Piece:
 
 class BlockPiece(Piece):
     def __init__(self, structure: "Structure", stack: Array, sign: int = 1, given: int = 0) -> None:
-        self.structure, self.stack, self.sign, self.given = structure, stack, sign, given
+        self.structure = structure
+        self.stack = stack
+        self.sign = sign
+        self.given = given
         self.rows, self.width = stack.ravel(), stack.shape[1]
         self.distinct, self.patterns = stack, np.arange(len(stack))
         if structure.kinds is not None and len(stack) > 1:
@@ -94,7 +97,8 @@ def numerical_pullback(
             value, unit = params[index], np.arange(len(params)) == index
             room = min(value - lower, upper - value)
             scale = (abs(value) or 1.0) if np.isinf(room) else room + 1e-4 * (abs(value) or 1.0)
-            high, low = min(value + 1e-5 * scale, upper), max(value - 1e-5 * scale, lower)
+            high = min(value + 1e-5 * scale, upper)
+            low = max(value - 1e-5 * scale, lower)
             change = build(np.where(unit, high, params)) - build(np.where(unit, low, params))
             slopes[index] = np.vdot(bar, change) / (high - low)
         return slopes

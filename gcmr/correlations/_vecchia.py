@@ -55,12 +55,11 @@ def clusters(points: Array, sites: Array) -> Iterator[Array]:
 
 def _nearest_earlier(points: Array, first: int, count: int) -> Array:
     """For each of ``points[first:]``, its ``count`` nearest among those before it."""
-    tree, nearest = KDTree(points), np.empty((len(points) - first, count), int)
-    extent, pending, k = (
-        np.ptp(points, axis=0).max() or 1.0,
-        np.arange(first, len(points)),
-        3 * count,
-    )
+    tree = KDTree(points)
+    nearest = np.empty((len(points) - first, count), int)
+    extent = np.ptp(points, axis=0).max() or 1.0
+    pending = np.arange(first, len(points))
+    k = 3 * count
     while len(pending):
         lengths, found = tree.query(points[pending], min(k, len(points)))
         is_later = found >= pending[:, None]
@@ -79,7 +78,8 @@ def conditionals(points: Array, neighbors: int) -> Iterator[tuple[Array, Array]]
         # Within one doubling the spacing barely changes, so its sites may be regrouped by place.
         leaves = list(clusters(points, order[done : 2 * done]))
         order = np.concatenate([order[:done], *leaves, order[2 * done :]])
-        nearest, first = _nearest_earlier(points[order[: 2 * done]], done, neighbors), done
+        nearest = _nearest_earlier(points[order[: 2 * done]], done, neighbors)
+        first = done
         for members in leaves:
             union = np.unique(nearest[done - first :][: len(members)])
             yield order[union[union < done]], members

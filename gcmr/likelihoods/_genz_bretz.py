@@ -20,8 +20,11 @@ def _least_likely_first(matrices: Array, bounds: Array) -> Array:
     Rows taken are set to their truncated means. ``bounds`` is (2, blocks, m).
     """
     n_blocks, m = matrices.shape[:2]
-    blocks, order = np.arange(n_blocks), np.empty((n_blocks, m), int)
-    mean, var, loadings = np.zeros((n_blocks, m)), np.ones((n_blocks, m)), np.zeros_like(matrices)
+    blocks = np.arange(n_blocks)
+    order = np.empty((n_blocks, m), int)
+    mean = np.zeros((n_blocks, m))
+    var = np.ones((n_blocks, m))
+    loadings = np.zeros_like(matrices)
     waiting = np.ones((n_blocks, m), bool)
     for step in range(m):
         sd = np.sqrt(np.where(waiting, var, 1))

@@ -66,7 +66,8 @@ class Method:
     row_weights: Array | float = 1.0  # of the marginal log densities
 
     def __init__(self, structure: Structure, stream: Stream) -> None:
-        self.structure, self.stream = structure, replace(stream, lattice=self.lattice)
+        self.structure = structure
+        self.stream = replace(stream, lattice=self.lattice)
 
     def prepare(self, rough_bounds: Callable[[], Array]) -> None:
         """Settle what must not change with the parameters."""
@@ -109,7 +110,9 @@ class Method:
 
     def each_piece(self, task: Callable[[Piece, Stream], Any]) -> list[Any]:
         """Run ``task`` on every piece with its own stream. Threads go where the work is."""
-        pieces, stream, wide = self.pieces, self.stream, self.wants_blas_threads
+        pieces = self.pieces
+        stream = self.stream
+        wide = self.wants_blas_threads
         sizes = [len(piece.rows) for piece in pieces]
         across = not wide and sum(sizes) >= max(_OWN_THREADS_FROM, 1.5 * max(sizes, default=0))
         threads, stream = (
@@ -123,7 +126,8 @@ class Method:
         def task(piece: Piece, stream: Stream) -> tuple[LogProbability, Array | None]:
             form, pullback = piece.at(params)
             result = self._any_estimator(piece, form, bounds, warm).run(stream, gradient)
-            params_bar, result.form_bar = pullback(result.form_bar) if gradient else None, ()
+            params_bar = pullback(result.form_bar) if gradient else None
+            result.form_bar = ()
             return result, params_bar
 
         ratio = Ratio(np.zeros(bounds.shape[1]), np.zeros_like(bounds), np.zeros(len(params)))

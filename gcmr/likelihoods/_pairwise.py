@@ -51,7 +51,8 @@ class Pairwise:
 
 def _pairs_by_lag(structure: Structure, max_lag: float) -> Array:
     groups, time = structure.layout.groups, structure.layout.time
-    order, found = np.lexsort([time, groups]), [np.empty((0, 2), int)]
+    order = np.lexsort([time, groups])
+    found = [np.empty((0, 2), int)]
     for shift in range(1, len(order)):
         first, second = order[:-shift], order[shift:]
         close = (groups[first] == groups[second]) & (time[second] - time[first] <= max_lag)
@@ -98,7 +99,8 @@ class PairwiseLikelihood(Method):
     def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: Warm) -> Ratio:
         def task(pairs: Array) -> tuple[Array, Array, Array]:
             matrices, pullback = self.structure.matrices(params, pairs)
-            rho, own = matrices[:, 0, 1], np.take(bounds, pairs.ravel(), axis=1)
+            rho = matrices[:, 0, 1]
+            own = np.take(bounds, pairs.ravel(), axis=1)
             if not np.all(abs(rho) < 1 - 1e-7):
                 raise DomainError("Two rows are perfectly correlated.")
             # Reflecting the second row turns a negative correlation into a positive one.

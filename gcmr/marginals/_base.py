@@ -104,7 +104,9 @@ class Marginal:
 
     def _prepare(self, response: Response, labels: Any) -> Response:
         """Check the responses against the support, and recode them if the marginal needs to."""
-        name, y, (low, high) = response.name, response.values, self.support
+        name = response.name
+        y = response.values
+        low, high = self.support
         if response.levels is not None and not self._takes_labels:
             raise ValueError(
                 f"The response {name!r} holds labels ({_messages.listing(response.levels)}), but "
@@ -253,7 +255,8 @@ class DiscreteMarginal(Marginal):
             if np.isnan(score).any():
                 raise ValueError(f"The quantiles of {self._title} fail at these parameters.")
             reached = score >= z[rows]
-            high[rows[reached]], low[rows[~reached]] = probe[rows[reached]], probe[rows[~reached]]
+            high[rows[reached]] = probe[rows[reached]]
+            low[rows[~reached]] = probe[rows[~reached]]
             middle = np.floor(0.5 * (low[rows] + high[rows]))
             probe[rows] = np.clip(middle, probe[rows] - stride, probe[rows] + stride)
             is_open = np.isinf(middle) | ((low[rows] < middle) & (middle < high[rows]))

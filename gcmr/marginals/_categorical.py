@@ -31,7 +31,9 @@ class _Successes(DiscreteMarginal):
     _takes_labels = _takes_trials = _location_is_mean = True
 
     def _prepare(self, response: Response, labels: Any) -> Response:
-        name, y, levels = response.name, response.values, response.levels
+        name = response.name
+        y = response.values
+        levels = response.levels
         if levels is not None and len(levels) > 2:
             raise ValueError(
                 f"The response {name!r} has {len(levels)} labels ({_messages.listing(levels)}), "
@@ -167,7 +169,8 @@ class BetaBinomial(_Successes):
             return np.hstack([self._tails(y[rows], at[rows], with_slopes) for rows in halves])
         firsts = np.cumsum(counts) - counts
         rows = np.repeat(np.arange(len(y)), counts)
-        outcomes, every = (np.arange(len(rows)) - firsts[rows]).astype(float), at[rows]
+        outcomes = (np.arange(len(rows)) - firsts[rows]).astype(float)
+        every = at[rows]
         cuts = np.column_stack([firsts, firsts + y.astype(int) + 1]).ravel()
         log_masses = self._log_density(outcomes, every)
         z = score_from_logs(*np.logaddexp.reduceat(log_masses, cuts).reshape(-1, 2).T)

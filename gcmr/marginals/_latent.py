@@ -32,7 +32,9 @@ class LatentMap:
     """One marginal applied to one set of responses."""
 
     def __init__(self, marginal: Marginal, response: Response, needs_bounds: bool = True) -> None:
-        self.marginal, self.y, n = marginal, response.values, len(response.values)
+        self.marginal = marginal
+        self.y = response.values
+        n = len(response.values)
         trials = np.ones(n) if response.trials is None else response.trials
         n_shared = len(marginal._shared_block(response).names)
         self.n_slopes = 1 + bool(marginal.dispersion_name) + n_shared
@@ -41,7 +43,8 @@ class LatentMap:
         self.by_density = np.flatnonzero(~by_mass) if by_mass.any() else slice(None)
         self.has_densities = not by_mass.all()
         if marginal.discrete:
-            ends, self.is_point = np.stack([self.y - 1, self.y]), np.zeros(n, bool)
+            ends = np.stack([self.y - 1, self.y])
+            self.is_point = np.zeros(n, bool)
         else:
             ends = np.stack([self.y, self.y if response.upper is None else response.upper])
             self.is_point = ~by_mass
@@ -76,7 +79,8 @@ class LatentMap:
     def slopes(self, latent: Latent, weights: Array | float, bounds_bar: Array | None) -> Array:
         """Row-wise slopes of ``weights * log_density`` plus ``bounds_bar * bounds``."""
         n, at = len(self.y), latent.at
-        slopes, scores_bar = np.zeros((self.n_slopes, n)), np.zeros((2, n))
+        slopes = np.zeros((self.n_slopes, n))
+        scores_bar = np.zeros((2, n))
         if self.has_densities:
             rows = self.by_density
             slopes[:, rows] = self.marginal._log_density_slopes(self.y[rows], at[rows])
@@ -89,7 +93,8 @@ class LatentMap:
             merged = (bounds_bar[0] + bounds_bar[1]) * np.where(self.is_point, 1.0, 0.5)
             scores_bar += np.where(latent.narrow, merged, bounds_bar)
         if len(self.slots):
-            ends_bar, z = scores_bar.flat[self.slots], latent.scores.flat[self.slots]
+            ends_bar = scores_bar.flat[self.slots]
+            z = latent.scores.flat[self.slots]
             for total, slope in zip(
                 slopes, self.marginal._score_slopes(self.ends, z, at[self.rows]), strict=True
             ):

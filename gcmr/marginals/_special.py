@@ -49,7 +49,8 @@ def _log_fraction(start: Array, term: Callable[[int], tuple[Array, Array]]) -> A
     value, forward, backward = start, start, np.zeros_like(start)
     for index in range(1, 5000):
         top, bottom = term(index)
-        backward, forward = 1 / (bottom + top * backward), bottom + top / forward
+        backward = 1 / (bottom + top * backward)
+        forward = bottom + top / forward
         value = value * forward * backward
         unsettled = abs(forward * backward - 1) > 1e-14
         if index % 2 and index > 1 and not unsettled.any():

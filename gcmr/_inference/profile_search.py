@@ -1,0 +1,142 @@
+"""Maximises the likelihood with one parameter held, and finds where that falls to a cutoff."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._fit import Fit
+from .._fitting.estimate import refine, start_at
+from .._fitting.space import Space
+from .._fitting.starts import Start, first_valid
+from .._fitting.surface import Surface
+from .._messages import warn
+from .._typing import Array
+from ..exceptions import ConvergenceWarning, DomainError
+from .delta import own_scale
+
+_ROOT_TOLERANCE = 1e-3
+# How far to look before an end counts as the boundary, on each kind of scale.
+_LOGIT_REACH, _LOG_REACH, _LINEAR_REACH = 11.0, 16.0, 300.0
+
+
+@dataclass(frozen=True)
+class Node:
+    at: float  # on the parameter's own log, logit or linear scale
+    start: Start
+    llf: float
+    slope: float
+    converged: bool
+
+
+@dataclass(frozen=True)
+class End:
+    at: float
+    is_boundary: bool = False
+
+
+class ProfileSearch:
+    def __init__(self, fit: Fit, index: int) -> None:
+        self.fit = fit
+        self.index = index
+        self.scale = own_scale(fit, index)
+        with np.errstate(divide="ignore"):
+            centre = self.scale.free(fit.params[[index]])[0]
+        self.centre = float(np.clip(centre, -self.scale.limit, self.scale.limit))
+        top = start_at(fit.objective, self._held(self.centre), fit.params)
+        self.nodes = [Node(self.centre, top, fit.estimate.llf, 0.0, True)]
+        self.unit = self._unit()
+        error = np.sqrt(abs(fit.estimate.cov[index, index])) / abs(self._stretch(self.centre))
+        self.error = min(error, self.unit) if fit.has_error[index] and error > 0 else self.unit
+
+    def _unit(self) -> float:
+        """A change that matters: for a coefficient, one that moves the predictor by its scale."""
+        if not self.scale.open:
+            return 1.0
+        whole = Space(self.fit.objective.blocks, np.full(len(self.fit.params), np.nan))
+        return float(np.linalg.norm(whole.jacobian(whole.free(self.fit.params))[self.index]))
+
+    def reach(self, side: int) -> float:
+        if self.scale.two_sided:
+            return max(_LOGIT_REACH - side * self.centre, 0.0)
+        if self.scale.open:
+            return _LINEAR_REACH * self.unit
+        # An estimate on the boundary has first to come back from it.
+        return _LOG_REACH if self.fit.has_error[self.index] else 2 * _LOG_REACH
+
+    def value(self, at: float) -> float:
+        return float(self.scale.natural(np.array([at]))[0])
+
+    def statistic(self, node: Node) -> float:
+        return 2 * max(self.fit.estimate.llf - node.llf, 0)
+
+    def _stretch(self, at: float) -> float:
+        return float(self.scale.jacobian(np.array([at]))[0, 0])
+
+    def _held(self, at: float) -> Array:
+        held = self.fit.held
+        held[self.index] = self.value(at)
+        return held
+
+    def _guess(self, at: float) -> Start:
+        """The nearest solved point, moved along the ridge of the likelihood if that is better."""
+        objective = self.fit.objective
+        held = self._held(at)
+        cov = self.fit.estimate.cov
+        near = min(self.nodes, key=lambda node: abs(node.at - at)).start
+        surface = Surface(objective.pilot(), Space(objective.blocks, held))
+        tries = [first_valid(surface, objective.blocks, near.params)]
+        if self.fit.has_error[self.index] and np.isfinite(cov).all():
+            shift = (held - near.params)[self.index] / cov[self.index, self.index]
+            ahead = near.params + shift * cov[self.index] * self.fit.has_error
+            with suppress(DomainError):  # the straight line may leave the parameter space
+                tries.append(first_valid(surface, objective.blocks, ahead, attempts=0))
+        return replace(near, params=surface.space.natural(max(tries, key=lambda pair: pair[0])[1]))
+
+    @np.errstate(all="ignore")
+    def solve(self, at: float) -> Node:
+        start, llf, slopes, converged = refine(self.fit.objective, self._held(at), self._guess(at))
+        if llf > self.fit.estimate.llf + 0.05:
+            warn(
+                f"The profile of {self.fit.names[self.index]!r} found a higher log-likelihood, "
+                f"{llf:.3f}, so the fit is not the maximum. Refit with "
+                f"start_params={start.params.tolist()}.",
+                ConvergenceWarning,
+            )
+        self.nodes.append(Node(at, start, llf, slopes[self.index] * self._stretch(at), converged))
+        return self.nodes[-1]
+
+    def end(self, cutoff: float, side: int) -> End:
+        """Where the root of the statistic reaches the cutoff, by Newton's method in a bracket.
+
+        NaN if the search fails. ``inner``, ``outer`` and ``step`` are distances from the centre.
+        """
+        inner = 0.0
+        outer = np.inf
+        is_walled = False
+        reach = self.reach(side)
+        step = cutoff * self.error if self.scale.open else min(cutoff * self.error, 2)
+        for _ in range(60):
+            if inner >= reach:
+                return End(side * np.inf, is_boundary=True)
+            if outer - inner < 1e-5 * self.error:
+                return End(self.centre + side * inner, is_walled)
+            step = min(step, reach)
+            try:
+                node = self.solve(self.centre + side * step)
+            except DomainError:
+                outer, is_walled, step = step, True, 0.5 * (inner + step)
+                continue
+            root, fall = np.sqrt(self.statistic(node)), -side * node.slope
+            if abs(root - cutoff) < _ROOT_TOLERANCE:
+                return End(node.at if node.converged else np.nan)
+            if root < cutoff:
+                inner = step
+            else:
+                outer, is_walled = step, False
+            farthest = 2 * step if self.scale.open else step + 2
+            newton = step + (cutoff - root) * root / fall if fall > 0 and root > 0 else np.inf
+            step = min(newton, farthest)
+            if not inner < step < outer:
+                step = 0.5 * (inner + min(outer, farthest))
+        return End(np.nan)

@@ -86,9 +86,8 @@ class RankCopulaResults:
         _messages.require_level(alpha)
         _messages.require_choice("which", which, ("corr", "regression"))
         cells = self._upper if which == "corr" else np.nonzero(1 - np.eye(len(self._codes)))
-        draws = (self.corr_draws if which == "corr" else self._coefficient_draws)[
-            :, :, *cells
-        ].reshape(-1, len(cells[0]))
+        matrices = self.corr_draws if which == "corr" else self._coefficient_draws
+        draws = matrices[:, :, cells[0], cells[1]].reshape(-1, len(cells[0]))
         values = np.vstack(
             [
                 draws.mean(axis=0),

@@ -52,7 +52,9 @@ def mixed_log_probability(matrix, lower, upper):
         mean, cov = regression @ lower[point], cov - regression @ matrix[point][:, ~point]
     if point.all():
         return total
-    rest = stats.multivariate_normal(mean, cov, seed=0, abseps=1e-12, releps=1e-5, maxpts=200_000)
+    rest = stats.multivariate_normal(mean, cov, seed=0)
+    # Only newer SciPy takes these as arguments.
+    rest.abseps, rest.releps, rest.maxpts = 1e-12, 1e-5, 200_000
     return total + np.log(rest.cdf(upper[~point], lower_limit=lower[~point]))
 
 

@@ -1,6 +1,7 @@
 """The compiled sampler against its slow twin, on every instruction set."""
 
 import _thread
+import signal
 import threading
 
 import mpmath
@@ -136,6 +137,15 @@ def test_threads_do_not_change_a_bit(dependence, n_groups, size):
     assert_array_equal(*found)
 
 
+@pytest.fixture
+def _interruptible():
+    """A shell starts its background jobs with SIGINT ignored, and Python inherits that."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("_interruptible")
 @pytest.mark.parametrize("n_threads", [1, 2])
 def test_an_interrupt_stops_a_long_evaluation(n_threads, monkeypatch):
     _, model, truth = example("poisson", "ar1", 1, 1500, n_draws=2**16, n_threads=n_threads)

@@ -52,6 +52,7 @@ def install(task, extras="", others=(), **environment):
             "install",
             "-q",
             "--disable-pip-version-check",
+            "--no-compile",  # Compiling every module of every dependency takes minutes.
             f".{extras}",
             *others,
             cwd=source,

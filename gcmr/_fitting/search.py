@@ -73,12 +73,11 @@ class Search:
 
     def _by_scipy(self, x: Array, curvature: Array, method: str) -> Array:
         whiten = np.linalg.inv(np.linalg.cholesky(curvature)).T
-        limits = self.space.limits
         wall = 1e3 - 2 * min(self.surface(x)[0], 0)  # finite, as SciPy's line searches need
 
         def cost(u: Array) -> tuple[float, Array]:
             try:
-                value, gradient = self.surface(np.clip(x + whiten @ u, -limits, limits))
+                value, gradient = self.surface(self.space.nearest(x + whiten @ u))
             except DomainError:
                 return wall, u
             return -value, -gradient @ whiten
@@ -92,7 +91,7 @@ class Search:
             options={"maxiter": self.max_iterations},
         )
         self.iterations += found.nit
-        return np.clip(x + whiten @ found.x, -limits, limits) if found.fun < wall else x
+        return self.space.nearest(x + whiten @ found.x) if found.fun < wall else x
 
     def _behind_barrier(self, stuck: Point, x: Array, curvature: Array) -> Point:
         """Follow a fading barrier from x, and keep it only if the top is still against the wall."""
@@ -112,7 +111,7 @@ class Search:
 
     def _value(self, x: Array) -> float:
         try:
-            return self.surface.value(np.clip(x, -self.space.limits, self.space.limits))
+            return self.surface.value(self.space.nearest(x))
         except DomainError:
             return -np.inf
 
@@ -131,7 +130,7 @@ class Search:
         values = list(map(self._value, tries))
         if max(values, default=-np.inf) <= point.value + 1e-6:
             return None
-        return np.clip(tries[np.argmax(values)], -limits, limits)
+        return self.space.nearest(tries[np.argmax(values)])
 
     def _information(self, point: Point, pilot_top: Point) -> Information:
         """From the cheap objective if its top is all but the same, for then so is its curvature."""
@@ -139,7 +138,7 @@ class Search:
         surface = self.surface
         shift = np.linalg.solve(point.curvature, point.gradient) + point.x - pilot_top.x
         is_same = (
-            self.objective.method.name == "ghk" and surface.warm.offsets and not surface.barrier
+            self.objective.method.corrects_pilot and surface.warm.offsets and not surface.barrier
         )
         if is_same and len(shift) > 2 and abs(shift).max() < _PILOT_SHIFT:
             surface = Surface(self.pilot, self.space, surface.warm)
@@ -170,8 +169,8 @@ class Search:
             information.is_maximum and negligible < information.distance(point, limits) <= CONVERGED
         ):
             return point
-        x = np.clip(
-            point.x + information.inverse(point.pressed(limits)) @ point.gradient, -limits, limits
+        x = self.space.nearest(
+            point.x + information.inverse(point.pressed(limits)) @ point.gradient
         )
         try:
             polished = Point(x, *self.surface(x), point.curvature)

@@ -32,13 +32,17 @@ class Space:
         )
         return params
 
+    def nearest(self, free: Array) -> Array:
+        """The closest coordinates within the limits."""
+        return np.clip(free, -self.limits, self.limits)
+
     def free(self, params: Array) -> Array:
         """The coordinates of ``params``, or the nearest within the limits."""
         with np.errstate(all="ignore"):
             parts = [
                 block.free(values) for block, values in split(self.blocks, params[self.is_free])
             ]
-        return np.clip(np.concatenate([[], *parts]), -self.limits, self.limits)
+        return self.nearest(np.concatenate([[], *parts]))
 
     def pull(self, free: Array, gradient: Array) -> Array:
         """A gradient in the parameters as one in the coordinates."""

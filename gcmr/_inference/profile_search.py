@@ -7,8 +7,9 @@ import numpy as np
 
 from .._fit import Fit
 from .._fitting.estimate import refine, start_at
+from .._fitting.feasible import first_valid
 from .._fitting.space import Space
-from .._fitting.starts import Start, first_valid
+from .._fitting.starts import Start
 from .._fitting.surface import Surface
 from .._messages import warn
 from .._typing import Array

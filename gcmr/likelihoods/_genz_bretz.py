@@ -43,7 +43,8 @@ class GenzBretz(Plain):
     name = "genz-bretz"
     title = "Genz-Bretz"
     default_draws = 2048
-    adds_draws = lattice = True
+    adds_draws = True
+    lattice = True
 
     def prepare(self, rough_bounds: Callable[[], Array]) -> None:
         structure, bounds = self.structure, rough_bounds()

@@ -32,6 +32,7 @@ class Guided(Pilot):
     name = "ghk"
     title = "guided GHK"
     adds_draws = True
+    corrects_pilot = True
 
     def pilot(self) -> Method:
         return Pilot(self.structure, self.stream)

@@ -61,6 +61,7 @@ class Method:
     kind = "full"  # or "surrogate" or "composite"; only like may be compared with like
     default_draws = 256
     adds_draws = False  # whether a fit may raise the default to meet its accuracy
+    corrects_pilot = False  # whether it is its pilot plus a small term, and so bends as that does
     lattice = True
     gives_ratio = False  # whether `estimator` has divided by the marginal masses already
     row_weights: Array | float = 1.0  # of the marginal log densities

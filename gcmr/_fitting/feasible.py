@@ -1,0 +1,54 @@
+"""A point at which the likelihood exists, though held parameters may rule out the obvious one."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from .._resources import generator
+from .._transforms import Block, split
+from .._typing import Array
+from ..exceptions import DomainError
+from .space import Space
+
+
+class _Function(Protocol):
+    space: Space
+
+    def value(self, x: Array) -> float: ...
+
+
+def _completions(blocks: list[Block], held: Array, params: Array, attempts: int) -> Iterator[Array]:
+    """``params`` with the held values put in; then, in case that is not valid, other tries."""
+    is_held = ~np.isnan(held)
+    yield np.where(is_held, held, params)
+    if not is_held.any():
+        return
+    random = generator(None)
+    whole = Space(blocks, np.full(len(held), np.nan))
+    shares_block = np.concatenate(
+        [np.full(len(flags), flags.any()) for _, flags in split(blocks, is_held)]
+    )
+    centre = np.nan_to_num(whole.free(params))
+    for attempt in range(attempts):
+        moves = (shares_block | (attempt % 2 & ~whole.is_coefficient).astype(bool)) * (
+            0.2 + attempt / 100
+        )
+        moved = whole.nearest(centre + moves * random.standard_normal(len(held)))
+        yield np.where(is_held, held, whole.natural(moved))
+
+
+def first_valid(
+    function: _Function, blocks: list[Block], params: Array, attempts: int = 400
+) -> tuple[float, Array]:
+    """The value and the coordinates of the first completion at which ``function`` exists."""
+    errors = []
+    for candidate in _completions(blocks, function.space.held, params, attempts):
+        try:
+            for block, values in split(blocks, candidate):
+                block.check(values)
+            x = function.space.free(candidate)
+            return function.value(x), x
+        except DomainError as error:
+            errors.append(error)
+    raise errors[0]

@@ -12,24 +12,11 @@ from ._fitting.objective import Objective
 from ._fitting.regression import Regression
 from ._resources import default_memory_limit, default_threads, generator, serial_blas
 from ._typing import Array, Seed
-from .correlations import Correlation, Independence
+from .correlations import Correlation
 from .exceptions import NotApplicableError
 from .likelihoods._pairwise import Pairwise
 from .likelihoods._resolve import make_method, method_class
 from .marginals import Marginal
-
-
-def resolve_correlation(correlation: Any) -> Correlation:
-    if correlation is None:
-        return Independence()
-    if isinstance(correlation, type) and issubclass(correlation, Correlation):
-        return correlation()
-    if not isinstance(correlation, Correlation):
-        raise TypeError(
-            f"correlation={correlation!r} is not a correlation. Give one from gcmr.correlations, "
-            "such as ARMA(1, 0) or Exchangeable()."
-        )
-    return correlation
 
 
 @dataclass(frozen=True)
@@ -102,7 +89,7 @@ class Specification:
     def objective(self, n_draws: int | None = None) -> Objective:
         """The log-likelihood, with the draws that a fit settled on if they are given."""
         objective = self._objective
-        stream = self._objective.method.stream
+        stream = objective.method.stream
         if n_draws in (None, stream.n_draws):
             return objective
         return objective.with_stream(replace(stream, n_draws=n_draws))

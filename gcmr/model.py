@@ -8,12 +8,13 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from . import _messages, _storage
-from ._design import tables
-from ._design.assemble import Assembly
+from ._design.assemble import Assembly, ByRow
 from ._design.checks import require_rows
 from ._design.from_arrays import design_from_arrays, lookup_table
 from ._design.from_formula import design_from_formula
 from ._design.scope import callers_names
+from ._design.tables import as_frame
+from ._fit import Fit
 from ._fitting.objective import Objective
 from ._fitting.starts import default_starts
 from ._inference import fitting
@@ -21,12 +22,11 @@ from ._inference.cloning import DataCloningResults, clone
 from ._inference.covariance import CovarianceChoice, row_scores
 from ._prediction.marginal import Request
 from ._simulation import simulate
-from ._specification import Options, Specification, resolve_correlation
+from ._specification import Options, Specification
 from ._typing import Array, Seed
 from .exceptions import NotApplicableError
 from .likelihoods import Pairwise
 from .likelihoods._method import Warm
-from .marginals._resolve import resolve_marginal
 from .results import GCMRResults, GCMRResultsWrapper
 
 __all__ = ["GCMR", "gcmr"]
@@ -117,20 +117,11 @@ class GCMR(GenericLikelihoodModel):
         memory_limit: float | None = None,
     ) -> None:
         options = Options.checked(likelihood, n_draws, rng, n_threads, memory_limit)
-        parts = (resolve_marginal(marginal), resolve_correlation(correlation))
         table = lookup_table(endog, exog, data)
-        by_row = {
-            "groups": groups,
-            "time": time,
-            "offset": offset,
-            "exposure": exposure,
-            "status": status,
-        }
-        assembly = Assembly(table, np.ones(len(table), bool), by_row, *parts, missing)
-        self._start(
-            Specification(*design_from_arrays(endog, exog, exog_disp, assembly), *parts, options),
-            table,
-        )
+        by_row = ByRow(groups, time, offset, exposure, status)
+        assembly = Assembly(table, None, by_row, marginal, correlation, missing)
+        design = design_from_arrays(endog, exog, exog_disp, assembly)
+        self._start(Specification(*design, assembly.marginal, assembly.correlation, options), table)
 
     @classmethod
     def from_formula(
@@ -182,19 +173,13 @@ class GCMR(GenericLikelihoodModel):
         GCMR
         """
         options = Options.checked(likelihood, n_draws, rng, n_threads, memory_limit)
-        parts = (resolve_marginal(marginal), resolve_correlation(correlation))
-        table = tables.as_frame(data)
-        by_row = {
-            "groups": groups,
-            "time": time,
-            "offset": offset,
-            "exposure": exposure,
-            "status": status,
-        }
-        assembly = Assembly(table, tables.subset_mask(subset, table.index), by_row, *parts, missing)
+        table = as_frame(data)
+        by_row = ByRow(groups, time, offset, exposure, status)
+        assembly = Assembly(table, subset, by_row, marginal, correlation, missing)
         names = eval_env if isinstance(eval_env, Mapping) else callers_names(eval_env)
+        design = design_from_formula(formula, assembly, names)
         return cls._of(
-            Specification(*design_from_formula(formula, assembly, names), *parts, options), table
+            Specification(*design, assembly.marginal, assembly.correlation, options), table
         )
 
     @classmethod
@@ -258,16 +243,14 @@ class GCMR(GenericLikelihoodModel):
         self._attach(**_storage.restore(state))
 
     def _at(self, params: Any) -> tuple[Objective, Array]:
-        return self._specification.objective(self.n_draws), fitting.parameter_vector(
-            self.param_names, params
-        )
+        vector = fitting.parameter_vector(self.param_names, params)
+        return self._specification.objective(self.n_draws), vector
 
     @property
     def start_params(self) -> Array:
         """Where `fit` starts: the independence fit, and a rough fit of the correlation."""
-        return default_starts(self._specification.objective(), np.full(self.nparams, np.nan), 100)[
-            0
-        ].params
+        nothing_held = np.full(self.nparams, np.nan)
+        return default_starts(self._specification.objective(), nothing_held, 100)[0].params
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood at ``params``, a smooth function of them even when it is simulated.
@@ -417,7 +400,7 @@ class GCMR(GenericLikelihoodModel):
             print(f"Log-likelihood {results.llf:.4f}; {results.mle_retvals}")
         return results
 
-    def _results(self, fit: Any) -> GCMRResults:
+    def _results(self, fit: Fit) -> GCMRResults:
         self.n_draws = fit.estimate.n_draws
         cautions = fitting.cautions(fit)
         for message, category in cautions:

@@ -1,7 +1,7 @@
 """The steps that formulas and arrays share: choosing rows, and reading the by-row keywords."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,8 @@ import pandas as pd
 from .. import _messages
 from .._typing import Array
 from ..correlations import Correlation
-from ..marginals import Marginal
+from ..correlations._resolve import resolve_correlation
+from ..marginals._resolve import resolve_marginal
 from . import checks, tables
 from .design import Covariates, Design, Schema
 from .response import is_missing, read_response
@@ -41,24 +42,35 @@ def correlation_columns(correlation: Correlation, frame: pd.DataFrame) -> dict[A
     }
 
 
+class ByRow(NamedTuple):
+    """The keywords that name a column or give one value a row, as the user gave them."""
+
+    groups: Any
+    time: Any
+    offset: Any
+    exposure: Any
+    status: Any
+
+
 class Assembly:
     """Narrows a table to its complete rows, and then builds the design from them."""
 
     def __init__(
         self,
         frame: pd.DataFrame,
-        in_subset: Array,
-        keywords: dict[str, Any],
-        marginal: Marginal,
-        correlation: Correlation,
+        subset: Any,
+        by_row: ByRow,
+        marginal: Any,
+        correlation: Any,
         missing: str,
     ) -> None:
         _messages.require_choice("missing", missing, ("drop", "raise", "none"))
         self.frame = frame
-        self.in_subset = in_subset
+        self.in_subset = in_subset = tables.subset_mask(subset, frame.index)
         self.missing = missing
-        self.marginal, self.correlation = marginal, correlation
-        self.given = {name: value for name, value in keywords.items() if value is not None}
+        self.marginal = resolve_marginal(marginal)
+        self.correlation = resolve_correlation(correlation)
+        self.given = {name: value for name, value in by_row._asdict().items() if value is not None}
         self.columns = {
             name: tables.by_row(value, frame, name, in_subset) for name, value in self.given.items()
         }

@@ -24,9 +24,7 @@ def draw_responses(
         latent = objective.structure.colour(
             objective.correlation_params(params), random.standard_normal((count, n))
         )
-    return objective.marginal._quantile(latent.ravel(), at[np.tile(np.arange(n), count)]).reshape(
-        count, n
-    )
+    return at.across(objective.marginal._quantile, latent.T).T
 
 
 def as_recorded(

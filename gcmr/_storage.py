@@ -22,9 +22,8 @@ from ._specification import Options, Specification
 from .marginals._rows import Response
 
 FORMAT_VERSION = 1
-_MIGRATIONS: dict[
-    int, Callable[[dict[str, Any]], dict[str, Any]]
-] = {}  # from each version to the next
+# From each version to the next.
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 
 _RECORDS: dict[str, type] = {
     "covariates": Covariates,

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special, stats
 
 from .._typing import Array
+from ..correlations._layout import lag_slots
 from ..correlations._structure import Structure
 from .plots import draw_map, map_of
 
@@ -46,14 +47,9 @@ def _autocorrelations(steps: Array, groups: Array, residuals: Array, lags: int) 
     """At true lags: gaps and the joins between groups hold zeros."""
     from statsmodels.tsa.stattools import acovf
 
-    order = np.lexsort([steps, groups])
-    gaps = np.where(
-        np.diff(groups[order]) == 0, np.clip(np.diff(steps[order]), 1, lags + 1), lags + 1
-    )
-    slots = np.concatenate([[0], np.cumsum(gaps)]).astype(int)
-    covariances = acovf(
-        np.bincount(slots, (residuals - residuals.mean())[order], lags + 2), demean=False, nlag=lags
-    )
+    order, slots = lag_slots(steps, groups, lags, least_gap=1)
+    series = np.bincount(slots, (residuals - residuals.mean())[order], lags + 2)
+    covariances = acovf(series, demean=False, nlag=lags)
     return covariances / covariances[0]
 
 
@@ -62,11 +58,8 @@ def _series_panels(axes: Any, structure: Structure, residuals: Array) -> None:
 
     layout = structure.layout
     places = getattr(structure, "places", layout.time)
-    steps = (
-        places
-        if np.all(places % 1 == 0) and np.ptp(places) < 5 * len(places)
-        else np.argsort(np.lexsort([places, layout.groups]))
-    )
+    is_grid = np.all(places % 1 == 0) and np.ptp(places) < 5 * len(places)
+    steps = places if is_grid else np.argsort(np.lexsort([places, layout.groups]))
     lags = int(max(1, min(10 * np.log10(len(steps)), np.bincount(layout.groups).max() // 2)))
     acf = _autocorrelations(steps, layout.groups, residuals, lags)
     pacf = levinson_durbin(acf, lags, isacov=True)[2]
@@ -111,29 +104,19 @@ def _space_panels(axes: Any, structure: Structure, residuals: Array) -> None:
         lengths.append(structure.separation(rows)[upper])
     first, second = np.hstack(pairs)
     length = np.concatenate(lengths)
-    near = length <= max(
-        0.5 * length[np.isfinite(length)].max(), np.quantile(length[np.isfinite(length)], 0.3)
-    )
+    finite = length[np.isfinite(length)]
+    near = length <= max(0.5 * finite.max(), np.quantile(finite, 0.3))
     halves = 0.5 * (residuals[first] - residuals[second]) ** 2
     located = map_of(structure)
     _semivariances(axes[0], length[near], halves[near], structure.separation_name)
     if located:
         reach = abs(residuals).max()
-        draw_map(
-            axes[1],
-            *located,
-            residuals,
-            "Quantile residual",
-            cmap="RdBu_r",
-            vmin=-reach,
-            vmax=reach,
-        )
+        style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+        draw_map(axes[1], *located, residuals, "Quantile residual", **style)
         axes[1].set_title("Map of residuals")
         return
     closest = length <= np.quantile(
-        length,
-        2 * len(residuals) / len(length) if len(length) > 2 * len(residuals) else 1,
-        method="lower",
+        length, min(2 * len(residuals) / len(length), 1), method="lower"
     )
     _against(
         axes[1],
@@ -187,7 +170,6 @@ def plot_diagnostics(
         structure.layout.groups.max() > 0 and np.bincount(structure.layout.groups).max() < 20
     )
     display = "clusters" if structure.display == "series" and are_short else structure.display
-    {"series": _series_panels, "space": _space_panels, "clusters": _cluster_panels}[display](
-        bottom, structure, residuals
-    )
+    panels = {"series": _series_panels, "space": _space_panels, "clusters": _cluster_panels}
+    panels[display](bottom, structure, residuals)
     return figure

@@ -12,6 +12,7 @@ from .._typing import Array
 from ..correlations._structure import Structure
 
 FAN_LEVELS = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
+_FAN_COLOURS = {"95%": "#c6dbef", "80%": "#9ecae1", "50%": "#4292c6"}
 
 
 def literal(name: Any) -> str:
@@ -31,9 +32,8 @@ def draw_map(
     ax: Any, coords: Array, names: list[str], values: Array, label: str, **style: Any
 ) -> None:
     (east, column), (north, row) = (np.unique(x, return_inverse=True) for x in coords.T)
-    if min(len(east), len(north)) > 1 and len(east) * len(north) == len(
-        np.unique(coords, axis=0)
-    ) == len(values):
+    fills_grid = len(east) * len(north) == len(np.unique(coords, axis=0)) == len(values)
+    if fills_grid and min(len(east), len(north)) > 1:
         grid = np.empty((len(north), len(east)))
         grid[row, column] = values
         shown = ax.pcolormesh(east, north, grid, **style)
@@ -65,12 +65,8 @@ def plot_profile(
 
 
 def _draw_fan(ax: Any, x: Array, quantiles: Array, as_bands: bool) -> None:
-    for index, level in enumerate(("95%", "80%", "50%")):
-        low, high, colour = (
-            quantiles[:, index],
-            quantiles[:, -1 - index],
-            ("#c6dbef", "#9ecae1", "#4292c6")[index],
-        )
+    for index, (level, colour) in enumerate(_FAN_COLOURS.items()):
+        low, high = quantiles[:, index], quantiles[:, -1 - index]
         if as_bands:
             ax.fill_between(x, low, high, color=colour, label=level, linewidth=0)
         else:
@@ -88,7 +84,7 @@ def plot_prediction(
 ) -> Any:
     figure, ax = create_mpl_ax(ax)
     layout = structure.layout
-    is_new = structure.layout.is_new
+    is_new = layout.is_new
     located = map_of(structure)
     if located:
         coords, names = located
@@ -125,15 +121,7 @@ def plot_prediction(
     if len(shown):
         ax.plot(places[shown], observed[shown], ".-", color="0.3", linewidth=0.7, label="Observed")
     ax.set(xlabel="Time" if is_series else "New row", ylabel=literal(name))
-    if is_series and scale.unit in (
-        "month",
-        "day",
-        "business day",
-        "clock",
-        "instant",
-        "period",
-        "level",
-    ):
+    if is_series and scale.unit not in ("row", "unit", "real"):
         ax.xaxis.set_major_formatter(lambda step, _: literal(scale.label(round(step))))
         ax.locator_params(axis="x", nbins=5, integer=True)
     ax.legend(ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, columnspacing=1)

@@ -8,10 +8,8 @@ from .. import _dense, _ghk
 from .._resources import workers
 from .._typing import Array
 from ..exceptions import DomainError
-from .form import BASE, DensityPullback, FormBar
+from .form import BASE, NOT_POSITIVE, DensityPullback, FormBar
 from .lattice import shares
-
-NOT_POSITIVE = "The correlation matrix is not positive definite."
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

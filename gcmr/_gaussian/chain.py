@@ -9,7 +9,7 @@ from .._resources import workers
 from .._transforms import COMPLEX_STEP
 from .._typing import Array
 from ..exceptions import DomainError
-from .form import BASE, DensityPullback, FormBar
+from .form import BASE, NOT_POSITIVE, DensityPullback, FormBar
 from .lattice import shares
 
 SEGMENT = 128  # rows between saved states, and in each window of weights
@@ -34,7 +34,7 @@ class Chain:
             transitions, moves, g
         )
         if failed >= 0:
-            raise DomainError("The correlation matrix is not positive definite.")
+            raise DomainError(NOT_POSITIVE)
         self.arrays = transitions, moves, self.gains, self.var
 
     def absorb(self, sites: Array, with_slope: bool = False) -> "ChainPosterior":

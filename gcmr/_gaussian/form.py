@@ -12,7 +12,8 @@ from typing import Protocol
 from .. import _ghk
 from .._typing import Array
 
-LOWER, UPPER, SD, QUAD, LIN, BASE = range(6)  # columns of a step, as in _native/kernels.h
+SD, QUAD, LIN, BASE = range(2, 6)  # columns of a step after its bounds, as in _native/kernels.h
+NOT_POSITIVE = "The correlation matrix is not positive definite."
 
 FormBar = tuple[Array, ...]
 DensityPullback = Callable[[Array], tuple[Array, FormBar]]

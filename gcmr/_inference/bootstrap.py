@@ -53,16 +53,9 @@ def _replicates(
     objective, stream = fit.objective, fit.objective.method.stream
     require_repeatable(objective)
     stream = replace(stream, n_threads=own_threads(n_jobs, stream.n_threads))
-    refit = partial(
-        _refit,
-        objective.with_stream(stream),
-        fit.held,
-        fit.params,
-        as_gap,
-    )
-    seeds = np.random.SeedSequence(generator(rng).integers(2**63)).spawn(
-        _messages.require_count("nrep", nrep, 2)
-    )
+    refit = partial(_refit, objective.with_stream(stream), fit.held, fit.params, as_gap)
+    _messages.require_count("nrep", nrep, 2)
+    seeds = np.random.SeedSequence(generator(rng).integers(2**63)).spawn(nrep)
     outcomes = dict(enumerate(run_jobs(refit, seeds, n_jobs, "Refits", progress)))
     failures = {number: outcome for number, outcome in outcomes.items() if isinstance(outcome, str)}
     if failures:

@@ -54,9 +54,8 @@ class DataCloningResults:
         )
         self.params = self.draws.mean().where(sampler.space.is_free, sampler.space.held)
         self.bse = (self.draws.std() * np.sqrt(n_clones)).where(sampler.space.is_free)
-        self.ess = pd.Series(effective_size(self.draws.to_numpy()[None]), self.params.index).where(
-            sampler.space.is_free
-        )
+        sizes = effective_size(self.draws.to_numpy()[None])
+        self.ess = pd.Series(sizes, self.params.index).where(sampler.space.is_free)
 
     def __getstate__(self) -> dict[str, Any]:
         table = pd.DataFrame({"params": self.params, "bse": self.bse, "ess": self.ess})
@@ -105,11 +104,10 @@ class DataCloningResults:
         results, runs four more chains of half the length.
         """
         n_iter, burn, seed, progress = self._settings
+        counts = np.unique(np.geomspace(1, self.n_clones, 5).round().astype(int)).tolist()
         draws = {
             count: self._sampler.run(count, (n_iter + 1) // 2, burn // 2, seed + count, progress)
-            for count in np.unique(np.geomspace(1, self.n_clones, 5).round().astype(int))[
-                :-1
-            ].tolist()
+            for count in counts[:-1]
         } | {self.n_clones: self._free}
         largest = pd.Series(
             {

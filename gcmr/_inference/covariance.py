@@ -13,6 +13,7 @@ from .._fitting.information import derivative
 from .._fitting.objective import Objective
 from .._simulation import replicate, require_repeatable
 from .._typing import Array
+from ..correlations._layout import lag_slots
 from ..exceptions import NotApplicableError
 from ..likelihoods._method import Warm
 
@@ -123,12 +124,10 @@ class CovarianceChoice:
         from statsmodels.stats import sandwich_covariance as sandwich
 
         design, lags = objective.design, self.keywords["maxlags"]
-        order = np.lexsort([design.time, design.groups])
-        gaps = (
-            np.diff(design.time[order]) if np.all(design.time % 1 == 0) else np.ones(len(order) - 1)
-        )
-        gaps = np.where(np.diff(design.groups[order]) == 0, np.minimum(gaps, lags + 1), lags + 1)
-        slots = np.concatenate([[0], np.cumsum(gaps)]).astype(int)
+        steps = design.time
+        if np.any(steps % 1):  # on no grid, so each row is one step after the last
+            steps = np.argsort(np.lexsort([steps, design.groups]))
+        order, slots = lag_slots(steps, design.groups, lags, least_gap=0)
         weights = getattr(sandwich, f"weights_{self.keywords['kernel']}")
         return sandwich.S_hac_simple(
             _totals(row_scores(objective, params)[order], slots), lags, weights

@@ -36,13 +36,8 @@ class PredictionResults:
         predicted = values(fit.params)
         self.predicted = predicted.ravel()
         self.se = delta_errors(fit, values).ravel()
-        self.row_labels = (
-            pd.RangeIndex(1)
-            if average
-            else request.labels
-            if row_labels is None
-            else pd.Index(row_labels)
-        )
+        labels = request.labels if row_labels is None else pd.Index(row_labels)
+        self.row_labels = pd.RangeIndex(1) if average else labels
         marginal = request.regression.marginal
         self._scale = links.Identity() if request.which == "linear" else links.Log()
         if predicted.ndim == 2:

@@ -62,12 +62,8 @@ def _means_nest(larger: Fit, smaller: Fit) -> bool:
     if larger.specification.marginal._absorbs_intercept:
         span = np.column_stack([span, np.ones(len(span))])
     basis, inner = np.linalg.qr(span)[0], small.covariates.exog
-    return bool(
-        np.all(
-            np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0)
-            < 1e-7 * np.linalg.norm(inner, axis=0)
-        )
-    )
+    outside = np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0)
+    return bool(np.all(outside < 1e-7 * np.linalg.norm(inner, axis=0)))
 
 
 def looks_nested(larger: Fit, smaller: Fit) -> bool:

@@ -35,20 +35,14 @@ def _hermite_coefficients(marginal: Marginal, at: Predictors, count: int) -> Arr
         low, high = (marginal._quantile(np.full(n, end), at) for end in (-7.5, 7.5))
         width = int((high - low).max()) + 1
     if marginal.discrete and width <= _MOST_JUMPS:
-        y = (low[:, None] + np.arange(width)).ravel()
-        jumps = marginal._score_anywhere(y, at[np.repeat(np.arange(n), width)]).reshape(n, width)
+        jumps = at.across(marginal._score_anywhere, low[:, None] + np.arange(width))
         sums = _hermite_sums(np.nan_to_num(jumps, posinf=0), np.exp(log_phi(jumps)), count)
         coefficients = sums / np.sqrt(np.arange(1, count + 1))[:, None]
     else:
         nodes, weights = special.roots_hermitenorm(80)
-        values = marginal._quantile(
-            np.tile(nodes, n), at[np.repeat(np.arange(n), len(nodes))]
-        ).reshape(n, -1)
-        weighted = (
-            np.nan_to_num(values - values[:, [len(nodes) // 2]], posinf=0, neginf=0)
-            * weights
-            / weights.sum()
-        )
+        values = at.across(marginal._quantile, np.tile(nodes, (n, 1)))
+        centred = np.nan_to_num(values - values[:, [len(nodes) // 2]], posinf=0, neginf=0)
+        weighted = centred * weights / weights.sum()
         coefficients = _hermite_sums(nodes, weighted, min(count, 40) + 1)[1:]
     return coefficients / np.sqrt(marginal._variance(at))
 
@@ -81,7 +75,7 @@ def correlation_matrix(fit: Fit, group: Any, scale: str) -> pd.DataFrame:
     )
     matrix = np.zeros((len(rows), len(rows)))
     for own in pd.Series(rows).groupby(design.groups[rows]).indices.values():
-        block = objective.structure.matrices(fit.correlation_params, rows[own][None])[0][0]
+        block = objective.structure.matrix(fit.correlation_params, rows[own])
         if scale == "response":
             block = _between_responses(
                 objective.marginal, objective.predictors(fit.params)[rows[own]], block

@@ -9,6 +9,7 @@ from scipy import linalg, special
 from .._gaussian.blocks import Blocks, BlocksPosterior, BlocksProposal
 from .._gaussian.ep import fit_sites, lone_sites
 from .._gaussian.ghk import Sampler, Stream, log_mean_exp
+from .._gaussian.intervals import log_phi
 from .._typing import Array
 from ..correlations._structure import Structure
 from ..exceptions import DomainError
@@ -34,12 +35,10 @@ class Neighbourhood:
     def loadings(self, new: Array) -> tuple[Array, Array]:
         """The rows' covariances with the whitened observed rows, and with each other."""
         k = len(self.observed)
-        matrix = self.structure.matrices(self.params, np.concatenate([self.observed, new])[None])[
-            0
-        ][0]
-        return linalg.solve_triangular(self.factor, matrix[:k, k:], lower=True).T if k else matrix[
-            :, :0
-        ], matrix[k:, k:]
+        matrix = self.structure.matrix(self.params, np.concatenate([self.observed, new]))
+        if not k:
+            return matrix[:, :0], matrix
+        return linalg.solve_triangular(self.factor, matrix[:k, k:], lower=True).T, matrix[k:, k:]
 
     def sample(self, count: int, random: np.random.Generator) -> Array:
         """(new, count) joint draws."""
@@ -92,9 +91,7 @@ def neighbourhoods(
     whole = None
     stream = Stream(max(_DRAWS, stream.n_draws), stream.key)
     for observed, new, is_partial in structure.neighbourhoods():
-        matrix = (
-            structure.matrices(params, observed[None])[0][0] if len(observed) else np.empty((0, 0))
-        )
+        matrix = structure.matrix(params, observed) if len(observed) else np.empty((0, 0))
         draws, weights, mean, cov = _posterior_draws(
             matrix, np.take(bounds, observed, axis=1), stream
         )
@@ -146,9 +143,7 @@ class Mixture:
         return special.logsumexp(logs, axis=-1, b=self.weights)
 
     def log_density(self, z: Array) -> Array:
-        return self.log_average(-0.5 * self.standardised(z) ** 2) - np.log(
-            np.sqrt(2 * np.pi) * self.sds[:, None]
-        )
+        return self.log_average(log_phi(self.standardised(z))) - np.log(self.sds[:, None])
 
     def quantile(self, q: Array) -> Array:
         """Bisection between the quantiles of the outermost components."""

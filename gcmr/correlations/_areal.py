@@ -166,9 +166,8 @@ class _Areal(Structure):
         return np.where(self.is_island, alone, self.layout.groups)
 
     def separation(self, rows: Array) -> Array:
-        steps = shortest_path(self.links, unweighted=True, indices=self.regions[rows])[
-            :, self.regions[rows]
-        ]
+        regions = self.regions[rows]
+        steps = shortest_path(self.links, unweighted=True, indices=regions)[:, regions]
         return np.where(steps > 0, steps, np.inf)
 
     def whole(self, rho: float) -> tuple[Array, Array]:

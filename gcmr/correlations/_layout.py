@@ -85,6 +85,17 @@ def edges_of(sorted_codes: Array) -> Array:
     return np.concatenate([[0], changes, [len(sorted_codes)]])
 
 
+def lag_slots(steps: Array, groups: Array, lags: int, least_gap: int) -> tuple[Array, Array]:
+    """Rows in time order, and their slots in one series that keeps their lags up to ``lags``.
+
+    Longer gaps shrink, and groups lie further apart than ``lags``.
+    """
+    order = np.lexsort([steps, groups])
+    gaps = np.clip(np.diff(steps[order]), least_gap, lags + 1)
+    gaps[np.diff(groups[order]) != 0] = lags + 1
+    return order, np.concatenate([[0], np.cumsum(gaps)]).astype(int)
+
+
 def arrange(units: Array, keys: list[Array], ranks: Array) -> tuple[Array, Array]:
     """Rows sorted by unit and then by ``keys`` (the last leads), and the units' edges.
 

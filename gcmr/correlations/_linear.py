@@ -80,9 +80,11 @@ class _Linear(Structure):
     def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
         patterns = [term.matrices(stack) for term in self.terms]
         total = sum(value * pattern for value, pattern in zip(params, patterns, strict=True))
-        return set_diagonal(np.asarray(total), 1), lambda bar: np.array(
-            [np.vdot(bar, p) for p in patterns]
-        )
+
+        def pullback(bar: Array) -> Array:
+            return np.array([np.vdot(bar, pattern) for pattern in patterns])
+
+        return set_diagonal(np.asarray(total), 1), pullback
 
 
 def _shared_level(codes: Array, stack: Array) -> Array:

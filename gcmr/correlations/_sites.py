@@ -139,6 +139,5 @@ class DistanceMatrix:
 
     @cached_property
     def scales(self) -> tuple[float, float]:
-        return np.median(
-            self.matrix.min(axis=1, where=self.matrix > 0, initial=np.inf)
-        ), self.matrix.max()
+        nearest = self.matrix.min(axis=1, where=self.matrix > 0, initial=np.inf)
+        return np.median(nearest), self.matrix.max()

@@ -1,6 +1,5 @@
 """Correlations that decay with distance."""
 
-from collections.abc import Callable
 from itertools import product
 from typing import Any
 
@@ -14,10 +13,8 @@ from .._typing import Array
 from ._base import Correlation
 from ._layout import Layout
 from ._sites import DistanceMatrix, Sites
-from ._spatial_structures import ExponentialOnLine, Field, VecchiaField
+from ._spatial_structures import Decayed, ExponentialOnLine, Field, VecchiaField
 from ._structure import Structure
-
-_Decayed = tuple[Array, Callable[[], Array]]
 
 
 class _Isotropic(Correlation):
@@ -69,7 +66,7 @@ class _Isotropic(Correlation):
         return 0.0
 
     @staticmethod
-    def _decay(x: Array, shape: float) -> _Decayed:
+    def _decay(x: Array, shape: float) -> Decayed:
         raise NotImplementedError
 
     def _arguments(self) -> str:
@@ -173,7 +170,7 @@ class Matern(_Isotropic):
         return self.smoothness
 
     @staticmethod
-    def _decay(x: Array, shape: float) -> _Decayed:
+    def _decay(x: Array, shape: float) -> Decayed:
         if shape not in (0.5, 1.5, 2.5):
             return _bessel_term(x, shape, 0), lambda: -_bessel_term(x, shape, 1)
         falling = np.exp(-x)
@@ -218,7 +215,7 @@ class PoweredExponential(_Isotropic):
         return self.power
 
     @staticmethod
-    def _decay(x: Array, shape: float) -> _Decayed:
+    def _decay(x: Array, shape: float) -> Decayed:
         powered = x**shape
         values = np.exp(-powered)
         return values, lambda: -shape * powered * values
@@ -251,6 +248,6 @@ class Spherical(_Isotropic):
         self._place(coords, nugget, metric, neighbors, distances)
 
     @staticmethod
-    def _decay(x: Array, shape: float) -> _Decayed:
+    def _decay(x: Array, shape: float) -> Decayed:
         x = np.minimum(x, 1)
         return 1 - x * (1.5 - 0.5 * x**2), lambda: 1.5 * x * (x**2 - 1)

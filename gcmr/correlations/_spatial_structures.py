@@ -15,8 +15,8 @@ from ._sites import DistanceMatrix, Sites
 from ._structure import BlockPiece, Piece, Pullback, Structure, in_batches, set_diagonal
 from ._vecchia import clusters, conditionals
 
-# From scaled distances x and a shape: rho(x), and a function giving its slope in log x.
-Decay = Callable[[Array, float], tuple[Array, Callable[[], Array]]]
+Decayed = tuple[Array, Callable[[], Array]]  # rho(x), and a function giving its slope in log x
+Decay = Callable[[Array, float], Decayed]  # from scaled distances x and a shape
 
 
 class Field(Structure):
@@ -129,8 +129,8 @@ class VecchiaField(Field):
     def colour(self, params: Array, noise: Array) -> Array:
         latent, used = np.empty_like(noise), 0
         for given, members in self.conditionals:
-            matrices = self.matrices(params, np.concatenate([given, members])[None])[0]
-            factor, k = np.linalg.cholesky(matrices[0]), len(given)
+            factor = np.linalg.cholesky(self.matrix(params, np.concatenate([given, members])))
+            k = len(given)
             whitened = np.linalg.solve(factor[:k, :k], latent[:, given].T).T
             latent[:, members] = (
                 np.hstack([whitened, noise[:, used:][:, : len(members)]]) @ factor[k:].T

@@ -131,6 +131,10 @@ class Structure:
         """The correlation matrices of a (blocks, m) array of rows, each block within one group."""
         raise NotImplementedError
 
+    def matrix(self, params: Array, rows: Array) -> Array:
+        """That of one block."""
+        return self.matrices(params, rows[None])[0][0]
+
     def check(self, params: Array) -> None:
         for block, values in split(self.blocks, params):
             block.check(values)

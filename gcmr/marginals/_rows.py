@@ -1,5 +1,6 @@
 """What a marginal is told about each row: its response and its predictors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +49,11 @@ class Predictors:
 
     def __getitem__(self, rows: Any) -> "Predictors":
         return Predictors(self.eta[rows], self.dispersion[rows], self.trials[rows], self.shared)
+
+    def across(self, function: Callable[[Array, "Predictors"], Array], values: Array) -> Array:
+        """A method of the marginal at a (rows, any) array of values."""
+        rows = np.repeat(np.arange(len(values)), values.shape[1])
+        return function(values.ravel(), self[rows]).reshape(values.shape)
 
     def moved(self, eta: Array | float = 0.0, log_dispersion: float = 0.0) -> "Predictors":
         dispersion = self.dispersion * np.exp(log_dispersion)

@@ -51,9 +51,8 @@ class FromScipy(Marginal):
             raise TypeError("make must return a frozen distribution, such as stats.t(5, mean).")
         self.discrete = isinstance(probes[0].dist, stats.rv_discrete)
         ends = np.array([np.ravel(probe.support()) for probe in probes], dtype=float)
-        ends = np.unique(
-            ends[~np.isnan(ends).any(axis=1)], axis=0
-        )  # NaN where a probe is not valid
+        is_valid = ~np.isnan(ends).any(axis=1)
+        ends = np.unique(ends[is_valid], axis=0)
         if support is None and len(ends) != 1:
             raise ValueError(
                 "The support of this distribution moves with its mean or could not be read. "

@@ -14,6 +14,7 @@ from ._fitting.estimate import Estimate, estimate
 from ._inference import fitting, ratios
 from ._inference.jobs import own_threads, run_jobs
 from ._specification import Specification
+from ._storage import StoredAttributes
 from .correlations import ARMA
 from .exceptions import ConvergenceWarning, DomainError, NotApplicableError
 from .model import GCMR
@@ -70,7 +71,7 @@ def compare(*results: GCMRResults, names: list[str] | None = None) -> pd.DataFra
 
 
 @dataclass(frozen=True)
-class OrderSelection:
+class OrderSelection(StoredAttributes):
     """The ARMA orders that were tried, and the best.
 
     Attributes

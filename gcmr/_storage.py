@@ -1,8 +1,9 @@
 """The saved state of models and results.
 
 It is made of built-in types, NumPy arrays and our public classes, so it does not depend on the
-private classes of this package, pandas or formulaic. A change to a field of a record below needs a
-new FORMAT_VERSION, a migration, and a file of that version in tests/saved.
+private classes of this package, pandas or formulaic. The format includes the fields of the records
+below, and the attributes of marginals, correlations and each `StoredAttributes`. A change to any
+needs a new FORMAT_VERSION, a migration, and a file of that version in tests/saved.
 """
 
 from collections.abc import Callable
@@ -118,3 +119,13 @@ def restore(state: dict[str, Any]) -> dict[str, Any]:
     for version in range(state["format_version"], FORMAT_VERSION):
         state = _MIGRATIONS[version](state)
     return {name: _unpack(value) for name, value in state["contents"].items()}
+
+
+class StoredAttributes:
+    """For a class whose attributes are its state. Their names are then part of the format."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return store(**vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(restore(state))

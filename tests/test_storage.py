@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from zoo import example, ladder
+from zoo import DEPENDENCES, MARGINS, example, ladder
 
 import gcmr
 from gcmr import correlations as cr
@@ -85,6 +85,42 @@ def figures_from_the_data(results, new):
     )
 
 
+def every_part():
+    """A model for each built-in marginal and correlation, with parameters and its exact loglike."""
+    pairs = [(name, "independence") for name in MARGINS if name not in ("own", "scipy")]
+    pairs += [("gaussian", name) for name in DEPENDENCES if name != "own"]
+    examples = [example(*pair, 3, 6) for pair in pairs]
+    return [(model, truth, model.loglike(truth)) for _, model, truth in examples]
+
+
+def reports():
+    """What the results' methods return, each of which a user may store alone."""
+    data, model, _ = example("poisson", "ar1", 1, 60)
+    results = model.fit()
+    return {
+        "bootstrap": results.bootstrap(5),
+        "hausman": results.hausman_test(nrep=8),
+        "effects": results.get_margeff(),
+        "prediction": results.get_prediction(data[:3]),
+        "orders": gcmr.select_arma_order("y ~ x", data, 1, 0, marginal="poisson"),
+        "copula": gcmr.RankCopula(data[["y", "x"]], prior_df=5),
+    }
+
+
+def figures_of_reports(saved):
+    parts = [
+        saved["bootstrap"].conf_int(),
+        saved["hausman"].frame,
+        saved["hausman"].pvalue,
+        saved["effects"].summary_frame(),
+        saved["prediction"].summary_frame(),
+        saved["orders"].table["aicc"],
+        saved["orders"].best.params,
+        saved["copula"].prior_df,
+    ]
+    return np.concatenate([np.ravel(part) for part in parts])
+
+
 def write_current_version():
     data, whole, bare = table(), fits(), fits()[0]
     bare.remove_data()
@@ -101,6 +137,8 @@ def write_current_version():
         "profile": (profile, profile.conf_int()),
         "forecast": (forecast, forecast.mean().to_numpy()),
         "ranks": (ranks, ranks.corr.to_numpy()),
+        "parts": every_part(),
+        "reports": (stored := reports(), figures_of_reports(stored)),
         "new": {
             name: column.tolist() for name, column in data[["x", "when", "trials", "g"]].items()
         },
@@ -123,20 +161,33 @@ def test_every_version_opens_whole(version):
     assert_allclose(saved["profile"][0].conf_int(), saved["profile"][1], atol=1e-3)
     assert_allclose(saved["forecast"][0].mean(), saved["forecast"][1], rtol=1e-3)
     assert not saved["ranks"][0].impute().isna().any().any()
+    for model, params, llf in saved["parts"]:
+        assert model.loglike(params) == pytest.approx(llf, rel=1e-9)
+    assert_allclose(figures_of_reports(saved["reports"][0]), saved["reports"][1], rtol=1e-9)
 
 
 def test_pickles_name_no_private_class():
     strings = {
         argument
-        for _, argument, _ in pickletools.genops(pickle.dumps(fits()))
+        for _, argument, _ in pickletools.genops(pickle.dumps([fits(), every_part(), reports()]))
         if isinstance(argument, str)
     }
     modules = {
         name
         for name in strings
-        if name.startswith(("gcmr", "formulaic", "statsmodels", "pandas.core"))
+        if name.startswith(
+            (
+                "gcmr",
+                "formulaic",
+                "statsmodels",
+                "pandas.core",
+                "pandas._libs.internals",
+                "pandas.arrays",
+            )
+        )
     }
     assert modules == {
+        "gcmr",
         "gcmr.results",
         "gcmr.model",
         "gcmr.marginals",

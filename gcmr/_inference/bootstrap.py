@@ -15,6 +15,7 @@ from .._fitting.estimate import estimate
 from .._fitting.objective import Objective
 from .._resources import generator
 from .._simulation import replicate, require_repeatable
+from .._storage import StoredAttributes
 from .._typing import Array, Seed
 from ..exceptions import ConvergenceWarning, DomainError, NotApplicableError
 from .jobs import own_threads, run_jobs
@@ -73,7 +74,7 @@ def _replicates(
 
 
 @dataclass(frozen=True)
-class Bootstrap:
+class Bootstrap(StoredAttributes):
     """Estimates from responses simulated at the fit.
 
     Like statsmodels' bootstrap, it unpacks as ``mean, std, params``.
@@ -135,7 +136,7 @@ def bootstrap(fit: Fit, nrep: int, rng: Seed, n_jobs: int | None, progress: bool
 
 
 @dataclass(frozen=True)
-class HausmanTest:
+class HausmanTest(StoredAttributes):
     """Whether the marginal estimates move more than they should when the correlation is dropped.
 
     Attributes

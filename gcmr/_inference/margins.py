@@ -12,6 +12,7 @@ from .._design.design import Covariates
 from .._display.tables import frame_summary
 from .._fit import Fit
 from .._prediction.marginal import quantity
+from .._storage import StoredAttributes
 from .._typing import Array
 from .delta import delta_errors, normal_quantile
 
@@ -24,7 +25,7 @@ _SUMMARIES: dict[str, Any] = {
 
 
 @dataclass(frozen=True)
-class MarginalEffects:
+class MarginalEffects(StoredAttributes):
     """Effects on the mean, or on each category's probability, with delta-method errors.
 
     Attributes

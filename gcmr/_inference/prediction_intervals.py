@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.families import links
 
 from .._fit import Fit
 from .._prediction.marginal import Request
+from .._storage import StoredAttributes
 from .._typing import Array
+from ..marginals._links import portable_link, resolve_link
 from .delta import delta_errors, normal_quantile
 
 
-class PredictionResults:
+class PredictionResults(StoredAttributes):
     """A marginal quantity with its uncertainty from the parameters.
 
     Made by :meth:`GCMRResults.get_prediction`.
@@ -38,15 +39,14 @@ class PredictionResults:
         self.se = delta_errors(fit, values).ravel()
         labels = request.labels if row_labels is None else pd.Index(row_labels)
         self.row_labels = pd.RangeIndex(1) if average else labels
-        marginal = request.regression.marginal
-        self._scale = links.Identity() if request.which == "linear" else links.Log()
+        self._scale = "identity" if request.which == "linear" else "log"
         if predicted.ndim == 2:
             self.row_labels = pd.MultiIndex.from_product(
                 [self.row_labels.to_flat_index(), request.levels]
             )
-            self._scale = links.Logit()
+            self._scale = "logit"
         elif request.which == "mean":
-            self._scale = marginal.link
+            self._scale = portable_link(request.regression.marginal.link)
 
     @property
     def predicted_mean(self) -> Array:
@@ -72,10 +72,9 @@ class PredictionResults:
         ndarray
             Lower and upper ends, in two columns.
         """
-        reach = normal_quantile(alpha) * self.se * self._scale.deriv(self.predicted)
-        low, high = (
-            self._scale.inverse(self._scale(self.predicted) + side * reach) for side in (-1, 1)
-        )
+        link = resolve_link(self._scale)
+        reach = normal_quantile(alpha) * self.se * link.deriv(self.predicted)
+        low, high = (link.inverse(link(self.predicted) + side * reach) for side in (-1, 1))
         # An inverse link can pass through its pole.
         return np.column_stack([low, np.where(high < low, np.inf, high)])
 

@@ -71,6 +71,10 @@ class Block:
     def check(self, natural: Array) -> None:
         """Raise DomainError for values that are not valid."""
 
+    def is_singular(self, free: Array) -> bool:
+        """Whether the values are all but those of a singular correlation matrix."""
+        return False
+
     def holding(self, held: Array, values: Array) -> "Block":
         """The block of the rest when some are held. The optimiser then meets `check` as a wall."""
         rest = Block([name for name, is_held in zip(self.names, held, strict=True) if not is_held])
@@ -214,6 +218,9 @@ class CorrelationMatrix(Block):
     def check(self, natural: Array) -> None:
         if not np.linalg.eigvalsh(self.matrix(natural))[0] > 1e-14:
             raise DomainError(f"The correlations {natural} are not positive definite.")
+
+    def is_singular(self, free: Array) -> bool:
+        return bool(abs(free).max() > 4)  # a partial correlation beyond 0.999
 
 
 class Increasing(Block):

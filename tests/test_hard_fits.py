@@ -8,10 +8,11 @@ import pytest
 from cases import CASES
 from numpy.testing import assert_allclose
 from scipy import optimize, signal, special, stats
+from truths import newton_maximum
 from zoo import example
 
 import gcmr
-from gcmr.correlations import ARMA, Crossed, Matern, Toeplitz
+from gcmr.correlations import ARMA, Crossed, Exchangeable, Matern, Toeplitz
 from gcmr.exceptions import BoundaryWarning, ConvergenceWarning
 
 
@@ -94,7 +95,7 @@ def test_a_range_that_runs_to_infinity():
         "y ~ x",
         data,
         marginal="gaussian",
-        correlation=gcmr.correlations.Exchangeable(),
+        correlation=Exchangeable(),
         groups="id",
     ).fit()
     assert results.llf == pytest.approx(simpler.llf, abs=1e-5)
@@ -254,6 +255,56 @@ def test_an_optimum_where_the_matrix_turns_singular():
     results = on_boundary(model, ["corr.a", "corr.b"])
     assert 0 < np.linalg.eigvalsh(results.correlation_matrix(0))[0] < 1e-3
     assert results.llf > model.loglike([0, 0.4999, 0.4999])
+
+
+def test_errors_where_an_unstructured_matrix_turns_singular():
+    _, model, _ = example("binary", "unstructured", 17, 4, seed=4, likelihood="ep")
+    results = on_boundary(model, model.param_names[2:])
+    matrix = results.correlation_matrix(0).to_numpy()
+    assert np.linalg.eigvalsh(matrix)[0] < 1e-4
+
+    def given_first_two(matrix):
+        explained = matrix[2:, :2] @ np.linalg.solve(matrix[:2, :2], matrix[:2, 2:])
+        return explained[0, 1], np.sqrt(np.prod(1 - explained.diagonal()))
+
+    centre, spread = given_first_two(matrix)
+    partial = (matrix[2, 3] - centre) / spread
+
+    def along_the_boundary(params):
+        half = np.zeros((4, 4))
+        half[np.triu_indices(4, 1)] = *params[2:], 0
+        centre, spread = given_first_two(half + half.T + np.eye(4))
+        return model.loglike([*params, centre + partial * spread])
+
+    top, errors = newton_maximum(
+        along_the_boundary, results.params[:-1].to_numpy(), np.full(7, 0.02)
+    )
+    assert_allclose((results.params[:-1] - top) / errors, 0, atol=0.01)
+    assert_allclose(results.bse[:2], errors[:2], rtol=0.01)
+
+
+def test_counts_with_the_most_negative_exchangeable_correlation():
+    successes = np.random.default_rng(0).permuted(np.tile([1, 1, 0, 0, 0], (30, 1)), axis=1)
+    data = {"y": successes.ravel(), "x": noise(150), "id": np.arange(150) // 5}
+    model = gcmr.gcmr("y ~ x", data, marginal="binomial", correlation=Exchangeable(), groups="id")
+    results = on_boundary(model, ["corr.rho"])
+    assert results.params["corr.rho"] == pytest.approx(-1 / 4, abs=1e-4)
+    held = model.fit(fixed={"corr.rho": results.params["corr.rho"]})
+    assert_allclose(results.bse, held.bse, rtol=0.01)
+
+
+@pytest.mark.parametrize(("marginal", "has_maximum"), [("gaussian", False), ("poisson", True)])
+def test_exchangeable_with_the_groups_forgotten(marginal, has_maximum):
+    data = example(marginal, "exchangeable")[0]
+    model = gcmr.gcmr("y ~ x", data, marginal=marginal, correlation=Exchangeable())
+    with warnings.catch_warnings(record=True):
+        warnings.simplefilter("always")
+        results = model.fit()
+    summary = " ".join(str(results.summary()).split())
+    assert "Name the clusters with groups=" in summary
+    assert results.converged == has_maximum == ("may have none" not in summary)
+    assert results.bse.isna().tolist()[:2] == [not has_maximum] * 2
+    assert model.fit(fixed={"corr.rho": 0.3}).converged
 
 
 def test_toeplitz_cannot_follow_a_strong_autoregression():

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._gaussian.lattice import whole_draws
+from .._transforms import split
 from .._typing import Array
 from ..exceptions import DomainError
 from .climb import Point
@@ -15,6 +16,8 @@ from .space import Space
 from .starts import Start, default_starts, marginal_curvature
 
 _MOST_DRAWS, _MOST_WORK = 2**14, 2**25  # the second is rows times draws
+# At the limit of a log or logit, the slope of a bounded likelihood is all that it has left to gain.
+_MOST_LEFT = 0.1
 
 
 @dataclass(frozen=True)
@@ -55,18 +58,21 @@ def _with_enough_draws(objective: Objective, error: float) -> Objective:
     )
 
 
-def _on_boundary(search: Search, point: Point, information: Information) -> Array:
-    """The parameters that move along a flat direction, or have run to a limit or a wall."""
+def _on_boundary(search: Search, point: Point, information: Information) -> tuple[Array, bool]:
+    """The parameters on a flat direction or a limit, and whether the matrix is singular."""
     space = search.space
     flagged = np.zeros(len(search.space.held), bool)
     jacobian = space.jacobian(point.x)[space.is_free]
     along_flat = np.linalg.norm(jacobian @ information.vectors[:, information.flat], axis=1)
     moves = along_flat > 0.03 * np.linalg.norm(jacobian, axis=1)
     own_axis = (information.flat_share > 0.1) & ~space.is_coefficient
-    flagged[space.is_free] = moves | own_axis | point.pressed(space.limits)
-    if search.surface.barrier:
-        search.objective.correlation_params(flagged)[:] = True
-    return flagged & space.is_free
+    flagged[space.is_free] = moves | own_axis | information.at_limits(point, space.limits)
+    correlations = search.objective.correlation_params(flagged)
+    is_nearly_singular = any(block.is_singular(x) for block, x in split(space.blocks, point.x))
+    is_inside = information.is_maximum and not correlations.any()
+    is_singular = bool(search.surface.barrier) or (is_nearly_singular and not is_inside)
+    correlations |= is_singular
+    return flagged & space.is_free, is_singular
 
 
 @np.errstate(all="ignore")
@@ -91,18 +97,20 @@ def _run(search: Search, starts: list[Start], method: str, may_add_draws: bool) 
     ):
         error = 0.0 if is_exact else objective.error(params, search.surface.warm)
     distance = information.distance(point, space.limits)
+    is_maximum = information.is_maximum and bool(np.all(abs(point.gradient[pressed]) < _MOST_LEFT))
     jacobian = space.jacobian(point.x)
-    cov = jacobian @ information.inverse(pressed) @ jacobian.T
+    cov = jacobian @ information.inverse(information.at_limits(point, space.limits)) @ jacobian.T
+    on_boundary, is_singular = _on_boundary(search, point, information)
     return Estimate(
         params=params,
         llf=search.surface.value(point.x) if search.surface.barrier else point.value,
         is_free=space.is_free,
-        converged=information.is_maximum and distance <= CONVERGED,
+        converged=is_maximum and distance <= CONVERGED,
         scaled_gradient=float(np.sqrt(distance)),
         iterations=search.iterations,
-        on_boundary=_on_boundary(search, point, information),
-        cov=0.5 * (cov + cov.T) if information.is_maximum else np.full_like(cov, np.nan),
-        is_singular=bool(search.surface.barrier),
+        on_boundary=on_boundary,
+        cov=0.5 * (cov + cov.T) if is_maximum else np.full_like(cov, np.nan),
+        is_singular=is_singular,
         n_draws=objective.method.stream.n_draws,
         llf_mcse=error,
         is_exact=is_exact,

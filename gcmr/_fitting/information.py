@@ -45,6 +45,23 @@ def derivative(function: Callable[[Array], Array], objective: Objective, params:
     return np.linalg.solve(steps.T, changes).T
 
 
+def _on_limits(information: Array, space: Space, point: Point) -> Array:
+    """The information of a maximum that is held by limits: that of its Lagrangian, along them.
+
+    A limit can be curved in the natural parameters, as where a correlation matrix turns singular.
+    """
+    pressed = point.pressed(space.limits)
+    jacobian = space.jacobian(point.x)[space.is_free]
+    force = np.zeros(len(space.held))  # the part of the natural gradient that the limits resist
+    lengths = np.linalg.norm(jacobian, axis=0)  # tiny at a limit
+    force[space.is_free] = np.linalg.lstsq(
+        (jacobian / lengths).T, point.gradient * pressed / lengths, None
+    )[0]
+    steps = 1e-4 * np.eye(len(pressed))
+    bend = np.array([difference(lambda x: space.pull(x, force), point.x, s) for s in steps]) / 1e-4
+    return (information - 0.5 * (bend + bend.T)) * np.outer(~pressed, ~pressed)
+
+
 @dataclass(frozen=True)
 class Information:
     """Minus the Hessian in free coordinates, as eigenvalues and eigenvectors."""
@@ -78,7 +95,10 @@ class Information:
         rotated = -changes.reshape(len(values), len(values)) / lengths[:, None]
         # A cross term is more accurate from the gradient along the flatter of its two axes.
         weights = lengths**2 / (lengths**2 + lengths[:, None] ** 2)
-        values, vectors = np.linalg.eigh(weights * rotated + (weights * rotated).T)
+        matrix = weights * rotated + (weights * rotated).T
+        if point.pressed(surface.space.limits).any():
+            return cls(*np.linalg.eigh(_on_limits(axes @ matrix @ axes.T, surface.space, point)))
+        values, vectors = np.linalg.eigh(matrix)
         return cls(values, axes @ vectors)
 
     @property
@@ -104,6 +124,14 @@ class Information:
         values, vectors = np.linalg.eigh((moving * self.values) @ moving.T)
         axes = np.eye(len(frozen))[:, ~frozen] @ vectors[:, abs(values) >= _FLAT]
         return (axes / values[abs(values) >= _FLAT]) @ axes.T
+
+    def at_limits(self, point: Point, limits: Array) -> Array:
+        """The coordinates that are pressed, or far out and within a third of an error of the end.
+
+        Out there the likelihood is so flat that Monte Carlo error can put a maximum anywhere.
+        """
+        pressed = point.pressed(limits)
+        return pressed | ((abs(point.x) > limits / 2) & (self.inverse(pressed).diagonal() > 3**2))
 
     def distance(self, point: Point, limits: Array) -> float:
         """Squared standard errors to the top; along a flat direction, the slope itself."""

@@ -113,9 +113,29 @@ def _boundary_message(fit: Fit) -> str:
             "of the parameter space, or where the likelihood is flat; a simpler model may fit as "
             "well"
         )
+    if not fit.estimate.converged:
+        return f"The search ended on the boundary {cause}: {values}."
     return (
         f"The maximum is on the boundary {cause}: {values}. Their standard errors are NaN. The "
         "others' hold with them fixed."
+    )
+
+
+def _convergence_message(found: Estimate) -> str:
+    start = f"The fit did not converge: after {found.iterations} iterations"
+    if np.isfinite(found.cov).all():
+        return (
+            f"{start} it is {found.scaled_gradient:.2g} standard errors from the maximum. Raise "
+            "maxiter, give other start_params, or simplify the model."
+        )
+    if found.on_boundary.any():
+        return (
+            f"{start} it is at no maximum, and the likelihood may have none, so all standard "
+            "errors are NaN. Simplify the model, or hold a parameter with fixed=."
+        )
+    return (
+        f"{start} the Hessian is not that of a maximum, so all standard errors are NaN. Raise "
+        "maxiter, give other start_params, or simplify the model."
     )
 
 
@@ -124,17 +144,17 @@ def cautions(fit: Fit) -> list[tuple[str, type[Warning]]]:
     found, objective = fit.estimate, fit.objective
     notes: list[tuple[str, type[Warning]]] = []
     if not found.converged:
-        saddle = (
-            "" if np.isfinite(found.cov).all() else ", and the Hessian is not that of a maximum"
-        )
-        message = (
-            f"The fit did not converge: after {found.iterations} iterations it is "
-            f"{found.scaled_gradient:.2g} standard errors from a stationary point{saddle}. Raise "
-            "maxiter, give other start_params, or simplify the model."
-        )
-        notes.append((message, ConvergenceWarning))
+        notes.append((_convergence_message(found), ConvergenceWarning))
     if found.on_boundary.any():
         notes.append((_boundary_message(fit), BoundaryWarning))
+    is_one_group = fit.specification.schema.n_groups == 1
+    if is_one_group and objective.structure.is_exchangeable and found.is_free[-1]:
+        message = (
+            "All rows are in one group, whose shared level cannot be told from the intercept. So "
+            "corr.rho is not estimable and tends to the boundary, and any errors are too small. "
+            "Name the clusters with groups=."
+        )
+        notes.append((message, BoundaryWarning))
     if found.llf_mcse > 3 * mcse_aim(objective):
         remedy = "Raise n_draws" if fit.method.name == "ghk" else 'Use likelihood="ghk"'
         message = (

@@ -26,6 +26,8 @@ KERNEL_TESTS = [
 
 
 def run(*command, cwd, **environment):
+    # We install without bytecode, so each process would otherwise compile all that it imports.
+    environment["PYTHONDONTWRITEBYTECODE"] = ""
     status = subprocess.call(list(map(str, command)), cwd=cwd, env=os.environ | environment)
     if status:
         sys.exit(status)

@@ -13,8 +13,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from common import HERE, print_machine, print_table, timed
+from joblib import Parallel, cpu_count, delayed
 from scipy import signal, special, stats
 from scipy.special import cython_special
+from threadpoolctl import threadpool_limits
 
 import gcmr
 from gcmr import _ghk
@@ -122,6 +124,33 @@ def by_threads():
     ]
 
 
+def fit_panel(n_threads):
+    count_model(20_000, 2, ARMA(1, 0), 5, n_threads=n_threads)[0].fit()
+
+
+def beside_other_threads():
+    """Defaults against the best that a user could set by hand; near 1 if no threads compete."""
+
+    def in_workers(n_threads):
+        Parallel(-1)(delayed(fit_panel)(n_threads) for _ in range(2 * cpu_count()))
+
+    model = count_model(600, 5, Matern(["east", "north"]))[0]
+    pairs = {
+        "a dense fit, against BLAS held to one thread": (
+            model.fit,
+            threadpool_limits.wrap(1, "blas")(model.fit),
+        ),
+        "fits in joblib's workers, against n_threads=1": (
+            partial(in_workers, None),
+            partial(in_workers, 1),
+        ),
+    }
+    return [
+        {"task": name, "time ratio": f"{timed(default)[0] / timed(by_hand)[0]:.2f}"}
+        for name, (default, by_hand) in pairs.items()
+    ]
+
+
 def gradient_price():
     rows = []
     for name, n, correlation in (
@@ -163,5 +192,5 @@ def import_price():
 
 if __name__ == "__main__":
     print_machine()
-    for benchmark in against_scalar, by_threads, gradient_price, import_price:
+    for benchmark in against_scalar, by_threads, beside_other_threads, gradient_price, import_price:
         print_table(benchmark())

@@ -246,3 +246,8 @@ def split(blocks: Sequence[Block], values: Array) -> list[tuple[Block, Array]]:
         pairs.append((block, values[start : start + len(block.names)]))
         start += len(block.names)
     return pairs
+
+
+def check_all(blocks: Sequence[Block], values: Array) -> None:
+    for block, own in split(blocks, values):
+        block.check(own)

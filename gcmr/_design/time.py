@@ -12,6 +12,7 @@ from pandas.api import types
 
 from .. import _messages
 from .._typing import Array
+from ..correlations._layout import gaps_within
 from .tables import plain
 
 _DAY = 86_400 * 10**6  # clock times are in microseconds
@@ -89,13 +90,8 @@ def _ticks(column: pd.Series, unit: str) -> Array:
     return days if unit == "day" else np.busday_count(np.datetime64(0, "D"), days.astype("M8[D]"))
 
 
-def _gaps(ticks: Array, groups: Array) -> Array:
-    order = np.lexsort([ticks, groups])
-    return np.diff(ticks[order])[np.diff(groups[order]) == 0]
-
-
 def _step(ticks: Array, groups: Array) -> int:
-    return reduce(gcd, np.unique(_gaps(ticks, groups)).tolist(), 0) or 1
+    return reduce(gcd, np.unique(gaps_within(ticks, groups)).tolist(), 0) or 1
 
 
 def _is_monthly(wall: pd.Series, groups: Array) -> bool:
@@ -113,14 +109,14 @@ def _date_unit(column: pd.Series, groups: Array) -> str:
         clock = _ticks(column, "clock")
         instants = _ticks(column, "instant")
         keeps_local_time = (
-            _step(clock, groups) > _step(instants, groups) and _gaps(clock, groups).all()
+            _step(clock, groups) > _step(instants, groups) and gaps_within(clock, groups).all()
         )
         return "clock" if keeps_local_time else "instant"
-    days = _gaps(_ticks(column, "day"), groups)
+    days = gaps_within(_ticks(column, "day"), groups)
     if days.min(initial=28) >= 26 and _is_monthly(wall, groups):
         return "month"
     if len(days) and wall.dt.day_of_week.max() < 5:
-        workdays = _gaps(_ticks(column, "business day"), groups)
+        workdays = gaps_within(_ticks(column, "business day"), groups)
         if np.median(workdays) == 1 and np.any(workdays != days):
             return "business day"
     return "day"
@@ -177,7 +173,7 @@ class TimeScale:
             unit = "instant" if column.dtype.kind == "m" else _date_unit(column, groups)
             ticks = _ticks(column, unit)
             scale = cls._on_ticks(unit, ticks, _step(ticks, groups))
-            gaps = _gaps(ticks, groups)
+            gaps = gaps_within(ticks, groups)
             if needs_grid and unit == "instant" and len(gaps) and np.median(gaps) > 20 * scale.step:
                 raise ValueError(
                     f"The times in {column.name!r} lie on no grid: the step that fits them all is "

@@ -58,7 +58,9 @@ def _with_enough_draws(objective: Objective, error: float) -> Objective:
     )
 
 
-def _on_boundary(search: Search, point: Point, information: Information) -> tuple[Array, bool]:
+def _on_boundary(
+    search: Search, point: Point, information: Information, at_limits: Array
+) -> tuple[Array, bool]:
     """The parameters on a flat direction or a limit, and whether the matrix is singular."""
     space = search.space
     flagged = np.zeros(len(search.space.held), bool)
@@ -66,7 +68,7 @@ def _on_boundary(search: Search, point: Point, information: Information) -> tupl
     along_flat = np.linalg.norm(jacobian @ information.vectors[:, information.flat], axis=1)
     moves = along_flat > 0.03 * np.linalg.norm(jacobian, axis=1)
     own_axis = (information.flat_share > 0.1) & ~space.is_coefficient
-    flagged[space.is_free] = moves | own_axis | information.at_limits(point, space.limits)
+    flagged[space.is_free] = moves | own_axis | at_limits
     correlations = search.objective.correlation_params(flagged)
     is_nearly_singular = any(block.is_singular(x) for block, x in split(space.blocks, point.x))
     is_inside = information.is_maximum and not correlations.any()
@@ -99,8 +101,9 @@ def _run(search: Search, starts: list[Start], method: str, may_add_draws: bool) 
     distance = information.distance(point, space.limits)
     is_maximum = information.is_maximum and bool(np.all(abs(point.gradient[pressed]) < _MOST_LEFT))
     jacobian = space.jacobian(point.x)
-    cov = jacobian @ information.inverse(information.at_limits(point, space.limits)) @ jacobian.T
-    on_boundary, is_singular = _on_boundary(search, point, information)
+    at_limits = information.at_limits(point, space.limits)
+    cov = jacobian @ information.inverse(at_limits) @ jacobian.T
+    on_boundary, is_singular = _on_boundary(search, point, information, at_limits)
     return Estimate(
         params=params,
         llf=search.surface.value(point.x) if search.surface.barrier else point.value,

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from .._resources import generator
-from .._transforms import Block, split
+from .._transforms import Block, check_all, split
 from .._typing import Array
 from ..exceptions import DomainError
 from .space import Space
@@ -25,7 +25,7 @@ def _completions(blocks: list[Block], held: Array, params: Array, attempts: int)
     if not is_held.any():
         return
     random = generator(None)
-    whole = Space(blocks, np.full(len(held), np.nan))
+    whole = Space.whole(blocks)
     shares_block = np.concatenate(
         [np.full(len(flags), flags.any()) for _, flags in split(blocks, is_held)]
     )
@@ -45,8 +45,7 @@ def first_valid(
     errors = []
     for candidate in _completions(blocks, function.space.held, params, attempts):
         try:
-            for block, values in split(blocks, candidate):
-                block.check(values)
+            check_all(blocks, candidate)
             x = function.space.free(candidate)
             return function.value(x), x
         except DomainError as error:

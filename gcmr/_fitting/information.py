@@ -37,7 +37,7 @@ def difference(
 
 def derivative(function: Callable[[Array], Array], objective: Objective, params: Array) -> Array:
     """The (values, parameters) Jacobian of a function of the natural parameters."""
-    space = Space(objective.blocks, np.full(len(params), np.nan))
+    space = Space.whole(objective.blocks)
     jacobian = space.jacobian(np.nan_to_num(space.free(params)))
     own_axes = np.diag(np.maximum(np.linalg.norm(jacobian, axis=1), 1e-4 * (params == 0)))
     steps = 1e-4 * np.where(space.is_coefficient, jacobian, 0.3 * own_axes)

@@ -10,7 +10,7 @@ from .. import _messages
 from .._design.design import Design
 from .._gaussian.ghk import Stream
 from .._resources import serial_blas
-from .._transforms import Block, Bounded, Coefficients, Parameter, split
+from .._transforms import Block, Bounded, Coefficients, Parameter, check_all
 from .._typing import Array
 from ..correlations import Independence
 from ..exceptions import DomainError
@@ -124,8 +124,7 @@ class Objective:
         if not np.isfinite(params).all():
             names = np.array(self.names)[~np.isfinite(params)]
             raise DomainError(f"The parameters {_messages.listing(names)} are not finite.")
-        for block, values in split(self.blocks, params):
-            block.check(values)
+        check_all(self.blocks, params)
         latent = self.latent_map(self.predictors(params))
         if not np.isfinite(latent.log_density.sum()) or np.isnan(latent.scores).any():
             bad = ~np.isfinite(latent.log_density) | np.isnan(latent.scores).any(axis=0)

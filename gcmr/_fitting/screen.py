@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 from .. import _ep
 from .._gaussian.ep import lone_sites
 from .._gaussian.ghk import Stream
+from .._transforms import check_all
 from .._typing import Array
 from ..correlations._structure import Piece
 from ..exceptions import DomainError
@@ -41,7 +42,7 @@ class Screen:
     @np.errstate(all="ignore")
     def __call__(self, x: Array, gradient: bool = True) -> tuple[float, Array]:
         params = self.space.natural(x)
-        self.structure.check(params)
+        check_all(self.structure.blocks, params)
         ratio = self.method.evaluate(self.bounds, params, gradient, Warm())
         if not np.isfinite(ratio.terms.sum() + ratio.params_bar.sum()):
             raise DomainError("The likelihood overflows at these parameters.")

@@ -25,6 +25,11 @@ class Space:
             [isinstance(b, Coefficients) for b in self.blocks], sizes
         ).astype(bool)
 
+    @classmethod
+    def whole(cls, blocks: Sequence[Block]) -> "Space":
+        """With nothing held."""
+        return cls(blocks, np.full(sum(len(block.names) for block in blocks), np.nan))
+
     def natural(self, free: Array) -> Array:
         params = self.held.copy()
         params[self.is_free] = np.concatenate(

@@ -54,7 +54,7 @@ class ProfileSearch:
         """A change that matters: for a coefficient, one that moves the predictor by its scale."""
         if not self.scale.open:
             return 1.0
-        whole = Space(self.fit.objective.blocks, np.full(len(self.fit.params), np.nan))
+        whole = Space.whole(self.fit.objective.blocks)
         return float(np.linalg.norm(whole.jacobian(whole.free(self.fit.params))[self.index]))
 
     def reach(self, side: int) -> float:

@@ -73,12 +73,11 @@ def correlation_matrix(fit: Fit, group: Any, scale: str) -> pd.DataFrame:
     objective.structure.layout.require_memory(
         len(rows), "Ask for one group, or fit fewer rows", copies=8
     )
+    at = objective.predictors(fit.params)
     matrix = np.zeros((len(rows), len(rows)))
     for own in pd.Series(rows).groupby(design.groups[rows]).indices.values():
         block = objective.structure.matrix(fit.correlation_params, rows[own])
         if scale == "response":
-            block = _between_responses(
-                objective.marginal, objective.predictors(fit.params)[rows[own]], block
-            )
+            block = _between_responses(objective.marginal, at[rows[own]], block)
         matrix[np.ix_(own, own)] = block
     return pd.DataFrame(matrix, design.labels[rows], design.labels[rows])

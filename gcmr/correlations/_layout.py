@@ -85,6 +85,12 @@ def edges_of(sorted_codes: Array) -> Array:
     return np.concatenate([[0], changes, [len(sorted_codes)]])
 
 
+def gaps_within(time: Array, groups: Array) -> Array:
+    """The gaps between the successive times of each group."""
+    order = np.lexsort([time, groups])
+    return np.diff(time[order])[np.diff(groups[order]) == 0]
+
+
 def lag_slots(steps: Array, groups: Array, lags: int, least_gap: int) -> tuple[Array, Array]:
     """Rows in time order, and their slots in one series that keeps their lags up to ``lags``.
 

@@ -16,7 +16,7 @@ from .._typing import Array
 from ._base import Correlation
 from ._chain import ChainStructure
 from ._clustered import Independence
-from ._layout import Layout
+from ._layout import Layout, gaps_within
 from ._structure import Structure
 
 
@@ -56,8 +56,7 @@ class _Stationary(ChainStructure):
 
 
 def _typical_gap(layout: Layout) -> float:
-    order = np.lexsort([layout.time, layout.groups])
-    gaps = np.diff(layout.time[order])[np.diff(layout.groups[order]) == 0]
+    gaps = gaps_within(layout.time, layout.groups)
     return float(np.median(gaps)) if len(gaps) else 1.0
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._gaussian.blocks import Blocks
 from .._gaussian.form import Form, FormBar
-from .._transforms import Block, split
+from .._transforms import Block
 from .._typing import Array
 from ._layout import Layout, arrange, scramble
 
@@ -134,10 +134,6 @@ class Structure:
     def matrix(self, params: Array, rows: Array) -> Array:
         """That of one block."""
         return self.matrices(params, rows[None])[0][0]
-
-    def check(self, params: Array) -> None:
-        for block, values in split(self.blocks, params):
-            block.check(values)
 
     @cached_property
     def units(self) -> Array:

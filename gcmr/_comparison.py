@@ -13,6 +13,7 @@ from ._fit import Fit, fit_of
 from ._fitting.estimate import Estimate, estimate
 from ._inference import fitting, ratios
 from ._inference.jobs import own_threads, run_jobs
+from ._inference.nesting import why_not_nested
 from ._specification import Specification
 from ._storage import StoredAttributes
 from .correlations import ARMA
@@ -55,10 +56,10 @@ def compare(*results: GCMRResults, names: list[str] | None = None) -> pd.DataFra
         if "aic" in row:
             has_test = (
                 larger.estimate.is_free.sum() > smaller.estimate.is_free.sum()
-                and ratios.looks_nested(larger, smaller)
+                and not why_not_nested(larger, smaller)
             )
             statistic, pvalue, df = (
-                ratios.likelihood_ratio(larger, smaller) if has_test else [np.nan] * 3
+                ratios.nested_test(larger, smaller) if has_test else [np.nan] * 3
             )
             row.update(lr_statistic=statistic, df=df, pvalue=pvalue)
     for index, fit in enumerate(fits):

@@ -62,6 +62,14 @@ class Specification:
             )
         return self.stored_design
 
+    def without_rows(self, n_rows: int) -> "Specification":
+        return replace(
+            self,
+            stored_design=None,
+            schema=replace(self.schema, scope=self.schema.scope.without_rows(n_rows)),
+            correlation=self.correlation._without_rows(n_rows),
+        )
+
     @property
     def memory_limit(self) -> float:
         return self.options.memory_limit or default_memory_limit()

@@ -6,7 +6,6 @@ below, and the attributes of marginals, correlations and each `StoredAttributes`
 needs a new FORMAT_VERSION, a migration, and a file of that version in tests/saved.
 """
 
-from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
@@ -16,15 +15,14 @@ import pandas as pd
 from ._design.design import Covariates, Design, Schema
 from ._design.scope import Scope
 from ._design.terms import Terms
-from ._design.time import TimeScale
+from ._design.time_scale import TimeScale
 from ._fit import Fit
 from ._fitting.estimate import Estimate
+from ._migrations import MIGRATIONS
 from ._specification import Options, Specification
 from .marginals._rows import Response
 
-FORMAT_VERSION = 1
-# From each version to the next.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+FORMAT_VERSION = 2
 
 _RECORDS: dict[str, type] = {
     "covariates": Covariates,
@@ -117,7 +115,7 @@ def restore(state: dict[str, Any]) -> dict[str, Any]:
             f"{FORMAT_VERSION}. Upgrade gcmr."
         )
     for version in range(state["format_version"], FORMAT_VERSION):
-        state = _MIGRATIONS[version](state)
+        state = MIGRATIONS[version](state)
     return {name: _unpack(value) for name, value in state["contents"].items()}
 
 

@@ -13,7 +13,6 @@ from ._design.checks import require_rows
 from ._design.from_arrays import design_from_arrays, lookup_table
 from ._design.from_formula import design_from_formula
 from ._design.scope import callers_names
-from ._design.tables import as_frame
 from ._fit import Fit
 from ._fitting.objective import Objective
 from ._fitting.starts import default_starts
@@ -23,6 +22,7 @@ from ._inference.covariance import CovarianceChoice, row_scores
 from ._prediction.marginal import Request
 from ._simulation import simulate
 from ._specification import Options, Specification
+from ._tables.frames import as_frame
 from ._typing import Array, Seed
 from .exceptions import NotApplicableError
 from .likelihoods import Pairwise
@@ -48,18 +48,20 @@ class GCMR(GenericLikelihoodModel):
     marginal : Marginal, str or statsmodels family
         An instance or class from :mod:`gcmr.marginals`; one of ``"gaussian"``, ``"gamma"``,
         ``"weibull"``, ``"beta"``, ``"binomial"``, ``"poisson"``, ``"negbin"``, ``"zip"``,
-        ``"betabinomial"`` and ``"ordinal"``; or a statsmodels family, of which the link is kept.
+        ``"betabinomial"`` and ``"ordinal"``; or a statsmodels family, for its link alone.
     correlation : Correlation, optional
         From :mod:`gcmr.correlations`: the latent correlation within a group. By default none.
     exog_disp : array_like, optional
         The design of the log dispersion, with its own constant.
-    groups : array_like or str, optional
-        Labels of independent blocks of rows, in any order. By default one block.
+    groups : array_like, str or list of str, optional
+        Labels of independent blocks of rows, in any order, or a list of the columns that together
+        give them. By default one block.
     time : array_like or str, optional
-        Each row's place in its series: whole numbers, dates, periods or ordered categories. Gaps
-        count. By default the order of the rows in their group, before incomplete ones are dropped.
+        Each row's place in its series: evenly spaced numbers, dates, periods or ordered categories.
+        Gaps count. By default the order of the rows in their group, before incomplete ones are
+        dropped; or that of the index, if it holds dates.
     offset, exposure : array_like or str, optional
-        Added to the linear predictor of the mean, ``exposure`` as its log.
+        Added to the linear predictor of the mean, ``exposure`` as its log and only with a log link.
     status : array_like or str, optional
         1 for an observed response and 0 for a right-censored one.
     missing : {"raise", "drop"}
@@ -210,7 +212,9 @@ class GCMR(GenericLikelihoodModel):
         endog = (
             pd.Series(dtype=float)
             if design is None
-            else pd.Series(design.response.endog, design.labels, copy=True)
+            else pd.Series(
+                specification.regression.scored(design.response.endog), design.labels, copy=True
+            )
         )
         super().__init__(endog.rename(schema.response_name), hasconst=False)
         self._specification = specification
@@ -368,11 +372,14 @@ class GCMR(GenericLikelihoodModel):
             first. BFGS always finishes the search.
         maxiter : int, default 500
             The most iterations in each stage of the search.
-        cov_type : {"nonrobust", "opg", "HC0", "cluster", "HAC"}
+        cov_type : {"nonrobust", "opg", "HC0", "cluster", "HAC", "naive", "robust", "bias_reduced"}
             The inverse observed information (Godambe's sandwich for a pairwise likelihood), the
-            outer product of the predictive scores, or a sandwich of those scores.
+            outer product of the predictive scores, or a sandwich of those scores. The last three
+            are GEE's names for ``"nonrobust"``, for ``"cluster"`` without its correction, and for
+            that with ``bias_reduced``.
         cov_kwds : dict, optional
-            For ``"cluster"``: ``groups`` (by default the model's) and ``use_correction`` (True).
+            For ``"cluster"``: ``groups`` (by default the model's), ``use_correction`` (True), and
+            ``bias_reduced`` (False), which corrects for each cluster's leverage instead.
             For ``"HAC"``: ``maxlags`` (by default the rule of Newey and West), ``kernel``
             (``"bartlett"`` or ``"uniform"``) and ``use_correction`` (False).
         fixed : mapping of str to float, optional
@@ -404,7 +411,8 @@ class GCMR(GenericLikelihoodModel):
         self.n_draws = fit.estimate.n_draws
         cautions = fitting.cautions(fit)
         for message, category in cautions:
-            _messages.warn(message, category)
+            if category:
+                _messages.warn(message, category)
         return GCMRResultsWrapper(GCMRResults(self, fit, [message for message, _ in cautions]))
 
     def fit_data_cloning(

@@ -22,7 +22,7 @@ from ._inference.profile import Profile
 from ._prediction import implied, residuals
 from ._prediction.conditional import ConditionalPrediction
 from ._prediction.marginal import Request
-from ._report import summary
+from ._report import stargazer, summary
 from ._simulation import simulate
 from ._typing import Array, Seed
 from .correlations import Correlation
@@ -110,11 +110,12 @@ class GCMRResults(GenericLikelihoodModelResults):
         """Drop the rows, to make a saved fit small.
 
         `summary`, the Wald tests and `predict` on new data still work. Other fits of the same model
-        keep their data.
+        keep their data. A value or function of the formula that holds rows is dropped too, and
+        `predict` then says so.
         """
         self.model = object.__new__(type(self.model))
         self.model._attach(
-            replace(self._fit.specification, stored_design=None),
+            self._fit.specification.without_rows(self.nobs),
             self._fit.names,
             self.n_draws,
             self.nobs,
@@ -432,6 +433,8 @@ class GCMRResults(GenericLikelihoodModelResults):
         gcmr.exceptions.BoundaryWarning
             If the restricted model lies on the boundary of this one, as Poisson does of the
             negative binomial.
+        UserWarning
+            If it is not nested in this one. The p-value is then NaN.
         """
         return ratios.likelihood_ratio(self._fit, fit_of(restricted))
 
@@ -501,15 +504,15 @@ class GCMRResults(GenericLikelihoodModelResults):
 
     @cached_property
     def fittedvalues(self) -> Array:
-        """Marginal means: of the share for a binomial, and of 0, 1, ... for an ordinal."""
+        """Marginal means: of the share for a binomial; labels other than numbers count from 0."""
         at = self._fit.objective.predictors(self._fit.params)
-        return self.model.marginal._mean(at) / at.trials
+        return self._fit.objective.regression.mean(at)
 
     @cached_property
     def resid(self) -> Array:
         """The responses less `fittedvalues`. NaN for a censored row."""
         response = self._fit.objective.design.response
-        return np.where(response.censored, np.nan, response.endog - self.fittedvalues)
+        return np.where(response.censored, np.nan, self.endog - self.fittedvalues)
 
     @cached_property
     def resid_pearson(self) -> Array:
@@ -665,8 +668,8 @@ class GCMRResults(GenericLikelihoodModelResults):
         ----------
         new : table
             The rows' covariates, and their group, time and site. Where the model has no ``time``,
-            they follow the last row of their group; but a row of the fitted table with its label
-            and its missing response keeps its place.
+            they follow the last row of their group; but a row of the fitted table, with its label
+            and the response that it lacked there, keeps its place.
         correlation : Correlation, optional
             Needed only if the model's has arrays by row, and the new rows were not in the fitted
             table: the same correlation for that table's rows followed by the new ones.
@@ -751,6 +754,12 @@ class GCMRResultsWrapper(LikelihoodResultsWrapper):
         "params_mcse": "columns",
     }
     _wrap_methods = {"cov_params": "as it is", "conf_int": "as it is"}  # noqa: RUF012
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """stargazer reads this to choose its adapter, and may be imported after the fit."""
+        stargazer.register(type(self))
+        return type(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "__doc__"}

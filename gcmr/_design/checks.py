@@ -1,10 +1,14 @@
 """Refusals of designs from which the parameters cannot be estimated."""
 
 import numpy as np
+from statsmodels.genmod.families import links
 
 from .. import _messages
 from .._typing import Array
+from ..marginals import Marginal
+from ..marginals._links import link_name
 from ..marginals._rows import Response
+from .design import Covariates
 
 
 def _triangle(design: Array) -> Array:
@@ -49,3 +53,33 @@ def require_rows(n_rows: int, n_parameters: int) -> None:
             "more rows than parameters: drop terms, and check that no number was read as a "
             "category."
         )
+
+
+def require_log_link(marginal: Marginal) -> None:
+    if not isinstance(marginal.link, links.Log):
+        raise ValueError(
+            f"exposure= needs a log link, under which the mean is proportional to it, but the link "
+            f'is {link_name(marginal.link)}. Give the marginal link="log"; or to add its log to '
+            "the linear predictor all the same, write offset(log(...)) in the formula."
+        )
+
+
+def check_designs(
+    covariates: Covariates, mean_names: list[str], disp_names: list[str] | None, marginal: Marginal
+) -> None:
+    exog = covariates.exog
+    require_rows(len(exog), len(mean_names) + len(disp_names or ()))
+    if marginal._absorbs_intercept:
+        exog = np.column_stack([np.ones(len(exog)), exog])
+        mean_names = ["the thresholds", *mean_names]
+    reject_collinear(exog, mean_names, "mean")
+    if covariates.exog_disp is None:
+        return
+    if not marginal.dispersion_name:
+        raise ValueError(
+            f"{marginal._title} has no dispersion parameter, so it cannot take a dispersion "
+            "formula or exog_disp. Remove the part after |, or choose a marginal that has one."
+        )
+    if not disp_names:
+        raise ValueError("The dispersion part has no terms. Write | 1 for a constant.")
+    reject_collinear(covariates.exog_disp, disp_names, "dispersion")

@@ -11,7 +11,7 @@ from ..correlations._layout import Layout, scramble
 from ..marginals._rows import Response
 from .scope import Scope
 from .terms import Terms
-from .time import TimeScale
+from .time_scale import TimeScale
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,21 @@ class Schema:
     mean: Terms | None = None
     dispersion: Terms | None = None
     scope: Scope = field(default_factory=lambda: Scope({}))
+    variable_types: dict[str, dict[str, Any]] = field(default_factory=dict)
+    lag_scale: TimeScale | None = None  # the steps that lag() counts, if the formula has one
+    # The correlation's columns of times: how they were spelt. Its labelled arrays: where in the
+    # table their labels are.
+    time_spellings: dict[Any, str | None] = field(default_factory=dict)
+    id_sources: dict[str, Any] = field(default_factory=dict)
+    success: str | None = None
+    notes: list[str] = field(default_factory=list)  # on how the table was read, for the summary
+
+    @property
+    def scores(self) -> Array | None:
+        """The levels of the response, if they are numbers."""
+        if self.levels and all(type(level) in (int, float) for level in self.levels):
+            return np.array(self.levels, dtype=float)
+        return None
 
 
 @dataclass(frozen=True)
@@ -58,11 +73,20 @@ class Design:
     in_subset: Array  # for every row of the table
     table: dict[Any, Array]  # the correlation's columns, for every row of the table
     frame: pd.DataFrame | None  # the variables of the formula
-    # The rows of the subset that were dropped: their label, position, group and default time.
+    # The rows of the subset that were dropped: their label, position, group, default time, and
+    # whether they lack their response.
     dropped: dict[str, Any]
+    dropped_frame: pd.DataFrame | None = None  # their variables
+    lag_time: Array | None = None  # for the rows of the subset; NaN where it is not known
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    def in_table_order(self, used: Any, dropped: Any) -> Any:
+        """Values for the used and the dropped rows, as one Series or DataFrame for the subset."""
+        parts = [part if hasattr(part, "iloc") else pd.Series(part) for part in (used, dropped)]
+        order = np.argsort(np.concatenate([self.positions, self.dropped["positions"]]))
+        return pd.concat([part for part in parts if len(part)]).iloc[order].reset_index(drop=True)
 
     def layout(self, memory_limit: float) -> Layout:
         return Layout(

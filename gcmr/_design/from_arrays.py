@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._tables import columns, frames
 from .._typing import Array
-from . import tables
 from .assemble import Assembly
 from .design import Covariates, Design, Schema
+from .response import is_missing
 
 
 def as_columns(values: Any, what: str) -> pd.DataFrame:
     """A matrix with named columns: ``const``, ``x1``, ... where it has none, as in statsmodels."""
-    if hasattr(values, "to_pandas"):
-        values = values.to_pandas()
+    values = frames.to_pandas(values)
     if isinstance(values, pd.Series) and values.name is not None:
         values = values.to_frame()
     if isinstance(values, pd.DataFrame) and not isinstance(values.columns, pd.RangeIndex):
@@ -31,11 +31,11 @@ def as_columns(values: Any, what: str) -> pd.DataFrame:
 
 
 def as_matrix(frame: pd.DataFrame, what: str, labels: pd.Index) -> Array:
-    columns = [
-        tables.numbers(column, f"Column {name!r} of {what}", labels)
+    checked = [
+        columns.numbers(column, f"Column {name!r} of {what}", labels)
         for name, column in frame.items()
     ]
-    return np.column_stack(columns) if columns else np.empty((len(labels), 0))
+    return np.column_stack(checked) if checked else np.empty((len(labels), 0))
 
 
 def lookup_table(endog: Any, exog: Any, data: Any) -> pd.DataFrame:
@@ -44,7 +44,7 @@ def lookup_table(endog: Any, exog: Any, data: Any) -> pd.DataFrame:
     if len(labelled) == 2 and len(exog) == len(endog) and not exog.index.equals(endog.index):
         raise ValueError("The indexes of endog and exog differ. Align them, or pass arrays.")
     if data is not None:
-        return tables.as_frame(data)
+        return frames.as_frame(data)
     return pd.DataFrame(labelled[0]) if labelled else pd.DataFrame(index=pd.RangeIndex(len(endog)))
 
 
@@ -54,12 +54,12 @@ def design_from_arrays(
     n, marginal = len(assembly.frame), assembly.marginal
     if exog is None:
         exog = pd.DataFrame({} if marginal._absorbs_intercept else {"const": 1.0}, index=range(n))
-    if hasattr(endog, "to_pandas"):
-        endog = endog.to_pandas()
-    responses = pd.DataFrame(endog).reset_index(drop=True)
+    responses = pd.DataFrame(frames.to_pandas(endog)).reset_index(drop=True)
     given = {"exog": exog} | ({} if exog_disp is None else {"exog_disp": exog_disp})
-    frames = {what: as_columns(value, what).reset_index(drop=True) for what, value in given.items()}
-    for what, frame in {"endog": responses, **frames}.items():
+    designs = {
+        what: as_columns(value, what).reset_index(drop=True) for what, value in given.items()
+    }
+    for what, frame in {"endog": responses, **designs}.items():
         if len(frame) != n:
             raise ValueError(f"{what} has {len(frame)} rows, but the other arguments have {n}.")
     if responses.shape[1] not in (1, 2):
@@ -68,16 +68,17 @@ def design_from_arrays(
         )
     kind = "plain" if responses.shape[1] == 1 else "counts" if marginal.discrete else "interval"
     name = ", ".join(name for name in responses.columns if isinstance(name, str)) or "y"
-    assembly.take_response(name, kind, [column for _, column in responses.items()])
-    for frame in frames.values():
+    series = [column for _, column in responses.items()]
+    assembly.take_response(name, kind, series, is_missing(kind, series))
+    for frame in designs.values():
         for name, column in frame.items():
             assembly.drop(name, column.isna().to_numpy())
     assembly.require_rows()
     matrices = [
-        as_matrix(assembly.kept(frame), what, assembly.labels) for what, frame in frames.items()
+        as_matrix(assembly.kept(frame), what, assembly.labels) for what, frame in designs.items()
     ]
     return assembly.finish(
         Covariates(matrices[0], np.zeros(len(assembly.labels)), *matrices[1:]),
-        list(frames["exog"].columns),
-        None if exog_disp is None else list(frames["exog_disp"].columns),
+        list(designs["exog"].columns),
+        None if exog_disp is None else list(designs["exog_disp"].columns),
     )

@@ -1,49 +1,72 @@
-"""New rows, read as the fitted ones were."""
+"""New rows: their keywords, and where they stand among the fitted ones."""
 
-from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _messages
+from .._tables import columns, frames, levels, times
 from .._typing import Array
 from ..correlations import Correlation
 from ..correlations._layout import Layout
-from . import syntax, tables
-from .assemble import correlation_columns, keyword_offset
-from .design import Covariates, Design, Schema
-from .from_arrays import as_columns, as_matrix
-from .from_formula import covariate_table
-from .response import response_expressions
-from .terms import Terms
-from .time import reject_repeats
+from . import ordering, variables
+from .correlation_table import joined_table
+from .design import Design, Schema
+from .factors import Factor
+from .time_scale import TimeScale, reject_repeats
 
 _KEYWORDS = ("groups", "time", "offset", "exposure", "exog_disp", "trials")
 
 
 class NewRows:
-    """``given`` holds the by-row keywords of a prediction: arrays, column names or None."""
+    """``given`` holds the by-row keywords of a prediction: arrays, column names or None.
 
-    def __init__(self, schema: Schema, new: Any, transform: bool = True, **given: Any) -> None:
+    ``are_unobserved`` says that the rows are to be predicted from the observed ones.
+    """
+
+    def __init__(
+        self,
+        schema: Schema,
+        design: Design | None,
+        new: Any,
+        given: dict[str, Any],
+        transform: bool = True,
+        are_unobserved: bool = False,
+    ) -> None:
         for keyword in given.keys() - set(_KEYWORDS):
             raise TypeError(
                 f"Unexpected keyword {keyword!r}.{_messages.suggestion(keyword, _KEYWORDS)}"
             )
-        self.schema = schema
+        self.schema, self.design = schema, design
         self.given = {keyword: value for keyword, value in given.items() if value is not None}
         self.by_formula = transform and schema.mean is not None
+        self.are_unobserved = are_unobserved
         if self.by_formula or isinstance(new, dict) or hasattr(new, "to_pandas"):
-            self.frame = tables.as_frame(new)
+            self.frame = frames.as_frame(new)
         else:
             one_row = np.ndim(new) == 1 and len(schema.mean_names) > 1
             self.frame = pd.DataFrame(new).T if one_row else pd.DataFrame(new)
         self.labels = self.frame.index
+        self.available = frames.column_names(self.frame)
+        self._variables: dict[str, pd.Series] = {}
         if not len(self.labels):
             raise ValueError("The new data have no rows.")
 
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def variable(self, name: str) -> pd.Series:
+        """A column of the formula, in its fitted type."""
+        if name not in self._variables:
+            column = frames.named_column(self.frame, name, "the formula")
+            fitted = self.schema.variable_types.get(name, {})
+            self._variables[name] = variables.conform(column, fitted, self.labels)
+        return self._variables[name]
+
     def keyword(self, keyword: str) -> pd.Series | None:
-        """As given now, or from the column that the model named."""
+        """As given now, or from the columns that the model named."""
         if keyword not in self.given and keyword not in self.schema.keywords:
             return None
         source = self.given.get(keyword, self.schema.keywords.get(keyword))
@@ -51,113 +74,15 @@ class NewRows:
             raise ValueError(
                 f"The model was given {keyword} as an array, so new rows need {keyword}= too."
             )
-        if np.isscalar(source) and not isinstance(source, str):
-            source = np.full(len(self.frame), source)
-        return tables.by_row(source, self.frame, keyword, np.ones(len(self.frame), bool))
-
-    def _inputs(
-        self, terms: Terms | None, values: Any, names: list[str], what: str
-    ) -> pd.DataFrame:
-        if self.by_formula and terms:
-            needed = syntax.names_in(terms.text, self.schema.variables)[0]
-            columns = {
-                name: tables.named_column(self.frame, name, "the formula") for name in needed
-            }
-            return pd.DataFrame(columns, index=pd.RangeIndex(len(self.frame)))
-        if values is None:
-            raise ValueError(f"The model has a dispersion design, so new rows need {what}=.")
-        frame = as_columns(values, what).reset_index(drop=True)
-        frame = frame[names] if set(names) <= set(frame.columns) else frame
-        if frame.shape != (len(self.frame), len(names)):
-            raise ValueError(
-                f"The new {what} has shape {frame.shape}, but needs {len(self.frame)} rows and the "
-                f"columns {_messages.listing(names)}."
-            )
-        return frame
-
-    def _encode(
-        self, terms: Terms | None, inputs: pd.DataFrame, labels: pd.Index
-    ) -> tuple[Array, Array]:
-        if not (self.by_formula and terms):
-            return as_matrix(inputs, "the new data", labels), np.zeros(len(labels))
-        factors = [terms.factor_column(factor, inputs.columns) for factor in terms.categories]
-        table = covariate_table(dict(inputs.items()), terms.text, labels, factors)
-        design, offset = terms.encode(table, self.schema.scope, labels)
-        if not syntax.reads_other_rows(terms.text):
-            terms.require_finite(design, offset, labels)
-        return design, offset
-
-    def covariates(self, with_dispersion: bool = True) -> tuple[Covariates, Array]:
-        """Those of the complete rows, and which rows they are."""
-        schema = self.schema
-        parts = [(schema.mean, self._inputs(schema.mean, self.frame, schema.mean_names, "exog"))]
-        if schema.disp_names and with_dispersion:
-            inputs = self._inputs(
-                schema.dispersion, self.given.get("exog_disp"), schema.disp_names, "exog_disp"
-            )
-            parts.append((schema.dispersion, inputs))
-        offsets = {
-            key: column
-            for key in ("offset", "exposure")
-            if (column := self.keyword(key)) is not None
-        }
-        everything = pd.concat([*(inputs for _, inputs in parts), *offsets.values()], axis=1)
-        complete = everything.notna().all(axis=1).to_numpy(bool)
-        labels = self.labels[complete]
-        if not complete.any():
-            return Covariates(np.empty((0, len(schema.mean_names))), np.empty(0)), complete
-        encoded = [
-            self._encode(terms, inputs[complete].reset_index(drop=True), labels)
-            for terms, inputs in parts
-        ]
-        covariates = Covariates(*(array for pair in encoded for array in pair))
-        extra = keyword_offset({key: column[complete] for key, column in offsets.items()}, labels)
-        return replace(covariates, offset=covariates.offset + extra), complete
-
-    def trials(self) -> Array | None:
-        """From ``trials=``, or from the response's expression if that settles them."""
-        if not self.schema.has_trials:
-            return None
-        given = self.keyword("trials")
-        trials = (
-            self._implied_trials()
-            if given is None
-            else tables.numbers(given, "trials", self.labels)
-        )
-        unknown = ~(trials >= 1) | (trials != np.round(trials))
-        if unknown.any():
-            raise ValueError(
-                f"The number of trials is unknown or not a positive whole number in "
-                f"{_messages.rows(self.labels, unknown)} of the new data. Give trials=."
-            )
-        return trials
-
-    def _implied_trials(self) -> Array:
-        text, n = self.schema.response_text or "", len(self.frame)
-        known = (
-            self.frame.reindex(columns=self.schema.response_variables)
-            .reset_index(drop=True)
-            .astype(float)
-        )
-        totals = [
-            sum(
-                self.schema.scope.evaluate(part, known.fillna(guess))
-                for part in response_expressions(text)[1]
-            )
-            for guess in (0, 1)
-            if self.by_formula
-        ]
-        return np.where(totals[0] == totals[1], totals[0], np.nan) if totals else np.full(n, np.nan)
-
-    def _among_dropped(self, design: Design) -> Array:
-        """For a row of the fitted table whose response is missing, its place among the dropped."""
-        responses = self.frame.columns.intersection(self.schema.response_variables)
-        labels = design.dropped["labels"]
-        dropped = pd.Index(labels, tupleize_cols=False)
-        if not (len(responses) and len(dropped) and dropped.is_unique):
-            return np.full(len(self.frame), -1)
-        found = dropped.get_indexer(self.labels.to_flat_index())
-        return np.where(self.frame[responses].isna().any(axis=1), found, -1)
+        if keyword == "groups" and keyword not in self.given and isinstance(source, list):
+            parts = (frames.named_column(self.frame, name, "groups=") for name in source)
+            return levels.combined(list(map(levels.ids, parts)))
+        if keyword in self.given and np.isscalar(source) and not isinstance(source, str):
+            source = np.full(len(self), source)
+        everything = np.ones(len(self), bool)
+        if keyword == "groups":
+            return levels.combined(levels.id_columns(source, self.frame, everything))
+        return frames.by_row(source, self.frame, keyword, everything)
 
     def _complete_keyword(self, keyword: str) -> pd.Series | None:
         column = self.keyword(keyword)
@@ -169,66 +94,147 @@ class NewRows:
             )
         return column
 
-    def _groups(self, design: Design) -> Array:
+    @cached_property
+    def groups(self) -> Array:
+        """Codes that continue those of the fitted groups."""
         column = self._complete_keyword("groups")
         if column is None:
-            return np.zeros(len(self.frame), np.int64)
-        known = pd.Index(design.group_labels, tupleize_cols=False)
-        codes = known.get_indexer(column.astype(object))
-        unseen = codes < 0
-        lookalike = unseen & column.astype(str).isin(known.map(str)).to_numpy()
-        if lookalike.any():
-            raise ValueError(
-                f"The groups in {_messages.rows(self.labels, lookalike)} of the new data read like "
-                "fitted groups but have another type. Convert them."
-            )
-        codes[unseen] = len(known) + pd.factorize(column[unseen])[0]
+            return np.zeros(len(self), np.int64)
+        known = self.design.group_labels if self.design else []
+        codes = levels.match(column, known, f"Column {column.name!r} of the new data")
+        codes[codes < 0] = len(known) + pd.factorize(column[codes < 0])[0]
         return codes
 
-    def _time(
-        self, design: Design, groups: Array, among_dropped: Array, correlation: Correlation
-    ) -> Array:
-        named = self.schema.keywords.get("time")
-        if correlation._reads_time or "time" in self.given or named in self.frame.columns:
-            column = self._complete_keyword("time")
-            if column is not None and self.schema.time_scale.unit != "row":
-                return self.schema.time_scale.steps(column, self.labels)
-            if column is not None:
-                return tables.numbers(column, "time", self.labels)
-        # Otherwise new rows follow the last row of their group, in order.
-        earlier = pd.Series(np.concatenate([design.time, design.dropped["time"]]))
-        last = earlier.groupby(np.concatenate([design.groups, design.dropped["groups"]])).max()
-        is_fresh = pd.Series(among_dropped < 0)
-        time = (
-            last.reindex(groups, fill_value=-1).to_numpy()
-            + is_fresh.groupby(groups).cumsum().to_numpy()
+    # Rows of the fitted table
+
+    def _agreement(self, found: Array) -> tuple[Array, bool]:
+        """Which rows have the covariates of their namesakes; and whether chance could do that."""
+        design = self.design
+        agrees, is_telling = np.ones(len(self), bool), False
+        if design is None or design.frame is None or design.dropped_frame is None:
+            return agrees, True
+        table = design.in_table_order(design.frame, design.dropped_frame)
+        for name in set(self.schema.variables) & set(self.available):
+            before = Factor.of(table[name], name, len(table)).take(found)
+            now = Factor.of(self.variable(name), name, len(self))
+            agrees &= before.is_missing | ~before.differs_from(now)
+            is_telling |= before.values.dtype.kind == "f" and bool((before.values % 1 > 0).any())
+        return agrees, is_telling
+
+    def _responses_agree(self, design: Design, found: Array) -> Array:
+        """Whether the response is missing both here and in the namesake, or in neither."""
+        names = [name for name in self.schema.response_variables if name in self.available]
+        if not names:
+            return np.full(len(self), not self.are_unobserved)
+        lacks_now = np.any([frames.named_column(self.frame, n, "").isna() for n in names], axis=0)
+        lacked = design.dropped.get("lacks_response", np.ones(len(design.dropped["labels"]), bool))
+        lacked = design.in_table_order(np.zeros(len(design), bool), lacked).to_numpy(bool)
+        return (lacks_now == lacked[found]) | ~(lacks_now | self.are_unobserved)
+
+    @cached_property
+    def in_table(self) -> Array:
+        """For a row of the fitted table, its place in the subset; and -1 for any other.
+
+        Labels alone cannot tell: a table of future rows is labelled 0, 1, ... as well.
+        """
+        design, nowhere = self.design, np.full(len(self), -1)
+        if design is None or (self.are_unobserved and not design.dropped["labels"]):
+            return nowhere
+        known = design.in_table_order(
+            pd.Series(design.labels.to_flat_index(), dtype=object),
+            pd.Series(design.dropped["labels"], dtype=object),
         )
-        time[~is_fresh] = design.dropped["time"][among_dropped[~is_fresh]]
+        found = _namesakes(levels.as_index(known), levels.as_index(self.labels.to_flat_index()))
+        has_namesake = found >= 0
+        is_alike = has_namesake & self._responses_agree(design, found)
+        if is_alike.any() and (self.are_unobserved or self.schema.lag_scale):
+            groups = design.in_table_order(design.groups, design.dropped["groups"]).to_numpy()
+            is_alike &= groups[found] == self.groups
+        agrees, is_telling = self._agreement(found)
+        if not frames.is_numbered(self.labels):  # labels that someone gave, or that a filter left
+            is_same = is_alike if is_alike[has_namesake].all() else is_alike & agrees
+        else:
+            is_same = is_alike & (is_alike & agrees)[has_namesake].all()
+            is_whole = len(self) == len(known)
+            if is_same.any() and not (is_telling or is_whole or "time" in self.schema.keywords):
+                _messages.warn(
+                    f"The new {_messages.rows(self.labels, is_same)} are taken as the fitted "
+                    "table's own, whose labels and values they have. If they are future rows, "
+                    "label them to follow the table, or give the model time=.",
+                    UserWarning,
+                )
+        if self.are_unobserved:
+            is_same &= np.isin(
+                found,
+                np.searchsorted(np.flatnonzero(design.in_subset), design.dropped["positions"]),
+            )
+        return np.where(is_same, found, -1)
+
+    @property
+    def is_fitted_table(self) -> bool:
+        design = self.design
+        if design is None or design.dropped_frame is None or len(self) != design.in_subset.sum():
+            return False
+        rows = np.arange(len(self))
+        return np.array_equal(self.in_table, rows) and bool(self._agreement(rows)[0].all())
+
+    # Time
+
+    def _by_index(self, design: Design, rows: Array) -> Array | None:
+        """Places from an index of dates, if the fitted rows had one without gaps."""
+        dates = times.date_index(self.labels[rows])
+        fitted = None if dates is None else ordering.index_steps(design.labels, design.groups)
+        if dates is None or fitted is None:
+            return None
+        origins = pd.Series(fitted[1] - design.time).groupby(design.groups)
+        if origins.nunique().max() > 1:
+            return None
+        steps = fitted[0].steps(dates, self.labels[rows])
+        return steps - origins.first().reindex(self.groups[rows], fill_value=0).to_numpy()
+
+    def _following(self, known_time: Array | None) -> Array:
+        """Rows of the fitted table keep their place, and the others follow their group's last."""
+        design, is_fresh = self.design, self.in_table < 0
+        dates = times.date_index(self.labels[is_fresh])
+        places = ordering.places_in_groups(self.groups[is_fresh], dates)
+        if design is None or known_time is None:
+            return places
+        groups = design.in_table_order(design.groups, design.dropped["groups"]).to_numpy()
+        last = pd.Series(known_time).groupby(groups).max()
+        time = known_time[self.in_table]
+        by_index = self._by_index(design, is_fresh) if is_fresh.any() else None
+        following = last.reindex(self.groups[is_fresh], fill_value=-1).to_numpy() + 1 + places
+        time[is_fresh] = following if by_index is None else by_index
         return time
 
-    def joined(self, design: Design, layout: Layout, correlation: Correlation) -> Layout:
+    def time(self, scale: TimeScale, known_time: Array | None, is_needed: bool = True) -> Array:
+        """In the steps of ``known_time``, which is by row of the subset."""
+        named = self.schema.keywords.get("time")
+        if is_needed or "time" in self.given or str(named) in self.available:
+            column = self._complete_keyword("time")
+            if column is not None and scale.unit != "row":
+                return scale.steps(column, self.labels)
+            if column is not None:
+                return columns.numbers(column, "time", self.labels)
+        return self._following(known_time)
+
+    def joined(self, layout: Layout, correlation: Correlation) -> Layout:
         """The fitted rows followed by the new ones."""
-        groups = self._groups(design)
-        among_dropped = self._among_dropped(design)
-        time = self._time(design, groups, among_dropped, correlation)
-        is_fresh = among_dropped < 0
-        positions = len(design.in_subset) + np.cumsum(is_fresh) - 1
-        positions[~is_fresh] = design.dropped["positions"][among_dropped[~is_fresh]]
-        table = {}
-        for name, values in correlation_columns(correlation, self.frame).items():
-            table[name] = pd.concat(
-                [pd.Series(design.table[name]), pd.Series(values[is_fresh])]
-            ).to_numpy(copy=True)
-            table[name][positions] = values
+        design = self.design
+        assert design is not None
+        known_time = design.in_table_order(design.time, design.dropped["time"]).to_numpy()
+        time = self.time(self.schema.time_scale, known_time, correlation._reads_time)
+        is_fresh = self.in_table < 0
+        positions = np.flatnonzero(design.in_subset)[self.in_table]
+        positions[is_fresh] = len(design.in_subset) + np.arange(is_fresh.sum())
+        labels = [index.to_flat_index().astype(object) for index in (design.labels, self.labels)]
         joined = Layout(
-            np.unique(np.concatenate([design.groups, groups]), return_inverse=True)[1],
+            np.unique(np.concatenate([design.groups, self.groups]), return_inverse=True)[1],
             np.concatenate([design.time, time]),
             np.concatenate([layout.ranks, np.zeros(len(time), np.int64)]),
-            design.labels.to_flat_index()
-            .astype(object)
-            .append(self.labels.to_flat_index().astype(object)),
+            labels[0].append(labels[1]),
             np.concatenate([design.positions, positions]),
-            table,
+            joined_table(correlation, self.schema, design, self.frame, positions),
             np.concatenate([design.in_subset, np.ones(is_fresh.sum(), bool)]),
             layout.memory_limit,
             len(time),
@@ -239,3 +245,11 @@ class NewRows:
                 joined.time, joined.groups, joined.labels, "the fitted and new data", remedy
             )
         return joined
+
+
+def _namesakes(known: pd.Index, labels: pd.Index) -> Array:
+    """Where each label is among the known ones, if it is there once; or in the same whole index."""
+    if labels.equals(known):
+        return np.arange(len(known))
+    once = np.flatnonzero(~known.duplicated(keep=False))
+    return np.append(once, -1)[known[once].get_indexer(labels)]

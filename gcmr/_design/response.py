@@ -4,9 +4,12 @@ import numpy as np
 import pandas as pd
 
 from .. import _messages
+from .._tables import levels
+from .._tables.columns import numbers, reject_numbers_in_text, uncategorised
 from .._typing import Array
+from ..marginals import Marginal
 from ..marginals._rows import Response
-from . import syntax, tables
+from . import syntax
 
 
 def response_expressions(text: str) -> tuple[str, list[str]]:
@@ -34,22 +37,28 @@ def is_missing(kind: str, columns: list[pd.Series]) -> Array:
 
 
 def _labelled(name: str, column: pd.Series, labels: pd.Index, needs_order: bool) -> Response:
-    tables.reject_numbers_in_text(column, labels)
-    categories = pd.Categorical(column)
-    if needs_order and not categories.ordered and len(categories.categories) > 2:
-        raise ValueError(
-            f"The labels of the response {name!r} ({_messages.listing(categories.categories)}) "
-            "have no order. Give them one with pandas.Categorical(..., categories=[...], "
-            "ordered=True)."
-        )
-    return Response(name, categories.codes.astype(float), levels=categories.categories.tolist())
+    reject_numbers_in_text(column, labels)
+    levels.check(column, labels)
+    order = levels.in_order(column)
+    is_ordered = hasattr(column, "cat") and column.cat.ordered
+    are_numbers = all(isinstance(level, int | float) for level in order)
+    remedy = "Give them one with pandas.Categorical(..., categories=[...], ordered=True)."
+    if needs_order and not (is_ordered or are_numbers):
+        fault = f"The labels of the response {name!r} ({_messages.listing(order)}) have no order"
+        if len(order) > 2:
+            raise ValueError(f"{fault}. {remedy}")
+        if not levels.has_declared_order(column):
+            _messages.warn(
+                f"{fault}, so {order[-1]!r} is taken as the higher. {remedy}", UserWarning
+            )
+    return Response(name, levels.match(column, order).astype(float), levels=order)
 
 
 def _interval(name: str, columns: list[pd.Series], labels: pd.Index) -> Response:
     ends = []
-    for column, open_end in zip(map(tables.plain, columns), (-np.inf, np.inf), strict=True):
+    for column, open_end in zip(map(uncategorised, columns), (-np.inf, np.inf), strict=True):
         is_open = (column.isna() | (column == open_end)).to_numpy()
-        finite = tables.numbers(column.mask(is_open, 0), f"The response {name!r}", labels)
+        finite = numbers(column.mask(is_open, 0), f"The response {name!r}", labels)
         ends.append(np.where(is_open, open_end, finite))
     if np.any(ends[0] > ends[1]):
         raise ValueError(
@@ -64,7 +73,7 @@ def _with_status(response: Response, status: pd.Series, labels: pd.Index) -> Res
         raise ValueError(
             "status= needs a response of one column. With interval(...), leave it out."
         )
-    flags = tables.numbers(status, "status", labels)
+    flags = numbers(status, "status", labels)
     odd = (flags != 0) & (flags != 1)
     if odd.any():
         raise ValueError(
@@ -82,16 +91,25 @@ def read_response(
     columns: list[pd.Series],
     status: pd.Series | None,
     labels: pd.Index,
-    needs_order: bool,
+    marginal: Marginal,
 ) -> Response:
-    first = tables.plain(columns[0])
+    first = levels.tidy(columns[0] if marginal._takes_labels else uncategorised(columns[0]))
     if kind == "interval":
         response = _interval(name, columns, labels)
     elif kind == "plain" and first.dtype.kind == "O":
-        response = _labelled(name, first, labels, needs_order)
+        response = _labelled(name, first, labels, marginal._absorbs_intercept)
     else:
-        values = [tables.numbers(column, f"The response {name!r}", labels) for column in columns]
+        values = [numbers(column, f"The response {name!r}", labels) for column in columns]
         response = Response(
             name, values[0], trials=values[0] + values[1] if kind == "counts" else None
         )
     return response if status is None else _with_status(response, status, labels)
+
+
+def success_of(response: Response, kind: str, columns: list[pd.Series]) -> str:
+    """In the user's terms, the outcome whose probability a binomial marginal models."""
+    if response.levels:
+        return str(response.levels[-1])
+    if kind == "counts":
+        return columns[0].name if isinstance(columns[0].name, str) else "first column"
+    return "True" if levels.tidy(columns[0]).dtype.kind == "b" else "1"

@@ -2,14 +2,19 @@
 
 import importlib
 import pickle
-import re
 import sys
 from collections.abc import Mapping
+from functools import cache
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from .._tables.privacy import holds_rows
+from .._typing import Array
+
+_REMOVED = ("removed", None)
 
 
 def callers_names(depth: int = 0) -> dict[str, Any]:
@@ -44,19 +49,44 @@ class Scope:
 
     def values(self) -> dict[str, Any]:
         for name, (kind, stored) in self._frozen.items():
-            if name not in self._values:
+            if name not in self._values and (kind, stored) != _REMOVED:
                 thaw: Any = importlib.import_module if kind == "module" else pickle.loads
                 self._values[name] = thaw(stored)
         return self._values
 
-    def evaluate(self, expression: str, table: pd.DataFrame) -> Any:
-        """A response or an offset, with the functions that the terms may use."""
-        from formulaic.transforms import TRANSFORMS
+    def names(self) -> dict[str, Any]:
+        """All that a term may use beside the columns."""
+        return {**built_in(), **self.values()}
 
-        code = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", expression)
-        names = {**TRANSFORMS, **BUILT_IN, **self.values(), **dict(table.items())}
-        with np.errstate(all="ignore"):  # the caller names the rows that are not finite
-            return eval(code, {**names, "Q": table.__getitem__, "C": pd.Categorical})
+    def without_rows(self, n_rows: int) -> "Scope":
+        """Less the values that hold rows of the data, or functions that refer to those."""
+        kept = {name: v for name, v in self.values().items() if not holds_rows(v, n_rows)}
+        return Scope(
+            kept, dict.fromkeys([*self.removed, *self.values().keys() - kept.keys()], _REMOVED)
+        )
+
+    @property
+    def removed(self) -> list[str]:
+        return [name for name, stored in self._frozen.items() if stored == _REMOVED]
 
 
-BUILT_IN = {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "log1p": np.log1p, "pi": np.pi}
+@cache
+def built_in() -> dict[str, Any]:
+    """formulaic's transforms and ours. `lag` and `Q` belong to each evaluation."""
+    from formulaic.transforms import TRANSFORMS
+
+    from .contrasts import CODINGS
+
+    transforms = {name: value for name, value in TRANSFORMS.items() if name not in ("lag", "Q")}
+    functions = {name: getattr(np, name) for name in ("sqrt", "sin", "cos", "log1p", "pi")}
+    return {**transforms, **CODINGS, **functions}
+
+
+def cut_to_rows(values: Mapping[str, Any], keep: Array) -> dict[str, Any]:
+    """The caller's values, with its tables and matrices cut to the rows in use."""
+    cut = {
+        name: value[keep].reset_index(drop=True) if isinstance(value, pd.DataFrame) else value[keep]
+        for name, value in values.items()
+        if isinstance(value, pd.DataFrame | np.ndarray) and value.shape[:1] == keep.shape
+    }
+    return {**values, **cut}

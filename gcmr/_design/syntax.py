@@ -1,16 +1,18 @@
 """The outer grammar of ``response ~ mean | dispersion``. formulaic parses the terms."""
 
+import keyword
 import re
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 _QUOTED = r"`[^`]*`|\"[^\"]*\"|'[^']*'"
 _NAME = r"(?<![\w.])[^\W\d][\w.]*"
-_TOKEN = re.compile(
-    rf"Q\(\s*(?P<q>{_QUOTED})\s*\)|(?P<quoted>{_QUOTED})|(?P<name>{_NAME})(?P<next>\s*(\(|=(?!=)))?"
-)
-_READS_OTHER_ROWS = re.compile(r"\b(shift|diff|rolling|ewm|pct_change|cum\w+|lag)\s*\(")
+_TOKEN = re.compile(rf"(?P<quoted>{_QUOTED})|(?P<name>{_NAME})(?P<next>\s*(\(|=(?!=)))?")
+_STAND_IN = re.compile(r"_column_([0-9a-f]*)_")
+_STARTS_OPERAND = re.compile(r"(^|[-+*/:,(\[{<>=~&|%!])\s*$")
+_ENDS_OPERAND = re.compile(r"\s*($|[-+*/:,)\]}<>=&|%!.])")
 
 
 def _masked(text: str) -> str:
@@ -36,32 +38,62 @@ def call_arguments(text: str, function: str) -> list[str] | None:
     return split_outside_brackets(match[1], ",")
 
 
-def names_in(text: str, columns: Collection[Any]) -> tuple[list[str], list[str]]:
-    """The columns that the text reads, and the other names in it."""
-    used, others = dict[str, None](), dict[str, None]()
-    for match in _TOKEN.finditer(text):
-        if match["q"] or (match["quoted"] or " ")[0] == "`":
-            name, is_column = (match["q"] or match["quoted"])[1:-1], True
-        elif match["name"] and "=" not in (match["next"] or ""):
-            name = match["name"].partition(".")[0]
-            is_column = not match["next"] or name != match["name"]
-        else:
-            continue
-        (used if is_column and name in columns else others)[name] = None
-    return list(used), list(others)
+def stand_in(name: str) -> str:
+    """An identifier for any name."""
+    return f"_column_{name.encode().hex()}_"
 
 
-def reads_other_rows(text: str) -> bool:
-    return bool(_READS_OTHER_ROWS.search(_masked(text)))
+def from_stand_in(identifier: str) -> str:
+    match = _STAND_IN.fullmatch(identifier)
+    return bytes.fromhex(match[1]).decode() if match else identifier
 
 
-def quote_dotted(text: str, columns: Collection[Any]) -> str:
-    """Put backticks round column names with dots, which Python would read as attributes."""
+def without_stand_ins(text: str) -> str:
+    def spelt(match: re.Match[str]) -> str:
+        name = from_stand_in(match[0])
+        return name if name.isidentifier() else f"`{name}`"
+
+    return _STAND_IN.sub(spelt, text)
+
+
+def _python_misreads(name: str) -> bool:
+    """Python reserves some names, and respells others: the micro sign becomes a Greek mu."""
+    is_reserved = keyword.iskeyword(name) and name not in ("True", "False", "None")
+    return is_reserved or (name.isidentifier() and unicodedata.normalize("NFKC", name) != name)
+
+
+def with_stand_ins(text: str, for_backticks: bool = False) -> str:
+    """Replace the names that Python would misread and, if asked, all those in backticks."""
+
+    def replace(match: re.Match[str]) -> str:
+        if match["quoted"]:
+            name = match["quoted"][1:-1]
+            is_replaced = match[0][0] == "`" and (for_backticks or _python_misreads(name))
+            return stand_in(name) if is_replaced else match[0]
+        name = match["name"].partition(".")[0]
+        before, after = text[: match.start()], text[match.start() + len(name) :]
+        is_operand = _STARTS_OPERAND.search(before) and _ENDS_OPERAND.match(after)
+        if _python_misreads(name) and (is_operand or not keyword.iskeyword(name)):
+            return stand_in(name) + match[0][len(name) :]
+        return match[0]
+
+    return _TOKEN.sub(replace, text)
+
+
+def quote_columns(text: str, columns: Collection[str]) -> str:
+    """Put backticks round names with dots, and round whole terms such as 2019 that name columns."""
 
     def quote(match: re.Match[str]) -> str:
+        if match[0] in ("`0`", "`1`"):  # formulaic would take these for the intercept
+            return f"Q({match[0][1]})"
         is_dotted = match["name"] and "." in match["name"] and match["name"] in columns
         return f"`{match[0]}`" if is_dotted and not match["next"] else match[0]
 
+    terms = split_outside_brackets(text, "+")
+    numbered = [term.isdigit() and int(term) > 1 and term in columns for term in terms]
+    if any(numbered):
+        quoted = (f"`{t}`" if is_name else t for t, is_name in zip(terms, numbered, strict=True))
+        text = " + ".join(quoted)
     return _TOKEN.sub(quote, text)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.graphics.utils import create_mpl_ax
 
-from .._design.time import TimeScale
+from .._design.time_scale import TimeScale
 from .._typing import Array
 from ..correlations._structure import Structure
 
@@ -121,7 +121,7 @@ def plot_prediction(
     if len(shown):
         ax.plot(places[shown], observed[shown], ".-", color="0.3", linewidth=0.7, label="Observed")
     ax.set(xlabel="Time" if is_series else "New row", ylabel=literal(name))
-    if is_series and scale.unit not in ("row", "unit", "real"):
+    if is_series and scale.unit not in ("row", "real") and np.array_equal(places, layout.time):
         ax.xaxis.set_major_formatter(lambda step, _: literal(scale.label(round(step))))
         ax.locator_params(axis="x", nbins=5, integer=True)
     ax.legend(ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False, columnspacing=1)

@@ -18,6 +18,7 @@ class Regression:
     mean_names: list[str]
     dispersion_names: list[str]
     shared_names: list[str]
+    scores: Array | None = None  # the ordered categories, if they are numbers
 
     @classmethod
     def of(cls, marginal: Marginal, schema: Schema) -> "Regression":
@@ -27,7 +28,8 @@ class Regression:
         constant = [distinct(marginal.dispersion_name)] if marginal.dispersion_name else []
         modelled = [f"disp.{name}" for name in schema.disp_names or ()]
         shared = marginal._shared_block(Response("", np.empty(0), levels=schema.levels)).names
-        return cls(marginal, schema.mean_names, modelled or constant, list(map(distinct, shared)))
+        names = schema.mean_names, modelled or constant, list(map(distinct, shared))
+        return cls(marginal, *names, schema.scores if shared else None)
 
     @property
     def names(self) -> list[str]:
@@ -50,6 +52,22 @@ class Regression:
         else:
             dispersion = np.exp(covariates.exog_disp @ second + covariates.offset_disp)
         return Predictors(eta, dispersion, np.ones(len(eta)) if trials is None else trials, shared)
+
+    def scored(self, values: Array) -> Array:
+        """Responses on the user's scale, where the marginal counts categories from 0."""
+        return values if self.scores is None else self.scores[values.astype(int)]
+
+    def mean(self, at: Predictors) -> Array:
+        """Of each response on the user's scale, which with trials is the share of successes."""
+        if self.scores is None:
+            return self.marginal._mean(at) / at.trials
+        return self.marginal._probabilities(at) @ self.scores  # type: ignore[attr-defined]
+
+    def variance(self, at: Predictors) -> Array:
+        if self.scores is None:
+            return self.marginal._variance(at) / at.trials**2
+        deviations = self.scores - self.mean(at)[:, None]
+        return (self.marginal._probabilities(at) * deviations**2).sum(axis=1)  # type: ignore[attr-defined]
 
     def chain_rule(
         self, params: Array, covariates: Covariates, slopes: Array, by_row: bool

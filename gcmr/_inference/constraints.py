@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _messages
+from .._design.new_covariates import level_coding
 from .._fit import Fit
 from .._typing import Array
 
@@ -70,16 +71,13 @@ def level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Arr
     in_dispersion = term.startswith("disp.") and schema.dispersion is not None
     terms, factor = (schema.dispersion, term[5:]) if in_dispersion else (schema.mean, term)
     factors = [name for name in terms.by_term if name in terms.categories] if terms else []
-    frame = fit.specification.design.frame
-    column = terms.factor_column(factor, frame.columns) if terms and frame is not None else None
-    if terms is None or frame is None or factor not in factors or column is None:
+    if terms is None or factor not in factors:
         raise ValueError(
             f"{term!r} is not a main effect of a categorical column in the formula. Those are: "
             f"{_messages.listing(factors) or 'none'}."
         )
     levels = terms.categories[factor]
-    table = frame.iloc[[0] * len(levels)].reset_index(drop=True).assign(**{column: levels})
-    design = terms.encode(table, schema.scope, pd.RangeIndex(len(levels)))[0]
+    design = level_coding(schema, fit.specification.design, terms, factor)
     coding = np.zeros((len(levels), len(fit.names)))
     for name in terms.by_term[factor]:
         coding[:, fit.index("disp." * in_dispersion + name)] = design[:, terms.columns.index(name)]

@@ -7,22 +7,29 @@ import numpy as np
 import pandas as pd
 
 from .. import _messages
-from .._design import tables
+from .._design.design import Design
 from .._fitting.estimate import Estimate
 from .._fitting.information import derivative
 from .._fitting.objective import Objective
 from .._simulation import replicate, require_repeatable
+from .._tables import levels
 from .._typing import Array
 from ..correlations._layout import lag_slots
 from ..exceptions import NotApplicableError
 from ..likelihoods._method import Warm
+from .leverage import without_leverage
 
 _KEYWORDS = {
     "nonrobust": (),
     "opg": (),
     "HC0": (),
-    "cluster": ("groups", "use_correction"),
+    "cluster": ("groups", "use_correction", "bias_reduced"),
     "HAC": ("maxlags", "kernel", "use_correction"),
+}
+_GEE_NAMES: dict[str, tuple[str, dict[str, Any]]] = {
+    "naive": ("nonrobust", {}),
+    "robust": ("cluster", {"use_correction": False}),
+    "bias_reduced": ("cluster", {"bias_reduced": True}),
 }
 _GROUPS_FOR_GODAMBE = 50  # with fewer, their own scores estimate the variability poorly
 _GODAMBE_REPLICATES = 300
@@ -46,6 +53,23 @@ def _totals(scores: Array, codes: Array) -> Array:
     return np.column_stack([np.bincount(codes, column) for column in scores.T])
 
 
+def _cluster_codes(design: Design, groups: Any, table: pd.DataFrame | None) -> Array:
+    """From columns of the table, or from values for its rows or for the rows in use."""
+    if isinstance(groups, pd.Series | pd.DataFrame):
+        is_for_used_rows = groups.index.equals(design.labels)
+    else:
+        is_for_used_rows = not np.isscalar(groups) and len(groups) == len(design)
+    if is_for_used_rows:
+        rows = np.arange(len(design))
+        parts = levels.id_columns(groups, pd.DataFrame(index=design.labels), rows >= 0)
+    else:
+        table = pd.DataFrame(index=range(len(design.in_subset))) if table is None else table
+        parts, rows = levels.id_columns(groups, table, design.in_subset), design.positions
+    for part in parts:
+        levels.check(part.iloc[rows], design.labels, are_ids=True)
+    return pd.factorize(levels.combined(parts).iloc[rows])[0]
+
+
 class CovarianceChoice:
     """``cov_type`` and ``cov_kwds``, checked before any time is spent on the fit."""
 
@@ -56,9 +80,11 @@ class CovarianceChoice:
         cov_kwds: dict[str, Any] | None = None,
         table: pd.DataFrame | None = None,
     ) -> None:
-        self.kind = {name.lower(): name for name in _KEYWORDS}.get(str(cov_type).lower(), cov_type)
-        _messages.require_choice("cov_type", self.kind, _KEYWORDS)
-        self.keywords = dict(cov_kwds or {})
+        choices = [*_KEYWORDS, *_GEE_NAMES]
+        kind = {name.lower(): name for name in choices}.get(str(cov_type).lower(), cov_type)
+        _messages.require_choice("cov_type", kind, choices)
+        self.kind, implied = _GEE_NAMES.get(kind, (kind, {}))
+        self.keywords = {**implied, **(cov_kwds or {})}
         for keyword in self.keywords.keys() - _KEYWORDS[self.kind]:
             raise ValueError(
                 f"cov_kwds has {keyword!r}, but cov_type={self.kind!r} takes "
@@ -72,7 +98,7 @@ class CovarianceChoice:
         if self.kind == "cluster":
             self.clusters = self._clusters(objective, self.keywords.pop("groups", None), table)
             self.keywords = {
-                "use_correction": True,
+                "use_correction": not self.keywords.get("bias_reduced"),
                 **self.keywords,
                 "n_groups": int(self.clusters.max()) + 1,
             }
@@ -88,17 +114,7 @@ class CovarianceChoice:
     @staticmethod
     def _clusters(objective: Objective, groups: Any, table: pd.DataFrame | None) -> Array:
         design = objective.design
-        if groups is None:
-            codes = design.groups
-        elif not isinstance(groups, str | pd.Series) and len(groups) == len(design):
-            codes = pd.factorize(pd.Series(groups))[0]
-        elif isinstance(groups, pd.Series) and groups.index.equals(design.labels):
-            codes = pd.factorize(groups)[0]
-        else:
-            table = pd.DataFrame(index=range(len(design.in_subset))) if table is None else table
-            codes = pd.factorize(
-                tables.by_row(groups, table, "groups", design.in_subset)[design.positions]
-            )[0]
+        codes = design.groups if groups is None else _cluster_codes(design, groups, table)
         if codes.min() < 0:
             raise ValueError(
                 f"The clusters are missing in {_messages.rows(design.labels, codes < 0)}. Fill "
@@ -154,7 +170,7 @@ class CovarianceChoice:
         if self.kind == "HAC":
             return self._long_run(objective, params), self.kind
         if self.kind == "cluster":
-            scores = self._cluster_scores(objective, params, self.clusters)
+            scores = self.scores = self._cluster_scores(objective, params, self.clusters)
         else:
             scores = row_scores(objective, params)
         return scores.T @ scores, self.kind
@@ -176,6 +192,9 @@ class CovarianceChoice:
             cov[usable] = scale * np.linalg.inv(scale * meat[usable])
             return cov, name, k
         cov = bread @ meat @ bread
+        if self.keywords.get("bias_reduced"):
+            influences = without_leverage(objective, estimate, self.clusters, self.scores @ bread)
+            cov, name = influences.T @ influences, "cluster (bias reduced)"
         if self.keywords.get("use_correction"):
             count = self.keywords.get("n_groups")
             cov *= count / (count - 1) * (n - 1) / (n - k) if count else n / (n - k)

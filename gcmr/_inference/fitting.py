@@ -139,10 +139,35 @@ def _convergence_message(found: Estimate) -> str:
     )
 
 
-def cautions(fit: Fit) -> list[tuple[str, type[Warning]]]:
-    """What the user must be told."""
+@np.errstate(all="ignore")
+def _overdispersion(fit: Fit) -> str | None:
+    """Pearson's statistic, where it is far above 1 both in size and against its sampling error."""
+    objective, response = fit.objective, fit.objective.design.response
+    marginal = objective.marginal
+    is_binary = marginal._takes_trials and (response.trials is None or response.trials.max() == 1)
+    if is_binary or not marginal._overdispersed_twin:
+        return None
+    at = objective.predictors(fit.params)
+    variance = marginal._variance(at)
+    df = fit.nobs - len(objective.regression.names)
+    ratio = np.sum((response.values - marginal._mean(at)) ** 2 / variance) / df
+    # A squared Pearson residual has variance 2 + 1 / mean if Poisson, and less if binomial.
+    if not ratio > max(1.5, 1 + 4 * np.sqrt(np.sum(2 + 1 / variance)) / df):
+        return None
+    sandwich = "cluster" if fit.specification.schema.n_groups > 1 else "HAC"
+    remedy = f'Use marginal="{marginal._overdispersed_twin}"'
+    if fit.cov_type in ("nonrobust", "opg"):
+        remedy = f'The errors are then too small. {remedy}, or fit(cov_type="{sandwich}")'
+    return (
+        f"The counts are overdispersed: their variance is {ratio:.1f} times what "
+        f"{marginal._title} allows. {remedy}."
+    )
+
+
+def cautions(fit: Fit) -> list[tuple[str, type[Warning] | None]]:
+    """What the user must be told: in the summary, and by a warning if there is a category."""
     found, objective = fit.estimate, fit.objective
-    notes: list[tuple[str, type[Warning]]] = []
+    notes: list[tuple[str, type[Warning] | None]] = []
     if not found.converged:
         notes.append((_convergence_message(found), ConvergenceWarning))
     if found.on_boundary.any():
@@ -170,6 +195,8 @@ def cautions(fit: Fit) -> list[tuple[str, type[Warning]]]:
                 latent.bounds, fit.correlation_params, latent.log_density
             )
         notes += [(caution, AccuracyWarning)] if caution else []
+    if message := _overdispersion(fit):
+        notes.append((message, None))
     return notes
 
 

@@ -1,5 +1,6 @@
 """Independent jobs through joblib, on whichever backend is active."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +10,11 @@ _QUIET_SECONDS = 1.0
 def progress_bar(total: int, description: str, shown: bool) -> Any:
     from tqdm import tqdm
 
-    return tqdm(total=total, desc=description, disable=not shown, delay=_QUIET_SECONDS)
+    is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    is_watched = is_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+    return tqdm(
+        total=total, desc=description, disable=not (shown and is_watched), delay=_QUIET_SECONDS
+    )
 
 
 def own_threads(n_jobs: int | None, n_threads: int) -> int:

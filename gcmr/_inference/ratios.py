@@ -10,8 +10,8 @@ from .._fit import Fit
 from .._fitting.estimate import estimate
 from .._fitting.objective import Objective
 from .._messages import listing, warn
-from ..correlations import Unstructured
 from ..exceptions import BoundaryWarning, ConvergenceWarning, NotApplicableError
+from .nesting import why_not_nested
 
 
 def criteria(fit: Fit) -> dict[str, float]:
@@ -51,32 +51,6 @@ def require_comparable(first: Fit, second: Fit) -> None:
         )
 
 
-def _means_nest(larger: Fit, smaller: Fit) -> bool:
-    if set(smaller.specification.schema.mean_names) <= set(larger.specification.schema.mean_names):
-        return True
-    big = larger.specification.stored_design
-    small = smaller.specification.stored_design
-    if big is None or small is None or not big.labels.equals(small.labels):
-        return False
-    span = big.covariates.exog
-    if larger.specification.marginal._absorbs_intercept:
-        span = np.column_stack([span, np.ones(len(span))])
-    basis, inner = np.linalg.qr(span)[0], small.covariates.exog
-    outside = np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0)
-    return bool(np.all(outside < 1e-7 * np.linalg.norm(inner, axis=0)))
-
-
-def looks_nested(larger: Fit, smaller: Fit) -> bool:
-    """False where the smaller model is evidently no special case of the larger."""
-    big, small = larger.specification, smaller.specification
-    own = [set(fit.names[len(fit.specification.regression.names) :]) for fit in (larger, smaller)]
-    same_family = type(big.correlation) is type(small.correlation) and own[1] <= own[0]
-    correlations = not own[1] or same_family or isinstance(big.correlation, Unstructured)
-    gains_dispersion = big.marginal.dispersion_name and not small.marginal.dispersion_name
-    marginals = big.marginal._title == small.marginal._title or gains_dispersion
-    return bool(correlations and marginals and _means_nest(larger, smaller))
-
-
 def _null_on_boundary(larger: Fit, smaller: Fit) -> list[str]:
     """The parameters that the smaller model puts at an end of their range."""
     regression, found = larger.specification.regression, []
@@ -103,14 +77,19 @@ def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
         raise ValueError(
             "The restricted model must have fewer parameters. Call the test on the larger fit."
         )
-    statistic = 2 * (larger.estimate.llf - smaller.estimate.llf)
-    if not looks_nested(larger, smaller):
+    if reason := why_not_nested(larger, smaller):
         warn(
-            "The models do not look nested, so the chi-squared p-value may not hold. Compare "
-            "their AIC.",
+            f"The models are not nested, so there is no p-value: {reason}. Compare their AIC.",
             UserWarning,
         )
-    elif statistic < -1e-3 - 8 * np.hypot(larger.estimate.llf_mcse, smaller.estimate.llf_mcse):
+        return 2 * (larger.estimate.llf - smaller.estimate.llf), np.nan, df
+    return nested_test(larger, smaller)
+
+
+def nested_test(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
+    df = int(larger.estimate.is_free.sum() - smaller.estimate.is_free.sum())
+    statistic = 2 * (larger.estimate.llf - smaller.estimate.llf)
+    if statistic < -1e-3 - 8 * np.hypot(larger.estimate.llf_mcse, smaller.estimate.llf_mcse):
         warn(
             "The restricted fit is the better, so the larger is not at its maximum. Give it "
             "start_params.",

@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from .. import _messages, _storage
-from .._design.new_rows import NewRows
+from .._design import new_covariates
 from .._display.plots import FAN_LEVELS, plot_prediction
 from .._fit import Fit
 from .._resources import generator, serial_blas
 from .._simulation import as_recorded
+from .._tables.levels import match
 from .._typing import Array, Seed
 from ..correlations import Correlation
+from .joint_draws import joint_draws
 from .latent_mixture import Mixture, neighbourhoods
+from .marginal import new_rows
 from .response_mixture import ResponseMixture
 
 _CELLS_AT_ONCE = 2**15  # rows times components
@@ -27,8 +30,8 @@ class ConditionalPrediction:
     Made by :meth:`GCMRResults.predict_conditional`. An argument ``y`` or ``q`` is one value, one
     for each new row, or a 2-D array with a row for each new row or a single row for them all. The
     result is a Series, or for a 2-D argument a DataFrame. Binomial responses count successes.
-    Ordinal and labelled responses are given and returned as their labels, and count 0, 1, ... in
-    moments and in `crps`.
+    Ordinal and labelled responses are given and returned as their labels. Labels that are not
+    numbers count 0, 1, ... in moments and in `crps`.
     """
 
     @np.errstate(all="ignore")
@@ -36,18 +39,20 @@ class ConditionalPrediction:
         self, fit: Fit, new: Any, by_row: dict[str, Any], correlation: Correlation | None
     ) -> None:
         specification, objective = fit.specification, fit.objective
-        rows = NewRows(specification.schema, new, True, **by_row)
+        rows = new_rows(specification, new, by_row, True, are_unobserved=True)
         self._arguments = {"new": rows.frame.copy(), "by_row": by_row, "correlation": correlation}
         self._fit = fit
         self._marginal = specification.marginal
         self._labels = rows.labels
-        covariates, complete = rows.covariates()
+        covariates, complete = new_covariates.covariates(rows)
         if not complete.all():
             raise ValueError(
                 f"Covariates are missing in {_messages.rows(rows.labels, ~complete)} of the new "
                 "data. Fill them in, or drop those rows."
             )
-        self._at = specification.regression.predictors(fit.params, covariates, rows.trials())
+        self._at = specification.regression.predictors(
+            fit.params, covariates, new_covariates.trials(rows)
+        )
         seen = np.full(len(complete), objective.design.response.recorded.min())
         invalid = np.isnan(self._marginal._log_density(seen, self._at))
         if invalid.any() and not specification.schema.has_trials:
@@ -56,19 +61,17 @@ class ConditionalPrediction:
                 f"{_messages.rows(rows.labels, invalid)} of the new data."
             )
         correlation = correlation or specification.correlation
-        self._structure = correlation._bind(
-            rows.joined(objective.design, objective.structure.layout, correlation)
-        )
+        self._structure = correlation._bind(rows.joined(objective.structure.layout, correlation))
         if self._structure.names != objective.structure.names:
             raise ValueError(
                 "The new rows need correlations that the fit did not estimate. Keep to the fitted "
                 "time levels."
             )
         anywhere = np.full((2, len(complete)), [[-np.inf], [np.inf]])
-        bounds = np.hstack([fit.latent().bounds, anywhere])
+        self._bounds = np.hstack([fit.latent().bounds, anywhere])
         params, stream = fit.correlation_params, objective.method.stream
         with serial_blas:
-            self._near = list(neighbourhoods(self._structure, params, bounds, stream))
+            self._near = list(neighbourhoods(self._structure, params, self._bounds, stream))
 
     def __getstate__(self) -> dict[str, Any]:
         return _storage.store(fit=self._fit, **self._arguments)
@@ -80,12 +83,15 @@ class ConditionalPrediction:
     def _each(self, compute: Callable[..., Array], *arguments: Array) -> Array:
         """Apply a method of `ResponseMixture` to batches of the rows and of its 2-D arguments."""
         batches, results = [], []
+        scores = self._fit.specification.schema.scores
         for near in self._near:
             size = min(max(1, _CELLS_AT_ONCE // len(near.weights)), 1024)
             for first in range(0, len(near.new), size):
                 batch = slice(first, first + size)
                 rows = near.new[batch] - self._fit.nobs
-                mixture = ResponseMixture(Mixture(near, batch), self._marginal, self._at[rows])
+                mixture = ResponseMixture(
+                    Mixture(near, batch), self._marginal, self._at[rows], scores
+                )
                 batches.append(rows)
                 results.append(compute(mixture, *(values[rows] for values in arguments)))
         return np.vstack(results)[np.argsort(np.concatenate(batches))]
@@ -107,7 +113,7 @@ class ConditionalPrediction:
                 )
             shape = (1, len(values))
         if are_responses and levels is not None:
-            codes = pd.Index(levels).get_indexer(np.asarray(values, dtype=object).ravel())
+            codes = match(np.asarray(values, dtype=object).ravel(), levels)
             is_coded = np.asarray(values).dtype.kind in "iuf" and isinstance(levels[0], str)
             if (codes < 0).any() and not is_coded:
                 raise ValueError(f"y must be among the categories {_messages.listing(levels)}.")
@@ -192,9 +198,6 @@ class ConditionalPrediction:
     def sample(self, n: int = 1, rng: Seed = None) -> pd.DataFrame:
         """Draws of all the new rows, with their dependence on each other.
 
-        New rows that are far apart in a long series, or in different clusters of a Vecchia
-        approximation, are drawn independently.
-
         Parameters
         ----------
         n : int, default 1
@@ -207,10 +210,9 @@ class ConditionalPrediction:
         DataFrame
             One column for each draw.
         """
-        random = generator(rng)
-        latent = np.empty((len(self._labels), _messages.require_count("n", n)))
-        for near in self._near:
-            latent[near.new - self._fit.nobs] = near.sample(n, random)
+        with serial_blas:
+            count = _messages.require_count("n", n)
+            latent = joint_draws(self._near, self._bounds, count, generator(rng))
         values = self._at.across(self._marginal._quantile, latent)
         return as_recorded(
             values, self._fit.specification.schema.levels, self._marginal.discrete, self._labels
@@ -231,12 +233,17 @@ class ConditionalPrediction:
         response = self._fit.objective.design.response
         observed = response.recorded if response.trials is None else response.values
         ticks = self._fit.specification.schema.time_scale
+        scores = self._fit.specification.schema.scores
+
+        def scored(values: Array) -> Array:
+            return values if scores is None else scores[values.astype(int)]
+
         return plot_prediction(
             self._structure,
             response.name,
-            observed,
+            scored(observed),
             self._moments[:, 0],
-            lambda: self._quantiles([FAN_LEVELS]),
+            lambda: scored(self._quantiles([FAN_LEVELS])),
             ticks,
             ax,
         )

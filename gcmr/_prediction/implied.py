@@ -8,9 +8,10 @@ from scipy import special
 
 from .. import _messages
 from .._fit import Fit
+from .._fitting.regression import Regression
 from .._gaussian.intervals import log_phi
+from .._tables import levels
 from .._typing import Array
-from ..marginals import Marginal
 from ..marginals._rows import Predictors
 
 _TERMS = 1000
@@ -28,15 +29,19 @@ def _hermite_sums(z: Array, weights: Array, count: int) -> Array:
     return sums
 
 
-def _hermite_coefficients(marginal: Marginal, at: Predictors, count: int) -> Array:
+def _hermite_coefficients(regression: Regression, at: Predictors, count: int) -> Array:
     """(count, rows) coefficients of each standardised response, from degree 1."""
-    n = len(at.eta)
+    marginal, n = regression.marginal, len(at.eta)
     if marginal.discrete:
         low, high = (marginal._quantile(np.full(n, end), at) for end in (-7.5, 7.5))
         width = int((high - low).max()) + 1
     if marginal.discrete and width <= _MOST_JUMPS:
         jumps = at.across(marginal._score_anywhere, low[:, None] + np.arange(width))
-        sums = _hermite_sums(np.nan_to_num(jumps, posinf=0), np.exp(log_phi(jumps)), count)
+        heights = np.exp(log_phi(jumps))
+        if regression.scores is not None:
+            rises = np.pad(np.diff(regression.scores), (0, width))
+            heights *= rises[low.astype(int)[:, None] + np.arange(width)]
+        sums = _hermite_sums(np.nan_to_num(jumps, posinf=0), heights, count)
         coefficients = sums / np.sqrt(np.arange(1, count + 1))[:, None]
     else:
         nodes, weights = special.roots_hermitenorm(80)
@@ -44,15 +49,15 @@ def _hermite_coefficients(marginal: Marginal, at: Predictors, count: int) -> Arr
         centred = np.nan_to_num(values - values[:, [len(nodes) // 2]], posinf=0, neginf=0)
         weighted = centred * weights / weights.sum()
         coefficients = _hermite_sums(nodes, weighted, min(count, 40) + 1)[1:]
-    return coefficients / np.sqrt(marginal._variance(at))
+    return coefficients / (np.sqrt(regression.variance(at)) * at.trials)
 
 
-def _between_responses(marginal: Marginal, at: Predictors, latent: Array) -> Array:
+def _between_responses(regression: Regression, at: Predictors, latent: Array) -> Array:
     """Mehler's formula: the sum over k of c_ik c_jk rho_ij^k."""
     rho = latent - np.eye(len(latent))
     count = int(np.clip(np.log(1e-10) / np.log(max(abs(rho).max(), 1e-3)), 2, _TERMS))
     total = np.zeros_like(rho)
-    for coefficients in _hermite_coefficients(marginal, at, count)[::-1]:
+    for coefficients in _hermite_coefficients(regression, at, count)[::-1]:
         total += np.outer(coefficients, coefficients)
         total *= rho
     return total + np.eye(len(latent))
@@ -65,11 +70,12 @@ def correlation_matrix(fit: Fit, group: Any, scale: str) -> pd.DataFrame:
     rows = np.arange(len(design))
     labels = design.group_labels[: fit.specification.schema.n_groups]
     if group is not None:
-        if group not in labels:
+        code = levels.match([group], labels, "group")[0]
+        if code < 0:
             raise ValueError(
                 f"There is no group {group!r}. The groups are {_messages.listing(labels)}."
             )
-        rows = np.flatnonzero(design.groups == labels.index(group))
+        rows = np.flatnonzero(design.groups == code)
     objective.structure.layout.require_memory(
         len(rows), "Ask for one group, or fit fewer rows", copies=8
     )
@@ -78,6 +84,6 @@ def correlation_matrix(fit: Fit, group: Any, scale: str) -> pd.DataFrame:
     for own in pd.Series(rows).groupby(design.groups[rows]).indices.values():
         block = objective.structure.matrix(fit.correlation_params, rows[own])
         if scale == "response":
-            block = _between_responses(objective.marginal, at[rows[own]], block)
+            block = _between_responses(objective.regression, at[rows[own]], block)
         matrix[np.ix_(own, own)] = block
     return pd.DataFrame(matrix, design.labels[rows], design.labels[rows])

@@ -16,7 +16,7 @@ from ..exceptions import DomainError
 
 _DRAWS = 1024
 _LEAST_SD = 1e-7  # a new row at an observed site is known; this keeps its formulas finite
-_TOLERANCE = 1e-8
+TOLERANCE = 1e-8
 
 
 @dataclass
@@ -31,6 +31,7 @@ class Neighbourhood:
     weights: Array  # (draws,)
     means: Array  # (new, draws)
     sds: Array
+    is_partial: bool = False  # whether observed rows that it leaves out have shifted it
 
     def loadings(self, new: Array) -> tuple[Array, Array]:
         """The rows' covariances with the whitened observed rows, and with each other."""
@@ -48,7 +49,6 @@ class Neighbourhood:
         loadings, among = self.loadings(self.new)
         values, axes = np.linalg.eigh(among - loadings @ loadings.T)
         root = axes * np.sqrt(np.maximum(values, 0))
-        root *= (self.sds / np.maximum(np.linalg.norm(root, axis=1), _LEAST_SD))[:, None]
         chosen = random.choice(len(self.weights), count, p=self.weights)
         return self.means[:, chosen] + root @ random.standard_normal((len(root), count))
 
@@ -60,7 +60,7 @@ def _posterior_draws(
     if np.all(bounds[0] == bounds[1]):
         return bounds[0][:, None], np.ones(1), bounds[0], np.zeros_like(matrix)
     form = Blocks(matrix[None], np.zeros(1, np.int64))
-    posterior = fit_sites(form, bounds, lone_sites(bounds), _TOLERANCE)
+    posterior = fit_sites(form, bounds, lone_sites(bounds), TOLERANCE)
     sampler = Sampler(form, posterior, bounds)
     assert isinstance(posterior, BlocksPosterior) and isinstance(sampler.proposal, BlocksProposal)  # noqa: PT018
     latent, log_weights = sampler.proposal.sample(stream.draws(sampler.steps, form.edges))
@@ -75,7 +75,7 @@ def _whole_moments(structure: Structure, params: Array, bounds: Array) -> Array:
     for piece in structure.pieces:
         if structure.layout.is_new[piece.rows].any():
             own = np.take(bounds, piece.rows, axis=1)
-            h, alpha = fit_sites(piece.at(params)[0], own, lone_sites(own), _TOLERANCE).moments
+            h, alpha = fit_sites(piece.at(params)[0], own, lone_sites(own), TOLERANCE).moments
             moments[:, piece.rows] = alpha, 1 + h
     return moments
 
@@ -116,6 +116,7 @@ def neighbourhoods(
             scale = np.sqrt(
                 whole[1, new] / (near.sds**2 + ((regression @ cov) * regression).sum(axis=1))
             )
+            near.is_partial = bool(abs(scale - 1).max() > 1e-6)
             near.means = whole[0, new, None] + scale[:, None] * (
                 near.means - (regression @ mean)[:, None]
             )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _messages
+from .._design import checks, new_covariates
 from .._design.design import Covariates
 from .._design.new_rows import NewRows
 from .._fitting.regression import Regression
@@ -29,12 +30,21 @@ def quantity(
     if which == "dispersion":
         return at.dispersion
     if which == "var":
-        return marginal._variance(at) / at.trials**2
-    return (
-        marginal._probabilities(at)
-        if isinstance(marginal, Ordinal)
-        else marginal._mean(at) / at.trials
-    )
+        return regression.variance(at)
+    return marginal._probabilities(at) if isinstance(marginal, Ordinal) else regression.mean(at)
+
+
+def new_rows(
+    specification: Specification,
+    new: Any,
+    given: dict[str, Any],
+    transform: bool,
+    are_unobserved: bool = False,
+) -> NewRows:
+    schema = specification.schema
+    if given.get("exposure") is not None and "exposure" not in schema.keywords:
+        checks.require_log_link(specification.marginal)
+    return NewRows(schema, specification.stored_design, new, given, transform, are_unobserved)
 
 
 class Request:
@@ -67,13 +77,13 @@ class Request:
             self.labels = design.labels
             self.complete = np.ones(len(design), bool)
             return
-        rows = NewRows(schema, new, transform, **given)
+        rows = new_rows(specification, new, given, transform)
         needs_dispersion = which != "linear" and not (
             which == "mean" and marginal._location_is_mean
         )
-        self.covariates, self.complete = rows.covariates(needs_dispersion)
+        self.covariates, self.complete = new_covariates.covariates(rows, needs_dispersion)
         self.labels = rows.labels
-        trials = rows.trials() if which == "var" else None
+        trials = new_covariates.trials(rows) if which == "var" else None
         self.trials = None if trials is None else trials[self.complete]
 
     def __call__(self, params: Array) -> Array:

@@ -19,9 +19,15 @@ def _row_sums(values: Array) -> Array:
 
 
 class ResponseMixture:
-    """Arguments and results are (rows, values)."""
+    """Arguments and results are (rows, values).
 
-    def __init__(self, latent: Mixture, marginal: Marginal, at: Predictors) -> None:
+    Moments and `crps` are on the scale of ``scores``, the numbers that categories stand for.
+    """
+
+    def __init__(
+        self, latent: Mixture, marginal: Marginal, at: Predictors, scores: Array | None
+    ) -> None:
+        self.scores = scores
         self.latent = latent
         self.marginal = marginal
         self.at = at
@@ -46,6 +52,11 @@ class ResponseMixture:
             return np.where(np.isnan(y), np.nan, np.where(y == np.floor(y), logs, -np.inf))
         logs = self.at.across(self.marginal._log_density, y) + latent.log_density(z) - log_phi(z)
         return np.where(np.isinf(z), -np.inf, logs)
+
+    def _scored(self, y: Array) -> Array:
+        if self.scores is None:
+            return y
+        return np.interp(y, np.arange(len(self.scores)), self.scores)
 
     def _summed(self) -> tuple[Array, Array] | None:
         """A count's plausible values, if they are few, and its distribution function there."""
@@ -74,7 +85,7 @@ class ResponseMixture:
     def moments(self) -> Array:
         """The mean and the variance."""
         if summed := self._summed():
-            y, weights = summed[0], np.diff(summed[1], prepend=0)
+            y, weights = self._scored(summed[0]), np.diff(summed[1], prepend=0)
         else:
             _, y, weights = self._integrated(self.latent.centre)
         mean = y[:, :1] + _row_sums(weights * (y - y[:, :1]))
@@ -84,8 +95,12 @@ class ResponseMixture:
         observations = y.T[:, :, None]
         if summed := self._summed():
             values, cdf = summed
-            outside = np.maximum(values[:, :1] - y, 0) + np.maximum(y - values[:, -1:] - 1, 0)
-            within = [_row_sums((cdf - (each <= values)) ** 2) for each in observations]
+            ends = self._scored(np.column_stack([values, values[:, -1] + 1]))
+            seen = self._scored(y)
+            outside = np.maximum(ends[:, :1] - seen, 0) + np.maximum(seen - ends[:, -1:], 0)
+            within = [
+                _row_sums(np.diff(ends) * (cdf - (each <= values)) ** 2) for each in observations
+            ]
             return np.hstack(within) + outside
         return np.hstack([2 * self._pinball_loss(each) for each in observations])
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special, stats
 
 from .. import _gibbs, _messages, _storage
-from .._design import tables
 from .._inference.chains import kept_iterations
 from .._inference.jobs import progress_bar
 from .._resources import default_threads, generator, serial_blas, workers
+from .._tables import frames
 from .._typing import Array, Seed
 from ..exceptions import ConvergenceWarning
 from .columns import level_codes
@@ -86,12 +86,12 @@ class RankCopula:
 
     def __init__(self, data: Any, prior_df: float | None = None, prior_scale: Any = None) -> None:
         is_matrix = isinstance(data, np.ndarray) and data.ndim == 2
-        self._data = tables.as_frame(dict(enumerate(data.T)) if is_matrix else data).copy()
+        self._data = frames.as_frame(dict(enumerate(data.T)) if is_matrix else data).copy()
         p = self._data.shape[1]
         if p < 2:
             raise ValueError("RankCopula needs at least two columns.")
         columns = (
-            tables.named_column(self._data, name, "RankCopula") for name in self._data.columns
+            frames.named_column(self._data, name, "RankCopula") for name in self._data.columns
         )
         self._codes = np.array([level_codes(column, self._data.index) for column in columns])
         self.prior_df = p + 2.0 if prior_df is None else float(prior_df)

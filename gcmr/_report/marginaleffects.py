@@ -7,7 +7,9 @@ import polars as pl
 from marginaleffects.classes.model import ModelAbstract, ModelVault
 
 from .._fit import Fit
+from .._inference.covariance import CovarianceChoice
 from .._prediction.marginal import Request
+from .._tables.columns import plain
 from .._typing import Array
 
 
@@ -16,7 +18,7 @@ class Adapter(ModelAbstract):
         design = fit.specification.design
         if design.frame is None:
             raise ValueError("marginaleffects needs a model made from a formula.")
-        frame = design.frame.copy()
+        frame = design.frame.apply(plain)
         for name, column in frame.items():
             if column.dtype.kind == "O":
                 frame[name] = column.astype("category")
@@ -32,6 +34,13 @@ class Adapter(ModelAbstract):
             vcov=fit.cov,
         )
         super().__init__(None, vault)
+
+    def get_vcov(self, vcov: Any = True) -> Array | None:
+        """The fit's own, none, or that of a ``cov_type``."""
+        if isinstance(vcov, bool) or vcov is None:
+            return self.fit.cov if vcov else None
+        objective = self.fit.objective
+        return CovarianceChoice(objective, vcov).compute(objective, self.fit.estimate)[0]
 
     def get_df(self) -> float:
         return np.inf

@@ -37,8 +37,8 @@ def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
         "Covariance Type": fit.cov_type,
         "Converged": found.converged,
     }
-    if schema.levels and marginal._takes_trials:
-        left["Success"] = schema.levels[-1]
+    if schema.success:
+        left["Success"] = schema.success
     if specification.correlation._time == "steps" or schema.time_scale.unit not in ("row", "real"):
         left["Time Step"] = schema.time_scale
     right: dict[str, Any] = {"No. Observations": fit.nobs, "No. Groups": schema.n_groups}
@@ -51,7 +51,7 @@ def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
 
 
 def _notes(fit: Fit, cautions: Sequence[str]) -> list[str]:
-    schema, notes = fit.specification.schema, list(cautions)
+    schema, notes = fit.specification.schema, [*cautions, *fit.specification.schema.notes]
     held = [
         name for name, is_free in zip(fit.names, fit.estimate.is_free, strict=True) if not is_free
     ]

@@ -10,39 +10,66 @@ from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
 from .. import _messages
+from .._tables import frames, labelled, levels
 from .._transforms import Bounded, Parameter
 from .._typing import Array
 from ._base import Correlation
-from ._layout import Layout
+from ._layout import Layout, ids_key
 from ._linear import symmetric_entries
 from ._structure import Pullback, Structure, scatter, set_diagonal, submatrices
 
+_ADJACENCY = "The adjacency"
 
-def _from_edges(edges: Array) -> tuple[Any, Array]:
-    if pd.isna(edges).any():
+
+def _from_edges(edges: pd.DataFrame) -> tuple[Any, Array]:
+    """From two columns of ids and perhaps one of weights. An edge may be listed once or twice."""
+    ends = levels.ids(pd.Series(edges.iloc[:, :2].to_numpy(object).ravel()))
+    if ends.hasnans:
         raise ValueError("The adjacency's edge table has missing ids. Drop those edges.")
-    codes, ids = pd.factorize(edges.ravel())
+    codes, ids = pd.factorize(ends.to_numpy())
     first, second = codes.reshape(-1, 2).T
-    links = sparse.csr_array((1.0 * (first != second), (first, second)), (len(ids),) * 2)
-    return (links + links.T) > 0, ids
+    weights = edges.iloc[:, 2].to_numpy(float) if edges.shape[1] == 3 else 1.0
+    links = pd.DataFrame({"first": first, "second": second, "weight": weights * (first != second)})
+    mirrored = links.rename(columns={"first": "second", "second": "first"})
+    links = pd.concat([links, mirrored]).drop_duplicates(["first", "second"])
+    pairs = links["first"].to_numpy(), links["second"].to_numpy()
+    return sparse.csr_array((links["weight"].to_numpy(), pairs), (len(ids),) * 2), ids
+
+
+def _as_edge_table(adjacency: Any) -> pd.DataFrame | None:
+    has_pairs = isinstance(adjacency, pd.Series | pd.DataFrame) and adjacency.index.nlevels == 2
+    if has_pairs and adjacency.size == len(adjacency):  # weights by (focal, neighbor)
+        return adjacency.reset_index()
+    if np.ndim(adjacency) != 2:
+        return None
+    table = adjacency if isinstance(adjacency, pd.DataFrame) else pd.DataFrame(adjacency)
+    if table.shape[1] == 2:
+        is_two_by_two = len(table) == 2 and table.iat[0, 0] == table.iat[1, 1] == 0
+        return None if is_two_by_two else table
+    if table.shape[1] == 3 and "weight" in table.columns:
+        return table[[*table.columns.drop("weight"), "weight"]]
+    has_weights = (
+        table.shape[1] == 3 and len(table) > 3 and not labelled.are_numbered(table.columns)
+    )
+    return table if has_weights and table.dtypes.iloc[2].kind in "iuf" else None
 
 
 def _read_adjacency(adjacency: Any) -> tuple[Any, Array | None, bool]:
     """The matrix, its regions' ids if it has any, and whether it came as an edge table."""
-    if hasattr(adjacency, "sparse") and not isinstance(adjacency, pd.DataFrame):  # libpysal
+    adjacency = frames.to_pandas(adjacency)
+    if hasattr(adjacency, "id_order") or hasattr(adjacency, "unique_ids"):  # libpysal
         ids = adjacency.id_order if hasattr(adjacency, "id_order") else adjacency.unique_ids
-        return adjacency.sparse, pd.Index(ids).to_numpy(), False
+        return adjacency.sparse, levels.as_index(ids).to_numpy(), False
     if sparse.issparse(adjacency):
         return adjacency, None, False
-    values = np.asarray(adjacency)
-    is_two_by_two = values.shape == (2, 2) and values[0, 0] == values[1, 1] == 0
-    if values.ndim == 2 and values.shape[1] == 2 and not is_two_by_two:
-        return *_from_edges(values), True
-    if not isinstance(adjacency, pd.DataFrame) or isinstance(adjacency.index, pd.RangeIndex):
-        return values, None, False
-    if set(adjacency.columns) == set(adjacency.index):
-        values = adjacency[adjacency.index].to_numpy()
-    return values, adjacency.index.to_numpy(), False
+    edges = _as_edge_table(adjacency)
+    if edges is not None:
+        return *_from_edges(edges), True
+    return *labelled.square_matrix(adjacency, _ADJACENCY), False
+
+
+def _is_serial(ids: Array) -> bool:
+    return labelled.are_numbered(ids) or all(name == f"V{at}" for at, name in enumerate(ids, 1))
 
 
 class CAR(Correlation):
@@ -55,31 +82,55 @@ class CAR(Correlation):
     ----------
     adjacency : array_like, sparse matrix, DataFrame, or libpysal ``Graph`` or ``W``
         A symmetric matrix of non-negative weights, a table of edges in two columns, or a graph.
-        In an edge table, a region with no neighbours is absent or paired with itself.
+        An edge table may have its weights in a third column. There a region with no neighbours is
+        absent or paired with itself.
     region : str or array_like, optional
         The rows' region ids. A matrix without labels takes them in sorted order, or else as
-        positions counted from 0 or 1. Without ``region``, the regions are the rows of the data in
+        positions counted from 0 or 1. Without ``region``, a labelled adjacency is matched to the
+        index or the column that has its labels. Otherwise the regions are the rows of the data in
         order, or those of each group.
     """
 
+    _row_ids: Array | None = None  # the labels of ``region``, if it is a Series
+
     def __init__(self, adjacency: Any, region: Any = None) -> None:
         matrix, self._ids, self._is_edge_table = _read_adjacency(adjacency)
-        self._entries = symmetric_entries(matrix, "The adjacency", self._ids)
+        self._entries = symmetric_entries(matrix, _ADJACENCY, self._ids)
         if not len(self._entries[2]) or self._entries[2].min() < 0:
             raise ValueError("The adjacency must have some links, and no negative weights.")
         self.region, self._by_row = region, None
         if np.ndim(region):
             self.region, self._by_row = "region", np.array(region)
+            self._row_ids = labelled.row_ids(region)
         elif region is not None:
             self.columns = (region,)
+
+    @property
+    def _column_roles(self) -> dict[Any, str]:
+        return dict.fromkeys(self.columns, "ids")
+
+    @property
+    def _labelled(self) -> dict[str, Array]:
+        if self._row_ids is not None:
+            return {"region": self._row_ids}
+        if self.region is not None or self._ids is None:
+            return {}
+        ids = pd.Index(list(self._ids), tupleize_cols=False)
+        if self._is_edge_table and ids.dtype.kind == "i" and ids.min() == 0:  # row numbers
+            return {_ADJACENCY: np.arange(ids.max() + 1)}
+        return {_ADJACENCY: self._ids}
 
     def _arguments(self) -> str:
         return "" if self.region is None else f"region={self.region!r}"
 
+    @property
+    def _source(self) -> str:
+        return "The table" if self.region is None else f"Column {self.region!r}"
+
     def _by_position(self, layout: Layout) -> Array:
         size = self._entries[3]
         if self._is_edge_table:
-            ids = pd.Index(self._ids)
+            ids = levels.as_index(self._ids)
             if 0 not in ids or not ids.isin(range(len(layout.in_subset))).all():
                 raise ValueError(
                     f"The adjacency's ids ({_messages.listing(ids)}) are not row numbers counted "
@@ -88,7 +139,7 @@ class CAR(Correlation):
             return ids.get_indexer(layout.positions)
         if layout.groups.max() > 0 and np.all(np.bincount(layout.groups) == size):
             return pd.Series(layout.positions).groupby(layout.groups).rank().to_numpy(int) - 1
-        return layout.locate(size, "The adjacency")
+        return layout.locate(size, _ADJACENCY)
 
     def _implied_ids(self, seen: pd.Index) -> pd.Index:
         size = self._entries[3]
@@ -103,21 +154,26 @@ class CAR(Correlation):
             "it as a DataFrame."
         )
 
-    def _by_id(self, layout: Layout) -> Array:
-        values = layout.column(self.region)
-        seen = pd.Index(layout.table[self.region]).dropna().unique()
-        ids = self._implied_ids(seen) if self._ids is None else pd.Index(self._ids)
-        regions = ids.get_indexer(values)
+    def _by_id(self, layout: Layout, column: Any) -> Array:
+        values = layout.column(column)
+        seen = pd.Index(layout.table[column], tupleize_cols=False).dropna().unique()
+        ids: Any = self._ids
+        # A header such as V1, V2, ... or 0, 1, ... may name no region at all.
+        is_unlabelled = ids is None or (
+            not self._is_edge_table and (levels.match(seen, ids) < 0).any() and _is_serial(ids)
+        )
+        ids = self._implied_ids(seen) if is_unlabelled else ids
+        regions = levels.match(values, ids, self._source)
         unknown = regions < 0
         # Absent from an edge table means an island, unless it looks like a mistyped id: when a
         # listed region has no row, or when most groups lack it.
-        if self._is_edge_table and ids.isin(seen).all():
+        if self._is_edge_table and (levels.match(ids, seen) >= 0).all():
             fitted = pd.Series(values[~layout.is_new])
             n_groups_with = pd.Series(values).map(fitted.value_counts()).fillna(0).to_numpy()
             unknown &= n_groups_with <= layout.groups[~layout.is_new].max() / 2
         if unknown.any():
             raise ValueError(
-                f"Column {self.region!r} has regions that the adjacency does not know: "
+                f"{self._source} has regions that the adjacency does not know: "
                 f"{_messages.listing(pd.unique(values[unknown]))}, in "
                 f"{_messages.rows(layout.labels, unknown)}. Correct the ids, or add the regions "
                 "(an edge table pairs a region that has no neighbours with itself)."
@@ -126,13 +182,20 @@ class CAR(Correlation):
 
     def _bind(self, layout: Layout) -> Structure:
         if self._by_row is not None:
-            rows = layout.locate(len(self._by_row), "region")
-            layout = replace(layout, table={self.region: self._by_row}, positions=rows)
-        regions = self._by_position(layout) if self.region is None else self._by_id(layout)
+            rows = layout.locate(len(self._by_row), "region", self._row_ids)
+            regions = self._by_id(
+                replace(layout, table={"region": self._by_row}, positions=rows), "region"
+            )
+        elif self.region is not None:
+            regions = self._by_id(layout, self.region)
+        elif layout.ids(_ADJACENCY) is not None:
+            regions = self._by_id(layout, ids_key(_ADJACENCY))
+        else:
+            regions = self._by_position(layout)
         repeated = layout.repeats(regions) & (regions >= 0)
         if repeated.any():
             raise ValueError(
-                f"Column {self.region!r} repeats a region within a group in "
+                f"{self._source} repeats a region within a group in "
                 f"{_messages.rows(layout.labels, repeated)}. Add up those rows, or name their "
                 "strata with groups=."
             )

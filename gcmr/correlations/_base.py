@@ -1,5 +1,6 @@
 """The base class of correlations, which derives all that a fit needs from one matrix."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._tables.privacy import holds_rows
 from .._transforms import Block, Bounded, Parameter
 from .._typing import Array
 from ._layout import Layout
@@ -78,6 +80,24 @@ class Correlation:
     def _reads_time(self) -> bool:
         """Whether `time` sets correlations, as it may in a user's matrix, or only an order."""
         return self._time != "order" or type(self).matrix is not Correlation.matrix
+
+    @property
+    def _column_roles(self) -> dict[Any, str]:
+        """The columns that hold "ids" or a "time", for the readers of those."""
+        return {}
+
+    @property
+    def _labelled(self) -> dict[str, Array]:
+        """The labels of each array that has a row for each row of the data."""
+        return {}
+
+    def _without_rows(self, n_rows: int) -> "Correlation":
+        """A copy for ``remove_data``, which can only be printed."""
+        bare = copy.copy(self)
+        for name, value in vars(self).items():
+            if holds_rows(value, n_rows):
+                vars(bare)[name] = None
+        return bare
 
     def _arguments(self) -> str:
         return ""

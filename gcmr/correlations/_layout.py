@@ -8,6 +8,7 @@ import pandas as pd
 
 from .. import _messages
 from .._resources import GIB
+from .._tables import levels
 from .._typing import Array
 
 _DENSE_COPIES = 16  # matrices alive at the peak of a gradient, with room to spare
@@ -37,8 +38,21 @@ class Layout:
         pairs = pd.DataFrame({"group": self.groups, "code": codes, "new": self.is_new})
         return pairs.duplicated(keep=False).to_numpy() & ~self.is_new
 
-    def locate(self, length: int, what: str) -> Array:
-        """Where each row is in an array that the user gave by row."""
+    def ids(self, what: str) -> Array | None:
+        """Each row's label in ``what``, if the table has those labels."""
+        return self.table[ids_key(what)][self.positions] if ids_key(what) in self.table else None
+
+    def locate(self, length: int, what: str, ids: Array | None = None) -> Array:
+        """Where each row is in an array that the user gave by row: by label or by position."""
+        own = self.ids(what)
+        if ids is not None and own is not None:
+            found = levels.match(own, ids, what)
+            if (found < 0).any():
+                raise ValueError(
+                    f"{what} lacks the labels {_messages.listing(pd.unique(own[found < 0]))}, of "
+                    f"{_messages.rows(self.labels, found < 0)}. Correct them, or add those rows."
+                )
+            return found
         if length == len(self.in_subset):
             return self.positions
         if length == self.in_subset.sum():
@@ -72,6 +86,11 @@ class Layout:
                 f"A dense correlation matrix of {size} rows needs about {needed:.3g} GiB, above "
                 f"the limit of {self.memory_limit:.3g} GiB. {remedy}, or raise memory_limit=."
             )
+
+
+def ids_key(what: str) -> tuple[str, str]:
+    """Under this key a layout's table has each row's label in the array ``what``."""
+    return "ids", what
 
 
 def scramble(codes: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .. import _messages
+from .._tables import labelled
 from .._transforms import Block, Bounded, Parameter
 from .._typing import Array
 from ._base import Correlation
@@ -114,6 +116,10 @@ class Crossed(Correlation):
             )
         self.columns = columns
 
+    @property
+    def _column_roles(self) -> dict[Any, str]:
+        return dict.fromkeys(self.columns, "ids")
+
     def _arguments(self) -> str:
         return ", ".join(map(repr, self.columns))
 
@@ -135,15 +141,30 @@ class Pattern(Correlation):
     ----------
     matrices : mapping of str to array_like or sparse matrix
         Symmetric matrices with a zero diagonal, and a row and column for each row of the data.
+        A DataFrame is matched to the rows by its labels.
     """
+
+    _ids: Mapping[str, Array] = MappingProxyType({})
 
     def __init__(self, matrices: Mapping[str, Any]) -> None:
         if not isinstance(matrices, Mapping) or not matrices:
             raise ValueError('Pattern takes a dict of matrices, as in Pattern({"kin": matrix}).')
-        self._entries = {
-            name: symmetric_entries(matrix, f"The pattern {name!r}")
-            for name, matrix in matrices.items()
-        }
+        self._entries, self._ids = {}, {}
+        for name, given in matrices.items():
+            what = f"The pattern {name!r}"
+            matrix, ids = labelled.square_matrix(given, what)
+            self._entries[name] = symmetric_entries(matrix, what, ids)
+            if ids is not None:
+                self._ids[what] = ids
+
+    @property
+    def _labelled(self) -> dict[str, Array]:
+        return dict(self._ids)
+
+    def _without_rows(self, n_rows: int) -> Correlation:
+        bare = super()._without_rows(n_rows)
+        vars(bare)["_entries"] = dict.fromkeys(self._entries)
+        return bare
 
     def _arguments(self) -> str:
         return ", ".join(map(repr, self._entries))
@@ -151,7 +172,8 @@ class Pattern(Correlation):
     def _bind(self, layout: Layout) -> Structure:
         terms = []
         for name, (first, second, values, size) in self._entries.items():
-            used = layout.locate(size, f"The pattern {name!r}")
+            what = f"The pattern {name!r}"
+            used = layout.locate(size, what, self._ids.get(what))
             matrix = sparse.csr_array((values, (first, second)), (size, size))[used][:, used]
             sizes = abs(matrix).max(), abs(matrix).sum(axis=1).max()
             terms.append(_Term(name, partial(_entries, matrix), np.array(matrix.nonzero()), *sizes))

@@ -1,5 +1,6 @@
 """Where the rows lie in space: checked coordinates or distances."""
 
+import re
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,20 @@ from .._typing import Array
 from ._layout import Layout
 
 EARTH_RADIUS_KM = 6371.0088  # the IUGG's mean radius
+
+
+def longitude_first(names: list[Any]) -> list[int]:
+    """The order in which to read two coordinates on the sphere, going by their names."""
+    words = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower() for name in names]
+    is_latitude, is_longitude = (
+        [bool(re.search(rf"(?<![a-z])({pattern})(?![a-z])", word)) for word in words]
+        for pattern in ("lat|latitude", "lon|long|lng|longitude")
+    )
+    order = list(range(len(names)))
+    is_swapped = (
+        len(names) == 2 and is_latitude[0] + is_longitude[1] > is_latitude[1] + is_longitude[0]
+    )
+    return order[::-1] if is_swapped else order
 
 
 def _numbers(values: Array, name: Any, labels: pd.Index) -> Array:
@@ -57,9 +72,9 @@ def _distinct_pairs(nearest: Array) -> Array:
 class Sites:
     """Rows at coordinates. ``points`` are Euclidean, with distances in the same order."""
 
-    def __init__(self, layout: Layout, coords: Any, haversine: bool) -> None:
+    def __init__(self, layout: Layout, coords: Any, haversine: bool, ids: Array | None) -> None:
         if isinstance(coords, np.ndarray):
-            columns = dict(enumerate(coords[layout.locate(len(coords), "coords")].T))
+            columns = dict(enumerate(coords[layout.locate(len(coords), "coords", ids)].T))
         else:
             columns = {name: layout.table[name][layout.positions] for name in coords}
         self.coords = np.column_stack(
@@ -111,8 +126,8 @@ class Sites:
 class DistanceMatrix:
     """Rows at given distances."""
 
-    def __init__(self, layout: Layout, distances: Array) -> None:
-        used = layout.locate(len(distances), "distances")
+    def __init__(self, layout: Layout, distances: Array, ids: Array | None) -> None:
+        used = layout.locate(len(distances), "distances", ids)
         self.matrix = distances[np.ix_(used, used)]
         faults = (
             ~np.isfinite(self.matrix) | (self.matrix < 0) | np.diag(self.matrix.diagonal() != 0)

@@ -8,19 +8,29 @@ import pandas as pd
 from scipy import special
 
 from .. import _messages
+from .._tables import frames, labelled, times
 from .._transforms import Block, Bounded, Parameter
 from .._typing import Array
 from ._base import Correlation
 from ._layout import Layout
-from ._sites import DistanceMatrix, Sites
+from ._sites import DistanceMatrix, Sites, longitude_first
 from ._spatial_structures import Decayed, ExponentialOnLine, Field, VecchiaField
 from ._structure import Structure
+
+
+def _are_names(coords: Any) -> bool:
+    """Up to three whole numbers name columns too: they are too few to be the rows' places."""
+    if not isinstance(coords, list | tuple | pd.Index) or isinstance(coords, pd.DatetimeIndex):
+        return False
+    kinds = (str, int, np.integer) if len(coords) <= 3 else str
+    return all(isinstance(name, kinds) for name in coords)
 
 
 class _Isotropic(Correlation):
     _shape_parameter: Parameter
     _exponential_shape: float | None = None
     _n_range_starts = 4
+    _ids: Array | None = None  # of the rows of the coordinates or distances
 
     def _place(
         self, coords: Any, nugget: bool, metric: str, neighbors: int | None, distances: Any
@@ -39,18 +49,45 @@ class _Isotropic(Correlation):
         self.neighbors = (
             None if neighbors is None else _messages.require_count("neighbors", neighbors)
         )
-        self.distances = None if distances is None else np.array(distances, dtype=float)
-        if self.distances is not None and self.distances.shape != (len(self.distances),) * 2:
+        self.coords: Any = None
+        self.distances = None
+        if coords is not None:
+            self._take_coords(frames.to_pandas(coords))
+            return
+        distances, self._ids = labelled.square_matrix(distances, "distances")
+        self.distances = np.array(distances, dtype=float)
+        if self.distances.shape != (len(self.distances),) * 2:
             raise ValueError(
                 f"distances must be a square matrix, not of shape {self.distances.shape}."
             )
-        self.coords: Any = [coords] if isinstance(coords, str) else coords
-        if isinstance(self.coords, list | tuple | pd.Index) and all(
-            isinstance(c, str) for c in self.coords
-        ):
-            self.coords = self.columns = tuple(self.coords)
-        elif coords is not None:
-            self.coords = np.array(coords).reshape(len(coords), -1)
+
+    def _take_coords(self, coords: Any) -> None:
+        coords = [coords] if np.isscalar(coords) else coords
+        if _are_names(coords):
+            order = (
+                longitude_first(list(coords)) if self.metric == "haversine" else range(len(coords))
+            )
+            self.coords = self.columns = tuple(coords[at] for at in order)
+            return
+        self._ids = labelled.row_ids(coords)
+        table = pd.DataFrame(coords)
+        if self.metric == "haversine":
+            table = table.iloc[:, longitude_first(list(table.columns))]
+        if table.shape[1] == 1 and not table.isna().any(axis=None):
+            table = times.as_instants(times.read(table.iloc[:, 0], table.index)[0]).to_frame()
+        self.coords = np.array(table)
+
+    @property
+    def _column_roles(self) -> dict[Any, str]:
+        return {self.columns[0]: "time"} if len(self.columns) == 1 else {}
+
+    @property
+    def _labelled(self) -> dict[str, Array]:
+        return (
+            {}
+            if self._ids is None
+            else {"coords" if self.distances is None else "distances": self._ids}
+        )
 
     def _checked_shape(self, shape: float | None) -> float | None:
         ends = self._shape_parameter
@@ -90,9 +127,9 @@ class _Isotropic(Correlation):
     def _bind(self, layout: Layout) -> Structure:
         sites: Sites | DistanceMatrix
         if self.distances is None:
-            sites = Sites(layout, self.coords, self.metric == "haversine")
+            sites = Sites(layout, self.coords, self.metric == "haversine", self._ids)
         else:
-            sites = DistanceMatrix(layout, self.distances)
+            sites = DistanceMatrix(layout, self.distances, self._ids)
         self._check_sites(layout, sites.codes)
         near, far = sites.scales
         ranges = np.geomspace(near, max(far / 2, 2 * near), self._n_range_starts)
@@ -135,18 +172,20 @@ class Matern(_Isotropic):
     coords : str, list of str or array_like, optional
         Columns of coordinates, or an array with a row for each row of the data. One coordinate
         gives a series in continuous time, at a cost linear in the rows if ``smoothness`` is 0.5.
-        Dates count in days.
+        Dates count in days. A DataFrame is matched to the rows by its labels.
     smoothness : float or None, default 0.5
         nu, at most 30; 0.5 is the exponential correlation. None estimates ``corr.smoothness``.
     nugget : bool, default False
         Whether to estimate ``corr.nugget``. Repeated sites need it.
     metric : {"euclidean", "haversine"}
-        ``"haversine"`` reads (longitude, latitude) in degrees and gives kilometres.
+        ``"haversine"`` reads (longitude, latitude) in degrees and gives kilometres. Columns
+        named as latitude and longitude may come in either order.
     neighbors : int, optional
         Use the Vecchia approximation, conditioning each site on at least this many nearby sites.
         The cost is then linear in the sites.
     distances : array_like, optional
-        A matrix of distances between the rows of the data, in place of ``coords``.
+        A matrix of distances between the rows of the data, in place of ``coords``. A DataFrame is
+        matched to the rows by its labels.
     """
 
     _shape_parameter = Parameter("corr.smoothness", 0.8, 0, 30)

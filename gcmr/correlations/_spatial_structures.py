@@ -95,6 +95,7 @@ class ExponentialOnLine(ChainStructure, Field):
 
 class VecchiaField(Field):
     is_dense = False
+    predicts_from_neighbours = True
     neighbors: int
     sites: Sites
 
@@ -129,7 +130,9 @@ class VecchiaField(Field):
     def colour(self, params: Array, noise: Array) -> Array:
         latent, used = np.empty_like(noise), 0
         for given, members in self.conditionals:
-            factor = np.linalg.cholesky(self.matrix(params, np.concatenate([given, members])))
+            matrix = self.matrix(params, np.concatenate([given, members]))
+            # A new row may lie at an observed site, which makes the matrix singular.
+            factor = np.linalg.cholesky(set_diagonal(matrix, 1 + 1e-12 * bool(self.layout.n_new)))
             k = len(given)
             whitened = np.linalg.solve(factor[:k, :k], latent[:, given].T).T
             latent[:, members] = (

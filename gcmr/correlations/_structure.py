@@ -114,6 +114,7 @@ class Structure:
     avoid_dense = "Split the rows with groups="
     is_dense = True
     is_exchangeable = False
+    predicts_from_neighbours = False  # and not from all the observed rows of a unit
     n_searches = 1  # from how many of the best starts to look for the maximum
     n_partners = 10  # of each row in a pairwise likelihood, by default
 

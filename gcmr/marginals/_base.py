@@ -61,6 +61,7 @@ class Marginal:
     _takes_labels = False
     _takes_trials = False
     _absorbs_intercept = False
+    _overdispersed_twin: str | None = None  # the name of a marginal that adds a dispersion to it
     _has_density = True  # if not, a row's probability is that of its latent interval
 
     def __init__(self, link: Any = None) -> None:

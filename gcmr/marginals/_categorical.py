@@ -76,7 +76,8 @@ class _Successes(DiscreteMarginal):
 class Binomial(_Successes):
     """A binary response, or ``cbind(successes, failures)``.
 
-    A binary response may be 0 and 1, booleans, or two labels of which the later is success.
+    A binary response may be 0 and 1, booleans, or two labels of which the later is success: in the
+    order of a categorical, or else of the alphabet. The summary names it.
     Fitted values are probabilities, as in statsmodels' GLM.
 
     Parameters
@@ -84,6 +85,8 @@ class Binomial(_Successes):
     link : str or statsmodels link, default "logit"
         Link of the probability of success.
     """
+
+    _overdispersed_twin = "betabinomial"
 
     def distribution(self, mean: Array, dispersion: Array, trials: Any = 1) -> Any:
         return stats.binom(trials, mean)
@@ -192,8 +195,8 @@ class Ordinal(DiscreteMarginal):
     """Ordered categories with P(Y <= category j) = inverse link of (``cut.j`` - eta).
 
     The thresholds take the place of the intercept. The response is an ordered categorical, which
-    keeps its order, or numbers. Where a number is needed, as for residuals, the categories count
-    0, 1, 2, ...
+    keeps its order, or numbers. Means and residuals are on the scale of those numbers; other
+    labels count 0, 1, 2, ...
 
     Parameters
     ----------

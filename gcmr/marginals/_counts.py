@@ -49,6 +49,8 @@ class Poisson(_Counts):
         Link of the mean.
     """
 
+    _overdispersed_twin = "negbin"
+
     def distribution(self, mean: Array, dispersion: Array) -> Any:
         return stats.poisson(mean)
 

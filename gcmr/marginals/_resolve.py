@@ -4,7 +4,7 @@ from typing import Any
 
 from statsmodels.genmod import families
 
-from .._messages import require_choice
+from .._messages import require_choice, warn
 from ._base import Marginal
 from ._categorical import BetaBinomial, Binomial, Ordinal
 from ._continuous import Beta, Gamma, Gaussian, Weibull
@@ -29,6 +29,13 @@ def resolve_marginal(marginal: Any) -> Marginal:
     if isinstance(marginal, str):
         require_choice("marginal", marginal.lower(), _BY_NAME)
         marginal = _BY_NAME[marginal.lower()]
+    if isinstance(marginal, families.NegativeBinomial):
+        warn(
+            f"The family's alpha={marginal.alpha:g} is not used: gcmr estimates it, as dispersion. "
+            f'To hold it, call fit(fixed={{"dispersion": {marginal.alpha:g}}}); and give '
+            'marginal="negbin" to avoid this warning.',
+            UserWarning,
+        )
     if isinstance(marginal, type) and issubclass(marginal, Marginal | families.Family):
         marginal = marginal()
     if isinstance(marginal, Marginal):

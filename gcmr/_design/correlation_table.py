@@ -1,0 +1,114 @@
+"""The columns that a correlation reads, for the fitted table and for new rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._tables import columns, frames, labelled, levels, times
+from .._typing import Array
+from ..correlations import Correlation
+from ..correlations._layout import ids_key
+from .design import Design, Schema
+from .expression import places_among, take
+
+
+def _as_array(column: pd.Series) -> Array:
+    return column.to_numpy(object, na_value=None) if column.dtype.kind == "O" else np.array(column)
+
+
+def _named(correlation: Correlation, frame: pd.DataFrame, name: Any) -> pd.Series:
+    column = frames.named_column(frame, name, type(correlation).__name__)
+    is_ids = correlation._column_roles.get(name) == "ids"
+    return columns.uncategorised(levels.ids(column) if is_ids else column)
+
+
+def _times(
+    column: pd.Series, used: Array, labels: pd.Index, spelling: str | None, is_new: bool
+) -> tuple[pd.Series, str | None]:
+    used = used & column.notna().to_numpy()
+    if not used.any():
+        return column, spelling
+    parsed, spelling = times.read(column[used], labels[used], spelling, is_new)
+    return take(times.as_instants(parsed), places_among(used)), spelling
+
+
+def fitted_table(
+    correlation: Correlation, frame: pd.DataFrame, in_subset: Array, keep: Array
+) -> tuple[dict[Any, Array], dict[str, Any]]:
+    """The columns for every row of the table, and what the schema keeps of how they were read."""
+    table, spellings, sources = {}, {}, {}
+    for name in correlation.columns:
+        column, role = _named(correlation, frame, name), correlation._column_roles.get(name)
+        if role == "ids":
+            declared = frames.named_column(frame, name, "")
+            checked = column.astype("category") if columns.is_category(declared) else column
+            levels.check(checked[keep], frame.index[keep], are_ids=True)
+        if role == "time":
+            column, spellings[name] = _times(column, keep, frame.index, None, False)
+        table[name] = _as_array(column)
+    for what, ids in correlation._labelled.items():
+        source = labelled.find_source(frame, in_subset, ids, what)
+        if source is not None:
+            sources[what] = source
+            table[ids_key(what)] = _as_array(labelled.source_column(frame, source, what))
+    return table, {"time_spellings": spellings, "id_sources": sources}
+
+
+def _respelt(column: pd.Series, fitted: Array) -> pd.Series:
+    known = levels.as_index(pd.Series(fitted).dropna().unique())
+    codes = levels.match(column, known, f"Column {column.name!r} of the new data")
+    values = column.to_numpy(object, copy=True)
+    values[codes >= 0] = known[codes[codes >= 0]]
+    return columns.plain(pd.Series(values, dtype=object))
+
+
+def _new_times(column: pd.Series, labels: pd.Index, fitted: Array, spelling: Any) -> pd.Series:
+    parsed = _times(column, np.ones(len(column), bool), labels, spelling, True)[0]
+    first = pd.Series(fitted).dropna()[:1]
+    before = times.read(first, first.index, is_new=True)[0]
+    if (before.dtype.kind in "mM") != (parsed.dtype.kind in "mM"):
+        raise ValueError(
+            f"The coordinate {column.name!r} holds {parsed.dtype} in the new data but "
+            f"{before.dtype} in the fitted data. Convert it."
+        )
+    return times.in_zone(parsed, getattr(before.dtype, "tz", None))
+
+
+def joined_table(
+    correlation: Correlation, schema: Schema, design: Design, new: pd.DataFrame, positions: Array
+) -> dict[Any, Array]:
+    """The fitted table's columns with the new rows at ``positions``, which may lie beyond it."""
+    is_fresh = positions >= len(design.in_subset)
+    added = {}
+    for name in correlation.columns:
+        column, role = _named(correlation, new, name), correlation._column_roles.get(name)
+        if role == "ids":
+            column = _respelt(column, design.table[name])
+        if role == "time":
+            spelling = schema.time_spellings.get(name)
+            column = _new_times(column, new.index, design.table[name], spelling)
+        added[name] = _as_array(column)
+    for what in correlation._labelled.keys() & schema.id_sources.keys():
+        source = schema.id_sources[what]
+        if source == labelled.INDEX and frames.is_numbered(new.index) and is_fresh.any():
+            raise ValueError(
+                f"The fitted rows were matched to {what} by their index, but the new rows have "
+                "none of their own. Label them in the same way."
+            )
+        added[ids_key(what)] = _as_array(labelled.source_column(new, source, what))
+    table = {}
+    for name, values in added.items():
+        fitted = design.table[name]
+        dtype = (
+            object
+            if fitted.dtype.kind != values.dtype.kind
+            and "O" in (fitted.dtype.kind, values.dtype.kind)
+            else None
+        )
+        parts = [pd.Series(part).astype(dtype or part.dtype) for part in (fitted, values)]
+        both = pd.concat(parts, ignore_index=True).to_numpy()
+        order = np.arange(len(fitted) + is_fresh.sum())
+        order[positions] = len(fitted) + np.arange(len(values))
+        table[name] = both[order]
+    return table

@@ -1,0 +1,203 @@
+"""The designs, offsets and trials of new rows, encoded as the fitted ones were."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _messages
+from .._tables import columns, frames
+from .._typing import Array
+from . import factors, ordering, variables
+from .assemble import keyword_offset
+from .design import Covariates, Design, Schema
+from .expression import Evaluation, Expression
+from .factors import Factor
+from .from_arrays import as_columns, as_matrix
+from .new_rows import NewRows
+from .response import response_expressions
+from .terms import Terms, expressions, parse
+from .time_scale import reject_repeats
+
+# Which rows are complete, and a function from those that are used to their design and offset.
+_Part = tuple[Array, Callable[[Array], tuple[Array, Array]]]
+
+
+def _require_repeatable(rows: NewRows, terms: Terms, expression: Expression) -> None:
+    removed = [
+        n for n in rows.schema.scope.removed if n in expression.values + expression.functions
+    ]
+    if removed:
+        raise ValueError(
+            f"The term {expression.text!r} uses {_messages.listing(removed)}, which held rows of "
+            "the data, so remove_data() removed it. Compute the term as a column before fitting."
+        )
+    if expression.text in terms.sample_bound and not rows.is_fitted_table:
+        raise ValueError(
+            f"The term {expression.text!r} gives a row a value that depends on the other rows, so "
+            "new rows cannot have it. Compute it as a column of both tables, or write it with "
+            "fixed numbers, center(), scale() or lag()."
+        )
+
+
+def _with_history(rows: NewRows, terms: Terms, expression: Expression) -> Factor:
+    """A lag reaches back into the fitted table, where the new rows do not replace its own."""
+    schema, design = rows.schema, rows.design
+    known_time = None if design is None else design.lag_time
+    groups, time = rows.groups, rows.time(schema.lag_scale or schema.time_scale, known_time)
+    reject_repeats(time, groups, rows.labels, "the new data", "lag() needs one row for each time.")
+    present = [name for name in expression.columns if name in rows.available]
+    table = pd.DataFrame({name: rows.variable(name) for name in present}, index=range(len(rows)))
+    if design is not None and known_time is not None:
+        history = design.in_table_order(design.frame, design.dropped_frame)
+        table = pd.concat([history[expression.columns], table], ignore_index=True)
+        known_groups = design.in_table_order(design.groups, design.dropped["groups"])
+        groups, time = np.concatenate([known_groups, groups]), np.concatenate([known_time, time])
+    table = table.reindex(columns=expression.columns)
+    for name in expression.columns:
+        table[name] = variables.conform(
+            table[name], schema.variable_types.get(name, {}), table.index
+        )
+    earlier = partial(ordering.earlier_rows, groups, time)
+    factor = terms.evaluate(expression, table, schema.scope.names(), earlier, table.index)
+    return factor.take(np.arange(len(table) - len(rows), len(table)))
+
+
+def _factor(rows: NewRows, terms: Terms, expression: Expression) -> Factor:
+    _require_repeatable(rows, terms, expression)
+    names = rows.schema.scope.names()
+    if factors.uses_lag(expression, names):
+        return _with_history(rows, terms, expression)
+    table = pd.DataFrame({n: rows.variable(n) for n in expression.columns}, index=range(len(rows)))
+    return terms.evaluate(expression, table, names, np.arange, rows.labels)
+
+
+def _by_formula(rows: NewRows, terms: Terms) -> _Part:
+    parts = expressions(terms.text, rows.schema.variables)
+    found = {text: _factor(rows, terms, expression) for text, expression in parts.items()}
+    is_missing = np.any(
+        [np.zeros(len(rows), bool), *(f.is_missing for f in found.values())], axis=0
+    )
+
+    def encode(used: Array) -> tuple[Array, Array]:
+        chosen = {text: factor.take(np.flatnonzero(used)) for text, factor in found.items()}
+        return terms.encode(chosen, rows.labels[used])
+
+    return ~is_missing, encode
+
+
+def _by_matrix(rows: NewRows, values: Any, names: list[str], what: str) -> _Part:
+    if values is None:
+        raise ValueError(f"The model has a dispersion design, so new rows need {what}=.")
+    frame = as_columns(values, what).reset_index(drop=True)
+    frame = frame[names] if set(names) <= set(frame.columns) else frame
+    if frame.shape != (len(rows), len(names)):
+        raise ValueError(
+            f"The new {what} has shape {frame.shape}, but needs {len(rows)} rows and the columns "
+            f"{_messages.listing(names)}."
+        )
+
+    def encode(used: Array) -> tuple[Array, Array]:
+        return as_matrix(frame[used], "the new data", rows.labels[used]), np.zeros(used.sum())
+
+    return frame.notna().all(axis=1).to_numpy(bool), encode
+
+
+def _require_offsets(rows: NewRows, with_dispersion: bool) -> None:
+    """A design matrix does not hold the offsets of the formula."""
+    mean, dispersion = rows.schema.mean, rows.schema.dispersion
+    if mean and parse(mean.text).offsets and not rows.given.keys() & {"offset", "exposure"}:
+        raise ValueError(
+            f"The formula has offset({' + '.join(parse(mean.text).offsets)}), which a design "
+            "matrix lacks. Give its values as offset=, or give a table with transform=True."
+        )
+    if with_dispersion and dispersion and parse(dispersion.text).offsets:
+        raise ValueError(
+            "The dispersion formula has an offset, which a design matrix lacks. Give a table with "
+            "transform=True."
+        )
+
+
+def covariates(rows: NewRows, with_dispersion: bool = True) -> tuple[Covariates, Array]:
+    """Those of the complete rows, and which rows they are."""
+    schema = rows.schema
+    if rows.by_formula:
+        formulas = [schema.mean, schema.dispersion if with_dispersion else None]
+        parts = [_by_formula(rows, terms) for terms in formulas if terms]
+    else:
+        _require_offsets(rows, with_dispersion)
+        parts = [_by_matrix(rows, rows.frame, schema.mean_names, "exog")]
+        if schema.disp_names and with_dispersion:
+            given = rows.given.get("exog_disp")
+            parts.append(_by_matrix(rows, given, schema.disp_names, "exog_disp"))
+    keywords = {key: rows.keyword(key) for key in ("offset", "exposure")}
+    offsets = {key: column for key, column in keywords.items() if column is not None}
+    complete = np.all(
+        [*(part[0] for part in parts), *(c.notna() for c in offsets.values())], axis=0
+    )
+    if not complete.any():
+        return Covariates(np.empty((0, len(schema.mean_names))), np.empty(0)), complete
+    found = Covariates(*(array for _, encode in parts for array in encode(complete)))
+    extra = keyword_offset({key: c[complete] for key, c in offsets.items()}, rows.labels[complete])
+    return replace(found, offset=found.offset + extra), complete
+
+
+def level_coding(schema: Schema, design: Design, terms: Terms, factor: str) -> Array:
+    """The design of one fitted row for each level of a factor."""
+    assert design.frame is not None
+    table, known = design.frame, terms.categories[factor]
+    found = {
+        text: terms.evaluate(
+            expression,
+            table,
+            schema.scope.names(),
+            lambda lag: np.arange(len(table)),
+            design.labels,
+        )
+        for text, expression in expressions(terms.text, schema.variables).items()
+    }
+    first = np.flatnonzero(~np.any([each.is_missing for each in found.values()], axis=0))[:1]
+    found = {text: each.take(first.repeat(len(known))) for text, each in found.items()}
+    found[factor] = replace(found[factor], values=columns.plain(pd.Series(known, dtype=object)))
+    return terms.encode(found, pd.RangeIndex(len(known)))[0]
+
+
+def _implied_trials(rows: NewRows) -> Array:
+    """The total of the response's two columns, where it is the same whatever is missing."""
+    schema = rows.schema
+    if not rows.by_formula:
+        return np.full(len(rows), np.nan)
+    known = pd.DataFrame(np.nan, range(len(rows)), schema.response_variables)
+    for name in set(schema.response_variables) & set(rows.available):
+        known[name] = columns.uncategorised(frames.named_column(rows.frame, name, "")).astype(float)
+    parts = [
+        Expression(text, known) for text in response_expressions(schema.response_text or "")[1]
+    ]
+    low, high = (
+        sum(
+            part(Evaluation(known.fillna(guess), schema.scope.names(), np.arange, {}))
+            for part in parts
+        )
+        for guess in (0, 1)
+    )
+    return np.where(low == high, low, np.nan)
+
+
+def trials(rows: NewRows) -> Array | None:
+    """From ``trials=``, or from the response's expression if that settles them."""
+    if not rows.schema.has_trials:
+        return None
+    given = rows.keyword("trials")
+    counts = (
+        _implied_trials(rows) if given is None else columns.numbers(given, "trials", rows.labels)
+    )
+    unknown = ~(counts >= 1) | (counts != np.round(counts))
+    if unknown.any():
+        raise ValueError(
+            f"The number of trials is unknown or not a positive whole number in "
+            f"{_messages.rows(rows.labels, unknown)} of the new data. Give trials=."
+        )
+    return counts

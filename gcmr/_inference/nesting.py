@@ -1,0 +1,204 @@
+"""Whether one fitted model is a special case of another, as a likelihood-ratio test needs."""
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from .._design.terms import parse
+from .._fit import Fit
+from .._fitting.space import Space
+from .._resources import generator, serial_blas
+from .._typing import Array
+from ..correlations._structure import Structure
+from ..marginals import FromScipy, Marginal
+from ..marginals._links import link_name
+
+_N_PAIRS = 1500  # from each structure
+_SAME_CORRELATION = 2e-5
+
+
+def _is_users(marginal: Marginal) -> bool:
+    return isinstance(marginal, FromScipy) or not type(marginal).__module__.startswith("gcmr.")
+
+
+def _distributions_nest(big: Marginal, small: Marginal) -> bool:
+    if type(big) is type(small) and big._title == small._title:
+        return True
+    if not big.dispersion_name or small.dispersion_name:
+        return False
+    # Of a user's marginal we can tell only that it adds a dispersion on the same range.
+    same_range = big.support == small.support and big._takes_trials == small._takes_trials
+    return same_range and (_is_users(big) or _is_users(small) or bool(small._overdispersed_twin))
+
+
+def _link_identity(marginal: Marginal) -> tuple[object, ...]:
+    link = marginal.link
+    settings = (getattr(link, name, None) for name in ("power", "alpha"))
+    return link_name(link), *settings, getattr(getattr(link, "dbn", None), "name", None)
+
+
+def _fixed(fit: Fit) -> dict[str, float]:
+    return {name: v for name, v in zip(fit.names, fit.held, strict=True) if not np.isnan(v)}
+
+
+def _keeps_fixed(larger: Fit, smaller: Fit, names: list[str]) -> bool:
+    """Whether the smaller has each value that the larger fixes. A parameter that it lacks is 0."""
+    small = _fixed(smaller)
+    return all(
+        small.get(name, np.nan if name in smaller.names else 0) == value
+        for name, value in _fixed(larger).items()
+        if name in names
+    )
+
+
+def _predictor_sets(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
+    """For the mean and the log dispersion: the part that is known, and the span of the rest."""
+    regression, covariates = fit.specification.regression, fit.specification.design.covariates
+    mean, second = regression.split(fit.held)[:2]
+    parts = [(covariates.exog, mean, covariates.offset)]
+    if covariates.exog_disp is not None:
+        parts.append((covariates.exog_disp, second, covariates.offset_disp))  # type: ignore[arg-type]
+    elif len(second):
+        with np.errstate(divide="ignore"):
+            parts.append((np.ones((fit.nobs, 1)), np.log(second), np.zeros(fit.nobs)))
+    sets = [
+        ((offset + x @ np.nan_to_num(held))[rows], x[rows][:, np.isnan(held)])
+        for x, held, offset in parts
+    ]
+    if regression.marginal._absorbs_intercept:
+        sets[0] = sets[0][0], np.column_stack([sets[0][1], np.ones(fit.nobs)])
+    return sets
+
+
+def _contains(big: tuple[Array, Array], small: tuple[Array, Array]) -> bool:
+    inner = np.column_stack([small[0] - big[0], small[1]])
+    basis = np.linalg.qr(big[1])[0]
+    outside = np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0)
+    return bool(np.all(outside <= 1e-7 * np.linalg.norm(inner, axis=0) + 1e-9))
+
+
+def _is_constant(predictors: tuple[Array, Array]) -> bool:
+    return not np.ptp(np.column_stack(predictors), axis=0).any()
+
+
+def _some_pairs(structure: Structure) -> Array:
+    """Correlated rows at short and long lags of the structure's own order."""
+    order, random = structure.sequence[0], generator(None)
+    first = random.integers(len(order), size=4 * _N_PAIRS)
+    longest = np.bincount(structure.units).max()
+    second = first + np.ceil(longest ** random.random(len(first)) - 1).astype(int)
+    pairs = order[np.column_stack([first, second])[(second < len(order)) & (second > first)]]
+    return pairs[np.equal(*structure.units[pairs.T])][:_N_PAIRS]
+
+
+def _correlations(structure: Structure, params: Array, pairs: Array) -> Array:
+    values, within = np.zeros(len(pairs)), np.equal(*structure.units[pairs.T])
+    if within.any():
+        values[within] = structure.matrices(params, pairs[within])[0][:, 0, 1]
+    return np.nan_to_num(values, nan=9, posinf=9, neginf=9)
+
+
+def _can_reach(larger: Fit, pairs: Array, target: Array, by_name: dict[str, float]) -> bool:
+    """Whether some parameters of the larger give the target correlations."""
+    structure = larger.objective.structure
+    held = larger.objective.correlation_params(larger.held)
+    space = Space(structure.blocks, held)
+    named = np.where(space.is_free, [by_name.get(name, 0.0) for name in structure.names], held)
+    if abs(_correlations(structure, named, pairs) - target).max() < _SAME_CORRELATION:
+        return True
+    for start in [larger.correlation_params, *structure.starts[:3]] if space.blocks else ():
+        found = optimize.least_squares(
+            lambda x: _correlations(structure, space.natural(space.nearest(x)), pairs) - target,
+            np.nan_to_num(np.clip(space.free(start), -3, 3)),
+            gtol=1e-14,
+            max_nfev=60,
+        )
+        if abs(found.fun).max() < _SAME_CORRELATION:
+            return True
+    return False
+
+
+@np.errstate(all="ignore")
+@serial_blas
+def _correlations_nest(larger: Fit, smaller: Fit, rows: Array) -> bool:
+    """Numerically, on some pairs of rows: at the smaller's estimate and at an ordinary point."""
+    big, small = larger.objective.structure, smaller.objective.structure
+    if not small.names and not larger.objective.correlation_params(~larger.estimate.is_free).any():
+        return True
+    pairs = np.vstack([_some_pairs(big), np.argsort(rows)[_some_pairs(small)]])
+    space = Space(small.blocks, smaller.objective.correlation_params(smaller.held))
+    ordinary = space.natural(np.nan_to_num(space.free(small.starts[0])) + 0.2)
+    for params in smaller.correlation_params, ordinary:
+        target = _correlations(small, params, rows[pairs])
+        if not _can_reach(larger, pairs, target, dict(zip(small.names, params, strict=True))):
+            return False
+    return True
+
+
+def _matching_rows(larger: Fit, smaller: Fit) -> Array:
+    """For each row of the larger, that of the smaller."""
+    big, small = (fit.specification.design for fit in (larger, smaller))
+    if big.labels.equals(small.labels):
+        return np.arange(len(big))
+    keys = [
+        pd.util.hash_pandas_object(pd.Series(design.response.endog, design.labels)).to_numpy()
+        for design in (big, small)
+    ]
+    return np.argsort(keys[1], kind="stable")[np.argsort(np.argsort(keys[0], kind="stable"))]
+
+
+def _by_names(larger: Fit, smaller: Fit) -> str | None:
+    """All that can be told after ``remove_data``."""
+    big, small = larger.specification, smaller.specification
+    known = []
+    for schema in big.schema, small.schema:
+        offsets = [
+            terms and set(parse(terms.text).offsets) for terms in (schema.mean, schema.dispersion)
+        ]
+        known.append(
+            (
+                [each or None for each in offsets],
+                [schema.keywords.get(key, "") for key in ("offset", "exposure")],
+            )
+        )
+    constant = small.regression.dispersion_names if small.schema.disp_names is None else []
+    is_alike = (
+        known[0] == known[1]
+        and _link_identity(big.marginal) == _link_identity(small.marginal)
+        and set(smaller.names) - set(constant) <= set(larger.names)
+        and _keeps_fixed(larger, smaller, larger.names)
+    )
+    if len(smaller.correlation_params):
+        is_alike &= type(big.correlation) is type(small.correlation)
+        is_alike &= all(
+            big.schema.keywords.get(k) == small.schema.keywords.get(k) for k in ("groups", "time")
+        )
+    return None if is_alike else "their terms differ, as far as can be told without their data"
+
+
+def why_not_nested(larger: Fit, smaller: Fit) -> str | None:
+    """None if every model that the smaller allows is one that the larger allows."""
+    big, small = larger.specification, smaller.specification
+    if not _distributions_nest(big.marginal, small.marginal):
+        return f"{small.marginal._title} is no special case of {big.marginal._title}"
+    if big.stored_design is None or small.stored_design is None:
+        return _by_names(larger, smaller)
+    rows = _matching_rows(larger, smaller)
+    outer, inner = _predictor_sets(larger, np.arange(larger.nobs)), _predictor_sets(smaller, rows)
+    if _link_identity(big.marginal) != _link_identity(small.marginal):
+        has_free_level = inner[0][1].size and _is_constant(inner[0])  # which any link can give
+        if not has_free_level:
+            return "their links differ"
+    if not _contains(outer[0], inner[0]):
+        return "the larger lacks a term, an offset or a fixed value of the smaller's mean"
+    if len(inner) > 1:
+        has_dispersion = _contains(outer[1], inner[1])
+    else:  # the smaller is the limit in which any dispersion vanishes
+        has_dispersion = len(outer) == 1 or _contains(
+            (0 * outer[1][0], outer[1][1]), (0 * outer[1][0], np.ones(larger.nobs))
+        )
+    if not (has_dispersion and _keeps_fixed(larger, smaller, big.regression.shared_names)):
+        return "the larger cannot have the smaller's dispersion or thresholds"
+    if not _correlations_nest(larger, smaller, rows):
+        return "the larger cannot have the smaller's correlations"
+    return None

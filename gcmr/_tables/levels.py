@@ -1,0 +1,200 @@
+"""The one reader of ids and levels: groups, regions, factors and labelled responses.
+
+Labels that differ only in surrounding space or in type, as 7, 7.0 and "7 " do, are one label.
+Labels that differ only in case, inner spaces or leading zeros may be two, as the genotypes "Aa"
+and "aa" are. They stay apart, with a warning.
+"""
+
+import datetime
+import numbers
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _messages
+from .._typing import Array
+from . import frames
+from .columns import is_category, plain
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\ufeff"))
+_TOTAL = re.compile(r"(grand|sub)?-?totals?:?")
+
+
+def _spelling(label: Any) -> Any:
+    """The label without its type and its surplus space."""
+    if isinstance(label, bytes):
+        label = label.decode(errors="replace")
+    if isinstance(label, str):
+        text = " ".join(unicodedata.normalize("NFC", label).translate(_INVISIBLE).split())
+        return text[:-2] if text.endswith(".0") and text[:-2].lstrip("-").isdigit() else text
+    if isinstance(label, tuple):
+        return tuple(map(_spelling, label))
+    if isinstance(label, numbers.Real | Decimal) and not isinstance(label, bool):
+        return str(int(label)) if float(label).is_integer() else str(float(label))  # type: ignore[arg-type]
+    if isinstance(label, datetime.date | np.datetime64):
+        return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
+    return str(label)
+
+
+def _likeness(label: Any) -> Any:
+    """`_spelling` without case, spaces and leading zeros."""
+    if isinstance(label, tuple):
+        return tuple(map(_likeness, label))
+    text = unicodedata.normalize("NFKC", _spelling(label)).casefold().replace(" ", "")
+    return (text.lstrip("0") or "0") if text.isdigit() else text
+
+
+def _classes(labels: Iterable[Any], key: Callable[[Any], Any]) -> dict[Any, list[Any]]:
+    classes = defaultdict(list)
+    for label in labels:
+        classes[key(label)].append(label)
+    return classes
+
+
+def as_index(labels: Iterable[Any]) -> pd.Index:
+    return pd.Index(list(labels), dtype=object, tupleize_cols=False)
+
+
+def _distinct(column: pd.Series) -> pd.Index:
+    """The labels that occur, unless their dtype rules out two spellings of one."""
+    if column.dtype != object and not is_category(column):
+        return as_index([])
+    return as_index(column.dropna().unique())
+
+
+def tidy(column: pd.Series) -> pd.Series:
+    """A plain column in which each label has one spelling."""
+    column = plain(column, nullable=True)
+    replacements = {
+        label: min(spellings, key=lambda each: (isinstance(each, str), len(str(each)), str(each)))
+        for spellings in _classes(_distinct(column), _spelling).values()
+        if len(spellings) > 1
+        for label in spellings
+    }
+    if not replacements:
+        return column
+    merged = column.astype(object).map(lambda label: replacements.get(label, label))
+    if not is_category(column):
+        return plain(merged, nullable=True)
+    order = dict.fromkeys(replacements.get(label, label) for label in column.cat.categories)
+    return merged.astype(pd.CategoricalDtype(list(order), column.cat.ordered))
+
+
+def _stray_words(column: pd.Series, distinct: pd.Index, are_ids: bool) -> list[Any]:
+    """Labels that mark a row of totals, or a few words among ids that are otherwise numbers."""
+    text = [label for label in distinct if isinstance(label, str)]
+    totals = [label for label in text if _TOTAL.fullmatch(_likeness(label))]
+    if not are_ids:  # "total" may be a level, as against "partial", but then it has more rows
+        return [label for label in totals if (column == label).sum() == 1]
+    words = [label for label in text if not re.search(r"\d", label)]
+    if not words or len(words) > 0.2 * len(distinct):
+        return totals
+    n_numbers = pd.to_numeric(pd.Series(distinct.map(str)), errors="coerce").notna().sum()
+    return words if n_numbers + len(words) == len(distinct) else totals
+
+
+def check(column: pd.Series, labels: pd.Index, are_ids: bool = False) -> None:
+    """Refuse stray cells among the rows in use, and warn of labels that look like one."""
+    distinct = _distinct(column)
+    if not is_category(column) and (stray := _stray_words(column, distinct, are_ids)):
+        raise ValueError(
+            f"Column {column.name!r} has {_messages.listing(stray)} in "
+            f"{_messages.rows(labels, column.isin(stray).to_numpy())}, which looks like a total or "
+            "a note and not like its other labels. Drop those rows; or if it is a label, make the "
+            'column a category with astype("category").'
+        )
+    alike = [each for each in _classes(distinct, _likeness).values() if len(each) > 1]
+    if alike:
+        _messages.warn(
+            f"Column {column.name!r} has labels that differ only by case, space or leading zeros, "
+            f"and they are kept apart: {_messages.listing(alike)}. If they mean one thing, spell "
+            "them alike, as str.lower() may; if not, rename them.",
+            UserWarning,
+        )
+
+
+def ids(column: pd.Series) -> pd.Series:
+    """`tidy`, with blank cells missing, as merged cells and some readers leave them."""
+    column = tidy(column)
+    blanks = [label for label in _distinct(column) if isinstance(label, str) and not label.strip()]
+    return column.mask(column.isin(blanks)) if blanks else column
+
+
+def id_columns(value: Any, frame: pd.DataFrame, in_subset: Array) -> list[pd.Series]:
+    """The columns that ``groups`` names or holds."""
+    value = frames.to_pandas(value)
+    if names := frames.names_given(value, frame, "groups"):
+        return [ids(frames.named_column(frame, name, "groups=")) for name in names]
+    is_table = isinstance(value, pd.DataFrame)
+    parts = [column for _, column in value.items()] if is_table else [value]
+    return [ids(frames.by_row(part, frame, "groups", in_subset)) for part in parts]
+
+
+def combined(columns: list[pd.Series]) -> pd.Series:
+    """One id for each row: a tuple if there are several columns, and missing if any part is."""
+    if len(columns) == 1:
+        return columns[0]
+    tuples = pd.Series(list(zip(*(column.tolist() for column in columns), strict=True)))
+    name = ", ".join(str(column.name) for column in columns)
+    return tuples.mask(np.any([column.isna() for column in columns], axis=0)).rename(name)
+
+
+def match(values: Any, known: Any, what: str | None = None) -> Array:
+    """Where each value is among the distinct labels ``known``, or -1.
+
+    Text that matches only but for case, spaces or zeros gets a warning if ``what`` names it.
+    """
+    if not isinstance(values, pd.Series | pd.Index | np.ndarray):
+        values = as_index(values)
+    codes, distinct = pd.factorize(values)
+    distinct, known = as_index(distinct), as_index(known)
+    found = known.get_indexer(distinct)
+    for key in _spelling, _likeness:
+        pending = np.flatnonzero(found < 0)
+        if not len(pending):
+            break
+        places = _classes(range(len(known)), lambda at, key=key: key(known[at]))  # type: ignore[misc]
+        for at in pending:
+            candidates = places.get(key(distinct[at]), ())
+            found[at] = candidates[0] if len(candidates) == 1 else -1
+        pairs = [(distinct[at], known[found[at]]) for at in pending if found[at] >= 0]
+        guessed = [pair for pair in pairs if all(isinstance(each, str | tuple) for each in pair)]
+        if what and guessed and key is _likeness:
+            _messages.warn(
+                f"{what} has labels that differ from known ones only by case, space or leading "
+                f"zeros, and they are taken as those: {_messages.listing(guessed)}. Spell them "
+                "alike, or rename them if they are others.",
+                UserWarning,
+            )
+    return np.append(found, -1)[codes]
+
+
+def _reading_order(label: Any) -> list[Any]:
+    """A sort key that ignores case, and puts "Week 8" before "Week 12"."""
+    parts = re.split(r"(\d+(?:\.\d+)?)", str(label).strip().casefold())
+    return [float(part) if at % 2 else part for at, part in enumerate(parts)]
+
+
+def has_declared_order(column: pd.Series) -> bool:
+    """Whether someone chose the order of the levels, which astype("category") merely sorts."""
+    if not is_category(column):
+        return False
+    levels = column.cat.categories
+    is_sorted_text = levels.inferred_type == "string" and levels.is_monotonic_increasing
+    return bool(column.cat.ordered) or not is_sorted_text
+
+
+def in_order(column: pd.Series) -> list[Any]:
+    """The labels that occur: in their declared order, or else as a reader would sort them."""
+    if has_declared_order(column):
+        return column.cat.remove_unused_categories().cat.categories.tolist()
+    distinct = as_index(column.dropna().unique())
+    if not any(isinstance(label, str) for label in distinct):
+        return distinct.sort_values().tolist()
+    return sorted(distinct, key=lambda label: (_reading_order(label), str(label)))

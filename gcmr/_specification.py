@@ -8,6 +8,7 @@ import numpy as np
 
 from . import _messages
 from ._design.design import Design, Schema
+from ._design.sample_dependence import with_terms_checked
 from ._fitting.objective import Objective
 from ._fitting.regression import Regression
 from ._resources import default_memory_limit, default_threads, generator, serial_blas
@@ -62,11 +63,18 @@ class Specification:
             )
         return self.stored_design
 
+    @cached_property
+    def schema_for_new_rows(self) -> Schema:
+        """With the terms tried on the fitted rows, which a fit that never predicts is spared."""
+        if self.stored_design is None:
+            return self.schema
+        return with_terms_checked(self.schema, self.stored_design)
+
     def without_rows(self, n_rows: int) -> "Specification":
         return replace(
             self,
             stored_design=None,
-            schema=replace(self.schema, scope=self.schema.scope.without_rows(n_rows)),
+            schema=replace(self.schema_for_new_rows, scope=self.schema.scope.without_rows(n_rows)),
             correlation=self.correlation._without_rows(n_rows),
         )
 

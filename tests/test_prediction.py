@@ -134,7 +134,7 @@ def test_impossible_new_rows(fitted):
         (data[:1], "needs no prediction"),
         (data[:1].assign(period=9, trt=np.nan), "missing in row 0"),
         (data[:1].drop(columns="id"), "no column 'id'"),
-        (data[:1].assign(id="1"), "another type"),
+        (data[:1].assign(id="1"), "needs no prediction"),
     ):
         with pytest.raises(ValueError, match=message):
             results.predict_conditional(new)

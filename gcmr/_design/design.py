@@ -88,6 +88,12 @@ class Design:
         order = np.argsort(np.concatenate([self.positions, self.dropped["positions"]]))
         return pd.concat([part for part in parts if len(part)]).iloc[order].reset_index(drop=True)
 
+    def variable_table(self) -> pd.DataFrame:
+        """The formula's variables for the subset; for the used rows in a file of version 1."""
+        if self.dropped_frame is None:
+            return self.frame
+        return self.in_table_order(self.frame, self.dropped_frame)
+
     def layout(self, memory_limit: float) -> Layout:
         return Layout(
             self.groups,

@@ -6,6 +6,7 @@ before they are encoded, `lag` can follow the groups, and what a term learns can
 
 import ast
 import builtins
+import datetime
 import operator
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ _COMPARISONS = {
     ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"
 }  # fmt: skip
 _COMPARING_METHODS = {*_COMPARISONS.values(), "isin", "between"}
+_SCALARS = (int, float, str, np.generic, datetime.date, datetime.timedelta, pd.Period)
 _LONGEST_STATISTIC = 24  # values, as of a list of quantiles
 
 
@@ -95,7 +97,7 @@ class Evaluation:
         if text in self.statistics:
             return self.statistics[text]
         value = compute()
-        if self.learns and pd.api.types.is_scalar(value):
+        if self.learns and isinstance(value, _SCALARS):
             self.statistics[text] = value
         elif self.learns and _is_short_list(value, min(len(self.table), _LONGEST_STATISTIC)):
             self.statistics[text] = np.array(value)

@@ -1,7 +1,8 @@
 """The values of one factor of a formula on a table, and which rows lack them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,6 @@ from .._tables import columns
 from .._typing import Array
 from .expression import Evaluation, Expression, places_among, take
 from .scope import cut_to_rows
-
-_MOST_PROBED = 100  # rows
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Factor:
         value = getattr(value, "__wrapped__", value) if metadata else value
         if isinstance(value, dict):
             value = pd.DataFrame({k: v for k, v in value.items() if not str(k).startswith("__")})
-        if pd.api.types.is_scalar(value):
+        if np.isscalar(value):
             value = np.full(n_rows, value)
         if np.ndim(value) == 2:
             names = getattr(metadata, "column_names", None)
@@ -104,20 +103,18 @@ def _on_complete_rows(expression: Expression, evaluation: Evaluation, complete: 
     return _on_all_rows(expression, narrowed).take(back)
 
 
-def _attempts(expression: Expression, evaluation: Evaluation) -> list[Callable[[], Factor]]:
+def _attempts(expression: Expression, evaluation: Evaluation) -> Iterator[Callable[[], Factor]]:
     """The whole table; then categories of numbers as numbers, and only the complete rows."""
+    yield partial(_on_all_rows, expression, evaluation)
     inputs = evaluation.table[expression.columns]
     variants = [replace(evaluation, table=inputs)]
     if any(columns.is_category(column) for _, column in inputs.items()):
         as_numbers = {name: columns.uncategorised(column) for name, column in inputs.items()}
         variants.append(replace(evaluation, table=pd.DataFrame(as_numbers)))
-    attempts = [lambda each=each: _on_all_rows(expression, each) for each in variants]
+        yield partial(_on_all_rows, expression, variants[1])
     complete = inputs.notna().all(axis=1).to_numpy()
     if complete.any() and not complete.all():
-        attempts += [
-            lambda each=each: _on_complete_rows(expression, each, complete) for each in variants
-        ]
-    return attempts  # type: ignore[return-value]
+        yield from (partial(_on_complete_rows, expression, each, complete) for each in variants)
 
 
 def evaluate(expression: Expression, evaluation: Evaluation, labels: pd.Index) -> Factor:
@@ -149,34 +146,3 @@ def evaluate(expression: Expression, evaluation: Evaluation, labels: pd.Index) -
     raise ValueError(
         f"The term {expression.text!r} cannot be evaluated: {type(cause).__name__}: {cause}"
     ) from cause
-
-
-def _probes(factor: Factor, inputs: pd.DataFrame) -> list[Array]:
-    """Sets of rows on which a term that learns from its sample would give other values."""
-    values = factor.values if factor.values.ndim == 1 else factor.values.iloc[:, 0]
-    present = np.flatnonzero(~factor.is_missing)
-    keys = pd.factorize(values)[0] if factor.is_categorical else values.to_numpy(float, na_value=0)
-    order = present[np.argsort(keys[present], kind="stable")]
-    filled = np.flatnonzero(inputs.isna().any(axis=1).to_numpy() & ~factor.is_missing)
-    spread = present[::-2][:: 1 + len(present) // (2 * _MOST_PROBED)]
-    lowest = np.append(order[: min(len(order) // 3 + 1, _MOST_PROBED)], filled[:2])
-    return [rows for rows in (spread, lowest, order[:1], order[-1:]) if len(rows)]
-
-
-def without_lag(evaluation: Evaluation) -> Evaluation:
-    """With each row as its own earlier one."""
-    return replace(evaluation, earlier=lambda lag: np.arange(len(evaluation.table)))
-
-
-def goes_by_row(expression: Expression, evaluation: Evaluation, factor: Factor) -> bool:
-    """Whether some rows alone get the values that they get in the whole table."""
-    for rows in _probes(factor, evaluation.table[expression.columns]):
-        table = take(evaluation.table[expression.columns], rows)
-        alone = without_lag(replace(evaluation, table=table))
-        try:
-            if factor.take(rows).differs_from(evaluate(expression, alone, table.index)).any():
-                return False
-        except ValueError:
-            if len(rows) > 1:  # a function may fairly refuse a single row
-                return False
-    return True

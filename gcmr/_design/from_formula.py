@@ -18,7 +18,7 @@ from .expression import Evaluation, Expression, places_among, take
 from .factors import Factor
 from .response import is_missing, response_expressions
 from .scope import Scope, built_in, cut_to_rows
-from .terms import TermsInTraining, expressions, parse
+from .terms import TermsInTraining, parse
 
 
 def _is_vector(value: Any, n_rows: int) -> bool:
@@ -158,7 +158,12 @@ def design_from_formula(
     table = _Table(assembly, response_parts + factor_texts, names)
     _take_response(assembly, response, table)
     training = {
-        text: TermsInTraining(text, expressions(text, table.frame), table.evaluation, table.labels)
+        text: TermsInTraining(
+            text,
+            {factor: table.expressions[factor] for factor in parse(text).factors},
+            table.evaluation,
+            table.labels,
+        )
         for text in dict.fromkeys(texts)
     }
     for part in training.values():
@@ -169,7 +174,6 @@ def design_from_formula(
     by_text = {text: part.finish(rows, assembly.labels, absorbs) for text, part in training.items()}
     fitted = [by_text[text] for text in texts]
     dispersion = fitted[1][0] if len(fitted) > 1 else None
-    bound = {text for terms, _, _ in fitted for text in terms.sample_bound}
     return assembly.finish(
         Covariates(*(array for _, *arrays in fitted for array in arrays)),
         fitted[0][0].columns,
@@ -180,8 +184,7 @@ def design_from_formula(
         response_variables=table.columns_of(response_parts),
         variables=table.columns_of(factor_texts),
         variable_types={
-            name: variables.describe(table.frame[name])
-            for name in table.columns_of(text for text in factor_texts if text not in bound)
+            name: variables.describe(table.frame[name]) for name in table.columns_of(factor_texts)
         },
         mean=fitted[0][0],
         dispersion=dispersion,

@@ -52,7 +52,7 @@ def _with_history(rows: NewRows, terms: Terms, expression: Expression) -> Factor
     present = [name for name in expression.columns if name in rows.available]
     table = pd.DataFrame({name: rows.variable(name) for name in present}, index=range(len(rows)))
     if design is not None and known_time is not None:
-        history = design.in_table_order(design.frame, design.dropped_frame)
+        history = design.variable_table()
         table = pd.concat([history[expression.columns], table], ignore_index=True)
         known_groups = design.in_table_order(design.groups, design.dropped["groups"])
         groups, time = np.concatenate([known_groups, groups]), np.concatenate([known_time, time])

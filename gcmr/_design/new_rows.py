@@ -113,7 +113,7 @@ class NewRows:
         agrees, is_telling = np.ones(len(self), bool), False
         if design is None or design.frame is None or design.dropped_frame is None:
             return agrees, True
-        table = design.in_table_order(design.frame, design.dropped_frame)
+        table = design.variable_table()
         for name in set(self.schema.variables) & set(self.available):
             before = Factor.of(table[name], name, len(table)).take(found)
             now = Factor.of(self.variable(name), name, len(self))

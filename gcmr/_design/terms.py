@@ -254,20 +254,7 @@ class TermsInTraining:
                 whole, states=self.terms.transform_state, statistics={}, learns=True
             )
             self.factors[factor] = factors.evaluate(expression, evaluation, labels)
-            if not expression.is_column:
-                self._settle_memory(expression, replace(evaluation, learns=False), labels)
-
-    def _settle_memory(self, expression: Expression, whole: Evaluation, labels: pd.Index) -> None:
-        """Keep what a factor learnt, if with that a row's value owes nothing to the other rows."""
-        text, factor = expression.text, self.factors[expression.text]
-        if factors.uses_lag(expression, whole.names):  # all but the lag must go by row
-            whole = factors.without_lag(whole)
-            factor = factors.evaluate(expression, whole, labels)
-        for statistics in [whole.statistics] * bool(whole.statistics) + [{}]:
-            if factors.goes_by_row(expression, replace(whole, statistics=statistics), factor):
-                self.terms.statistics[text] = statistics
-                return
-        self.terms.sample_bound.append(text)
+            self.terms.statistics[factor] = evaluation.statistics
 
     def _check_inputs(self, text: str, rows: Array, labels: pd.Index) -> None:
         expression = self.expressions[text]
@@ -301,7 +288,8 @@ class TermsInTraining:
             as_factors = _materialise(parsed, found, categories | booleans, labels)
             encoded = as_factors if as_factors[0].shape != encoded[0].shape else encoded
         design, by_term, categories = encoded
-        if drop_intercept and by_term.pop("1", None):
+        if drop_intercept and "1" in by_term:
+            del by_term["1"]
             design = design[:, 1:]
         names = [name for names in by_term.values() for name in names]
         terms = replace(self.terms, columns=names, by_term=by_term, categories=categories)

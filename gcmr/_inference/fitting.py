@@ -195,8 +195,8 @@ def cautions(fit: Fit) -> list[tuple[str, type[Warning] | None]]:
                 latent.bounds, fit.correlation_params, latent.log_density
             )
         notes += [(caution, AccuracyWarning)] if caution else []
-    if message := _overdispersion(fit):
-        notes.append((message, None))
+    if overdispersion := _overdispersion(fit):
+        notes.append((overdispersion, None))
     return notes
 
 

@@ -41,7 +41,7 @@ def new_rows(
     transform: bool,
     are_unobserved: bool = False,
 ) -> NewRows:
-    schema = specification.schema
+    schema = specification.schema_for_new_rows
     if given.get("exposure") is not None and "exposure" not in schema.keywords:
         checks.require_log_link(specification.marginal)
     return NewRows(schema, specification.stored_design, new, given, transform, are_unobserved)

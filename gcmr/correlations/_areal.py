@@ -129,7 +129,7 @@ class CAR(Correlation):
 
     def _by_position(self, layout: Layout) -> Array:
         size = self._entries[3]
-        if self._is_edge_table:
+        if self._is_edge_table and self._ids is not None:
             ids = levels.as_index(self._ids)
             if 0 not in ids or not ids.isin(range(len(layout.in_subset))).all():
                 raise ValueError(

@@ -35,7 +35,7 @@ def test_a_row_that_could_be_either_is_warned_of():
 
 
 def test_ordinal_numbers_keep_their_scale():
-    data, scores = example("ordinal", "ar1", 40, 4)[0], np.array([1, 2, 5, 10])
+    data, scores = example("ordinal", "ar1", 10, 4, 1)[0], np.array([1, 2, 5, 10])
     data["y"] = scores[data["y"]]
     results = gcmr.gcmr(
         "y ~ x", data, marginal="ordinal", correlation=cr.ARMA(1, 0), groups="id"

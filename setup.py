@@ -6,16 +6,16 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-NATIVE = Path("gcmr/_native")
+NATIVE = Path("gcmr/_kernels/native")
 
 # These let loops with sqrt and selects vectorise. Unlike -ffast-math they keep infinities and NaN.
 UNIX_FLAGS = ["-O2", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
 EXTRA_UNIX_FLAGS = {
     "gcmr._ghk": ["-O3", "-funroll-loops"],
-    "gcmr._dense": ["-O3"],
-    "gcmr._gibbs": ["-O3"],
+    "gcmr._kernels._dense": ["-O3"],
+    "gcmr._kernels._gibbs": ["-O3"],
     # So that the recursions are specialised for each small order.
-    "gcmr._statespace": ["-O3", "-DCYTHON_INLINE=inline __attribute__((always_inline))"],
+    "gcmr._kernels._statespace": ["-O3", "-DCYTHON_INLINE=inline __attribute__((always_inline))"],
 }
 
 
@@ -30,7 +30,10 @@ class BuildWithFlags(build_ext):
 def extension(name, *c_sources):
     return Extension(
         f"gcmr.{name}",
-        [f"gcmr/{name}.pyx", *((NATIVE / source).as_posix() for source in c_sources)],
+        [
+            f"gcmr/{name.replace('.', '/')}.pyx",
+            *((NATIVE / source).as_posix() for source in c_sources),
+        ],
         include_dirs=[str(NATIVE)],
         depends=sorted(header.as_posix() for header in NATIVE.glob("*.h")),
         # Cython's own complex type: inlined everywhere, and MSVC has no C99 complex.
@@ -44,11 +47,11 @@ setup(
     ext_modules=cythonize(
         [
             extension("_ghk", "kernels.c"),
-            extension("_ep"),
-            extension("_statespace"),
-            extension("_dense"),
-            extension("_gibbs"),
-            extension("_gamma"),
+            extension("_kernels._ep"),
+            extension("_kernels._statespace"),
+            extension("_kernels._dense"),
+            extension("_kernels._gibbs"),
+            extension("_kernels._gamma"),
         ],
         build_dir="build",
         compiler_directives={

@@ -12,7 +12,7 @@ import numpy as np
 from common import print_machine, print_table, r_version_of, run_r, timed
 
 import gcmr
-from gcmr._inference.chains import effective_size
+from gcmr._bayes.chains import effective_size
 
 
 def rates(draws, seconds):

@@ -9,17 +9,17 @@ if importlib.util.find_spec(f"{__name__}._ghk") is None:
     )
 
 from . import correlations, datasets, exceptions, likelihoods, marginals
-from ._comparison import OrderSelection, compare, select_arma_order
+from ._bayes.cloning import DataCloningResults
+from ._bayes.rank_model import RankCopula
+from ._bayes.rank_results import RankCopulaResults
 from ._inference.bootstrap import Bootstrap, HausmanTest
-from ._inference.cloning import DataCloningResults
 from ._inference.margins import MarginalEffects
 from ._inference.prediction_intervals import PredictionResults
 from ._inference.profile import Profile
-from ._namespace import publish
 from ._prediction.conditional import ConditionalPrediction
-from ._rank.model import RankCopula
-from ._rank.results import RankCopulaResults
-from ._version import __version__ as __version__
+from ._selection.comparison import OrderSelection, compare, select_arma_order
+from ._support.namespace import publish
+from ._support.version import __version__ as __version__
 from .model import GCMR, gcmr
 from .results import GCMRResults, GCMRResultsWrapper
 

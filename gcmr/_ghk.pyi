@@ -1,4 +1,4 @@
-from ._typing import Array
+from ._support.types import Array
 
 TILE: int
 

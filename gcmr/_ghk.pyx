@@ -1,8 +1,8 @@
 """The GHK sampler, its reverse pass and the one-factor quadrature.
 
-The loops are in ``_native/``, whose ``kernels.h`` states every layout. Each call releases the GIL
-and covers a range of tiles, so that the caller can share tiles among threads and take Ctrl-C
-between calls.
+The loops are in ``_kernels/native/``, whose ``kernels.h`` states every layout. Each call releases
+the GIL and covers a range of tiles, so that the caller can share tiles among threads and take
+Ctrl-C between calls.
 """
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int64_t, uint32_t, uint64_t

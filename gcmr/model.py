@@ -7,23 +7,24 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
-from . import _messages, _storage
+from ._bayes.cloning import DataCloningResults, clone
 from ._design.assemble import Assembly, ByRow
 from ._design.checks import require_rows
 from ._design.from_arrays import design_from_arrays, lookup_table
 from ._design.from_formula import design_from_formula
 from ._design.scope import callers_names
-from ._fit import Fit
+from ._fitting import run
+from ._fitting.fit import Fit
 from ._fitting.objective import Objective
+from ._fitting.specification import Options, Specification
 from ._fitting.starts import default_starts
-from ._inference import fitting
-from ._inference.cloning import DataCloningResults, clone
 from ._inference.covariance import CovarianceChoice, row_scores
 from ._prediction.marginal import Request
-from ._simulation import simulate
-from ._specification import Options, Specification
+from ._prediction.simulation import simulate
+from ._storage import records
+from ._support import messages
+from ._support.types import Array, Seed
 from ._tables.frames import as_frame
-from ._typing import Array, Seed
 from .exceptions import NotApplicableError
 from .likelihoods import Pairwise
 from .likelihoods._method import Warm
@@ -197,8 +198,7 @@ class GCMR(GenericLikelihoodModel):
         repeated = pd.Index(objective.names)[pd.Index(objective.names).duplicated()]
         if len(repeated):
             raise ValueError(
-                f"More than one parameter is named {_messages.listing(repeated)}. Rename the "
-                "column."
+                f"More than one parameter is named {messages.listing(repeated)}. Rename the column."
             )
         self._attach(specification, objective.names, objective.method.stream.n_draws, nobs)
         self._table = None if table is None else table.copy(deep=False)
@@ -236,7 +236,7 @@ class GCMR(GenericLikelihoodModel):
         self.endog = design and self.data.endog
 
     def __getstate__(self) -> dict[str, Any]:
-        return _storage.store(
+        return records.store(
             specification=self._specification,
             names=self.param_names,
             n_draws=self.n_draws,
@@ -244,10 +244,10 @@ class GCMR(GenericLikelihoodModel):
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._attach(**_storage.restore(state))
+        self._attach(**records.restore(state))
 
     def _at(self, params: Any) -> tuple[Objective, Array]:
-        vector = fitting.parameter_vector(self.param_names, params)
+        vector = run.parameter_vector(self.param_names, params)
         return self._specification.objective(self.n_draws), vector
 
     @property
@@ -299,7 +299,7 @@ class GCMR(GenericLikelihoodModel):
 
     def hessian(self, params: Any) -> Array:
         """The Hessian of `loglike`, by differences of `score`."""
-        return fitting.hessian(*self._at(params))
+        return run.hessian(*self._at(params))
 
     def information(self, params: Any) -> Array:
         """The observed information, minus `hessian`."""
@@ -329,7 +329,7 @@ class GCMR(GenericLikelihoodModel):
     ) -> Array:
         """Marginal predictions at ``params``, as an array. See :meth:`GCMRResults.predict`."""
         request = Request(self._specification, exog, which, transform, **by_row)
-        return request(fitting.parameter_vector(self.param_names, params))
+        return request(run.parameter_vector(self.param_names, params))
 
     def simulate(self, params: Any, nsim: int = 1, rng: Seed = None) -> pd.DataFrame:
         """Draw new responses for the used rows.
@@ -401,7 +401,7 @@ class GCMR(GenericLikelihoodModel):
             self._specification.objective(), cov_type, cov_kwds, self._table
         )
         results = self._results(
-            fitting.fit_model(self._specification, start_params, method, maxiter, fixed, covariance)
+            run.fit_model(self._specification, start_params, method, maxiter, fixed, covariance)
         )
         if disp:
             print(f"Log-likelihood {results.llf:.4f}; {results.mle_retvals}")
@@ -409,10 +409,10 @@ class GCMR(GenericLikelihoodModel):
 
     def _results(self, fit: Fit) -> GCMRResults:
         self.n_draws = fit.estimate.n_draws
-        cautions = fitting.cautions(fit)
+        cautions = run.cautions(fit)
         for message, category in cautions:
             if category:
-                _messages.warn(message, category)
+                messages.warn(message, category)
         return GCMRResultsWrapper(GCMRResults(self, fit, [message for message, _ in cautions]))
 
     def fit_data_cloning(
@@ -447,7 +447,7 @@ class GCMR(GenericLikelihoodModel):
         """
         objective = self._specification.objective()
         return clone(
-            objective, fitting.held_values(objective, fixed), n_clones, n_iter, burn, rng, progress
+            objective, run.held_values(objective, fixed), n_clones, n_iter, burn, rng, progress
         )
 
 

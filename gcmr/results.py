@@ -11,10 +11,10 @@ from scipy import stats
 from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
 
-from . import _messages, _storage
-from ._display import diagnostics, plots
-from ._fit import Fit, fit_of
-from ._inference import constraints, delta, fitting, margins, ratios
+from ._adapters import stargazer
+from ._fitting import run
+from ._fitting.fit import Fit, fit_of
+from ._inference import constraints, delta, margins, ratios
 from ._inference.bootstrap import Bootstrap, HausmanTest, bootstrap, hausman_test
 from ._inference.covariance import CovarianceChoice, row_scores
 from ._inference.prediction_intervals import PredictionResults
@@ -22,9 +22,11 @@ from ._inference.profile import Profile
 from ._prediction import implied, residuals
 from ._prediction.conditional import ConditionalPrediction
 from ._prediction.marginal import Request
-from ._report import stargazer, summary
-from ._simulation import simulate
-from ._typing import Array, Seed
+from ._prediction.simulation import simulate
+from ._report import diagnostics, plots, summary
+from ._storage import records
+from ._support import messages
+from ._support.types import Array, Seed
 from .correlations import Correlation
 from .exceptions import NotApplicableError
 from .likelihoods._dt import BIASING_PROBABILITY
@@ -88,7 +90,7 @@ class GCMRResults(GenericLikelihoodModelResults):
 
     def __getstate__(self) -> dict[str, Any]:
         known = {name: value for name, value in vars(self).items() if name in _SAVED_IF_KNOWN}
-        return _storage.store(
+        return records.store(
             model=self.model,
             fit=replace(self._fit, specification=None),  # type: ignore[arg-type]
             cautions=self._cautions,
@@ -96,7 +98,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        saved = _storage.restore(state)
+        saved = records.restore(state)
         self.__dict__.clear()
         GCMRResults.__init__(
             self,
@@ -128,7 +130,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     def _criterion(self, name: str) -> float:
         found = ratios.criteria(self._fit)
         if name not in found:
-            _messages.warn(
+            messages.warn(
                 f"A fit by {self._fit.method.title} has no {name}, so it is NaN. Use "
                 f"{next(iter(found))}.",
                 UserWarning,
@@ -170,7 +172,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     @cached_property
     def params_mcse(self) -> Array:
         """The Monte Carlo standard error of each estimate."""
-        return fitting.params_mcse(self._fit)
+        return run.params_mcse(self._fit)
 
     @cached_property
     def _null(self) -> tuple[float, int]:
@@ -206,7 +208,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     @cached_property
     def hessv(self) -> Array:
         """The Hessian at the estimate."""
-        return fitting.hessian(self._fit.objective, self._fit.params)
+        return run.hessian(self._fit.objective, self._fit.params)
 
     def _cov_of_type(self, cov_type: str) -> Array:
         objective = self._fit.objective
@@ -282,7 +284,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         DataFrame
             Lower and upper ends, in columns 0 and 1.
         """
-        _messages.require_choice("method", method, ("wald", "transformed", "profile"))
+        messages.require_choice("method", method, ("wald", "transformed", "profile"))
         ends = self.params[:, None] + np.outer(self.bse, [-1, 1]) * delta.normal_quantile(alpha)
         if method == "transformed":
             ends = delta.transformed_intervals(self._fit, self.bse, alpha)
@@ -496,7 +498,7 @@ class GCMRResults(GenericLikelihoodModelResults):
 
     def to_marginaleffects(self) -> Any:
         """The fit as a model that the functions of the marginaleffects package accept."""
-        from ._report.marginaleffects import Adapter
+        from ._adapters.marginaleffects import Adapter
 
         return Adapter(self._fit)
 

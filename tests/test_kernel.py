@@ -12,12 +12,13 @@ from scipy import linalg, stats
 from truths import central_gradient, exchangeable_log_probability, textbook_ghk
 from zoo import example
 
-from gcmr import _ep, _ghk
+from gcmr import _ghk
 from gcmr._gaussian.blocks import Blocks
 from gcmr._gaussian.chain import Chain
 from gcmr._gaussian.ep import fit_sites, lone_sites, point_sites
 from gcmr._gaussian.ghk import Sampler, Stream
 from gcmr._gaussian.intervals import one_factor
+from gcmr._kernels import _ep
 
 N, PHI = 9, 0.7
 MATRIX = linalg.toeplitz(PHI ** np.arange(N))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from zoo import MARGINS, example
 
 import gcmr
-from gcmr._simulation import replicate
+from gcmr._prediction.simulation import replicate
 from gcmr.correlations import Exchangeable
 from gcmr.exceptions import ConvergenceWarning, DomainError, NotApplicableError
 
@@ -77,7 +77,7 @@ def test_failed_refits_are_counted(series, monkeypatch):
 
 @pytest.mark.parametrize("progress", [True, False])
 def test_progress_bar(series, progress, capsys, monkeypatch):
-    monkeypatch.setattr("gcmr._inference.jobs._QUIET_SECONDS", 0)
+    monkeypatch.setattr("gcmr._support.jobs._QUIET_SECONDS", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     series[1].bootstrap(3, progress=progress)
     assert ("3/3" in capsys.readouterr().err) == progress

@@ -18,7 +18,7 @@ from zoo import DEPENDENCES, MARGINS, example, ladder
 
 import gcmr
 from gcmr import correlations as cr
-from gcmr._storage import FORMAT_VERSION
+from gcmr._storage.records import FORMAT_VERSION
 from gcmr.likelihoods import Pairwise
 
 SAVED = Path(__file__).parent / "saved"
@@ -239,7 +239,7 @@ def test_remove_data_leaves_no_rows_and_spares_other_fits():
 def test_a_later_format_is_refused(monkeypatch):
     model = example("gaussian", "ar1")[1]
     with monkeypatch.context() as patch:
-        patch.setattr("gcmr._storage.FORMAT_VERSION", FORMAT_VERSION + 1)
+        patch.setattr("gcmr._storage.records.FORMAT_VERSION", FORMAT_VERSION + 1)
         stored = pickle.dumps(model)
     with pytest.raises(ValueError, match="Upgrade gcmr"):
         pickle.loads(stored)

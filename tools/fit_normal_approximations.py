@@ -1,4 +1,4 @@
-"""Fit and print the approximations in ``gcmr/_native/vector_math.h`` and ``truncated.h``."""
+"""Fit and print the approximations in the kernels' ``vector_math.h`` and ``truncated.h``."""
 
 import mpmath as mp
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .. import _messages
+from .._support import messages
+from .._support.types import Array
 from .._tables import columns, frames, levels, times
-from .._typing import Array
 from ..correlations._resolve import resolve_correlation
 from ..marginals._resolve import resolve_marginal
 from . import checks, ordering
@@ -30,7 +30,7 @@ def keyword_offset(given: dict[str, pd.Series], labels: pd.Index) -> Array:
         exposure = columns.numbers(given["exposure"], what, labels)
         if np.any(exposure <= 0):
             raise ValueError(
-                f"{what} is not positive in {_messages.rows(labels, exposure <= 0)}. Correct or "
+                f"{what} is not positive in {messages.rows(labels, exposure <= 0)}. Correct or "
                 "drop those rows."
             )
         offset += np.log(exposure)
@@ -59,7 +59,7 @@ class Assembly:
         correlation: Any,
         missing: str,
     ) -> None:
-        _messages.require_choice("missing", missing, ("drop", "raise", "none"))
+        messages.require_choice("missing", missing, ("drop", "raise", "none"))
         self.frame = frame
         self.in_subset = in_subset = frames.subset_mask(subset, frame.index)
         self.missing = missing
@@ -95,7 +95,7 @@ class Assembly:
         absent = absent & self.in_subset
         if absent.any() and self.missing != "drop":
             raise ValueError(
-                f"{name!r} is missing in {_messages.rows(self.frame.index, absent)}. Fill it in, "
+                f"{name!r} is missing in {messages.rows(self.frame.index, absent)}. Fill it in, "
                 'or give missing="drop".'
             )
         if absent.any():
@@ -126,7 +126,7 @@ class Assembly:
         )
         self.notes.append(note)
         if 2 * n_dropped > n_rows:
-            _messages.warn(
+            messages.warn(
                 f"{note} That is most of them. Fill those columns in, or leave the rows out with "
                 "subset= if this is meant.",
                 UserWarning,

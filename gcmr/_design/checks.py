@@ -3,8 +3,8 @@
 import numpy as np
 from statsmodels.genmod.families import links
 
-from .. import _messages
-from .._typing import Array
+from .._support import messages
+from .._support.types import Array
 from ..marginals import Marginal
 from ..marginals._links import link_name
 from ..marginals._rows import Response
@@ -30,7 +30,7 @@ def reject_collinear(design: Array, names: list[str], part: str) -> None:
     column = dependent[0]
     weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])
     partners = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-7]
-    cause = f"a combination of {_messages.listing(partners)}" if partners else "zero in every row"
+    cause = f"a combination of {messages.listing(partners)}" if partners else "zero in every row"
     raise ValueError(
         f"The {part} design is collinear: {names[column]!r} is {cause}. Drop or recode a term."
     )

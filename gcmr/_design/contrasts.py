@@ -8,7 +8,7 @@ import patsy
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts
 
-from .._typing import Array
+from .._support.types import Array
 
 
 class _FromPatsy(Contrasts):

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support.types import Array
 from .._tables import columns, frames, labelled, levels, times
-from .._typing import Array
 from ..correlations import Correlation
 from ..correlations._layout import ids_key
 from .design import Design, Schema

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._typing import Array
+from .._support.types import Array
 from ..correlations._layout import Layout, scramble
 from ..marginals._rows import Response
 from .scope import Scope

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support.types import Array
 from .._tables import columns
-from .._typing import Array
 from . import syntax
 
 _COMPARISONS = {

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support.types import Array
 from .._tables import columns
-from .._typing import Array
 from .expression import Evaluation, Expression, places_among, take
 from .scope import cut_to_rows
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support.types import Array
 from .._tables import columns, frames
-from .._typing import Array
 from .assemble import Assembly
 from .design import Covariates, Design, Schema
 from .response import is_missing

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _messages
+from .._support import messages
+from .._support.types import Array
 from .._tables import columns, frames, levels
-from .._typing import Array
 from . import factors, syntax, variables
 from .assemble import Assembly
 from .design import Covariates, Design, Schema
@@ -26,7 +26,7 @@ def _is_vector(value: Any, n_rows: int) -> bool:
 
 
 def _unknown_name(name: str, frame: pd.DataFrame) -> ValueError:
-    hint = _messages.suggestion(name, frames.column_names(frame))
+    hint = messages.suggestion(name, frames.column_names(frame))
     return ValueError(
         f"The formula uses {name!r}, which is neither a column of the data nor defined where the "
         f"model is made.{' Write C(x) for a factor.' if name == 'factor' else hint}"

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _messages
+from .._support import messages
+from .._support.types import Array
 from .._tables import columns, frames
-from .._typing import Array
 from . import factors, ordering, variables
 from .assemble import keyword_offset
 from .design import Covariates, Design, Schema
@@ -32,7 +32,7 @@ def _require_repeatable(rows: NewRows, terms: Terms, expression: Expression) -> 
     ]
     if removed:
         raise ValueError(
-            f"The term {expression.text!r} uses {_messages.listing(removed)}, which held rows of "
+            f"The term {expression.text!r} uses {messages.listing(removed)}, which held rows of "
             "the data, so remove_data() removed it. Compute the term as a column before fitting."
         )
     if expression.text in terms.sample_bound and not rows.is_fitted_table:
@@ -97,7 +97,7 @@ def _by_matrix(rows: NewRows, values: Any, names: list[str], what: str) -> _Part
     if frame.shape != (len(rows), len(names)):
         raise ValueError(
             f"The new {what} has shape {frame.shape}, but needs {len(rows)} rows and the columns "
-            f"{_messages.listing(names)}."
+            f"{messages.listing(names)}."
         )
 
     def encode(used: Array) -> tuple[Array, Array]:
@@ -198,6 +198,6 @@ def trials(rows: NewRows) -> Array | None:
     if unknown.any():
         raise ValueError(
             f"The number of trials is unknown or not a positive whole number in "
-            f"{_messages.rows(rows.labels, unknown)} of the new data. Give trials=."
+            f"{messages.rows(rows.labels, unknown)} of the new data. Give trials=."
         )
     return counts

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _messages
+from .._support import messages
+from .._support.types import Array
 from .._tables import columns, frames, levels, times
-from .._typing import Array
 from ..correlations import Correlation
 from ..correlations._layout import Layout
 from . import ordering, variables
@@ -37,7 +37,7 @@ class NewRows:
     ) -> None:
         for keyword in given.keys() - set(_KEYWORDS):
             raise TypeError(
-                f"Unexpected keyword {keyword!r}.{_messages.suggestion(keyword, _KEYWORDS)}"
+                f"Unexpected keyword {keyword!r}.{messages.suggestion(keyword, _KEYWORDS)}"
             )
         self.schema, self.design = schema, design
         self.given = {keyword: value for keyword, value in given.items() if value is not None}
@@ -89,7 +89,7 @@ class NewRows:
         if column is not None and column.hasnans:
             raise ValueError(
                 f"{keyword} ({column.name!r}) is missing in "
-                f"{_messages.rows(self.labels, column.isna().to_numpy())} of the new data. Fill "
+                f"{messages.rows(self.labels, column.isna().to_numpy())} of the new data. Fill "
                 "it in."
             )
         return column
@@ -157,8 +157,8 @@ class NewRows:
             is_same = is_alike & (is_alike & agrees)[has_namesake].all()
             is_whole = len(self) == len(known)
             if is_same.any() and not (is_telling or is_whole or "time" in self.schema.keywords):
-                _messages.warn(
-                    f"The new {_messages.rows(self.labels, is_same)} are taken as the fitted "
+                messages.warn(
+                    f"The new {messages.rows(self.labels, is_same)} are taken as the fitted "
                     "table's own, whose labels and values they have. If they are future rows, "
                     "label them to follow the table, or give the model time=.",
                     UserWarning,

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from .. import _messages
+from .._support import messages
+from .._support.types import Array
 from .._tables import times
-from .._typing import Array
 from ..correlations._layout import gaps_within
 from .time_scale import TimeScale
 
@@ -39,7 +39,7 @@ def warn_of_uneven_index(index: pd.Index, groups: Array) -> None:
     """Without ``time``, each row is one step after the last, whatever its date."""
     found = index_steps(index, groups)
     if found and np.any(gaps_within(found[1], groups) != 1):
-        _messages.warn(
+        messages.warn(
             "The dates of the index have gaps or repeats, but without time= each row counts as one "
             "step after the last. Give time=data.index to count the gaps, groups= if there are "
             "several series, or reset_index() to keep this reading.",
@@ -77,4 +77,4 @@ def warn_of_doubtful_steps(
         )
     else:
         return
-    _messages.warn(f"The times in {column.name!r} {message}.", UserWarning)
+    messages.warn(f"The times in {column.name!r} {message}.", UserWarning)

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from .. import _messages
+from .._support import messages
+from .._support.types import Array
 from .._tables import levels
 from .._tables.columns import numbers, reject_numbers_in_text, uncategorised
-from .._typing import Array
 from ..marginals import Marginal
 from ..marginals._rows import Response
 from . import syntax
@@ -44,11 +44,11 @@ def _labelled(name: str, column: pd.Series, labels: pd.Index, needs_order: bool)
     are_numbers = all(isinstance(level, int | float) for level in order)
     remedy = "Give them one with pandas.Categorical(..., categories=[...], ordered=True)."
     if needs_order and not (is_ordered or are_numbers):
-        fault = f"The labels of the response {name!r} ({_messages.listing(order)}) have no order"
+        fault = f"The labels of the response {name!r} ({messages.listing(order)}) have no order"
         if len(order) > 2:
             raise ValueError(f"{fault}. {remedy}")
         if not levels.has_declared_order(column):
-            _messages.warn(
+            messages.warn(
                 f"{fault}, so {order[-1]!r} is taken as the higher. {remedy}", UserWarning
             )
     return Response(name, levels.match(column, order).astype(float), levels=order)
@@ -63,7 +63,7 @@ def _interval(name: str, columns: list[pd.Series], labels: pd.Index) -> Response
     if np.any(ends[0] > ends[1]):
         raise ValueError(
             f"In the response {name!r}, the lower end is above the upper in "
-            f"{_messages.rows(labels, ends[0] > ends[1])}. Correct or swap them."
+            f"{messages.rows(labels, ends[0] > ends[1])}. Correct or swap them."
         )
     return Response(name, ends[0], ends[1])
 
@@ -78,7 +78,7 @@ def _with_status(response: Response, status: pd.Series, labels: pd.Index) -> Res
     if odd.any():
         raise ValueError(
             f"status ({status.name!r}) must be 1 for observed and 0 for right-censored, but is "
-            f"{_messages.listing(np.unique(flags[odd]))} in {_messages.rows(labels, odd)}. Recode "
+            f"{messages.listing(np.unique(flags[odd]))} in {messages.rows(labels, odd)}. Recode "
             "it."
         )
     upper = np.where(flags == 1, response.values, np.inf)

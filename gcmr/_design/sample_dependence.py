@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._typing import Array
+from .._support.types import Array
 from .design import Design, Schema
 from .expression import Evaluation, Expression, take
 from .factors import Factor, evaluate

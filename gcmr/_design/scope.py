@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support.types import Array
 from .._tables.privacy import holds_rows
-from .._typing import Array
 
 _REMOVED = ("removed", None)
 

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _messages
+from .._support import messages
+from .._support.types import Array
 from .._tables import columns, levels
-from .._typing import Array
 from . import factors, syntax
 from .expression import Evaluation, Expression
 from .factors import Factor
@@ -152,9 +152,9 @@ def _level_codes(text: str, factor: Factor, known: list[Any], labels: pd.Index) 
     if (codes < 0).any():
         raise ValueError(
             f"Column {factor_column(text) or text!r} has a category that the fit did not see in "
-            f"{_messages.rows(labels, codes < 0)} "
-            f"({_messages.listing(factor.values[codes < 0].unique())}). Its levels are "
-            f"{_messages.listing(known)}."
+            f"{messages.rows(labels, codes < 0)} "
+            f"({messages.listing(factor.values[codes < 0].unique())}). Its levels are "
+            f"{messages.listing(known)}."
         )
     return codes
 
@@ -220,8 +220,8 @@ class Terms:
         names = [name for names in by_term.values() for name in names]
         if not set(self.columns) <= set(names):
             raise ValueError(
-                f"The new data give the columns {_messages.listing(names)}, not the fitted "
-                f"{_messages.listing(self.columns)}. Give each variable the type it had in the fit."
+                f"The new data give the columns {messages.listing(names)}, not the fitted "
+                f"{messages.listing(self.columns)}. Give each variable the type it had in the fit."
             )
         return self._checked(design[:, [names.index(name) for name in self.columns]], found, labels)
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .. import _messages
+from .._support import messages
+from .._support.types import Array
 from .._tables import columns, levels, times
-from .._typing import Array
 from ..correlations._layout import gaps_within
 
 _DAY = 86_400 * 10**6  # clock times are in microseconds
@@ -191,13 +191,13 @@ class TimeScale:
                 raise ValueError(
                     f"The times in {column.name!r} lie on no grid: the step that fits them all is "
                     f"{scale}, far below their usual gap (see "
-                    f"{_messages.rows(labels, _off_usual_grid(ticks, gaps))}). {_NO_GRID}"
+                    f"{messages.rows(labels, _off_usual_grid(ticks, gaps))}). {_NO_GRID}"
                 )
             return scale
         if column.dtype != object:
             return cls._of_numbers(column.to_numpy(), groups) if needs_grid else cls("real")
         raise ValueError(
-            f"The times in {column.name!r} are text ({_messages.listing(column.unique())}), which "
+            f"The times in {column.name!r} are text ({messages.listing(column.unique())}), which "
             "has no order in time. Convert them to numbers, to dates with pandas.to_datetime, or "
             "to an ordered categorical."
         )
@@ -268,7 +268,7 @@ def _on_grid(steps: Array, bad: Array, column: pd.Series, labels: pd.Index, reme
     if bad.any():
         raise ValueError(
             f"The times in {column.name!r} lie on no grid, or off the fitted one, in "
-            f"{_messages.rows(labels, bad)} ({_messages.listing(column[bad])}). {remedy}"
+            f"{messages.rows(labels, bad)} ({messages.listing(column[bad])}). {remedy}"
         )
     return steps
 
@@ -290,6 +290,6 @@ def reject_repeats(
     if same.any():
         repeated = np.unique(np.concatenate([order[:-1][same], order[1:][same]]))
         raise ValueError(
-            f"The times in {where} repeat within a group in {_messages.rows(labels, repeated)}. "
+            f"The times in {where} repeat within a group in {messages.rows(labels, repeated)}. "
             f"{remedy}"
         )

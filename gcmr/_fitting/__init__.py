@@ -1,1 +1,1 @@
-"""The log-likelihood as a function of the parameters, and the search for its maximum."""
+"""From a call of fit to a Fit."""

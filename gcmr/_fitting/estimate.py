@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._gaussian.lattice import whole_draws
-from .._transforms import split
-from .._typing import Array
+from .._support.transforms import split
+from .._support.types import Array
 from ..exceptions import DomainError
-from .climb import Point
+from .bfgs import Point
 from .information import Information
 from .objective import Objective
-from .search import CONVERGED, LOOSE, Search
+from .optimizer import CONVERGED, LOOSE, Search
 from .space import Space
 from .starts import Start, default_starts, marginal_curvature
 

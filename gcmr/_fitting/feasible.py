@@ -5,9 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .._resources import generator
-from .._transforms import Block, check_all, split
-from .._typing import Array
+from .._support.resources import generator
+from .._support.transforms import Block, check_all, split
+from .._support.types import Array
 from ..exceptions import DomainError
 from .space import Space
 

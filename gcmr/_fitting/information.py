@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._typing import Array
+from .._support.types import Array
 from ..exceptions import DomainError
-from .climb import Point
+from .bfgs import Point
 from .objective import Objective
 from .space import Space
-from .surface import Surface
+from .transformed import Surface
 
 # A free coordinate has unit scale, so less curvature than this is a standard error above 30.
 _FLAT = 1e-3

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .. import _messages
 from .._design.design import Design
 from .._gaussian.ghk import Stream
-from .._resources import serial_blas
-from .._transforms import Block, Bounded, Coefficients, Parameter, check_all
-from .._typing import Array
+from .._support import messages
+from .._support.resources import serial_blas
+from .._support.transforms import Block, Bounded, Coefficients, Parameter, check_all
+from .._support.types import Array
 from ..correlations import Independence
 from ..exceptions import DomainError
 from ..likelihoods._guided import Guided
@@ -123,14 +123,14 @@ class Objective:
         """Checks the parameters, and maps the responses."""
         if not np.isfinite(params).all():
             names = np.array(self.names)[~np.isfinite(params)]
-            raise DomainError(f"The parameters {_messages.listing(names)} are not finite.")
+            raise DomainError(f"The parameters {messages.listing(names)} are not finite.")
         check_all(self.blocks, params)
         latent = self.latent_map(self.predictors(params))
         if not np.isfinite(latent.log_density.sum()) or np.isnan(latent.scores).any():
             bad = ~np.isfinite(latent.log_density) | np.isnan(latent.scores).any(axis=0)
             raise DomainError(
                 f"At these parameters {self.marginal!r} has no valid distribution, or gives the "
-                f"response no probability, in {_messages.rows(self.design.labels, bad)}."
+                f"response no probability, in {messages.rows(self.design.labels, bad)}."
             )
         return latent
 

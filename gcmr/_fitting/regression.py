@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._design.design import Covariates, Schema
-from .._typing import Array
+from .._support.types import Array
 from ..marginals import Marginal
 from ..marginals._rows import Predictors, Response
 

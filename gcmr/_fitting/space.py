@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._transforms import Block, Coefficients, split
-from .._typing import Array
+from .._support.transforms import Block, Coefficients, split
+from .._support.types import Array
 
 
 class Space:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._typing import Array
+from .._support.types import Array
 from ..exceptions import DomainError
+from .correlation_starts import ROUGH, Screen
 from .feasible import first_valid
 from .objective import Objective
-from .screen import ROUGH, Screen
 from .space import Space
-from .surface import Surface
+from .transformed import Surface
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .. import _dense, _ghk
-from .._resources import workers
-from .._typing import Array
+from .. import _ghk
+from .._kernels import _dense
+from .._support.resources import workers
+from .._support.types import Array
 from ..exceptions import DomainError
 from .form import BASE, NOT_POSITIVE, DensityPullback, FormBar
 from .lattice import shares

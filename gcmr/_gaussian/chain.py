@@ -4,10 +4,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .. import _ghk, _statespace
-from .._resources import workers
-from .._transforms import COMPLEX_STEP
-from .._typing import Array
+from .. import _ghk
+from .._kernels import _statespace
+from .._support.resources import workers
+from .._support.transforms import COMPLEX_STEP
+from .._support.types import Array
 from ..exceptions import DomainError
 from .form import BASE, NOT_POSITIVE, DensityPullback, FormBar
 from .lattice import shares

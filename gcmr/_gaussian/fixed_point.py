@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._typing import Array
+from .._support.types import Array
 from ..exceptions import DomainError
 
 _MAX_STEPS = 400

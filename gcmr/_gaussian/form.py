@@ -10,9 +10,11 @@ from collections.abc import Callable
 from typing import Protocol
 
 from .. import _ghk
-from .._typing import Array
+from .._support.types import Array
 
-SD, QUAD, LIN, BASE = range(2, 6)  # columns of a step after its bounds, as in _native/kernels.h
+SD, QUAD, LIN, BASE = range(
+    2, 6
+)  # columns of a step after its bounds, as in _kernels/native/kernels.h
 NOT_POSITIVE = "The correlation matrix is not positive definite."
 
 FormBar = tuple[Array, ...]

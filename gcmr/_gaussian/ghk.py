@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _ghk
-from .._typing import Array
+from .._support.types import Array
 from .ep import Linearised, LogProbability
 from .form import BASE, LIN, QUAD, SD, Form, Posterior
 from .lattice import generators

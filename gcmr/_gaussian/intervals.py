@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import special
 
-from .. import _ep, _ghk
-from .._typing import Array
+from .. import _ghk
+from .._kernels import _ep
+from .._support.types import Array
 
 LOG_SQRT_2PI = 0.5 * np.log(2 * np.pi)
 

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from .. import _ghk
-from .._typing import Array
+from .._support.types import Array
 
 _NEARBY_ROWS = 8
 _CANDIDATES = 64

@@ -1,1 +1,1 @@
-"""Errors, intervals, tests and comparisons after a fit."""
+"""Errors, intervals, tests and resampling."""

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .. import _messages
-from .._fit import Fit
 from .._fitting.estimate import estimate
+from .._fitting.fit import Fit
 from .._fitting.objective import Objective
-from .._resources import generator
-from .._simulation import replicate, require_repeatable
-from .._storage import StoredAttributes
-from .._typing import Array, Seed
+from .._prediction.simulation import replicate, require_repeatable
+from .._storage.records import StoredAttributes
+from .._support import messages
+from .._support.jobs import own_threads, run_jobs
+from .._support.resources import generator
+from .._support.types import Array, Seed
 from ..exceptions import ConvergenceWarning, DomainError, NotApplicableError
-from .jobs import own_threads, run_jobs
 
 
 def _maximum(objective: Objective, held: Array) -> Array:
@@ -55,7 +55,7 @@ def _replicates(
     require_repeatable(objective)
     stream = replace(stream, n_threads=own_threads(n_jobs, stream.n_threads))
     refit = partial(_refit, objective.with_stream(stream), fit.held, fit.params, as_gap)
-    _messages.require_count("nrep", nrep, 2)
+    messages.require_count("nrep", nrep, 2)
     seeds = np.random.SeedSequence(generator(rng).integers(2**63)).spawn(nrep)
     outcomes = dict(enumerate(run_jobs(refit, seeds, n_jobs, "Refits", progress)))
     failures = {number: outcome for number, outcome in outcomes.items() if isinstance(outcome, str)}
@@ -66,7 +66,7 @@ def _replicates(
         )
         if len(failures) > nrep - 2:
             raise RuntimeError(message)
-        _messages.warn(message, ConvergenceWarning)
+        messages.warn(message, ConvergenceWarning)
     frame = pd.DataFrame.from_dict(
         {n: x for n, x in outcomes.items() if n not in failures}, orient="index"
     )
@@ -121,7 +121,7 @@ class Bootstrap(StoredAttributes):
         DataFrame
             Lower and upper ends, in columns 0 and 1.
         """
-        _messages.require_level(alpha)
+        messages.require_level(alpha)
         return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
 
     def __repr__(self) -> str:
@@ -185,7 +185,7 @@ def hausman_test(
             "params must be among the estimated marginal parameters: "
             f"{', '.join(fit.names[i] for i in usable)}."
         )
-    _messages.require_count("nrep", nrep, len(chosen) + 2)
+    messages.require_count("nrep", nrep, len(chosen) + 2)
     gap = _gap(fit.objective, fit.held, fit.params)[chosen]
     gaps, failures = _replicates(fit, nrep, rng, n_jobs, progress, as_gap=True)
     cov = gaps.iloc[:, chosen].cov().to_numpy()

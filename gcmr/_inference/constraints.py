@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _messages
 from .._design.new_covariates import level_coding
-from .._fit import Fit
-from .._typing import Array
+from .._fitting.fit import Fit
+from .._support import messages
+from .._support.types import Array
 
 
 def parse(names: list[str], constraints: Any) -> Any:
@@ -74,7 +74,7 @@ def level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Arr
     if terms is None or factor not in factors:
         raise ValueError(
             f"{term!r} is not a main effect of a categorical column in the formula. Those are: "
-            f"{_messages.listing(factors) or 'none'}."
+            f"{messages.listing(factors) or 'none'}."
         )
     levels = terms.categories[factor]
     design = level_coding(schema, fit.specification.design, terms, factor)
@@ -98,7 +98,7 @@ def require_errors(fit: Fit, constraint: Any) -> None:
     if matrix.shape[1] == len(fit.names) and matrix[:, ~fit.has_error].any():
         names = np.array(fit.names)[matrix.any(axis=0) & ~fit.has_error]
         raise ValueError(
-            f"{_messages.listing(names)} is fixed or on the boundary, so it has no standard "
+            f"{messages.listing(names)} is fixed or on the boundary, so it has no standard "
             "error. Use compare_lr_test or a profile interval."
         )
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _messages
 from .._design.design import Design
 from .._fitting.estimate import Estimate
 from .._fitting.information import derivative
 from .._fitting.objective import Objective
-from .._simulation import replicate, require_repeatable
+from .._prediction.simulation import replicate, require_repeatable
+from .._support import messages
+from .._support.types import Array
 from .._tables import levels
-from .._typing import Array
 from ..correlations._layout import lag_slots
 from ..exceptions import NotApplicableError
 from ..likelihoods._method import Warm
@@ -82,7 +82,7 @@ class CovarianceChoice:
     ) -> None:
         choices = [*_KEYWORDS, *_GEE_NAMES]
         kind = {name.lower(): name for name in choices}.get(str(cov_type).lower(), cov_type)
-        _messages.require_choice("cov_type", kind, choices)
+        messages.require_choice("cov_type", kind, choices)
         self.kind, implied = _GEE_NAMES.get(kind, (kind, {}))
         self.keywords = {**implied, **(cov_kwds or {})}
         for keyword in self.keywords.keys() - _KEYWORDS[self.kind]:
@@ -107,9 +107,9 @@ class CovarianceChoice:
             self.keywords = {
                 "kernel": "bartlett",
                 **self.keywords,
-                "maxlags": _messages.require_count("maxlags", lags, 0),
+                "maxlags": messages.require_count("maxlags", lags, 0),
             }
-            _messages.require_choice("kernel", self.keywords["kernel"], ("bartlett", "uniform"))
+            messages.require_choice("kernel", self.keywords["kernel"], ("bartlett", "uniform"))
 
     @staticmethod
     def _clusters(objective: Objective, groups: Any, table: pd.DataFrame | None) -> Array:
@@ -117,7 +117,7 @@ class CovarianceChoice:
         codes = design.groups if groups is None else _cluster_codes(design, groups, table)
         if codes.min() < 0:
             raise ValueError(
-                f"The clusters are missing in {_messages.rows(design.labels, codes < 0)}. Fill "
+                f"The clusters are missing in {messages.rows(design.labels, codes < 0)}. Fill "
                 "them in."
             )
         if codes.max() == 0:

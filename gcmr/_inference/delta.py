@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .._fit import Fit
-from .._messages import require_level
-from .._transforms import Bounded, Parameter
-from .._typing import Array
+from .._fitting.fit import Fit
+from .._support.messages import require_level
+from .._support.transforms import Bounded, Parameter
+from .._support.types import Array
 
 _STEP = 1e-3  # standard errors
 

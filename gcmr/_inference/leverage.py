@@ -5,7 +5,7 @@ import numpy as np
 from .._fitting.estimate import Estimate
 from .._fitting.objective import Objective
 from .._gaussian.ghk import Stream
-from .._typing import Array
+from .._support.types import Array
 from ..correlations._structure import Piece
 from ..exceptions import NotApplicableError
 from ..likelihoods._method import LoneSites

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .. import _messages
 from .._design.design import Covariates
-from .._display.tables import frame_summary
-from .._fit import Fit
+from .._fitting.fit import Fit
 from .._prediction.marginal import quantity
-from .._storage import StoredAttributes
-from .._typing import Array
+from .._report.tables import frame_summary
+from .._storage.records import StoredAttributes
+from .._support import messages
+from .._support.types import Array
 from .delta import delta_errors, normal_quantile
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -80,8 +80,8 @@ def _evaluation_points(covariates: Covariates, at: str) -> Covariates:
 def marginal_effects(
     fit: Fit, at: str, method: str, atexog: dict[Any, float] | None, dummy: bool, count: bool
 ) -> MarginalEffects:
-    _messages.require_choice("at", at, ("overall", *_SUMMARIES))
-    _messages.require_choice("method", method, _LABELS)
+    messages.require_choice("at", at, ("overall", *_SUMMARIES))
+    messages.require_choice("method", method, _LABELS)
     if (dummy or count) and method.endswith("ex"):
         raise ValueError(f"method={method!r} has no meaning for dummy or count variables.")
     schema = fit.specification.schema

@@ -5,10 +5,10 @@ import pandas as pd
 from scipy import optimize
 
 from .._design.terms import parse
-from .._fit import Fit
+from .._fitting.fit import Fit
 from .._fitting.space import Space
-from .._resources import generator, serial_blas
-from .._typing import Array
+from .._support.resources import generator, serial_blas
+from .._support.types import Array
 from ..correlations._structure import Structure
 from ..marginals import FromScipy, Marginal
 from ..marginals._links import link_name

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._fit import Fit
+from .._fitting.fit import Fit
 from .._prediction.marginal import Request
-from .._storage import StoredAttributes
-from .._typing import Array
+from .._storage.records import StoredAttributes
+from .._support.types import Array
 from ..marginals._links import portable_link, resolve_link
 from .delta import delta_errors, normal_quantile
 

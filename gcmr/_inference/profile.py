@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _storage
-from .._display.plots import plot_profile
-from .._fit import Fit
-from .._messages import warn
+from .._fitting.fit import Fit
+from .._report.plots import plot_profile
+from .._storage import records
+from .._support.messages import warn
 from ..exceptions import BoundaryWarning, ConvergenceWarning, DomainError, NotApplicableError
 from .delta import normal_quantile
 from .profile_search import End, ProfileSearch
@@ -39,10 +39,10 @@ class Profile:
         self._known: dict[float, list[End]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return _storage.store(fit=self._fit, name=self.name)
+        return records.store(fit=self._fit, name=self.name)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Profile.__init__(self, **_storage.restore(state))
+        Profile.__init__(self, **records.restore(state))
 
     def _ends(self, alpha: float) -> list[End]:
         if alpha not in self._known:

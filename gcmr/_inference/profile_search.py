@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._fit import Fit
 from .._fitting.estimate import refine, start_at
 from .._fitting.feasible import first_valid
+from .._fitting.fit import Fit
 from .._fitting.space import Space
 from .._fitting.starts import Start
-from .._fitting.surface import Surface
-from .._messages import warn
-from .._typing import Array
+from .._fitting.transformed import Surface
+from .._support.messages import warn
+from .._support.types import Array
 from ..exceptions import ConvergenceWarning, DomainError
 from .delta import own_scale
 

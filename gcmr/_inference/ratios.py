@@ -6,10 +6,10 @@ import numpy as np
 from scipy import stats
 
 from .._design.checks import spans_constant
-from .._fit import Fit
 from .._fitting.estimate import estimate
+from .._fitting.fit import Fit
 from .._fitting.objective import Objective
-from .._messages import listing, warn
+from .._support.messages import listing, warn
 from ..exceptions import BoundaryWarning, ConvergenceWarning, NotApplicableError
 from .nesting import why_not_nested
 

@@ -1,1 +1,1 @@
-"""What a fit says of each row: predictions, residuals and implied correlations."""
+"""Predictions, residuals and simulation."""

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _messages, _storage
 from .._design import new_covariates
-from .._display.plots import FAN_LEVELS, plot_prediction
-from .._fit import Fit
-from .._resources import generator, serial_blas
-from .._simulation import as_recorded
+from .._fitting.fit import Fit
+from .._report.plots import FAN_LEVELS, plot_prediction
+from .._storage import records
+from .._support import messages
+from .._support.resources import generator, serial_blas
+from .._support.types import Array, Seed
 from .._tables.levels import match
-from .._typing import Array, Seed
 from ..correlations import Correlation
 from .joint_draws import joint_draws
 from .latent_mixture import Mixture, neighbourhoods
 from .marginal import new_rows
 from .response_mixture import ResponseMixture
+from .simulation import as_recorded
 
 _CELLS_AT_ONCE = 2**15  # rows times components
 
@@ -47,7 +48,7 @@ class ConditionalPrediction:
         covariates, complete = new_covariates.covariates(rows)
         if not complete.all():
             raise ValueError(
-                f"Covariates are missing in {_messages.rows(rows.labels, ~complete)} of the new "
+                f"Covariates are missing in {messages.rows(rows.labels, ~complete)} of the new "
                 "data. Fill them in, or drop those rows."
             )
         self._at = specification.regression.predictors(
@@ -58,7 +59,7 @@ class ConditionalPrediction:
         if invalid.any() and not specification.schema.has_trials:
             raise ValueError(
                 f"{self._marginal!r} has no valid distribution in "
-                f"{_messages.rows(rows.labels, invalid)} of the new data."
+                f"{messages.rows(rows.labels, invalid)} of the new data."
             )
         correlation = correlation or specification.correlation
         self._structure = correlation._bind(rows.joined(objective.structure.layout, correlation))
@@ -74,10 +75,10 @@ class ConditionalPrediction:
             self._near = list(neighbourhoods(self._structure, params, self._bounds, stream))
 
     def __getstate__(self) -> dict[str, Any]:
-        return _storage.store(fit=self._fit, **self._arguments)
+        return records.store(fit=self._fit, **self._arguments)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        ConditionalPrediction.__init__(self, **_storage.restore(state))
+        ConditionalPrediction.__init__(self, **records.restore(state))
 
     @np.errstate(all="ignore")
     def _each(self, compute: Callable[..., Array], *arguments: Array) -> Array:
@@ -116,7 +117,7 @@ class ConditionalPrediction:
             codes = match(np.asarray(values, dtype=object).ravel(), levels)
             is_coded = np.asarray(values).dtype.kind in "iuf" and isinstance(levels[0], str)
             if (codes < 0).any() and not is_coded:
-                raise ValueError(f"y must be among the categories {_messages.listing(levels)}.")
+                raise ValueError(f"y must be among the categories {messages.listing(levels)}.")
             values = values if is_coded else codes
         table = np.array(values, dtype=float).reshape(shape if len(shape) == 2 else (-1, 1))
         return np.broadcast_to(table, (len(self._labels), table.shape[1]))
@@ -187,7 +188,7 @@ class ConditionalPrediction:
         -------
         DataFrame
         """
-        _messages.require_level(alpha)
+        messages.require_level(alpha)
         frame = self.ppf([[0.5, alpha / 2, 1 - alpha / 2]])
         frame.columns = ["median", "lower", "upper"]
         frame.insert(0, "mean", self._moments[:, 0])
@@ -211,7 +212,7 @@ class ConditionalPrediction:
             One column for each draw.
         """
         with serial_blas:
-            count = _messages.require_count("n", n)
+            count = messages.require_count("n", n)
             latent = joint_draws(self._near, self._bounds, count, generator(rng))
         values = self._at.across(self._marginal._quantile, latent)
         return as_recorded(

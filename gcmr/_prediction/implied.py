@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .. import _messages
-from .._fit import Fit
+from .._fitting.fit import Fit
 from .._fitting.regression import Regression
 from .._gaussian.intervals import log_phi
+from .._support import messages
+from .._support.types import Array
 from .._tables import levels
-from .._typing import Array
 from ..marginals._rows import Predictors
 
 _TERMS = 1000
@@ -65,7 +65,7 @@ def _between_responses(regression: Regression, at: Predictors, latent: Array) ->
 
 @np.errstate(all="ignore")
 def correlation_matrix(fit: Fit, group: Any, scale: str) -> pd.DataFrame:
-    _messages.require_choice("scale", scale, ("latent", "response"))
+    messages.require_choice("scale", scale, ("latent", "response"))
     objective, design = fit.objective, fit.objective.design
     rows = np.arange(len(design))
     labels = design.group_labels[: fit.specification.schema.n_groups]
@@ -73,7 +73,7 @@ def correlation_matrix(fit: Fit, group: Any, scale: str) -> pd.DataFrame:
         code = levels.match([group], labels, "group")[0]
         if code < 0:
             raise ValueError(
-                f"There is no group {group!r}. The groups are {_messages.listing(labels)}."
+                f"There is no group {group!r}. The groups are {messages.listing(labels)}."
             )
         rows = np.flatnonzero(design.groups == code)
     objective.structure.layout.require_memory(

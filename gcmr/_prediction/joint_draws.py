@@ -14,7 +14,7 @@ from scipy import special
 from .._gaussian.blocks import Blocks
 from .._gaussian.ep import fit_sites, lone_sites
 from .._gaussian.form import Form
-from .._typing import Array
+from .._support.types import Array
 from .latent_mixture import TOLERANCE, Mixture, Neighbourhood
 
 _CELLS_AT_ONCE = 2**23  # rows times draws

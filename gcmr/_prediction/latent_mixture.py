@@ -10,7 +10,7 @@ from .._gaussian.blocks import Blocks, BlocksPosterior, BlocksProposal
 from .._gaussian.ep import fit_sites, lone_sites
 from .._gaussian.ghk import Sampler, Stream, log_mean_exp
 from .._gaussian.intervals import log_phi
-from .._typing import Array
+from .._support.types import Array
 from ..correlations._structure import Structure
 from ..exceptions import DomainError
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _messages
 from .._design import checks, new_covariates
 from .._design.design import Covariates
 from .._design.new_rows import NewRows
 from .._fitting.regression import Regression
-from .._specification import Specification
-from .._typing import Array
+from .._fitting.specification import Specification
+from .._support import messages
+from .._support.types import Array
 from ..marginals import Ordinal
 
 QUANTITIES = ("mean", "linear", "var", "dispersion")
@@ -58,7 +58,7 @@ class Request:
         transform: bool = True,
         **given: Any,
     ) -> None:
-        _messages.require_choice("which", which, QUANTITIES)
+        messages.require_choice("which", which, QUANTITIES)
         marginal, schema = specification.marginal, specification.schema
         if which == "dispersion" and not marginal.dispersion_name:
             raise ValueError(f"{marginal._title} has no dispersion parameter.")
@@ -112,9 +112,9 @@ class Request:
             location > (1 if marginal._takes_trials else marginal.support[1])
         )
         if marginal._location_is_mean and outside.any():
-            _messages.warn(
+            messages.warn(
                 f"The link gives a mean outside the range of {marginal._title} in "
-                f"{_messages.rows(self.labels[self.complete], outside)}. Use a link that cannot, "
+                f"{messages.rows(self.labels[self.complete], outside)}. Use a link that cannot, "
                 "such as log or logit.",
                 UserWarning,
             )

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from .. import _messages
-from .._fit import Fit
+from .._fitting.fit import Fit
 from .._gaussian.intervals import quantile, score_from_logs
-from .._resources import generator
-from .._typing import Array, Seed
+from .._support import messages
+from .._support.resources import generator
+from .._support.types import Array, Seed
 from ..likelihoods._predictive import filtered, predictive_logs
 
 
@@ -32,8 +32,8 @@ def _conditional_bounds(fit: Fit, bounds: Array) -> Array:
 
 @np.errstate(all="ignore")
 def quantile_residuals(fit: Fit, kind: str, method: str, rng: Seed) -> pd.Series | pd.DataFrame:
-    _messages.require_choice("kind", kind, ("conditional", "marginal"))
-    _messages.require_choice("method", method, ("random", "mid", "interval"))
+    messages.require_choice("kind", kind, ("conditional", "marginal"))
+    messages.require_choice("method", method, ("random", "mid", "interval"))
     bounds = fit.latent().bounds
     labels = fit.objective.design.labels
     if kind == "conditional" and fit.correlation_params.size:

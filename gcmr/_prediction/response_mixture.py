@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from .._gaussian.intervals import log_mass, log_phi
-from .._typing import Array
+from .._support.types import Array
 from ..marginals import Marginal
 from ..marginals._rows import Predictors
 from .latent_mixture import Mixture

@@ -1,1 +1,1 @@
-"""A whole fit, as a summary or as another package wants it."""
+"""Summaries, tables and plots."""

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._display.tables import Summary, Summary2, Table, frame_table, number
-from .._fit import Fit
+from .._fitting.fit import Fit
 from .._inference.delta import normal_quantile
 from .._inference.ratios import criteria
 from ..marginals._links import link_name
+from .tables import Summary, Summary2, Table, frame_table, number
 
 TITLE = "Gaussian Copula Marginal Regression Results"
 _CRITERIA = {"aic": "AIC", "aicc": "AICc", "bic": "BIC", "clic": "CLIC"}

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .. import _messages
-from .._typing import Array
+from .._support import messages
+from .._support.types import Array
 
 _DIGITS = r"(?:\d(?:[\d,.' \xa0]*\d)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 _NUMBER = re.compile(rf"\s*[<>]?\s*[-+−]?[$€£]?\s*{_DIGITS}\.?\s*%?\s*")  # noqa: RUF001
@@ -87,8 +87,8 @@ def reject_numbers_in_text(column: pd.Series, labels: pd.Index, or_else: str = "
     unread = pd.to_numeric(column, errors="coerce").isna().to_numpy()
     example = ""
     if unread.any():
-        shown = _messages.listing(column[unread].unique())
-        example = f" ({shown} in {_messages.rows(labels, unread)})"
+        shown = messages.listing(column[unread].unique())
+        example = f" ({shown} in {messages.rows(labels, unread)})"
     raise ValueError(f"Column {column.name!r} holds numbers as text{example}. {remedy}{or_else}.")
 
 
@@ -97,7 +97,7 @@ def numbers(column: pd.Series, what: str, labels: pd.Index, remedy: str = "") ->
     column = uncategorised(column)
     if not types.is_numeric_dtype(column.dtype):
         reject_numbers_in_text(column, labels)
-        raise ValueError(f"{what} must hold numbers, not {_messages.listing(column.unique())}.")
+        raise ValueError(f"{what} must hold numbers, not {messages.listing(column.unique())}.")
     values = np.array(column, dtype=float)
     require_finite(values, what, labels, remedy)
     return values
@@ -108,6 +108,6 @@ def require_finite(values: Array, what: str, labels: pd.Index, remedy: str = "")
     if bad.any():
         remedy = remedy or "Correct those rows, or set them to NaN in the data to drop them."
         raise ValueError(
-            f"{what} is not finite in {_messages.rows(labels, bad)} "
-            f"({_messages.listing(values[bad])}). {remedy}"
+            f"{what} is not finite in {messages.rows(labels, bad)} "
+            f"({messages.listing(values[bad])}). {remedy}"
         )

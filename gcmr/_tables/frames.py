@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .. import _messages
-from .._typing import Array
+from .._support import messages
+from .._support.types import Array
 
 
 def _declared_orders(table: Any) -> set[str]:
@@ -81,7 +81,7 @@ def named_column(frame: pd.DataFrame, name: Any, purpose: str) -> pd.Series:
             return pd.Series(frame.index.get_level_values(at), name=name)
     raise ValueError(
         f"The data have no column {name!r} for "
-        f"{purpose}.{_messages.suggestion(name, column_names(frame))}"
+        f"{purpose}.{messages.suggestion(name, column_names(frame))}"
     )
 
 
@@ -155,7 +155,7 @@ def subset_mask(subset: Any, index: pd.Index) -> Array:
     if types.infer_dtype(chosen, skipna=True) != "boolean":
         unknown = chosen[~chosen.isin(index)]
         if len(unknown):
-            raise ValueError(f"subset has labels that the data lack: {_messages.listing(unknown)}.")
+            raise ValueError(f"subset has labels that the data lack: {messages.listing(unknown)}.")
         return index.isin(chosen)
     mask = by_row(subset, pd.DataFrame(index=index), "subset", np.ones(len(index), bool))
     return mask.astype("boolean").to_numpy(bool, na_value=False)

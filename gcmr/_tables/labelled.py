@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _messages
-from .._typing import Array
+from .._support import messages
+from .._support.types import Array
 from . import frames, levels
 
 INDEX = ("index",)  # stands for the row labels where a column's name is expected
@@ -41,7 +41,7 @@ def square_matrix(matrix: Any, what: str) -> tuple[Any, Array | None]:
         return matrix.to_numpy(), rows if are_numbered(header) else header
     if (order >= 0).any() and not are_numbered(header):
         raise ValueError(
-            f"{what} has rows that its header lacks: {_messages.listing(rows[order < 0])}. Give "
+            f"{what} has rows that its header lacks: {messages.listing(rows[order < 0])}. Give "
             "the rows and the columns the same labels."
         )
     return matrix.to_numpy(), rows
@@ -107,7 +107,7 @@ def find_source(frame: pd.DataFrame, in_subset: Array, ids: Array, what: str) ->
     names = list(found)
     if any(not np.array_equal(found[name], found[names[0]]) for name in names):
         raise ValueError(
-            f"The labels of {what} are in more than one column ({_messages.listing(names)}), and "
+            f"The labels of {what} are in more than one column ({messages.listing(names)}), and "
             "those disagree. Make the right one the index, with data.set_index."
         )
     return names[0] if names else None

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _messages
-from .._typing import Array
+from .._support import messages
+from .._support.types import Array
 from . import frames
 from .columns import is_category, plain
 
@@ -104,16 +104,16 @@ def check(column: pd.Series, labels: pd.Index, are_ids: bool = False) -> None:
     distinct = _distinct(column)
     if not is_category(column) and (stray := _stray_words(column, distinct, are_ids)):
         raise ValueError(
-            f"Column {column.name!r} has {_messages.listing(stray)} in "
-            f"{_messages.rows(labels, column.isin(stray).to_numpy())}, which looks like a total or "
+            f"Column {column.name!r} has {messages.listing(stray)} in "
+            f"{messages.rows(labels, column.isin(stray).to_numpy())}, which looks like a total or "
             "a note and not like its other labels. Drop those rows; or if it is a label, make the "
             'column a category with astype("category").'
         )
     alike = [each for each in _classes(distinct, _likeness).values() if len(each) > 1]
     if alike:
-        _messages.warn(
+        messages.warn(
             f"Column {column.name!r} has labels that differ only by case, space or leading zeros, "
-            f"and they are kept apart: {_messages.listing(alike)}. If they mean one thing, spell "
+            f"and they are kept apart: {messages.listing(alike)}. If they mean one thing, spell "
             "them alike, as str.lower() may; if not, rename them.",
             UserWarning,
         )
@@ -166,9 +166,9 @@ def match(values: Any, known: Any, what: str | None = None) -> Array:
         pairs = [(distinct[at], known[found[at]]) for at in pending if found[at] >= 0]
         guessed = [pair for pair in pairs if all(isinstance(each, str | tuple) for each in pair)]
         if what and guessed and key is _likeness:
-            _messages.warn(
+            messages.warn(
                 f"{what} has labels that differ from known ones only by case, space or leading "
-                f"zeros, and they are taken as those: {_messages.listing(guessed)}. Spell them "
+                f"zeros, and they are taken as those: {messages.listing(guessed)}. Spell them "
                 "alike, or rename them if they are others.",
                 UserWarning,
             )

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .. import _messages
+from .._support import messages
 from .columns import is_category, plain
 
 _YEARS = 1600, 2200  # that a packed whole number may begin with
@@ -101,8 +101,8 @@ def _require_dates(dates: pd.Series, column: pd.Series, labels: pd.Index) -> pd.
     bad = dates.isna().to_numpy()
     if bad.any():
         raise ValueError(
-            f"The times in {column.name!r} are not dates in {_messages.rows(labels, bad)} "
-            f"({_messages.listing(column[bad])}). Correct them."
+            f"The times in {column.name!r} are not dates in {messages.rows(labels, bad)} "
+            f"({messages.listing(column[bad])}). Correct them."
         )
     return dates.set_axis(column.index).rename(column.name)
 
@@ -119,8 +119,8 @@ def _from_text(
         odd = ~text.str.fullmatch(_ISO.pattern).to_numpy(bool)
         raise ValueError(
             f"The times in {column.name!r} are dates in text whose day and month could swap, or "
-            f"that cannot be read: {_messages.listing(text[odd].unique())} in "
-            f"{_messages.rows(labels, odd)}. Convert them with pandas.to_datetime(..., format=...)."
+            f"that cannot be read: {messages.listing(text[odd].unique())} in "
+            f"{messages.rows(labels, odd)}. Convert them with pandas.to_datetime(..., format=...)."
         )
     as_numbers = pd.to_numeric(text, errors="coerce")
     return text if as_numbers.hasnans else as_numbers, None

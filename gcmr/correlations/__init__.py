@@ -1,7 +1,7 @@
 """Correlations of the latent normal variables within a group."""
 
-from .._namespace import publish
-from .._transforms import Parameter
+from .._support.namespace import publish
+from .._support.transforms import Parameter
 from ._areal import CAR
 from ._base import Correlation
 from ._clustered import Exchangeable, Independence, Unstructured

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
-from .. import _messages
+from .._support import messages
+from .._support.transforms import Bounded, Parameter
+from .._support.types import Array
 from .._tables import frames, labelled, levels
-from .._transforms import Bounded, Parameter
-from .._typing import Array
 from ._base import Correlation
 from ._layout import Layout, ids_key
 from ._linear import symmetric_entries
@@ -133,7 +133,7 @@ class CAR(Correlation):
             ids = levels.as_index(self._ids)
             if 0 not in ids or not ids.isin(range(len(layout.in_subset))).all():
                 raise ValueError(
-                    f"The adjacency's ids ({_messages.listing(ids)}) are not row numbers counted "
+                    f"The adjacency's ids ({messages.listing(ids)}) are not row numbers counted "
                     "from 0. Name their column with region=."
                 )
             return ids.get_indexer(layout.positions)
@@ -150,7 +150,7 @@ class CAR(Correlation):
                 return pd.RangeIndex(first, first + size)
         raise ValueError(
             f"The adjacency has {size} unlabelled regions, but column {self.region!r} has "
-            f"{len(seen)} ({_messages.listing(seen)}). Give a matrix of the right size, or label "
+            f"{len(seen)} ({messages.listing(seen)}). Give a matrix of the right size, or label "
             "it as a DataFrame."
         )
 
@@ -174,8 +174,8 @@ class CAR(Correlation):
         if unknown.any():
             raise ValueError(
                 f"{self._source} has regions that the adjacency does not know: "
-                f"{_messages.listing(pd.unique(values[unknown]))}, in "
-                f"{_messages.rows(layout.labels, unknown)}. Correct the ids, or add the regions "
+                f"{messages.listing(pd.unique(values[unknown]))}, in "
+                f"{messages.rows(layout.labels, unknown)}. Correct the ids, or add the regions "
                 "(an edge table pairs a region that has no neighbours with itself)."
             )
         return regions
@@ -196,7 +196,7 @@ class CAR(Correlation):
         if repeated.any():
             raise ValueError(
                 f"{self._source} repeats a region within a group in "
-                f"{_messages.rows(layout.labels, repeated)}. Add up those rows, or name their "
+                f"{messages.rows(layout.labels, repeated)}. Add up those rows, or name their "
                 "strata with groups=."
             )
         return _Areal(layout, self._entries, regions)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support.transforms import Block, Bounded, Parameter
+from .._support.types import Array
 from .._tables.privacy import holds_rows
-from .._transforms import Block, Bounded, Parameter
-from .._typing import Array
 from ._layout import Layout
 from ._structure import Pullback, Structure, numerical_pullback, scatter, submatrices
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._gaussian.chain import Chain
 from .._gaussian.form import Form, FormBar
-from .._transforms import COMPLEX_STEP, complex_steps
-from .._typing import Array
+from .._support.transforms import COMPLEX_STEP, complex_steps
+from .._support.types import Array
 from ._layout import arrange
 from ._structure import ROWS_PER_PIECE, Piece, Pullback, Structure, set_diagonal
 

@@ -5,8 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
-from .._transforms import Bounded, CorrelationMatrix, Parameter
-from .._typing import Array
+from .._support.transforms import Bounded, CorrelationMatrix, Parameter
+from .._support.types import Array
 from ._base import Correlation
 from ._chain import ChainStructure
 from ._layout import Layout, arrange

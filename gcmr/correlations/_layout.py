@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _messages
-from .._resources import GIB
+from .._support import messages
+from .._support.resources import GIB
+from .._support.types import Array
 from .._tables import levels
-from .._typing import Array
 
 _DENSE_COPIES = 16  # matrices alive at the peak of a gradient, with room to spare
 
@@ -49,8 +49,8 @@ class Layout:
             found = levels.match(own, ids, what)
             if (found < 0).any():
                 raise ValueError(
-                    f"{what} lacks the labels {_messages.listing(pd.unique(own[found < 0]))}, of "
-                    f"{_messages.rows(self.labels, found < 0)}. Correct them, or add those rows."
+                    f"{what} lacks the labels {messages.listing(pd.unique(own[found < 0]))}, of "
+                    f"{messages.rows(self.labels, found < 0)}. Correct them, or add those rows."
                 )
             return found
         if length == len(self.in_subset):
@@ -75,7 +75,7 @@ class Layout:
         if missing.any():
             raise ValueError(
                 f"The correlation's column {name!r} is missing in "
-                f"{_messages.rows(self.labels, missing)}. Fill it in, or drop those rows."
+                f"{messages.rows(self.labels, missing)}. Fill it in, or drop those rows."
             )
         return values
 

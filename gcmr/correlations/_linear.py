@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .. import _messages
+from .._support import messages
+from .._support.transforms import Block, Bounded, Parameter
+from .._support.types import Array
 from .._tables import labelled
-from .._transforms import Block, Bounded, Parameter
-from .._typing import Array
 from ._base import Correlation
 from ._layout import Layout
 from ._structure import Pullback, Structure, set_diagonal
@@ -35,12 +35,12 @@ def symmetric_entries(matrix: Any, what: str, ids: Any = None) -> tuple[Array, A
     if len(rows):
         pairs = list(zip(ids[rows].tolist(), ids[columns].tolist(), strict=True))
         raise ValueError(
-            f"{what} is not symmetric: see entries {_messages.listing(pairs)}. Make each link "
+            f"{what} is not symmetric: see entries {messages.listing(pairs)}. Make each link "
             "mutual, and do not standardise the rows."
         )
     if entries.diagonal().any():
         raise ValueError(
-            f"{what} has a non-zero diagonal at {_messages.listing(ids[entries.diagonal() != 0])}. "
+            f"{what} has a non-zero diagonal at {messages.listing(ids[entries.diagonal() != 0])}. "
             "Set the diagonal to zero."
         )
     entries = entries.tocoo()

@@ -9,10 +9,10 @@ from itertools import product
 
 import numpy as np
 
-from .._messages import require_count
-from .._statespace import arma_autocorrelations
-from .._transforms import Block, Bounded, LagPolynomial, Parameter
-from .._typing import Array
+from .._kernels._statespace import arma_autocorrelations
+from .._support.messages import require_count
+from .._support.transforms import Block, Bounded, LagPolynomial, Parameter
+from .._support.types import Array
 from ._base import Correlation
 from ._chain import ChainStructure
 from ._clustered import Independence

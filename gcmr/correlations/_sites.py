@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from .. import _messages
-from .._typing import Array
+from .._support import messages
+from .._support.types import Array
 from ._layout import Layout
 
 EARTH_RADIUS_KM = 6371.0088  # the IUGG's mean radius
@@ -40,7 +40,7 @@ def _numbers(values: Array, name: Any, labels: pd.Index) -> Array:
     if not np.isfinite(numbers).all():
         raise ValueError(
             f"The coordinate {name!r} is missing or not a finite number in "
-            f"{_messages.rows(labels, ~np.isfinite(numbers))}. Fill it in, or drop those rows."
+            f"{messages.rows(labels, ~np.isfinite(numbers))}. Fill it in, or drop those rows."
         )
     return numbers
 
@@ -54,7 +54,7 @@ def _on_sphere(coords: Array, names: list[Any], labels: pd.Index) -> Array:
         if np.any(abs(values) > end):
             raise ValueError(
                 f"The {kind} {name!r} is beyond {end} degrees in "
-                f"{_messages.rows(labels, abs(values) > end)}. Give (longitude, latitude) in that "
+                f"{messages.rows(labels, abs(values) > end)}. Give (longitude, latitude) in that "
                 'order, or use metric="euclidean" for projected coordinates.'
             )
     east, north = np.radians(coords.T)
@@ -136,7 +136,7 @@ class DistanceMatrix:
         if faults.any():
             raise ValueError(
                 "distances must be finite, symmetric and not negative, with a zero diagonal; see "
-                f"{_messages.rows(layout.labels, faults.any(axis=1))}."
+                f"{messages.rows(layout.labels, faults.any(axis=1))}."
             )
         self.codes = (self.matrix == 0).argmax(axis=1)
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .. import _messages
+from .._support import messages
+from .._support.transforms import Block, Bounded, Parameter
+from .._support.types import Array
 from .._tables import frames, labelled, times
-from .._transforms import Block, Bounded, Parameter
-from .._typing import Array
 from ._base import Correlation
 from ._layout import Layout
 from ._sites import DistanceMatrix, Sites, longitude_first
@@ -42,12 +42,12 @@ class _Isotropic(Correlation):
                 f"nugget={nugget!r} must be True or False. To hold it at a value, give nugget=True "
                 'and fit(fixed={"corr.nugget": value}).'
             )
-        _messages.require_choice("metric", metric, ("euclidean", "haversine"))
+        messages.require_choice("metric", metric, ("euclidean", "haversine"))
         if neighbors is not None and distances is not None:
             raise ValueError("neighbors= needs coords to search; it cannot use distances=.")
         self.nugget, self.metric = bool(nugget), metric
         self.neighbors = (
-            None if neighbors is None else _messages.require_count("neighbors", neighbors)
+            None if neighbors is None else messages.require_count("neighbors", neighbors)
         )
         self.coords: Any = None
         self.distances = None
@@ -119,7 +119,7 @@ class _Isotropic(Correlation):
         repeated = layout.repeats(codes)
         if repeated.any() and not self.nugget:
             raise ValueError(
-                f"A site repeats within a group in {_messages.rows(layout.labels, repeated)}, and "
+                f"A site repeats within a group in {messages.rows(layout.labels, repeated)}, and "
                 "those rows would be perfectly correlated. Give the correlation nugget=True, or "
                 "separate them with groups=."
             )

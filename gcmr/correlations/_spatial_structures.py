@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._transforms import Block
-from .._typing import Array
+from .._support.transforms import Block
+from .._support.types import Array
 from ._chain import ChainStructure
 from ._layout import Layout, arrange
 from ._sites import DistanceMatrix, Sites

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._gaussian.blocks import Blocks
 from .._gaussian.form import Form, FormBar
-from .._transforms import Block
-from .._typing import Array
+from .._support.transforms import Block
+from .._support.types import Array
 from ._layout import Layout, arrange, scramble
 
 Pullback = Callable[[Array], Array]  # from the adjoint of some matrices to that of the parameters

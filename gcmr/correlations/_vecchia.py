@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._typing import Array
+from .._support.types import Array
 
 _CLUSTER = 32
 _OPENING = 64  # so many first sites form one exact block

@@ -4,7 +4,7 @@ from importlib import resources as _resources
 
 import pandas as _pd
 
-from .._messages import require_choice as _require_choice
+from .._support.messages import require_choice as _require_choice
 
 __all__ = ["available", "load"]
 

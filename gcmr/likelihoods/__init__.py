@@ -1,6 +1,6 @@
 """Options for the likelihood methods that take any. The rest are chosen by name."""
 
-from .._namespace import publish
+from .._support.namespace import publish
 from ._pairwise import Pairwise
 
 __all__ = ["Pairwise"]

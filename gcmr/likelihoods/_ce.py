@@ -6,7 +6,7 @@ from .._gaussian.ep import LogProbability
 from .._gaussian.form import BASE, Form
 from .._gaussian.ghk import Stream, log_mean_exp
 from .._gaussian.intervals import quantile, quantile_slopes
-from .._typing import Array
+from .._support.types import Array
 from ..correlations._structure import Piece
 from ._dt import DistributionalTransform
 from ._guided import Pilot

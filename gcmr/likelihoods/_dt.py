@@ -4,7 +4,7 @@ import numpy as np
 
 from .._gaussian.form import Form
 from .._gaussian.intervals import quantile
-from .._typing import Array
+from .._support.types import Array
 from ..correlations._structure import Piece
 from ._method import Estimator, Method, Warm, at_medians
 from ._predictive import predictive_logs

@@ -1,9 +1,9 @@
 """Expectation propagation alone: deterministic, and close to the likelihood."""
 
-from .. import _ep
 from .._gaussian import ep
 from .._gaussian.form import Form
-from .._typing import Array
+from .._kernels import _ep
+from .._support.types import Array
 from ..correlations._structure import Piece
 from ._method import Estimator, Method, Warm
 from ._predictive import predictive_logs

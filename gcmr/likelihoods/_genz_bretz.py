@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import _ep
-from .._typing import Array
+from .._kernels import _ep
+from .._support.types import Array
 from ..correlations._structure import BlockPiece, Piece
 from ._plain import Plain
 

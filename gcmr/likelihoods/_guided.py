@@ -6,7 +6,7 @@ from .._gaussian.ep import LogProbability
 from .._gaussian.form import Form
 from .._gaussian.ghk import Sampler, Stream
 from .._gaussian.intervals import one_factor
-from .._typing import Array
+from .._support.types import Array
 from ..correlations._structure import Piece
 from ._ep import ExpectationPropagation
 from ._method import Estimator, Method, Warm

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import _ep
 from .._gaussian.ep import LogProbability, lone_sites, warm_fit
 from .._gaussian.form import Form, Posterior
 from .._gaussian.ghk import Stream
 from .._gaussian.intervals import quantile, quantile_slopes
-from .._resources import serial_blas, workers
-from .._typing import Array
+from .._kernels import _ep
+from .._support.resources import serial_blas, workers
+from .._support.types import Array
 from ..correlations._structure import Piece, Structure
 
 _BLAS_THREADS_FROM = 1000  # the size of matrix at which BLAS's threads beat ours

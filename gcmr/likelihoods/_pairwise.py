@@ -7,9 +7,9 @@ import numpy as np
 
 from .._gaussian.ghk import Stream
 from .._gaussian.intervals import one_factor
-from .._messages import require_count
-from .._resources import serial_blas, workers
-from .._typing import Array
+from .._support.messages import require_count
+from .._support.resources import serial_blas, workers
+from .._support.types import Array
 from ..correlations._structure import Piece, Structure, in_batches
 from ..exceptions import DomainError
 from ._method import Method, Ratio, Warm, divide_by_masses

@@ -13,8 +13,8 @@ from .._gaussian.ep import fit_sites, lone_sites
 from .._gaussian.form import Form
 from .._gaussian.ghk import Sampler, Stream
 from .._gaussian.intervals import log_mass, log_phi
-from .._resources import serial_blas, workers
-from .._typing import Array
+from .._support.resources import serial_blas, workers
+from .._support.types import Array
 from ..correlations._structure import BlockPiece, Structure, in_batches
 
 _WINDOW = 12

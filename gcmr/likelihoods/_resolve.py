@@ -2,7 +2,7 @@
 
 from .._gaussian.ghk import Stream
 from .._gaussian.lattice import whole_draws
-from .._messages import require_choice
+from .._support.messages import require_choice
 from ..correlations._structure import Structure
 from ._ce import ContinuousExtension
 from ._dt import DistributionalTransform

@@ -1,6 +1,6 @@
 """Marginal distributions: what one response looks like given its covariates."""
 
-from .._namespace import publish
+from .._support.namespace import publish
 from ._base import Marginal
 from ._categorical import BetaBinomial, Binomial, Ordinal
 from ._continuous import Beta, Gamma, Gaussian, Weibull

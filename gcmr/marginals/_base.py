@@ -12,10 +12,10 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod.families import links
 
-from .. import _messages
 from .._gaussian.intervals import score_from_logs
-from .._transforms import Block
-from .._typing import Array
+from .._support import messages
+from .._support.transforms import Block
+from .._support.types import Array
 from ._links import link_name, portable_link, resolve_link
 from ._rows import Predictors, Response
 
@@ -110,7 +110,7 @@ class Marginal:
         low, high = self.support
         if response.levels is not None and not self._takes_labels:
             raise ValueError(
-                f"The response {name!r} holds labels ({_messages.listing(response.levels)}), but "
+                f"The response {name!r} holds labels ({messages.listing(response.levels)}), but "
                 f"{self._title} needs numbers. Convert it, or use Binomial or Ordinal."
             )
         if response.trials is not None and not self._takes_trials:
@@ -132,7 +132,7 @@ class Marginal:
             needs = "whole numbers from {:g} to {:g}" if self.discrete else "{:g} < y < {:g}"
             raise ValueError(
                 f"The response {name!r} is outside the support of {self._title} in "
-                f"{_messages.rows(labels, outside)} ({_messages.listing(y[outside])}): it needs "
+                f"{messages.rows(labels, outside)} ({messages.listing(y[outside])}): it needs "
                 f"{needs.format(low, high)}. {self._remedy()}"
             )
         return response

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from .. import _messages
-from .._gamma import log_beta_kernel
 from .._gaussian.intervals import log_mass, log_phi, score_from_logs
-from .._transforms import Block, Increasing
-from .._typing import Array
+from .._kernels._gamma import log_beta_kernel
+from .._support import messages
+from .._support.transforms import Block, Increasing
+from .._support.types import Array
 from ..exceptions import NotApplicableError
 from ._base import DiscreteMarginal
 from ._links import log_sides, logit_slope
@@ -36,7 +36,7 @@ class _Successes(DiscreteMarginal):
         levels = response.levels
         if levels is not None and len(levels) > 2:
             raise ValueError(
-                f"The response {name!r} has {len(levels)} labels ({_messages.listing(levels)}), "
+                f"The response {name!r} has {len(levels)} labels ({messages.listing(levels)}), "
                 f"but {self._title} takes two. Merge them, or use Ordinal."
             )
         super()._prepare(response, labels)
@@ -48,7 +48,7 @@ class _Successes(DiscreteMarginal):
         ):
             if bad.any():
                 raise ValueError(
-                    f"The response {name!r} {fault} in {_messages.rows(labels, bad)}. "
+                    f"The response {name!r} {fault} in {messages.rows(labels, bad)}. "
                     f"{self._remedy()}"
                 )
         return response

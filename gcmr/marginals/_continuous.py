@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from .._gamma import log_beta_kernel, log_gamma_kernel
 from .._gaussian.intervals import log_phi, score_from_logs
-from .._typing import Array
+from .._kernels._gamma import log_beta_kernel, log_gamma_kernel
+from .._support.types import Array
 from ._base import Marginal, central
 from ._links import log_extreme_cdf, log_sides, log_slope, logit_slope
 from ._rows import Predictors

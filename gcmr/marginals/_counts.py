@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from .._gamma import log_beta_kernel, log_gamma_kernel
 from .._gaussian.intervals import log_phi, score_from_logs
-from .._messages import require_choice
-from .._typing import Array
+from .._kernels._gamma import log_beta_kernel, log_gamma_kernel
+from .._support.messages import require_choice
+from .._support.types import Array
 from ._base import DiscreteMarginal, central
 from ._links import link_name, log_slope
 from ._rows import Predictors

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import _ep
-from .._typing import Array
+from .._kernels import _ep
+from .._support.types import Array
 from ._base import Marginal
 from ._rows import Predictors, Response
 

@@ -7,8 +7,8 @@ from scipy import special
 from statsmodels.genmod.families import links
 
 from .._gaussian.intervals import log_phi
-from .._messages import require_choice
-from .._typing import Array
+from .._support.messages import require_choice
+from .._support.types import Array
 
 _BY_NAME = {
     "identity": links.Identity,

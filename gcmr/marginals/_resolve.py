@@ -4,7 +4,7 @@ from typing import Any
 
 from statsmodels.genmod import families
 
-from .._messages import require_choice, warn
+from .._support.messages import require_choice, warn
 from ._base import Marginal
 from ._categorical import BetaBinomial, Binomial, Ordinal
 from ._continuous import Beta, Gamma, Gaussian, Weibull

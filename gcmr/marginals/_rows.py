@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._support.types import Array
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .._gamma import (
+from .._gaussian.intervals import log_phi
+from .._kernels._gamma import (
     beta_series_slopes,
     log_beta_kernel,
     log_gamma_kernel,
     short_beta,
     stirling_error,
 )
-from .._gaussian.intervals import log_phi
-from .._typing import Array
+from .._support.types import Array
 
 _SERIES_FROM = 25.0
 _UNDERFLOW = 1e-250

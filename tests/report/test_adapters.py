@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from zoo import example
 
-from gcmr._inference.jobs import progress_bar
+from gcmr._support.jobs import progress_bar
 
 
 def test_stargazer_gives_a_fixed_parameter_no_stars():
@@ -34,7 +34,7 @@ def test_progress_is_shown_only_on_a_terminal(is_terminal, monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr("sys.stderr", stream)
-    monkeypatch.setattr("gcmr._inference.jobs._QUIET_SECONDS", 0)
+    monkeypatch.setattr("gcmr._support.jobs._QUIET_SECONDS", 0)
     with progress_bar(3, "Orders", True) as bar:
         bar.update(3)
     assert ("Orders" in stream.getvalue()) == is_terminal

@@ -1,0 +1,1 @@
+"""A fit as other packages want it."""

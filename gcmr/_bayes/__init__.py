@@ -1,0 +1,1 @@
+"""Markov chain methods: data cloning and the rank likelihood."""

@@ -1,0 +1,121 @@
+"""The modes of the correlation parameters with the marginal held, found cheaply."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import eigh
+
+from .._gaussian.ep import lone_sites
+from .._gaussian.ghk import Stream
+from .._kernels import _ep
+from .._support.transforms import check_all
+from .._support.types import Array
+from ..correlations._structure import Piece
+from ..exceptions import DomainError
+from ..likelihoods._method import Warm
+from .bfgs import Point, climb
+from .feasible import first_valid
+from .objective import Objective
+from .space import Space
+
+ROUGH, _SAME_HILL = 0.05, 8.0  # squared standard errors
+_MOST_ADJUSTED = 30  # parameters; each costs a pass
+_OUT_OF_REACH = 0.3  # log-likelihood a row; rival modes come with weak evidence, not such gaps
+_RIVAL = 2.5  # a mode this close in log-likelihood may overtake once the marginal moves too
+
+
+class Screen:
+    """A cheap objective in the correlation parameters alone."""
+
+    def __init__(self, objective: Objective, marginal_params: Array, held: Array) -> None:
+        self.method = objective.method.screen()
+        self.structure = objective.structure
+        self.space = Space(self.structure.blocks, objective.correlation_params(held))
+        self.objective = objective
+        self.marginal_params = marginal_params
+        self.marginal_held = held[: len(marginal_params)]
+        with np.errstate(all="ignore"):
+            self.latent = objective.latent_map(objective.predictors(marginal_params))
+            self.bounds = self.latent.bounds
+        self.sites = lone_sites(self.bounds)
+
+    @np.errstate(all="ignore")
+    def __call__(self, x: Array, gradient: bool = True) -> tuple[float, Array]:
+        params = self.space.natural(x)
+        check_all(self.structure.blocks, params)
+        ratio = self.method.evaluate(self.bounds, params, gradient, Warm())
+        if not np.isfinite(ratio.terms.sum() + ratio.params_bar.sum()):
+            raise DomainError("The likelihood overflows at these parameters.")
+        return ratio.terms.sum(), self.space.pull(x, ratio.params_bar)
+
+    def value(self, x: Array) -> float:
+        return self(x, gradient=False)[0]
+
+    def modes(self, max_iterations: int) -> list[Point]:
+        """Distinct local maxima that are nearly as good as the best, best first."""
+        valid, errors = [], []
+        for params in self.structure.starts:
+            try:
+                valid.append(first_valid(self, self.structure.blocks, params))
+            except DomainError as error:
+                errors.append(error)
+        if not valid:
+            raise DomainError(
+                f"No valid starting values were found. {errors[0]} Check fixed=, or give the "
+                "correlation a nugget."
+            )
+        valid.sort(key=lambda pair: -pair[0])
+        tops: list[Point] = []
+        for value, x in valid[: self.structure.n_searches]:
+            if not tops or value > tops[0].value - _OUT_OF_REACH * max(self.bounds.shape[1], 100):
+                tops += self._new_top(x, tops, max_iterations)
+        tops.sort(key=lambda top: -top.value)
+        return [top for top in tops if top.value > tops[0].value - _RIVAL]
+
+    def _new_top(self, x: Array, known: list[Point], max_iterations: int) -> list[Point]:
+        """The mode above x, unless the way there leads to a known one."""
+
+        def is_known(at: Array) -> bool:
+            return any((at - top.x) @ top.curvature @ (at - top.x) < _SAME_HILL for top in known)
+
+        # A row tells of the correlation in proportion to the square of its site's strength.
+        strength = 0.4 * np.sum(self.sites[0] ** 2) * np.mean(self.method.row_weights)
+        guess = (strength + 1) * np.eye(len(x))
+        # Staying off the boundary leaves the real objective a slope to follow.
+        limits = np.where(np.isfinite(self.space.limits), np.maximum(4, abs(x)), np.inf)
+        curvature = known[0].curvature if known else guess
+        top = climb(self, x, curvature, limits, ROUGH, min(max_iterations, 30), is_known)
+        if top.walls:
+            top = replace(top, x=0.5 * (x + top.x), curvature=guess)
+        return [] if is_known(top.x) else [top]
+
+    @np.errstate(all="ignore")
+    def adjusted(self, curvature: Array, params: Array) -> Array:
+        """The marginal's curvature with the Gauss-Newton term of the correlation, -S' H S.
+
+        S is the slope of the sites' means. Without this, BFGS must learn from scratch that a strong
+        correlation leaves far less information about a level or a trend.
+        """
+        objective = self.objective
+        curvature = curvature * np.mean(self.method.row_weights)
+        if not 0 < len(curvature) <= _MOST_ADJUSTED or not self.method.pieces:
+            return curvature
+        _, at_lower, at_upper, mean, _ = _ep.truncated(*self.bounds)
+        by_ends = np.nan_to_num(np.stack([at_lower, -at_upper]) * (mean - self.bounds))
+        by_ends[0] += self.bounds[0] == self.bounds[1]
+        slopes = objective.latent_map.slopes(self.latent, 0.0, by_ends)
+        space = Space(objective.independent().blocks, self.marginal_held)
+        rows = objective.regression.chain_rule(
+            self.marginal_params, objective.design.covariates, slopes, True
+        )
+        rows = rows @ space.jacobian(space.free(self.marginal_params))
+
+        def coupled(piece: Piece, stream: Stream) -> Array:
+            posterior = piece.at(params)[0].absorb(np.take(self.sites, piece.rows, axis=1))
+            own = rows[piece.rows].T
+            return piece.sign * own @ np.array([posterior.couple(0 * row, row)[1] for row in own]).T
+
+        ratios, axes = eigh(
+            curvature - sum(self.method.each_piece(coupled)), curvature, check_finite=False
+        )
+        return (curvature @ axes * np.clip(ratios, 0.02, 50)) @ (curvature @ axes).T

@@ -1,0 +1,57 @@
+"""An objective seen in free coordinates: what the optimiser climbs."""
+
+import numpy as np
+
+from .._support.types import Array
+from ..likelihoods._method import LoneSites, Warm
+from .bfgs import Point, climb
+from .objective import Objective
+from .space import Space
+
+SITE_TOLERANCE = 1e-7
+
+
+class Surface:
+    """``barrier`` times log det Omega is added, to keep the matrix positive definite."""
+
+    def __init__(
+        self, objective: Objective, space: Space, warm: Warm | None = None, barrier: float = 0.0
+    ) -> None:
+        self.objective = objective
+        self.space = space
+        self.barrier = barrier
+        self.warm = warm or Warm(SITE_TOLERANCE)
+        self.latest: tuple[Array, tuple[float, Array]] | None = None
+
+    def in_parameters(self, x: Array) -> tuple[float, Array]:
+        """The value, and the gradient in the natural parameters."""
+        if self.latest is None or not np.array_equal(x, self.latest[0]):
+            self.latest = x.copy(), self._evaluate(x)
+        return self.latest[1]
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        params = self.space.natural(x)
+        value, gradient = self.objective.evaluate(params, self.warm)
+        if self.barrier:
+            # The log copula density at zero is -log det Omega / 2.
+            method = self.objective.method
+            own = self.objective.correlation_params(params)
+            zeros = np.zeros((2, len(self.objective.design)))
+            at_zero = LoneSites(method.structure, method.stream).evaluate(
+                zeros, own, True, self.warm
+            )
+            value -= 2 * self.barrier * at_zero.terms.sum()
+            gradient[len(gradient) - len(own) :] -= 2 * self.barrier * at_zero.params_bar
+        return value, gradient
+
+    @np.errstate(all="ignore")
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        value, gradient = self.in_parameters(x)
+        return value, self.space.pull(x, gradient)
+
+    def value(self, x: Array) -> float:
+        """Without the barrier."""
+        return self.objective.evaluate(self.space.natural(x), self.warm, gradient=False)[0]
+
+    def climb(self, x: Array, curvature: Array, tolerance: float, max_iterations: int) -> Point:
+        return climb(self, x, curvature, self.space.limits, tolerance, max_iterations)

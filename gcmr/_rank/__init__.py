@@ -1,1 +1,0 @@
-"""A Gaussian copula with unknown marginals, by the extended rank likelihood."""

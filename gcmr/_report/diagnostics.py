@@ -1,0 +1,175 @@
+"""The four panels of ``plot_diagnostics``."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from .._support.types import Array
+from ..correlations._layout import lag_slots
+from ..correlations._structure import Structure
+from .plots import draw_map, map_of
+
+_BAND = {"color": "0.85", "zorder": 0, "linewidth": 0}
+_MOST_PAIRED = 1500  # rows of a group that a variogram uses
+
+
+def _dots(ax: Any, x: Array, y: Array) -> None:
+    ax.scatter(
+        x, y, s=np.clip(4000 / len(x), 2, 16), alpha=0.7, linewidths=0, rasterized=len(x) > 5000
+    )
+
+
+def _against(ax: Any, x: Array, residuals: Array, xlabel: str, title: str) -> None:
+    _dots(ax, x, residuals)
+    ax.axhline(0, color="0.4", linewidth=0.8)
+    ax.set(xlabel=xlabel, ylabel="Quantile residual", title=title)
+
+
+def _quantile_plot(ax: Any, values: Array, title: str) -> None:
+    ranks, n = np.arange(1, len(values) + 1), len(values)
+    expected = special.ndtri((ranks - 0.5) / n)
+    some = np.unique(
+        np.searchsorted((ranks - 0.5) / n, special.ndtr(np.linspace(-6, 6, 400))).clip(0, n - 1)
+    )
+    low, high = (
+        special.ndtri(stats.beta.ppf(q, ranks[some], n + 1 - ranks[some])) for q in (0.025, 0.975)
+    )
+    ax.fill_between(expected[some], low, high, label="95% pointwise band", **_BAND)
+    ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
+    _dots(ax, expected, np.sort(values))
+    ax.set(xlabel="Normal quantile", ylabel="Observed quantile", title=title)
+    ax.legend(loc="upper left", frameon=False)
+
+
+def _autocorrelations(steps: Array, groups: Array, residuals: Array, lags: int) -> Array:
+    """At true lags: gaps and the joins between groups hold zeros."""
+    from statsmodels.tsa.stattools import acovf
+
+    order, slots = lag_slots(steps, groups, lags, least_gap=1)
+    series = np.bincount(slots, (residuals - residuals.mean())[order], lags + 2)
+    covariances = acovf(series, demean=False, nlag=lags)
+    return covariances / covariances[0]
+
+
+def _series_panels(axes: Any, structure: Structure, residuals: Array) -> None:
+    from statsmodels.tsa.stattools import levinson_durbin
+
+    layout = structure.layout
+    places = getattr(structure, "places", layout.time)
+    is_grid = np.all(places % 1 == 0) and np.ptp(places) < 5 * len(places)
+    steps = places if is_grid else np.argsort(np.lexsort([places, layout.groups]))
+    lags = int(max(1, min(10 * np.log10(len(steps)), np.bincount(layout.groups).max() // 2)))
+    acf = _autocorrelations(steps, layout.groups, residuals, lags)
+    pacf = levinson_durbin(acf, lags, isacov=True)[2]
+    for ax, values, title in zip(
+        axes, (acf, pacf), ("Autocorrelation", "Partial autocorrelation"), strict=True
+    ):
+        ax.axhspan(*1.96 / np.sqrt(len(steps)) * np.array([-1, 1]), **_BAND)
+        ax.stem(np.arange(1, lags + 1), values[1:], basefmt="k-")
+        reach = max(0.3, 1.15 * abs(values[1:]).max())
+        ax.set(xlabel="Lag", title=f"{title} of residuals", ylim=(-reach, reach))
+        ax.locator_params(axis="x", integer=True)
+
+
+def _semivariances(ax: Any, separation: Array, halves: Array, xlabel: str) -> None:
+    bins = (
+        separation
+        if len(np.unique(separation)) <= 15
+        else np.floor(12 * separation / (1.001 * separation.max()))
+    )
+    table = (
+        pd.DataFrame({"x": separation, "y": halves})
+        .groupby(bins)
+        .agg(x=("x", "mean"), y=("y", "mean"))
+    )
+    ax.plot(table["x"], table["y"], "o-")
+    ax.axhline(1, color="0.4", linestyle="--", label="Expected")
+    ax.set(
+        xlabel=xlabel,
+        ylabel="Semivariance",
+        title="Variogram of residuals",
+        ylim=(0, max(1.6, 1.1 * table["y"].max())),
+    )
+    ax.legend(loc="lower right", frameon=False)
+
+
+def _space_panels(axes: Any, structure: Structure, residuals: Array) -> None:
+    pairs, lengths = [], []
+    for rows in list(pd.Series(residuals).groupby(structure.layout.groups).indices.values())[:200]:
+        rows = rows[:: 1 + len(rows) // _MOST_PAIRED]
+        upper = np.triu_indices(len(rows), 1)
+        pairs.append(rows[np.array(upper)])
+        lengths.append(structure.separation(rows)[upper])
+    first, second = np.hstack(pairs)
+    length = np.concatenate(lengths)
+    finite = length[np.isfinite(length)]
+    near = length <= max(0.5 * finite.max(), np.quantile(finite, 0.3))
+    halves = 0.5 * (residuals[first] - residuals[second]) ** 2
+    located = map_of(structure)
+    _semivariances(axes[0], length[near], halves[near], structure.separation_name)
+    if located:
+        reach = abs(residuals).max()
+        style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+        draw_map(axes[1], *located, residuals, "Quantile residual", **style)
+        axes[1].set_title("Map of residuals")
+        return
+    closest = length <= np.quantile(
+        length, min(2 * len(residuals) / len(length), 1), method="lower"
+    )
+    _against(
+        axes[1],
+        residuals[first[closest]],
+        residuals[second[closest]],
+        "Residual of a close neighbour",
+        "Residuals of neighbours",
+    )
+
+
+def _cluster_panels(axes: Any, structure: Structure, residuals: Array) -> None:
+    earlier = structure.earlier(1)[:, 0] if structure.names else _previous_in_group(structure)
+    paired = earlier >= 0
+    _against(
+        axes[0],
+        residuals[earlier[paired]],
+        residuals[paired],
+        "Residual of the closest earlier row",
+        "Residuals within groups",
+    )
+    if paired.sum() > 2:
+        correlation = np.corrcoef(residuals[earlier[paired]], residuals[paired])[0, 1]
+        axes[0].set_title(f"Residuals within groups (correlation {correlation:.2f})")
+    groups = structure.layout.groups
+    if groups.max() < 4:
+        _against(axes[1], np.arange(len(residuals)), residuals, "Row", "Residuals in row order")
+    else:
+        _quantile_plot(
+            axes[1],
+            np.bincount(groups, residuals) / np.sqrt(np.bincount(groups)),
+            "Standardised group means",
+        )
+
+
+def _previous_in_group(structure: Structure) -> Array:
+    order = np.lexsort([structure.layout.time, structure.layout.groups])
+    previous = pd.Series(order, order).groupby(structure.layout.groups[order]).shift(fill_value=-1)
+    return previous.sort_index().to_numpy()
+
+
+def plot_diagnostics(
+    structure: Structure, residuals: Array, fitted: Array, fig: Any, figsize: Any
+) -> Any:
+    import matplotlib.pyplot as plt
+
+    figure = fig or plt.figure(figsize=figsize or (10, 8), layout="constrained")
+    top, bottom = figure.subplots(2, 2)
+    _quantile_plot(top[0], residuals, "Normal Q-Q plot of residuals")
+    _against(top[1], fitted, residuals, "Fitted value", "Residuals against fitted values")
+    are_short = (
+        structure.layout.groups.max() > 0 and np.bincount(structure.layout.groups).max() < 20
+    )
+    display = "clusters" if structure.display == "series" and are_short else structure.display
+    panels = {"series": _series_panels, "space": _space_panels, "clusters": _cluster_panels}
+    panels[display](bottom, structure, residuals)
+    return figure

@@ -1,0 +1,203 @@
+"""Choosing among models."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._fitting import run
+from .._fitting.estimate import Estimate, estimate
+from .._fitting.fit import Fit, fit_of
+from .._fitting.specification import Specification
+from .._inference import ratios
+from .._inference.nesting import why_not_nested
+from .._storage.records import StoredAttributes
+from .._support import messages
+from .._support.jobs import own_threads, run_jobs
+from ..correlations import ARMA
+from ..exceptions import ConvergenceWarning, DomainError, NotApplicableError
+from ..model import GCMR
+from ..results import GCMRResults
+
+
+def compare(*results: GCMRResults, names: list[str] | None = None) -> pd.DataFrame:
+    """Set fits to the same rows side by side.
+
+    Parameters
+    ----------
+    *results : GCMRResults
+        Two or more fits. A surrogate or composite likelihood may not be mixed with another kind.
+    names : list of str, optional
+        Labels for the fits.
+
+    Returns
+    -------
+    DataFrame
+        For each fit, ``llf``, ``n_params``, ``aic``, ``aicc`` and ``bic``. Where a fit and the one
+        before it are nested, ``lr_statistic``, ``df`` and ``pvalue`` test one against the other.
+        Pairwise fits have ``clic`` instead, and no tests.
+    """
+    fits = list(map(fit_of, results))
+    if len(fits) < 2 or (names is not None and len(names) != len(fits)):
+        raise ValueError("compare takes two or more fits, and if any names then one for each.")
+    rows = [
+        {
+            "llf": fit.estimate.llf,
+            "n_params": int(fit.estimate.is_free.sum()),
+            **ratios.criteria(fit),
+        }
+        for fit in fits
+    ]
+    for row, pair in zip(rows[1:], pairwise(fits), strict=True):
+        ratios.require_comparable(*pair)
+        smaller, larger = sorted(pair, key=lambda fit: fit.estimate.is_free.sum())
+        if "aic" in row:
+            has_test = (
+                larger.estimate.is_free.sum() > smaller.estimate.is_free.sum()
+                and not why_not_nested(larger, smaller)
+            )
+            statistic, pvalue, df = (
+                ratios.nested_test(larger, smaller) if has_test else [np.nan] * 3
+            )
+            row.update(lr_statistic=statistic, df=df, pvalue=pvalue)
+    for index, fit in enumerate(fits):
+        if not fit.estimate.converged:
+            messages.warn(
+                f"Fit {index + 1} did not converge, so its figures are not those of a maximum.",
+                ConvergenceWarning,
+            )
+    return pd.DataFrame(rows, names or [f"model {number + 1}" for number in range(len(fits))])
+
+
+@dataclass(frozen=True)
+class OrderSelection(StoredAttributes):
+    """The ARMA orders that were tried, and the best.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By (p, q): ``llf``, the criteria, ``converged`` and ``on_boundary``.
+    order : tuple of int
+        The (p, q) with the least criterion among the fits that converged.
+    best : GCMRResults
+        Its fit.
+    """
+
+    table: pd.DataFrame
+    order: tuple[int, int]
+    best: GCMRResults
+
+    def __repr__(self) -> str:
+        return f"Best order: ARMA{self.order}\n{self.table.round(3)}"
+
+
+def _fit_order(specification: Specification, job: tuple[tuple[int, int], Any]) -> Estimate | None:
+    objective = replace(specification, correlation=ARMA(*job[0])).objective()
+    try:
+        return estimate(
+            objective,
+            np.full(len(objective.names), np.nan),
+            job[1],
+            may_add_draws=specification.options.n_draws is None,
+        )
+    except DomainError:
+        return None
+
+
+def _fit_orders(
+    specification: Specification, orders: list[tuple[int, int]], n_jobs: int | None, progress: bool
+) -> dict[tuple[int, int], Estimate | None]:
+    threads = own_threads(n_jobs, specification.objective().method.stream.n_threads)
+    fit_order = partial(
+        _fit_order,
+        replace(specification, options=replace(specification.options, n_threads=threads)),
+    )
+    found = dict(
+        zip(
+            orders,
+            run_jobs(fit_order, [(order, None) for order in orders], n_jobs, "Orders", progress),
+            strict=True,
+        )
+    )
+    # A model is at least as likely as those within it. If not, it stopped at a lesser mode.
+    for p, q in orders:
+        for inner, from_end in ((p - 1, q), q), ((p, q - 1), 0):
+            small, large = found.get(inner), found[p, q]
+            if small and (not large or large.llf < small.llf - 0.01):
+                start = np.insert(small.params, len(small.params) - from_end, 0.0)
+                found[p, q] = fit_order(((p, q), start)) or large
+    return found
+
+
+def select_arma_order(
+    formula: str,
+    data: Any,
+    max_ar: int = 3,
+    max_ma: int = 3,
+    criterion: str = "aicc",
+    *,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    **keywords: Any,
+) -> OrderSelection:
+    """Fit every ARMA correlation up to the given orders, and choose one.
+
+    Parameters
+    ----------
+    formula, data
+        As for :func:`gcmr.gcmr`.
+    max_ar, max_ma : int, default 3
+        The largest orders.
+    criterion : {"aicc", "aic", "bic"}
+        What to minimise.
+    n_jobs, progress
+        As for :meth:`GCMRResults.bootstrap`.
+    **keywords
+        The other keywords of :func:`gcmr.gcmr`, ``marginal`` among them.
+
+    Returns
+    -------
+    OrderSelection
+    """
+    messages.require_choice("criterion", criterion, ("aicc", "aic", "bic"))
+    widest = ARMA(
+        messages.require_count("max_ar", max_ar, 0), messages.require_count("max_ma", max_ma, 0)
+    )
+    specification = GCMR.from_formula(formula, data, correlation=widest, **keywords)._specification
+    if specification.objective().method.kind == "composite":
+        raise NotApplicableError(
+            "Pairwise likelihoods have no AIC. Fit the orders with the same pairs, and use compare."
+        )
+    orders = list(product(range(max_ar + 1), range(max_ma + 1)))
+    fits: dict[tuple[int, int], Fit] = {
+        order: run.as_fit(replace(specification, correlation=ARMA(*order)), found)
+        for order, found in _fit_orders(specification, orders, n_jobs, progress).items()
+        if found
+    }
+    rows = [
+        {
+            "llf": fit.estimate.llf,
+            **ratios.criteria(fit),
+            "converged": fit.estimate.converged,
+            "on_boundary": fit.estimate.on_boundary.any(),
+        }
+        if (fit := fits.get(order))
+        else {"converged": False, "on_boundary": False}
+        for order in orders
+    ]
+    table = pd.DataFrame(rows, pd.MultiIndex.from_tuples(orders, names=["p", "q"]))
+    if not table["converged"].any():
+        raise RuntimeError("No order converged. Fit one alone to see why.")
+    if not table["converged"].all():
+        messages.warn(
+            f"Orders {messages.listing(table.index[~table['converged']].tolist())} did not "
+            "converge and were not considered.",
+            ConvergenceWarning,
+        )
+    p, q = map(int, table.loc[table["converged"], criterion].idxmin())
+    return OrderSelection(
+        table, (p, q), GCMR._of(fits[p, q].specification, None)._results(fits[p, q])
+    )

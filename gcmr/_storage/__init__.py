@@ -1,0 +1,1 @@
+"""Saved state: its records, its format and its migrations."""

@@ -1,0 +1,1 @@
+"""Messages, threads and jobs, parameter transforms and types."""

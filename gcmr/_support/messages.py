@@ -1,0 +1,62 @@
+"""Wording shared by error messages and warnings."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from .types import Array
+
+_SHOWN = 5
+
+
+def listing(items: Collection[Any]) -> str:
+    """The first few items, and how many more there are."""
+    first = [
+        item.item() if isinstance(item, np.generic) else item for item in islice(items, _SHOWN)
+    ]
+    shown = ", ".join(repr(item) if isinstance(item, str) else str(item) for item in first)
+    return shown if len(items) <= _SHOWN else f"{shown} and {len(items) - _SHOWN} more"
+
+
+def rows(labels: Any, chosen: Array) -> str:
+    """``"rows 3, 7"``, in the labels of the user's table."""
+    picked = labels[chosen]
+    return f"row{'s' * (len(picked) != 1)} {listing(picked)}"
+
+
+def suggestion(word: Any, choices: Iterable[Any]) -> str:
+    close = difflib.get_close_matches(str(word), [str(choice) for choice in choices], n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def require_choice(keyword: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        options = ", ".join(map(repr, choices))
+        raise ValueError(
+            f"{keyword}={value!r} is not one of {options}.{suggestion(value, choices)}"
+        )
+
+
+def require_count(keyword: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
+        raise ValueError(f"{keyword} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def require_level(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}; 0.05 gives 95%.")
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside this package and statsmodels' wrappers."""
+    frame, level = sys._getframe(), 1
+    inside = ("gcmr", "statsmodels", "functools")
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,107 @@
+"""Threads, memory and random streams: how much of the machine a fit may use."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ContextDecorator, contextmanager, suppress
+from functools import cache
+from itertools import repeat
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .types import Seed
+
+GIB = 2**30
+DEFAULT_SEED = 20120817
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """A generator that never touches global state. None is a fixed seed, so that runs repeat."""
+    if isinstance(rng, np.random.RandomState):
+        return np.random.default_rng(rng.randint(2**31, size=4))
+    return np.random.default_rng(DEFAULT_SEED if rng is None else rng)
+
+
+def default_threads() -> int:
+    """The usable cores, unless OMP_NUM_THREADS says fewer, as in joblib's and Dask's workers."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores or 1, int(asked) if asked.isdigit() else 8))
+
+
+@cache
+def default_memory_limit() -> float:
+    """Half of the machine's or the container's memory in GiB, or 8 where that is unknown."""
+    if not hasattr(os, "sysconf"):
+        return 8.0
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(OSError, ValueError):  # no control group, or one whose limit is "max"
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total / 2 / GIB
+
+
+@contextmanager
+def workers(n_threads: int) -> Iterator[Callable[..., Iterator[Any]]]:
+    """An ordered ``map`` over threads. The pool ends with the block, so a fork finds none."""
+    if n_threads <= 1:
+        yield map
+        return
+    pool, errors = ThreadPoolExecutor(n_threads), np.geterr()
+
+    def threaded_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        return pool.map(lambda item: np.errstate(**errors)(function)(item), items)
+
+    try:
+        yield threaded_map
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@cache
+def _blas_libraries() -> list[Any]:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_blas_threads(counts: Iterable[int]) -> None:
+    for library, count in zip(_blas_libraries(), counts, strict=False):
+        library.set_num_threads(count)
+        # Newer threadpoolctl would otherwise let no other Python thread undo this.
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
+
+
+class _SerialBlas(ContextDecorator):
+    """Holds BLAS to one thread while any Python thread is inside the block.
+
+    NumPy and SciPy each bring a BLAS whose idle threads spin. On small matrices they slow each
+    other, and our own threads, several times over. One thread also fixes the order of its sums.
+    """
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if self.users == 0:
+                self.before = [library.get_num_threads() for library in _blas_libraries()]
+                _set_blas_threads(repeat(1))
+            self.users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if self.users == 0:
+                _set_blas_threads(self.before)
+
+
+serial_blas = _SerialBlas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=serial_blas.reset)

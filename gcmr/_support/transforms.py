@@ -1,0 +1,253 @@
+"""Blocks of parameters, each with a map from free coordinates of unit scale to valid values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..exceptions import DomainError
+from .types import Array
+
+COMPLEX_STEP = 1e-30
+
+
+def complex_steps(values: Array) -> Array:
+    """One copy of the values for each derivative, which a function leaves in its imaginary part."""
+    steps = np.empty((len(values), len(values)), complex)
+    steps[:] = values
+    steps.imag.flat[:: len(values) + 1] = COMPLEX_STEP
+    return steps
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter of a correlation.
+
+    Parameters
+    ----------
+    name : str
+        Its name in the results.
+    start : float
+        A valid value at which the correlation is not flat in the parameter. Beside an open-ended
+        range it also sets the scale.
+    lower, upper : float
+        The ends of its range.
+    """
+
+    name: str
+    start: float
+    lower: float = -inf
+    upper: float = inf
+
+    def __post_init__(self) -> None:
+        if not self.lower < self.start < self.upper:
+            raise ValueError(
+                f"The start of {self.name!r}, {self.start}, must lie strictly between its lower "
+                f"and upper ends, {self.lower} and {self.upper}."
+            )
+
+
+class Block:
+    """Parameters that are mapped together. The base class is the identity."""
+
+    limit = inf  # the free coordinates stay within plus or minus this
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = list(names)
+        self.ranges = [(-inf, inf)] * len(names)
+
+    def natural(self, free: Array) -> Array:
+        return free
+
+    def free(self, natural: Array) -> Array:
+        return natural
+
+    def jacobian(self, free: Array) -> Array:
+        return np.array([self.natural(step).imag for step in complex_steps(free)]).T / COMPLEX_STEP
+
+    def check(self, natural: Array) -> None:
+        """Raise DomainError for values that are not valid."""
+
+    def is_singular(self, free: Array) -> bool:
+        """Whether the values are all but those of a singular correlation matrix."""
+        return False
+
+    def holding(self, held: Array, values: Array) -> "Block":
+        """The block of the rest when some are held. The optimiser then meets `check` as a wall."""
+        rest = Block([name for name, is_held in zip(self.names, held, strict=True) if not is_held])
+        rest.ranges = [ends for ends, is_held in zip(self.ranges, held, strict=True) if not is_held]
+        return rest
+
+
+class Bounded(Block):
+    """One parameter on a log or logit scale. ``closed`` says which ends are valid values."""
+
+    def __init__(
+        self, parameter: Parameter, limit: float = 20.0, closed: tuple[bool, bool] = (False, False)
+    ) -> None:
+        super().__init__([parameter.name])
+        self.lower = parameter.lower
+        self.upper = parameter.upper
+        self.closed = closed
+        self.ranges = [(self.lower, self.upper)]
+        self.end = self.lower if np.isfinite(self.lower) else self.upper
+        self.two_sided = bool(np.isfinite(self.upper - self.lower))
+        self.open = not np.isfinite(self.end)
+        self.scale = (abs(parameter.start) or 1.0) if self.open else parameter.start - self.end
+        self.limit = inf if self.open else limit
+
+    def natural(self, free: Array) -> Array:
+        if self.two_sided:
+            return self.lower + (self.upper - self.lower) * special.expit(free)
+        return self.scale * free if self.open else self.end + self.scale * np.exp(free)
+
+    def free(self, natural: Array) -> Array:
+        if self.two_sided:
+            return special.logit((natural - self.lower) / (self.upper - self.lower))
+        return natural / self.scale if self.open else np.log((natural - self.end) / self.scale)
+
+    def jacobian(self, free: Array) -> Array:
+        if self.two_sided:
+            return ((self.upper - self.lower) * special.expit(free) * special.expit(-free))[None]
+        return self.scale * (np.ones(1) if self.open else np.exp(free))[None]
+
+    def check(self, natural: Array) -> None:
+        value = natural[0]
+        on_end = (self.closed[0] and value == self.lower) or (
+            self.closed[1] and value == self.upper
+        )
+        if not (self.lower < value < self.upper or on_end):
+            raise DomainError(
+                f"{self.names[0]} = {value:g} must lie between {self.lower:g} and {self.upper:g}."
+            )
+
+
+class Coefficients(Block):
+    """Regression coefficients, through an orthogonal design with unit mean square."""
+
+    def __init__(self, names: Sequence[str], design: Array, scale: float = 1.0) -> None:
+        super().__init__(names)
+        self.design, self.scale = design, scale
+        self.triangle = np.linalg.qr(design, mode="r") / (scale * np.sqrt(len(design)))
+        self.inverse = np.linalg.inv(self.triangle)
+
+    def natural(self, free: Array) -> Array:
+        return self.inverse @ free
+
+    def free(self, natural: Array) -> Array:
+        return self.triangle @ natural
+
+    def jacobian(self, free: Array) -> Array:
+        return self.inverse
+
+    def holding(self, held: Array, values: Array) -> Block:
+        return Coefficients(super().holding(held, values).names, self.design[:, ~held], self.scale)
+
+
+class LagPolynomial(Block):
+    """Coefficients of 1 - sign * (c_1 L + ...) with roots outside the unit circle.
+
+    The free coordinates are the inverse tanh of the partial autocorrelations (Jones 1980).
+    statsmodels' version of this map has polynomial tails, along which a boundary optimum takes
+    hundreds of steps.
+    """
+
+    limit = 8.0
+
+    def __init__(self, names: Sequence[str], sign: int) -> None:
+        super().__init__(names)
+        self.sign = sign
+        self.ranges[-1] = (-1.0, 1.0)
+
+    def natural(self, free: Array) -> Array:
+        coefs: list[Any] = []
+        for partial in np.tanh(free):
+            coefs = [*(a - partial * b for a, b in zip(coefs, coefs[::-1], strict=True)), partial]
+        return self.sign * np.array(coefs)
+
+    def jacobian(self, free: Array) -> Array:
+        return self.natural(complex_steps(free).T).imag / COMPLEX_STEP  # one step to a column
+
+    def partials(self, natural: Array) -> Array:
+        coefs = self.sign * natural
+        for order in range(len(coefs) - 1, 0, -1):
+            last = coefs[order]
+            coefs[:order] = (coefs[:order] + last * coefs[:order][::-1]) / (1 - last**2)
+        return coefs
+
+    def free(self, natural: Array) -> Array:
+        return np.arctanh(self.partials(natural))
+
+    def check(self, natural: Array) -> None:
+        # A moving average is a valid process wherever its roots lie.
+        if self.sign > 0 and not np.all(abs(self.partials(natural)) < 1):
+            raise DomainError(f"{', '.join(self.names)} = {natural} is not stationary.")
+
+
+class CorrelationMatrix(Block):
+    """The upper triangle of a correlation matrix, row by row, through partial correlations."""
+
+    limit = 7.0
+
+    def __init__(self, names: Sequence[str], size: int) -> None:
+        super().__init__(names)
+        self.size, self.upper = size, np.triu_indices(size, 1)
+        self.ranges = [(-1.0, 1.0)] * len(names)
+
+    def matrix(self, natural: Array) -> Array:
+        half = np.zeros((self.size, self.size))
+        half[self.upper] = natural
+        return half + half.T + np.eye(self.size)
+
+    def natural(self, free: Array) -> Array:
+        partial = np.eye(self.size, dtype=free.dtype)
+        partial[self.upper] = np.tanh(free)
+        left = np.cumprod(np.sqrt(1 - np.triu(partial, 1) ** 2), axis=0)
+        partial[1:] *= left[:-1]
+        return (partial.T @ partial)[self.upper]
+
+    def free(self, natural: Array) -> Array:
+        self.check(natural)
+        factor = np.linalg.cholesky(self.matrix(natural)).T
+        left = 1 - np.cumsum(factor**2, axis=0) + factor**2
+        return np.arctanh(factor[self.upper] / np.sqrt(left[self.upper]))
+
+    def check(self, natural: Array) -> None:
+        if not np.linalg.eigvalsh(self.matrix(natural))[0] > 1e-14:
+            raise DomainError(f"The correlations {natural} are not positive definite.")
+
+    def is_singular(self, free: Array) -> bool:
+        return bool(abs(free).max() > 4)  # a partial correlation beyond 0.999
+
+
+class Increasing(Block):
+    """Ordered thresholds: the first, then the logs of the gaps."""
+
+    limit = 200.0
+
+    def natural(self, free: Array) -> Array:
+        return np.cumsum(np.concatenate([free[:1], np.exp(free[1:])]))
+
+    def free(self, natural: Array) -> Array:
+        return np.concatenate([natural[:1], np.log(np.diff(natural))])
+
+    def check(self, natural: Array) -> None:
+        if not np.all(np.diff(natural) > 0):
+            raise DomainError(f"{', '.join(self.names)} = {natural} must increase.")
+
+
+def split(blocks: Sequence[Block], values: Array) -> list[tuple[Block, Array]]:
+    """Pair each block with its stretch of ``values``."""
+    pairs, start = [], 0
+    for block in blocks:
+        pairs.append((block, values[start : start + len(block.names)]))
+        start += len(block.names)
+    return pairs
+
+
+def check_all(blocks: Sequence[Block], values: Array) -> None:
+    for block, own in split(blocks, values):
+        block.check(own)

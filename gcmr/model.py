@@ -27,7 +27,7 @@ from ._support.types import Array, Seed
 from ._tables.frames import as_frame
 from .exceptions import NotApplicableError
 from .likelihoods import Pairwise
-from .likelihoods._method import Warm
+from .likelihoods._method import WarmStart
 from .results import GCMRResults, GCMRResultsWrapper
 
 __all__ = ["GCMR", "gcmr"]
@@ -253,8 +253,8 @@ class GCMR(GenericLikelihoodModel):
     @property
     def start_params(self) -> Array:
         """Where `fit` starts: the independence fit, and a rough fit of the correlation."""
-        nothing_held = np.full(self.nparams, np.nan)
-        return default_starts(self._specification.objective(), nothing_held, 100)[0].params
+        nothing_fixed = np.full(self.nparams, np.nan)
+        return default_starts(self._specification.objective(), nothing_fixed, 100)[0].params
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood at ``params``, a smooth function of them even when it is simulated.
@@ -274,7 +274,7 @@ class GCMR(GenericLikelihoodModel):
             If the parameters are not valid.
         """
         objective, params = self._at(params)
-        return objective.evaluate(params, Warm(), gradient=False)[0]
+        return objective.evaluate(params, WarmStart(), gradient=False)[0]
 
     def nloglike(self, params: Any) -> float:
         """Minus `loglike`."""
@@ -286,12 +286,12 @@ class GCMR(GenericLikelihoodModel):
         The terms sum to `loglike`.
         """
         objective, params = self._at(params)
-        return objective.row_terms(params, Warm())
+        return objective.row_terms(params, WarmStart())
 
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`, by a reverse pass."""
         objective, params = self._at(params)
-        return objective.evaluate(params, Warm())[1]
+        return objective.evaluate(params, WarmStart())[1]
 
     def score_obs(self, params: Any) -> Array:
         """The gradient of each term of `loglikeobs`: a (rows, parameters) array."""
@@ -409,11 +409,11 @@ class GCMR(GenericLikelihoodModel):
 
     def _results(self, fit: Fit) -> GCMRResults:
         self.n_draws = fit.estimate.n_draws
-        cautions = run.cautions(fit)
-        for message, category in cautions:
+        fit_warnings = run.fit_warnings(fit)
+        for message, category in fit_warnings:
             if category:
                 messages.warn(message, category)
-        return GCMRResultsWrapper(GCMRResults(self, fit, [message for message, _ in cautions]))
+        return GCMRResultsWrapper(GCMRResults(self, fit, [message for message, _ in fit_warnings]))
 
     def fit_data_cloning(
         self,
@@ -447,7 +447,7 @@ class GCMR(GenericLikelihoodModel):
         """
         objective = self._specification.objective()
         return clone(
-            objective, run.held_values(objective, fixed), n_clones, n_iter, burn, rng, progress
+            objective, run.fixed_values(objective, fixed), n_clones, n_iter, burn, rng, progress
         )
 
 

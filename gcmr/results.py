@@ -62,10 +62,10 @@ class GCMRResults(GenericLikelihoodModelResults):
         standard errors.
     """
 
-    def __init__(self, model: Any, fit: Fit, cautions: list[str]) -> None:
+    def __init__(self, model: Any, fit: Fit, fit_warnings: list[str]) -> None:
         found = fit.estimate
         k_mean = len(fit.specification.schema.mean_names)
-        self.model, self._fit, self._cautions = model, fit, cautions
+        self.model, self._fit, self._fit_warnings = model, fit, fit_warnings
         self.params = fit.params.copy()
         self.llf_mcse = found.llf_mcse
         self.n_draws = found.n_draws
@@ -93,7 +93,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         return records.store(
             model=self.model,
             fit=replace(self._fit, specification=None),  # type: ignore[arg-type]
-            cautions=self._cautions,
+            cautions=self._fit_warnings,
             known=known,
         )
 
@@ -732,7 +732,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         -------
         statsmodels Summary
         """
-        return summary.summary(self._fit, self.bse, self._cautions, yname, xname, title, alpha)
+        return summary.summary(self._fit, self.bse, self._fit_warnings, yname, xname, title, alpha)
 
     def summary2(
         self,
@@ -744,7 +744,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     ) -> Any:
         """`summary`, with its ``tables`` as DataFrames and numbers printed in ``float_format``."""
         return summary.summary2(
-            self._fit, self.bse, self._cautions, yname, xname, title, alpha, float_format
+            self._fit, self.bse, self._fit_warnings, yname, xname, title, alpha, float_format
         )
 
 

@@ -15,7 +15,7 @@ from zoo import example
 from gcmr import _ghk
 from gcmr._gaussian.blocks import Blocks
 from gcmr._gaussian.chain import Chain
-from gcmr._gaussian.ep import fit_sites, lone_sites, point_sites
+from gcmr._gaussian.ep import fit_sites, independent_sites, point_sites
 from gcmr._gaussian.ghk import Sampler, Stream
 from gcmr._gaussian.intervals import one_factor
 from gcmr._kernels import _ep
@@ -49,7 +49,7 @@ def make_form(kind):
 def make_sampler(kind, bounds, guided):
     form = make_form(kind)
     posterior = (
-        fit_sites(form, bounds, lone_sites(bounds), 1e-11)
+        fit_sites(form, bounds, independent_sites(bounds), 1e-11)
         if guided
         else form.absorb(point_sites(bounds))
     )

@@ -53,7 +53,7 @@ class DataCloningResults:
         self.draws = pd.DataFrame(
             [sampler.space.natural(x) for x in self._free], columns=sampler.objective.names
         )
-        self.params = self.draws.mean().where(sampler.space.is_free, sampler.space.held)
+        self.params = self.draws.mean().where(sampler.space.is_free, sampler.space.fixed_params)
         self.bse = (self.draws.std() * np.sqrt(n_clones)).where(sampler.space.is_free)
         sizes = effective_size(self.draws.to_numpy()[None])
         self.ess = pd.Series(sizes, self.params.index).where(sampler.space.is_free)
@@ -125,14 +125,17 @@ class DataCloningResults:
 
 def clone(
     objective: Objective,
-    held: Array,
+    fixed_params: Array,
     n_clones: int,
     n_iter: int,
     burn: int | None,
     rng: Seed,
     progress: bool,
 ) -> DataCloningResults:
-    if "corr.nugget" not in objective.names or held[objective.names.index("corr.nugget")] == 0:
+    if (
+        "corr.nugget" not in objective.names
+        or fixed_params[objective.names.index("corr.nugget")] == 0
+    ):
         raise NotApplicableError(
             "Data cloning needs a correlation with a positive nugget, such as Matern(..., "
             "nugget=True). Use fit() for this model."
@@ -141,9 +144,9 @@ def clone(
     burn = kept_iterations(n_iter, burn, 6)[0]
     seed = int(generator(rng).integers(2**62))
     results = DataCloningResults(
-        CloningSampler(objective, held), n_clones, n_iter, burn, seed, progress
+        CloningSampler(objective, fixed_params), n_clones, n_iter, burn, seed, progress
     )
-    poor = results.ess.index[np.isnan(held) & ~(results.ess >= _LEAST_EFFECTIVE)]
+    poor = results.ess.index[np.isnan(fixed_params) & ~(results.ess >= _LEAST_EFFECTIVE)]
     if len(poor):
         messages.warn(
             f"The effective sample size is below {_LEAST_EFFECTIVE} for "

@@ -13,7 +13,7 @@ import numpy as np
 from .. import _ghk
 from .._fitting.estimate import refine
 from .._fitting.objective import Objective
-from .._fitting.space import Space
+from .._fitting.space import ParameterSpace
 from .._fitting.starts import default_starts
 from .._gaussian.blocks import Blocks
 from .._gaussian.ghk import Stream
@@ -23,7 +23,7 @@ from .._support.resources import serial_blas
 from .._support.types import Array
 from ..correlations._structure import set_diagonal, stacks
 from ..exceptions import DomainError
-from ..likelihoods._guided import Pilot
+from ..likelihoods._guided import QuadratureOrEP
 
 _PRIOR_SD, _COEFFICIENT_PRIOR_SD = 3.0, 10.0  # in the free coordinates
 _ACCEPTANCE = 0.3
@@ -46,20 +46,22 @@ class _Field:
 
 
 class CloningSampler:
-    def __init__(self, objective: Objective, held: Array) -> None:
+    def __init__(self, objective: Objective, fixed_params: Array) -> None:
         structure = objective.structure
         structure.layout.require_memory(
             np.bincount(structure.units).max(), "Use fit() with neighbors="
         )
         self.objective = objective
-        self.space = Space(objective.blocks, held)
+        self.space = ParameterSpace(objective.blocks, fixed_params)
         self.stacks = list(stacks(*structure.sequence))
-        pilot = objective.with_method(Pilot(structure, objective.method.stream))
-        start = refine(pilot, held, default_starts(pilot, held, 100)[0])[0]
+        approximation = objective.with_method(QuadratureOrEP(structure, objective.method.stream))
+        start = refine(
+            approximation, fixed_params, default_starts(approximation, fixed_params, 100)[0]
+        )[0]
         self.centre = self.space.free(start.params)
         self.curvature = start.curvature
         self.prior_sd = np.where(self.space.is_coefficient, _COEFFICIENT_PRIOR_SD, _PRIOR_SD)
-        self.n_marginal = int(np.isnan(held[: len(objective.regression.names)]).sum())
+        self.n_marginal = int(np.isnan(fixed_params[: len(objective.regression.names)]).sum())
 
     def margins(self, x: Array) -> _Margins:
         latent = self.objective.latent(self.space.natural(x))

@@ -1,4 +1,4 @@
-"""BFGS for a costly objective that has walls.
+"""BFGS for a costly objective that does not exist everywhere.
 
 SciPy's BFGS cannot step back from a point where the objective does not exist, nor carry its
 curvature from a cheap objective to the real one. A fit needs both.
@@ -14,31 +14,31 @@ from ..exceptions import DomainError
 
 Function = Callable[[Array], tuple[float, Array]]
 
-_STRIDE = 2.0  # the longest step along a log or logit coordinate
+_MAX_STEP = 2.0  # the longest step along a log or logit coordinate
 _MAX_TRIES = 25
 
 
 @dataclass(frozen=True)
-class Point:
+class Iterate:
     x: Array
     value: float
     gradient: Array
     curvature: Array  # a positive definite estimate of minus the Hessian
     iterations: int = 0
-    stride: float = 0.5  # the longest first try, which follows the steps that succeed
-    walls: int = 0  # how many of the latest line searches, in a row, met a wall
+    max_step: float = 0.5  # the longest first try, which follows the steps that succeed
+    n_infeasible: int = 0  # how many of the latest line searches, in a row, met an infeasible point
 
-    def pressed(self, limits: Array) -> Array:
-        """Which coordinates are at their limit and would go beyond it."""
+    def active(self, limits: Array) -> Array:
+        """The active set: coordinates at their limit whose gradient points beyond it."""
         return (abs(self.x) >= limits) & (self.gradient * self.x >= 0)
 
     def distance(self, limits: Array) -> float:
-        """Squared standard errors to the top, by the curvature estimate."""
+        """Squared standard errors to the maximum, by the curvature estimate."""
         return float(self.gradient @ _direction(self, limits))
 
 
-def _direction(point: Point, limits: Array) -> Array:
-    moving = ~point.pressed(limits)
+def _direction(point: Iterate, limits: Array) -> Array:
+    moving = ~point.active(limits)
     while True:
         direction = np.zeros(len(moving))
         curvature = point.curvature[moving][:, moving]
@@ -50,17 +50,19 @@ def _direction(point: Point, limits: Array) -> Array:
         moving &= ~outward
 
 
-def _search(function: Function, start: Point, direction: Array, limits: Array) -> Point | None:
-    """A better point on the line: back off until there is one, and press on while it is steep."""
+def _line_search(
+    function: Function, start: Iterate, direction: Array, limits: Array
+) -> Iterate | None:
+    """A better point on the line: backtrack to find one, and extend while the slope is steep."""
     slope = start.gradient @ direction
     noise = 1e-13 * abs(start.value) + 1e-9
     with np.errstate(divide="ignore", over="ignore"):
         longest = np.min((limits - start.x * np.sign(direction)) / abs(direction))
         bounded = abs(direction[np.isfinite(limits)]).max(initial=0)
-        length = min(1.0, start.stride / bounded, longest)
+        length = min(1.0, start.max_step / bounded, longest)
         found = None
-        walled = False
-        backed = False
+        was_infeasible = False
+        has_backtracked = False
     for _ in range(_MAX_TRIES):
         x = start.x + length * direction
         x = np.where(abs(x) > limits * (1 - 1e-12), np.copysign(limits, x), x)
@@ -69,7 +71,7 @@ def _search(function: Function, start: Point, direction: Array, limits: Array) -
         except DomainError:
             if found:
                 break
-            length, walled, backed = 0.3 * length, True, True
+            length, was_infeasible, has_backtracked = 0.3 * length, True, True
             continue
         gain = value - (found or start).value
         new_slope = gradient @ direction
@@ -78,40 +80,44 @@ def _search(function: Function, start: Point, direction: Array, limits: Array) -
             found = replace(start, x=x, value=value, gradient=gradient)
             if (
                 new_slope < 0.6 * slope
-                or backed
+                or has_backtracked
                 or length >= longest
-                or length * bounded >= 0.99 * _STRIDE
+                or length * bounded >= 0.99 * _MAX_STEP
             ):
                 break
             length = min(length * min(slope / max(slope - new_slope, 1e-300), 10), longest)
-            length = min(length, _STRIDE / max(bounded, 1e-300))
+            length = min(length, _MAX_STEP / max(bounded, 1e-300))
         elif found:
             break
         else:
             parabola = 0.5 * slope * length / (slope * length - gain)
-            length, backed = length * min(max(parabola, 0.05), 0.5), True
+            length, has_backtracked = length * min(max(parabola, 0.05), 0.5), True
             if length * slope < 1e-3 * noise:
                 break
     if found is None:
         return None
     moved = 2 * abs(found.x - start.x)[np.isfinite(limits)].max(initial=0)
-    stride = min(max(moved, 0.2 if backed else start.stride), _STRIDE)
-    return replace(found, stride=stride, walls=(start.walls + 1) * walled)
+    max_step = min(max(moved, 0.2 if has_backtracked else start.max_step), _MAX_STEP)
+    return replace(found, max_step=max_step, n_infeasible=(start.n_infeasible + 1) * was_infeasible)
 
 
-def _updated(curvature: Array, step: Array, fall: Array) -> Array:
+def _updated(curvature: Array, step: Array, decrease: Array) -> Array:
     """Powell's damped BFGS update, which stays positive definite."""
     expected = curvature @ step
-    bend, found = step @ expected, step @ fall
-    if not bend > 0:
+    second_derivative, found = step @ expected, step @ decrease
+    if not second_derivative > 0:
         return curvature
-    if found < 0.02 * bend:
-        share = (0.98 if found > 0 else 0.8) * bend / (bend - found)
-        fall = share * fall + (1 - share) * expected
-    return curvature - np.outer(expected, expected / bend) + np.outer(fall, fall / (step @ fall))
+    if found < 0.02 * second_derivative:
+        share = (0.98 if found > 0 else 0.8) * second_derivative / (second_derivative - found)
+        decrease = share * decrease + (1 - share) * expected
+    return (
+        curvature
+        - np.outer(expected, expected / second_derivative)
+        + np.outer(decrease, decrease / (step @ decrease))
+    )
 
 
-def climb(
+def maximize(
     function: Function,
     x: Array,
     curvature: Array,
@@ -119,14 +125,14 @@ def climb(
     tolerance: float,
     max_iterations: int,
     is_done: Callable[[Array], bool] = lambda x: False,
-) -> Point:
-    """Climb until the squared distance to the top, in standard errors, is below ``tolerance``."""
-    point = Point(x, *function(x), curvature)
-    while point.iterations < max_iterations and point.walls < 8 and not is_done(point.x):
+) -> Iterate:
+    """Iterate until the maximum is within ``tolerance``, in squared standard errors."""
+    point = Iterate(x, *function(x), curvature)
+    while point.iterations < max_iterations and point.n_infeasible < 8 and not is_done(point.x):
         direction = _direction(point, limits)
         if not point.gradient @ direction > tolerance:
-            return replace(point, walls=0)
-        found = _search(function, point, direction, limits)
+            return replace(point, n_infeasible=0)
+        found = _line_search(function, point, direction, limits)
         if found is None:
             break
         curvature = _updated(point.curvature, found.x - point.x, point.gradient - found.gradient)

@@ -1,57 +1,59 @@
-"""The modes of the correlation parameters with the marginal held, found cheaply."""
+"""The modes of the correlation parameters with the marginal fixed, found cheaply."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import eigh
 
-from .._gaussian.ep import lone_sites
+from .._gaussian.ep import independent_sites
 from .._gaussian.ghk import Stream
 from .._kernels import _ep
 from .._support.transforms import check_all
 from .._support.types import Array
 from ..correlations._structure import Piece
 from ..exceptions import DomainError
-from ..likelihoods._method import Warm
-from .bfgs import Point, climb
+from ..likelihoods._method import WarmStart
+from .bfgs import Iterate, maximize
 from .feasible import first_valid
 from .objective import Objective
-from .space import Space
+from .space import ParameterSpace
 
-ROUGH, _SAME_HILL = 0.05, 8.0  # squared standard errors
+ROUGH, _SAME_MODE = 0.05, 8.0  # squared standard errors
 _MOST_ADJUSTED = 30  # parameters; each costs a pass
 _OUT_OF_REACH = 0.3  # log-likelihood a row; rival modes come with weak evidence, not such gaps
 _RIVAL = 2.5  # a mode this close in log-likelihood may overtake once the marginal moves too
 
 
-class Screen:
+class CorrelationObjective:
     """A cheap objective in the correlation parameters alone."""
 
-    def __init__(self, objective: Objective, marginal_params: Array, held: Array) -> None:
-        self.method = objective.method.screen()
+    def __init__(self, objective: Objective, marginal_params: Array, fixed_params: Array) -> None:
+        self.method = objective.method.for_starts()
         self.structure = objective.structure
-        self.space = Space(self.structure.blocks, objective.correlation_params(held))
+        self.space = ParameterSpace(
+            self.structure.blocks, objective.correlation_params(fixed_params)
+        )
         self.objective = objective
         self.marginal_params = marginal_params
-        self.marginal_held = held[: len(marginal_params)]
+        self.marginal_fixed = fixed_params[: len(marginal_params)]
         with np.errstate(all="ignore"):
             self.latent = objective.latent_map(objective.predictors(marginal_params))
             self.bounds = self.latent.bounds
-        self.sites = lone_sites(self.bounds)
+        self.sites = independent_sites(self.bounds)
 
     @np.errstate(all="ignore")
     def __call__(self, x: Array, gradient: bool = True) -> tuple[float, Array]:
         params = self.space.natural(x)
         check_all(self.structure.blocks, params)
-        ratio = self.method.evaluate(self.bounds, params, gradient, Warm())
+        ratio = self.method.evaluate(self.bounds, params, gradient, WarmStart())
         if not np.isfinite(ratio.terms.sum() + ratio.params_bar.sum()):
             raise DomainError("The likelihood overflows at these parameters.")
-        return ratio.terms.sum(), self.space.pull(x, ratio.params_bar)
+        return ratio.terms.sum(), self.space.chain_rule(x, ratio.params_bar)
 
     def value(self, x: Array) -> float:
         return self(x, gradient=False)[0]
 
-    def modes(self, max_iterations: int) -> list[Point]:
+    def modes(self, max_iterations: int) -> list[Iterate]:
         """Distinct local maxima that are nearly as good as the best, best first."""
         valid, errors = [], []
         for params in self.structure.starts:
@@ -65,18 +67,23 @@ class Screen:
                 "correlation a nugget."
             )
         valid.sort(key=lambda pair: -pair[0])
-        tops: list[Point] = []
+        maxima: list[Iterate] = []
         for value, x in valid[: self.structure.n_searches]:
-            if not tops or value > tops[0].value - _OUT_OF_REACH * max(self.bounds.shape[1], 100):
-                tops += self._new_top(x, tops, max_iterations)
-        tops.sort(key=lambda top: -top.value)
-        return [top for top in tops if top.value > tops[0].value - _RIVAL]
+            if not maxima or value > maxima[0].value - _OUT_OF_REACH * max(
+                self.bounds.shape[1], 100
+            ):
+                maxima += self._new_maximum(x, maxima, max_iterations)
+        maxima.sort(key=lambda maximum: -maximum.value)
+        return [maximum for maximum in maxima if maximum.value > maxima[0].value - _RIVAL]
 
-    def _new_top(self, x: Array, known: list[Point], max_iterations: int) -> list[Point]:
+    def _new_maximum(self, x: Array, known: list[Iterate], max_iterations: int) -> list[Iterate]:
         """The mode above x, unless the way there leads to a known one."""
 
         def is_known(at: Array) -> bool:
-            return any((at - top.x) @ top.curvature @ (at - top.x) < _SAME_HILL for top in known)
+            return any(
+                (at - maximum.x) @ maximum.curvature @ (at - maximum.x) < _SAME_MODE
+                for maximum in known
+            )
 
         # A row tells of the correlation in proportion to the square of its site's strength.
         strength = 0.4 * np.sum(self.sites[0] ** 2) * np.mean(self.method.row_weights)
@@ -84,10 +91,10 @@ class Screen:
         # Staying off the boundary leaves the real objective a slope to follow.
         limits = np.where(np.isfinite(self.space.limits), np.maximum(4, abs(x)), np.inf)
         curvature = known[0].curvature if known else guess
-        top = climb(self, x, curvature, limits, ROUGH, min(max_iterations, 30), is_known)
-        if top.walls:
-            top = replace(top, x=0.5 * (x + top.x), curvature=guess)
-        return [] if is_known(top.x) else [top]
+        maximum = maximize(self, x, curvature, limits, ROUGH, min(max_iterations, 30), is_known)
+        if maximum.n_infeasible:
+            maximum = replace(maximum, x=0.5 * (x + maximum.x), curvature=guess)
+        return [] if is_known(maximum.x) else [maximum]
 
     @np.errstate(all="ignore")
     def adjusted(self, curvature: Array, params: Array) -> Array:
@@ -104,7 +111,7 @@ class Screen:
         by_ends = np.nan_to_num(np.stack([at_lower, -at_upper]) * (mean - self.bounds))
         by_ends[0] += self.bounds[0] == self.bounds[1]
         slopes = objective.latent_map.slopes(self.latent, 0.0, by_ends)
-        space = Space(objective.independent().blocks, self.marginal_held)
+        space = ParameterSpace(objective.independent().blocks, self.marginal_fixed)
         rows = objective.regression.chain_rule(
             self.marginal_params, objective.design.covariates, slopes, True
         )

@@ -8,11 +8,11 @@ from .._gaussian.lattice import whole_draws
 from .._support.transforms import split
 from .._support.types import Array
 from ..exceptions import DomainError
-from .bfgs import Point
+from .bfgs import Iterate
 from .information import Information
 from .objective import Objective
-from .optimizer import CONVERGED, LOOSE, Search
-from .space import Space
+from .optimizer import CONVERGED, LOOSE, Optimizer
+from .space import ParameterSpace
 from .starts import Start, default_starts, marginal_curvature
 
 _MOST_DRAWS, _MOST_WORK = 2**14, 2**25  # the second is rows times draws
@@ -26,10 +26,10 @@ class Estimate:
     llf: float
     is_free: Array
     converged: bool
-    scaled_gradient: float  # the distance to the top, in standard errors
+    scaled_gradient: float  # the distance to the maximum, in standard errors
     iterations: int
     on_boundary: Array  # the parameters that have no valid standard error for that reason
-    cov: Array  # finite, with the held and flat directions at zero; NaN away from a maximum
+    cov: Array  # finite, with the fixed and flat directions at zero; NaN away from a maximum
     is_singular: bool  # whether the boundary is that of positive definiteness
     n_draws: int
     llf_mcse: float
@@ -59,58 +59,60 @@ def _with_enough_draws(objective: Objective, error: float) -> Objective:
 
 
 def _on_boundary(
-    search: Search, point: Point, information: Information, at_limits: Array
+    optimizer: Optimizer, point: Iterate, information: Information, near_limits: Array
 ) -> tuple[Array, bool]:
     """The parameters on a flat direction or a limit, and whether the matrix is singular."""
-    space = search.space
-    flagged = np.zeros(len(search.space.held), bool)
+    space = optimizer.space
+    flagged = np.zeros(len(optimizer.space.fixed_params), bool)
     jacobian = space.jacobian(point.x)[space.is_free]
     along_flat = np.linalg.norm(jacobian @ information.vectors[:, information.flat], axis=1)
     moves = along_flat > 0.03 * np.linalg.norm(jacobian, axis=1)
     own_axis = (information.flat_share > 0.1) & ~space.is_coefficient
-    flagged[space.is_free] = moves | own_axis | at_limits
-    correlations = search.objective.correlation_params(flagged)
+    flagged[space.is_free] = moves | own_axis | near_limits
+    correlations = optimizer.objective.correlation_params(flagged)
     is_nearly_singular = any(block.is_singular(x) for block, x in split(space.blocks, point.x))
     is_inside = information.is_maximum and not correlations.any()
-    is_singular = bool(search.surface.barrier) or (is_nearly_singular and not is_inside)
+    is_singular = bool(optimizer.function.barrier) or (is_nearly_singular and not is_inside)
     correlations |= is_singular
     return flagged & space.is_free, is_singular
 
 
 @np.errstate(all="ignore")
-def _run(search: Search, starts: list[Start], method: str, may_add_draws: bool) -> Estimate:
-    space = search.space
-    first = search.objective
-    pilot_top = search.best_approach(starts, method)
-    error = first.error(space.natural(pilot_top.x), search.surface.warm)
-    objective = search.objective = _with_enough_draws(first, error) if may_add_draws else first
-    search.use(objective)
-    point, information = search.finish(pilot_top, is_random=error > 0)
-    point = search.polish(point, information, negligible=max(1e-7, 0.01 * min(error, 0.1)) ** 2)
+def _run(optimizer: Optimizer, starts: list[Start], method: str, may_add_draws: bool) -> Estimate:
+    space = optimizer.space
+    first = optimizer.objective
+    approximate_maximum = optimizer.maximize_from_starts(starts, method)
+    error = first.error(space.natural(approximate_maximum.x), optimizer.function.warm)
+    objective = optimizer.objective = _with_enough_draws(first, error) if may_add_draws else first
+    optimizer.use(objective)
+    point, information = optimizer.maximize_objective(approximate_maximum, is_random=error > 0)
+    point = optimizer.final_newton_step(
+        point, information, negligible=max(1e-7, 0.01 * min(error, 0.1)) ** 2
+    )
     params = space.natural(point.x)
-    pressed = point.pressed(space.limits)
+    active = point.active(space.limits)
     is_exact = objective.method.is_exact(
         objective.latent(params).bounds, objective.correlation_params(params)
     )
     if (
         objective is not first
-        or abs(point.x - pilot_top.x).max(initial=0) > 0.1
+        or abs(point.x - approximate_maximum.x).max(initial=0) > 0.1
         or is_exact == (error > 0)
     ):
-        error = 0.0 if is_exact else objective.error(params, search.surface.warm)
+        error = 0.0 if is_exact else objective.error(params, optimizer.function.warm)
     distance = information.distance(point, space.limits)
-    is_maximum = information.is_maximum and bool(np.all(abs(point.gradient[pressed]) < _MOST_LEFT))
+    is_maximum = information.is_maximum and bool(np.all(abs(point.gradient[active]) < _MOST_LEFT))
     jacobian = space.jacobian(point.x)
-    at_limits = information.at_limits(point, space.limits)
-    cov = jacobian @ information.inverse(at_limits) @ jacobian.T
-    on_boundary, is_singular = _on_boundary(search, point, information, at_limits)
+    near_limits = information.near_limits(point, space.limits)
+    cov = jacobian @ information.inverse(near_limits) @ jacobian.T
+    on_boundary, is_singular = _on_boundary(optimizer, point, information, near_limits)
     return Estimate(
         params=params,
-        llf=search.surface.value(point.x) if search.surface.barrier else point.value,
+        llf=optimizer.function.value(point.x) if optimizer.function.barrier else point.value,
         is_free=space.is_free,
         converged=is_maximum and distance <= CONVERGED,
         scaled_gradient=float(np.sqrt(distance)),
-        iterations=search.iterations,
+        iterations=optimizer.iterations,
         on_boundary=on_boundary,
         cov=0.5 * (cov + cov.T) if is_maximum else np.full_like(cov, np.nan),
         is_singular=is_singular,
@@ -121,49 +123,53 @@ def _run(search: Search, starts: list[Start], method: str, may_add_draws: bool) 
 
 
 @np.errstate(all="ignore")
-def start_at(objective: Objective, held: Array, params: Array) -> Start:
-    params = np.where(np.isnan(held), params, held)
-    space = Space(objective.blocks, held)
+def start_at(objective: Objective, fixed_params: Array, params: Array) -> Start:
+    params = np.where(np.isnan(fixed_params), params, fixed_params)
+    space = ParameterSpace(objective.blocks, fixed_params)
     objective.latent(params)
     if np.isnan(space.free(params)).any():
         raise DomainError("The starting moving average is not invertible.")
     return Start(params, marginal_curvature(objective, space, params))
 
 
-def refine(objective: Objective, held: Array, start: Start) -> tuple[Start, float, Array, bool]:
+def refine(
+    objective: Objective, fixed_params: Array, start: Start
+) -> tuple[Start, float, Array, bool]:
     """The maximum near a good start, without its information: point, value, slopes and success."""
-    search = Search(objective, held, 200)
+    optimizer = Optimizer(objective, fixed_params, 200)
     with objective.method.blas():
-        point = search.approach(start)
-        search.use(objective)
-        point = search.climb(point.x, point.curvature, LOOSE)
-        slopes = search.surface.in_parameters(point.x)[1]
-        value = search.surface.value(point.x) if search.surface.barrier else point.value
-    top = Start(search.space.natural(point.x), point.curvature)
-    return top, value, slopes, point.distance(search.space.limits) < 10 * CONVERGED
+        point = optimizer.maximize_approximation(start)
+        optimizer.use(objective)
+        point = optimizer.maximize(point.x, point.curvature, LOOSE)
+        slopes = optimizer.function.in_parameters(point.x)[1]
+        value = optimizer.function.value(point.x) if optimizer.function.barrier else point.value
+    maximum = Start(optimizer.space.natural(point.x), point.curvature)
+    return maximum, value, slopes, point.distance(optimizer.space.limits) < 10 * CONVERGED
 
 
 def estimate(
     objective: Objective,
-    held: Array,
+    fixed_params: Array,
     start: Array | None = None,
     method: str = "bfgs",
     max_iterations: int = 500,
     may_add_draws: bool = False,
 ) -> Estimate:
-    """Maximise over the parameters that are NaN in ``held``.
+    """Maximise over the parameters that are NaN in ``fixed_params``.
 
     A given start that ends badly is only one candidate: the default starts get their turn.
     """
 
     def run(starts: list[Start]) -> Estimate:
-        return _run(Search(objective, held, max_iterations), starts, method, may_add_draws)
+        return _run(
+            Optimizer(objective, fixed_params, max_iterations), starts, method, may_add_draws
+        )
 
     with objective.method.blas():
         if start is None:
-            return run(default_starts(objective, held, max_iterations))
-        given = run([start_at(objective, held, start)])
+            return run(default_starts(objective, fixed_params, max_iterations))
+        given = run([start_at(objective, fixed_params, start)])
         if (given.converged and not given.on_boundary.any()) or max_iterations < 20:
             return given
-        default = run(default_starts(objective, held, max_iterations))
+        default = run(default_starts(objective, fixed_params, max_iterations))
         return max(given, default, key=lambda found: found.llf + 1e-3 * found.converged)

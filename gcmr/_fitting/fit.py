@@ -42,7 +42,7 @@ class Fit:
         return self.estimate.params
 
     @property
-    def held(self) -> Array:
+    def fixed_params(self) -> Array:
         return np.where(self.estimate.is_free, np.nan, self.params)
 
     @property

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._support.types import Array
 from ..exceptions import DomainError
-from .bfgs import Point
+from .bfgs import Iterate
 from .objective import Objective
-from .space import Space
-from .transformed import Surface
+from .space import ParameterSpace
+from .transformed import TransformedObjective
 
 # A free coordinate has unit scale, so less curvature than this is a standard error above 30.
 _FLAT = 1e-3
@@ -19,7 +19,7 @@ _FLAT = 1e-3
 def difference(
     function: Callable[[Array], Array], x: Array, step: Array, centre: Array | None = None
 ) -> Array:
-    """The change along ``step``: central, but one-sided from a given ``centre`` or at a wall."""
+    """The change along ``step``: central, but one-sided from a given ``centre`` or at an edge."""
     ends = []
     for sign in 1, -1:
         try:
@@ -37,7 +37,7 @@ def difference(
 
 def derivative(function: Callable[[Array], Array], objective: Objective, params: Array) -> Array:
     """The (values, parameters) Jacobian of a function of the natural parameters."""
-    space = Space.whole(objective.blocks)
+    space = ParameterSpace.whole(objective.blocks)
     jacobian = space.jacobian(np.nan_to_num(space.free(params)))
     own_axes = np.diag(np.maximum(np.linalg.norm(jacobian, axis=1), 1e-4 * (params == 0)))
     steps = 1e-4 * np.where(space.is_coefficient, jacobian, 0.3 * own_axes)
@@ -45,21 +45,28 @@ def derivative(function: Callable[[Array], Array], objective: Objective, params:
     return np.linalg.solve(steps.T, changes).T
 
 
-def _on_limits(information: Array, space: Space, point: Point) -> Array:
+def _on_limits(information: Array, space: ParameterSpace, point: Iterate) -> Array:
     """The information of a maximum that is held by limits: that of its Lagrangian, along them.
 
     A limit can be curved in the natural parameters, as where a correlation matrix turns singular.
     """
-    pressed = point.pressed(space.limits)
+    active = point.active(space.limits)
     jacobian = space.jacobian(point.x)[space.is_free]
-    force = np.zeros(len(space.held))  # the part of the natural gradient that the limits resist
+    force = np.zeros(
+        len(space.fixed_params)
+    )  # the part of the natural gradient that the limits resist
     lengths = np.linalg.norm(jacobian, axis=0)  # tiny at a limit
     force[space.is_free] = np.linalg.lstsq(
-        (jacobian / lengths).T, point.gradient * pressed / lengths, None
+        (jacobian / lengths).T, point.gradient * active / lengths, None
     )[0]
-    steps = 1e-4 * np.eye(len(pressed))
-    bend = np.array([difference(lambda x: space.pull(x, force), point.x, s) for s in steps]) / 1e-4
-    return (information - 0.5 * (bend + bend.T)) * np.outer(~pressed, ~pressed)
+    steps = 1e-4 * np.eye(len(active))
+    second_derivative = (
+        np.array([difference(lambda x: space.chain_rule(x, force), point.x, s) for s in steps])
+        / 1e-4
+    )
+    return (information - 0.5 * (second_derivative + second_derivative.T)) * np.outer(
+        ~active, ~active
+    )
 
 
 @dataclass(frozen=True)
@@ -70,34 +77,34 @@ class Information:
     vectors: Array
 
     @classmethod
-    def measure(cls, surface: Surface, point: Point, step: float) -> "Information":
+    def measure(cls, function: TransformedObjective, point: Iterate, step: float) -> "Information":
         """Differences of ``step`` standard errors along the axes of the curvature estimate.
 
         Differencing the natural gradient leaves out the bend of the coordinates themselves, so a
         parameter that has run to its limit shows as a flat direction.
         """
-        jacobian = surface.space.jacobian(point.x)
+        jacobian = function.space.jacobian(point.x)
         values, axes = np.linalg.eigh(point.curvature)
         lengths = step / np.sqrt(np.maximum(values, 1.0))
 
         @np.errstate(all="ignore")
         def gradient(x: Array) -> Array:
-            return surface.in_parameters(x)[1] @ jacobian @ axes
+            return function.in_parameters(x)[1] @ jacobian @ axes
 
         # Central differences where they are cheap, as for independent rows.
-        centre = gradient(point.x) if surface.objective.structure.names else None
+        centre = gradient(point.x) if function.objective.structure.names else None
         try:
             changes = np.array(
                 [difference(gradient, point.x, move, centre) for move in (axes * lengths).T]
             )
-        except DomainError:  # hemmed in by walls, as when the likelihood grows without bound
+        except DomainError:  # infeasible on both sides, as when the likelihood grows without bound
             return cls(-np.ones(len(values)), axes)
         rotated = -changes.reshape(len(values), len(values)) / lengths[:, None]
         # A cross term is more accurate from the gradient along the flatter of its two axes.
         weights = lengths**2 / (lengths**2 + lengths[:, None] ** 2)
         matrix = weights * rotated + (weights * rotated).T
-        if point.pressed(surface.space.limits).any():
-            return cls(*np.linalg.eigh(_on_limits(axes @ matrix @ axes.T, surface.space, point)))
+        if point.active(function.space.limits).any():
+            return cls(*np.linalg.eigh(_on_limits(axes @ matrix @ axes.T, function.space, point)))
         values, vectors = np.linalg.eigh(matrix)
         return cls(values, axes @ vectors)
 
@@ -119,23 +126,23 @@ class Information:
         return (self.vectors * np.maximum(abs(self.values), floor)) @ self.vectors.T
 
     def inverse(self, frozen: Array) -> Array:
-        """The covariance, with the flat directions and the ``frozen`` coordinates held."""
+        """The covariance, with the flat directions and the ``frozen`` coordinates fixed."""
         moving = self.vectors[~frozen]
         values, vectors = np.linalg.eigh((moving * self.values) @ moving.T)
         axes = np.eye(len(frozen))[:, ~frozen] @ vectors[:, abs(values) >= _FLAT]
         return (axes / values[abs(values) >= _FLAT]) @ axes.T
 
-    def at_limits(self, point: Point, limits: Array) -> Array:
-        """The coordinates that are pressed, or far out and within a third of an error of the end.
+    def near_limits(self, point: Iterate, limits: Array) -> Array:
+        """The active coordinates, and those far out and within a third of an error of the end.
 
         Out there the likelihood is so flat that Monte Carlo error can put a maximum anywhere.
         """
-        pressed = point.pressed(limits)
-        return pressed | ((abs(point.x) > limits / 2) & (self.inverse(pressed).diagonal() > 3**2))
+        active = point.active(limits)
+        return active | ((abs(point.x) > limits / 2) & (self.inverse(active).diagonal() > 3**2))
 
-    def distance(self, point: Point, limits: Array) -> float:
-        """Squared standard errors to the top; along a flat direction, the slope itself."""
-        pressed = point.pressed(limits)
-        gradient = np.where(pressed, 0, point.gradient)
+    def distance(self, point: Iterate, limits: Array) -> float:
+        """Squared standard errors to the maximum; along a flat direction, the slope itself."""
+        active = point.active(limits)
+        gradient = np.where(active, 0, point.gradient)
         along_flat = abs(gradient @ self.vectors[:, self.flat]).sum()
-        return float(abs(gradient @ self.inverse(pressed) @ gradient) + 0.1 * along_flat)
+        return float(abs(gradient @ self.inverse(active) @ gradient) + 0.1 * along_flat)

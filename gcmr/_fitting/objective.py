@@ -15,7 +15,7 @@ from .._support.types import Array
 from ..correlations import Independence
 from ..exceptions import DomainError
 from ..likelihoods._guided import Guided
-from ..likelihoods._method import Method, Warm
+from ..likelihoods._method import Method, WarmStart
 from ..marginals._latent import Latent, LatentMap
 from ..marginals._rows import Predictors, Response
 from .regression import Regression
@@ -43,9 +43,9 @@ class Objective:
         other.method = method
         return other
 
-    def pilot(self) -> "Objective":
+    def approximation(self) -> "Objective":
         """A cheaper objective whose maximum is close, or this one."""
-        method = self.method.pilot()
+        method = self.method.approximation()
         return self.with_method(method) if method else self
 
     def with_stream(self, stream: Stream) -> "Objective":
@@ -138,7 +138,9 @@ class Objective:
         return params[len(self.regression.names) :]
 
     @np.errstate(all="ignore")  # any NaN or overflow that matters ends in a DomainError
-    def evaluate(self, params: Array, warm: Warm, gradient: bool = True) -> tuple[float, Array]:
+    def evaluate(
+        self, params: Array, warm: WarmStart, gradient: bool = True
+    ) -> tuple[float, Array]:
         """The log-likelihood and, if asked, its gradient."""
         latent, weights = self.latent(params), self.method.row_weights
         ratio = self.method.evaluate(latent.bounds, self.correlation_params(params), gradient, warm)
@@ -154,7 +156,7 @@ class Objective:
         return value, score
 
     @np.errstate(all="ignore")
-    def row_terms(self, params: Array, warm: Warm) -> Array:
+    def row_terms(self, params: Array, warm: WarmStart) -> Array:
         latent = self.latent(params)
         ratios = self.method.row_terms(latent.bounds, self.correlation_params(params), warm)
         if not np.isfinite(ratios).all():
@@ -162,7 +164,7 @@ class Objective:
         return self.method.row_weights * latent.log_density + ratios
 
     @np.errstate(all="ignore")
-    def group_terms(self, params: Array, warm: Warm) -> Array:
+    def group_terms(self, params: Array, warm: WarmStart) -> Array:
         """The log-likelihood of each group."""
         latent = self.latent(params)
         ratio = self.method.evaluate(latent.bounds, self.correlation_params(params), False, warm)
@@ -177,7 +179,7 @@ class Objective:
         return self.regression.chain_rule(params, self.design.covariates, slopes, True)
 
     @np.errstate(all="ignore")
-    def error(self, params: Array, warm: Warm) -> float:
+    def error(self, params: Array, warm: WarmStart) -> float:
         """Monte Carlo standard error of the log-likelihood."""
         return self.method.error(self.latent(params).bounds, self.correlation_params(params), warm)
 

@@ -1,16 +1,16 @@
-"""The stages of the search for a maximum: a cheap objective first, and then the real one."""
+"""The stages of the search for a maximum: an approximation first, and then the objective."""
 
 import numpy as np
 from scipy import optimize
 
 from .._support.types import Array
 from ..exceptions import DomainError
-from .bfgs import Point
+from .bfgs import Iterate
 from .information import Information
 from .objective import Objective
-from .space import Space
+from .space import ParameterSpace
 from .starts import Start
-from .transformed import Surface
+from .transformed import TransformedObjective
 
 SCIPY_METHODS = {
     "lbfgs": "L-BFGS-B",
@@ -21,65 +21,73 @@ SCIPY_METHODS = {
 }
 METHODS = ("bfgs", "newton", *SCIPY_METHODS)
 
-# Squared standard errors from the top.
+# Squared standard errors from the maximum.
 RANKED, CONVERGED, LOOSE, TIGHT = 1e-2, 1e-4, 1e-5, 1e-9
 # Steps for the Hessian, in standard errors. Iterated sites leave a noisier gradient.
 _FINE_STEP, _ROUGH_STEP = 1e-4, 1e-3
 _BARRIERS = (0.1, 0.01, 0.002)
-_PILOT_SHIFT = 3e-4  # in free coordinates
+_SAME_MAXIMUM = 3e-4  # in free coordinates
 
 
-class Search:
-    def __init__(self, objective: Objective, held: Array, max_iterations: int) -> None:
+class Optimizer:
+    def __init__(self, objective: Objective, fixed_params: Array, max_iterations: int) -> None:
         self.objective, self.max_iterations = objective, max_iterations
-        self.pilot = objective.pilot()
-        self.space = Space(objective.blocks, held)
-        self.surface = Surface(objective, self.space)
+        self.approximation = objective.approximation()
+        self.space = ParameterSpace(objective.blocks, fixed_params)
+        self.function = TransformedObjective(objective, self.space)
         self.iterations = 0
 
     def use(self, objective: Objective, barrier: float | None = None) -> None:
-        barrier = self.surface.barrier if barrier is None else barrier
-        if objective is not self.surface.objective or barrier != self.surface.barrier:
-            self.surface = Surface(objective, self.space, self.surface.warm, barrier)
+        barrier = self.function.barrier if barrier is None else barrier
+        if objective is not self.function.objective or barrier != self.function.barrier:
+            self.function = TransformedObjective(objective, self.space, self.function.warm, barrier)
 
-    def climb(self, x: Array, curvature: Array, tolerance: float) -> Point:
-        point = self.surface.climb(x, curvature, tolerance, self.max_iterations)
+    def maximize(self, x: Array, curvature: Array, tolerance: float) -> Iterate:
+        point = self.function.maximize(x, curvature, tolerance, self.max_iterations)
         self.iterations += point.iterations
         return point
 
-    def approach(self, start: Start, method: str = "bfgs", tolerance: float = LOOSE) -> Point:
-        """Climb the cheap objective, behind a barrier if the top lies against a wall."""
-        self.use(self.pilot, 0.0)
+    def maximize_approximation(
+        self, start: Start, method: str = "bfgs", tolerance: float = LOOSE
+    ) -> Iterate:
+        """Maximise the approximation, with a barrier if the feasible set stops it."""
+        self.use(self.approximation, 0.0)
         x, curvature = self.space.free(start.params), start.curvature
         if method == "newton":
-            first = Point(x, *self.surface(x), curvature)
-            curvature = Information.measure(self.surface, first, _ROUGH_STEP).positive(1.0)
+            first = Iterate(x, *self.function(x), curvature)
+            curvature = Information.measure(self.function, first, _ROUGH_STEP).positive(1.0)
         elif method in SCIPY_METHODS and len(x):
             x = self._by_scipy(x, curvature, SCIPY_METHODS[method])
-        point = self.climb(x, curvature, tolerance)
+        point = self.maximize(x, curvature, tolerance)
         has_matrix = self.objective.structure.names and self.objective.method.kind != "composite"
-        return self._behind_barrier(point, x, curvature) if point.walls and has_matrix else point
+        return (
+            self._with_barrier(point, x, curvature) if point.n_infeasible and has_matrix else point
+        )
 
-    def best_approach(self, starts: list[Start], method: str) -> Point:
+    def maximize_from_starts(self, starts: list[Start], method: str) -> Iterate:
         if len(starts) == 1:
-            return self.approach(starts[0], method)
-        tops = [(self.approach(start, method, RANKED), self.surface) for start in starts]
-        point, self.surface = max(tops, key=lambda top: top[0].value)
+            return self.maximize_approximation(starts[0], method)
+        maxima = [
+            (self.maximize_approximation(start, method, RANKED), self.function) for start in starts
+        ]
+        point, self.function = max(maxima, key=lambda maximum: maximum[0].value)
         return (
             point
-            if self.surface.barrier
-            else self.approach(Start(self.space.natural(point.x), point.curvature))
+            if self.function.barrier
+            else self.maximize_approximation(Start(self.space.natural(point.x), point.curvature))
         )
 
     def _by_scipy(self, x: Array, curvature: Array, method: str) -> Array:
         whiten = np.linalg.inv(np.linalg.cholesky(curvature)).T
-        wall = 1e3 - 2 * min(self.surface(x)[0], 0)  # finite, as SciPy's line searches need
+        infeasible_cost = 1e3 - 2 * min(
+            self.function(x)[0], 0
+        )  # finite, as SciPy's line searches need
 
         def cost(u: Array) -> tuple[float, Array]:
             try:
-                value, gradient = self.surface(self.space.nearest(x + whiten @ u))
+                value, gradient = self.function(self.space.nearest(x + whiten @ u))
             except DomainError:
-                return wall, u
+                return infeasible_cost, u
             return -value, -gradient @ whiten
 
         uses_slopes = method not in ("Nelder-Mead", "Powell")
@@ -91,31 +99,31 @@ class Search:
             options={"maxiter": self.max_iterations},
         )
         self.iterations += found.nit
-        return self.space.nearest(x + whiten @ found.x) if found.fun < wall else x
+        return self.space.nearest(x + whiten @ found.x) if found.fun < infeasible_cost else x
 
-    def _behind_barrier(self, stuck: Point, x: Array, curvature: Array) -> Point:
-        """Follow a fading barrier from x, and keep it only if the top is still against the wall."""
+    def _with_barrier(self, stuck: Iterate, x: Array, curvature: Array) -> Iterate:
+        """Follow a fading barrier from x, and keep it if the maximum is still on the edge."""
         n_units = self.objective.structure.units.max() + 1
         for weight in _BARRIERS:
-            self.use(self.pilot, weight / n_units)
-            point = self.climb(x, curvature, LOOSE)
+            self.use(self.approximation, weight / n_units)
+            point = self.maximize(x, curvature, LOOSE)
             x, curvature = point.x, point.curvature
-        barrier, inside = self.surface.barrier, self.surface.value(x)
-        self.use(self.pilot, 0.0)
-        free = self.climb(x, curvature, LOOSE)
+        barrier, inside = self.function.barrier, self.function.value(x)
+        self.use(self.approximation, 0.0)
+        free = self.maximize(x, curvature, LOOSE)
         has_room = self._value(free.x + 3 * (free.x - x)) > -np.inf
-        if has_room and not free.walls and free.value >= max(stuck.value - 1e-3, inside):
+        if has_room and not free.n_infeasible and free.value >= max(stuck.value - 1e-3, inside):
             return free
-        self.use(self.pilot, barrier)
+        self.use(self.approximation, barrier)
         return point
 
     def _value(self, x: Array) -> float:
         try:
-            return self.surface.value(self.space.nearest(x))
+            return self.function.value(self.space.nearest(x))
         except DomainError:
             return -np.inf
 
-    def _escape(self, point: Point, information: Information) -> Array | None:
+    def _better_point(self, point: Iterate, information: Information) -> Array | None:
         """A better point, if this one is a saddle or has stalled where a transform is flat."""
         limits, tries = self.space.limits, []
         if not information.is_maximum:
@@ -132,28 +140,32 @@ class Search:
             return None
         return self.space.nearest(tries[np.argmax(values)])
 
-    def _information(self, point: Point, pilot_top: Point) -> Information:
-        """From the cheap objective if its top is all but the same, for then so is its curvature."""
-        step = _ROUGH_STEP if self.surface.warm.offsets else _FINE_STEP
-        surface = self.surface
-        shift = np.linalg.solve(point.curvature, point.gradient) + point.x - pilot_top.x
+    def _information(self, point: Iterate, approximate_maximum: Iterate) -> Information:
+        """From the approximation if its maximum is all but the same, as its curvature then is."""
+        step = _ROUGH_STEP if self.function.warm.offsets else _FINE_STEP
+        function = self.function
+        shift = np.linalg.solve(point.curvature, point.gradient) + point.x - approximate_maximum.x
         is_same = (
-            self.objective.method.corrects_pilot and surface.warm.offsets and not surface.barrier
+            self.objective.method.corrects_approximation
+            and function.warm.offsets
+            and not function.barrier
         )
-        if is_same and len(shift) > 2 and abs(shift).max() < _PILOT_SHIFT:
-            surface = Surface(self.pilot, self.space, surface.warm)
-        return Information.measure(surface, point, step)
+        if is_same and len(shift) > 2 and abs(shift).max() < _SAME_MAXIMUM:
+            function = TransformedObjective(self.approximation, self.space, function.warm)
+        return Information.measure(function, point, step)
 
-    def finish(self, pilot_top: Point, is_random: bool) -> tuple[Point, Information]:
-        """Climb the real objective, and go on while its information shows that to be worthwhile."""
-        x, curvature = pilot_top.x, pilot_top.curvature
+    def maximize_objective(
+        self, approximate_maximum: Iterate, is_random: bool
+    ) -> tuple[Iterate, Information]:
+        """Maximise the objective itself, again if its information shows that to be worthwhile."""
+        x, curvature = approximate_maximum.x, approximate_maximum.curvature
         tolerance, enough = (LOOSE, CONVERGED) if is_random else (TIGHT, 100 * TIGHT)
         for _ in range(4):
-            point = self.climb(x, curvature, tolerance)
-            information = self._information(point, pilot_top)
+            point = self.maximize(x, curvature, tolerance)
+            information = self._information(point, approximate_maximum)
             if point.iterations >= self.max_iterations:
                 break
-            better = None if self.surface.barrier else self._escape(point, information)
+            better = None if self.function.barrier else self._better_point(point, information)
             if better is not None:
                 x, curvature = better, information.positive(0.01)
             elif information.distance(point, self.space.limits) > enough:
@@ -162,18 +174,18 @@ class Search:
                 break
         return point, information
 
-    def polish(self, point: Point, information: Information, negligible: float) -> Point:
+    def final_newton_step(
+        self, point: Iterate, information: Information, negligible: float
+    ) -> Iterate:
         """One Newton step, if what the search left is small but not negligible."""
         limits = self.space.limits
         if not (
             information.is_maximum and negligible < information.distance(point, limits) <= CONVERGED
         ):
             return point
-        x = self.space.nearest(
-            point.x + information.inverse(point.pressed(limits)) @ point.gradient
-        )
+        x = self.space.nearest(point.x + information.inverse(point.active(limits)) @ point.gradient)
         try:
-            polished = Point(x, *self.surface(x), point.curvature)
+            stepped = Iterate(x, *self.function(x), point.curvature)
         except DomainError:
             return point
-        return min(point, polished, key=lambda candidate: information.distance(candidate, limits))
+        return min(point, stepped, key=lambda candidate: information.distance(candidate, limits))

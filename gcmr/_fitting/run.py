@@ -11,7 +11,7 @@ from .._support import messages
 from .._support.transforms import split
 from .._support.types import Array
 from ..exceptions import AccuracyWarning, BoundaryWarning, ConvergenceWarning
-from ..likelihoods._method import Warm
+from ..likelihoods._method import WarmStart
 from .estimate import Estimate, estimate, mcse_aim
 from .fit import Fit, parameter_index
 from .information import derivative
@@ -35,17 +35,17 @@ def parameter_vector(names: list[str], params: Any, what: str = "params") -> Arr
     return vector
 
 
-def held_values(objective: Objective, fixed: Mapping[str, float] | None) -> Array:
-    held = np.full(len(objective.names), np.nan)
+def fixed_values(objective: Objective, fixed: Mapping[str, float] | None) -> Array:
+    fixed_params = np.full(len(objective.names), np.nan)
     for name, value in dict({} if fixed is None else fixed).items():
         if not np.isfinite(value):
             raise ValueError(f"fixed[{name!r}] must be a finite number, not {value!r}.")
-        held[parameter_index(objective.names, name)] = value
-    for block, values in split(objective.blocks, held):
+        fixed_params[parameter_index(objective.names, name)] = value
+    for block, values in split(objective.blocks, fixed_params):
         if not np.isnan(values).any():
             with np.errstate(all="ignore"):
                 block.check(values)
-    return held
+    return fixed_params
 
 
 def as_fit(
@@ -92,7 +92,7 @@ def fit_model(
     )
     found = estimate(
         objective,
-        held_values(objective, fixed),
+        fixed_values(objective, fixed),
         start,
         method,
         messages.require_count("maxiter", maxiter, 0),
@@ -164,7 +164,7 @@ def _overdispersion(fit: Fit) -> str | None:
     )
 
 
-def cautions(fit: Fit) -> list[tuple[str, type[Warning] | None]]:
+def fit_warnings(fit: Fit) -> list[tuple[str, type[Warning] | None]]:
     """What the user must be told: in the summary, and by a warning if there is a category."""
     found, objective = fit.estimate, fit.objective
     notes: list[tuple[str, type[Warning] | None]] = []
@@ -191,10 +191,10 @@ def cautions(fit: Fit) -> list[tuple[str, type[Warning] | None]]:
     if fit.method.kind == "surrogate":
         latent = fit.latent()
         with np.errstate(all="ignore"):
-            caution = objective.method.caution(
+            accuracy_warning = objective.method.accuracy_warning(
                 latent.bounds, fit.correlation_params, latent.log_density
             )
-        notes += [(caution, AccuracyWarning)] if caution else []
+        notes += [(accuracy_warning, AccuracyWarning)] if accuracy_warning else []
     if overdispersion := _overdispersion(fit):
         notes.append((overdispersion, None))
     return notes
@@ -204,7 +204,7 @@ def params_mcse(fit: Fit, n_runs: int = 16) -> Array:
     """The spread over fresh uniforms of one Newton step from the estimate."""
     if fit.estimate.llf_mcse == 0:
         return np.zeros(len(fit.params))
-    stream, warm = fit.objective.method.stream, Warm(1e-8)
+    stream, warm = fit.objective.method.stream, WarmStart(1e-8)
     gradients = [
         fit.objective.with_stream(stream.replicate(run)).evaluate(fit.params, warm)[1]
         for run in range(n_runs)
@@ -213,7 +213,7 @@ def params_mcse(fit: Fit, n_runs: int = 16) -> Array:
 
 
 def hessian(objective: Objective, params: Array) -> Array:
-    warm = Warm()
+    warm = WarmStart()
     objective.evaluate(params, warm, gradient=False)
     changes = derivative(lambda at: objective.evaluate(at, warm)[1], objective, params)
     return 0.5 * (changes + changes.T)

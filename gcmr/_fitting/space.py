@@ -1,4 +1,4 @@
-"""The free coordinates in which the optimiser moves, with some parameters held."""
+"""The free coordinates in which the optimiser moves, with some parameters fixed."""
 
 from collections.abc import Sequence
 
@@ -9,14 +9,14 @@ from .._support.transforms import Block, Coefficients, split
 from .._support.types import Array
 
 
-class Space:
-    """``held`` has the value of each held parameter, and NaN for the others."""
+class ParameterSpace:
+    """``fixed_params`` has the value of each fixed parameter, and NaN for the others."""
 
-    def __init__(self, blocks: Sequence[Block], held: Array) -> None:
-        self.held, self.is_free = held, np.isnan(held)
+    def __init__(self, blocks: Sequence[Block], fixed_params: Array) -> None:
+        self.fixed_params, self.is_free = fixed_params, np.isnan(fixed_params)
         self.blocks = [
-            block if np.isnan(values).all() else block.holding(~np.isnan(values), values)
-            for block, values in split(blocks, held)
+            block if np.isnan(values).all() else block.with_fixed(~np.isnan(values), values)
+            for block, values in split(blocks, fixed_params)
             if np.isnan(values).any()
         ]
         sizes = [len(block.names) for block in self.blocks]
@@ -26,12 +26,12 @@ class Space:
         ).astype(bool)
 
     @classmethod
-    def whole(cls, blocks: Sequence[Block]) -> "Space":
-        """With nothing held."""
+    def whole(cls, blocks: Sequence[Block]) -> "ParameterSpace":
+        """With nothing fixed."""
         return cls(blocks, np.full(sum(len(block.names) for block in blocks), np.nan))
 
     def natural(self, free: Array) -> Array:
-        params = self.held.copy()
+        params = self.fixed_params.copy()
         params[self.is_free] = np.concatenate(
             [[], *(b.natural(x) for b, x in split(self.blocks, free))]
         )
@@ -49,7 +49,7 @@ class Space:
             ]
         return self.nearest(np.concatenate([[], *parts]))
 
-    def pull(self, free: Array, gradient: Array) -> Array:
+    def chain_rule(self, free: Array, gradient: Array) -> Array:
         """A gradient in the parameters as one in the coordinates."""
         pairs = zip(
             split(self.blocks, free), split(self.blocks, gradient[self.is_free]), strict=True
@@ -57,8 +57,8 @@ class Space:
         return np.concatenate([[], *(part @ block.jacobian(x) for (block, x), (_, part) in pairs)])
 
     def jacobian(self, free: Array) -> Array:
-        """(parameters, coordinates), with zero rows for those held."""
-        jacobian = np.zeros((len(self.held), len(free)))
+        """(parameters, coordinates), with zero rows for those fixed."""
+        jacobian = np.zeros((len(self.fixed_params), len(free)))
         if len(free):
             jacobian[self.is_free] = block_diag(
                 *(b.jacobian(x) for b, x in split(self.blocks, free))

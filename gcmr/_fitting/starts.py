@@ -1,4 +1,4 @@
-"""Starting values: the independence fit, and then the correlation with the marginal held."""
+"""Starting values: the independence fit, and then the correlation with the marginal fixed."""
 
 from dataclasses import dataclass
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from .._support.types import Array
 from ..exceptions import DomainError
-from .correlation_starts import ROUGH, Screen
+from .correlation_starts import ROUGH, CorrelationObjective
 from .feasible import first_valid
 from .objective import Objective
-from .space import Space
-from .transformed import Surface
+from .space import ParameterSpace
+from .transformed import TransformedObjective
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Start:
     curvature: Array  # in the free coordinates
 
 
-def marginal_curvature(objective: Objective, space: Space, params: Array) -> Array:
+def marginal_curvature(objective: Objective, space: ParameterSpace, params: Array) -> Array:
     """The outer product of the independence scores, and a modest guess for the correlation."""
     x, n = space.free(params), len(objective.design)
     scores = (
@@ -33,32 +33,34 @@ def marginal_curvature(objective: Objective, space: Space, params: Array) -> Arr
 
 
 def independence_fit(
-    objective: Objective, held: Array, tolerance: float, max_iterations: int
+    objective: Objective, fixed_params: Array, tolerance: float, max_iterations: int
 ) -> Start:
     independent = objective.independent()
-    surface = Surface(independent, Space(independent.blocks, held[: len(independent.names)]))
+    function = TransformedObjective(
+        independent, ParameterSpace(independent.blocks, fixed_params[: len(independent.names)])
+    )
     try:
-        x = first_valid(surface, independent.blocks, objective.rough_params)[1]
+        x = first_valid(function, independent.blocks, objective.rough_params)[1]
     except DomainError as error:
         raise DomainError(
             f"No valid starting values were found. {error} Give start_params, or use another link."
         ) from None
-    curvature = marginal_curvature(independent, surface.space, surface.space.natural(x))
-    top = surface.climb(x, curvature, tolerance, max_iterations)
-    return Start(surface.space.natural(top.x), top.curvature)
+    curvature = marginal_curvature(independent, function.space, function.space.natural(x))
+    maximum = function.maximize(x, curvature, tolerance, max_iterations)
+    return Start(function.space.natural(maximum.x), maximum.curvature)
 
 
-def default_starts(objective: Objective, held: Array, max_iterations: int) -> list[Start]:
-    marginal = independence_fit(objective, held, ROUGH, max_iterations)
+def default_starts(objective: Objective, fixed_params: Array, max_iterations: int) -> list[Start]:
+    marginal = independence_fit(objective, fixed_params, ROUGH, max_iterations)
     if not objective.structure.names:
         return [marginal]
-    screen = Screen(objective, marginal.params, held)
+    correlation = CorrelationObjective(objective, marginal.params, fixed_params)
     starts = []
-    for mode in screen.modes(max_iterations):
-        own = screen.space.natural(mode.x)
+    for mode in correlation.modes(max_iterations):
+        own = correlation.space.natural(mode.x)
         k = len(marginal.curvature)
         curvature = np.zeros((k + len(mode.x),) * 2)
-        curvature[:k, :k] = screen.adjusted(marginal.curvature, own)
+        curvature[:k, :k] = correlation.adjusted(marginal.curvature, own)
         curvature[k:, k:] = mode.curvature
         starts.append(Start(np.concatenate([marginal.params, own]), curvature))
     return starts

@@ -1,26 +1,30 @@
-"""An objective seen in free coordinates: what the optimiser climbs."""
+"""An objective seen in free coordinates: what the optimiser maximises."""
 
 import numpy as np
 
 from .._support.types import Array
-from ..likelihoods._method import LoneSites, Warm
-from .bfgs import Point, climb
+from ..likelihoods._method import IndependentSites, WarmStart
+from .bfgs import Iterate, maximize
 from .objective import Objective
-from .space import Space
+from .space import ParameterSpace
 
 SITE_TOLERANCE = 1e-7
 
 
-class Surface:
+class TransformedObjective:
     """``barrier`` times log det Omega is added, to keep the matrix positive definite."""
 
     def __init__(
-        self, objective: Objective, space: Space, warm: Warm | None = None, barrier: float = 0.0
+        self,
+        objective: Objective,
+        space: ParameterSpace,
+        warm: WarmStart | None = None,
+        barrier: float = 0.0,
     ) -> None:
         self.objective = objective
         self.space = space
         self.barrier = barrier
-        self.warm = warm or Warm(SITE_TOLERANCE)
+        self.warm = warm or WarmStart(SITE_TOLERANCE)
         self.latest: tuple[Array, tuple[float, Array]] | None = None
 
     def in_parameters(self, x: Array) -> tuple[float, Array]:
@@ -37,7 +41,7 @@ class Surface:
             method = self.objective.method
             own = self.objective.correlation_params(params)
             zeros = np.zeros((2, len(self.objective.design)))
-            at_zero = LoneSites(method.structure, method.stream).evaluate(
+            at_zero = IndependentSites(method.structure, method.stream).evaluate(
                 zeros, own, True, self.warm
             )
             value -= 2 * self.barrier * at_zero.terms.sum()
@@ -47,11 +51,13 @@ class Surface:
     @np.errstate(all="ignore")
     def __call__(self, x: Array) -> tuple[float, Array]:
         value, gradient = self.in_parameters(x)
-        return value, self.space.pull(x, gradient)
+        return value, self.space.chain_rule(x, gradient)
 
     def value(self, x: Array) -> float:
         """Without the barrier."""
         return self.objective.evaluate(self.space.natural(x), self.warm, gradient=False)[0]
 
-    def climb(self, x: Array, curvature: Array, tolerance: float, max_iterations: int) -> Point:
-        return climb(self, x, curvature, self.space.limits, tolerance, max_iterations)
+    def maximize(
+        self, x: Array, curvature: Array, tolerance: float, max_iterations: int
+    ) -> Iterate:
+        return maximize(self, x, curvature, self.space.limits, tolerance, max_iterations)

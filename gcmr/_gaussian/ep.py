@@ -20,7 +20,7 @@ class LogProbability:
     form_bar: FormBar = ()
 
 
-def lone_sites(bounds: Array) -> Array:
+def independent_sites(bounds: Array) -> Array:
     """The sites that are exact when the rows are independent."""
     mean, var = _ep.truncated(*bounds)[3:]
     return np.stack([1 - var, mean])
@@ -52,17 +52,17 @@ def fit_sites(form: Form, bounds: Array, start: Array, tolerance: float) -> Post
 def warm_fit(
     form: Form, bounds: Array, offset: Array | None, tolerance: float
 ) -> tuple[Posterior, Array]:
-    """`fit_sites` from the lone sites plus an earlier fit's offset from them, and the new one."""
-    lone = lone_sites(bounds)
+    """`fit_sites` from the independent sites plus an earlier fit's offset, and the new offset."""
+    independent = independent_sites(bounds)
     if offset is not None:
         try:
-            start = lone + offset * (bounds[0] != bounds[1])
+            start = independent + offset * (bounds[0] != bounds[1])
             posterior = fit_sites(form, bounds, start, tolerance)
-            return posterior, posterior.sites - lone
+            return posterior, posterior.sites - independent
         except DomainError:
             pass  # the earlier fit was too far away; the cold start below decides
-    posterior = fit_sites(form, bounds, lone, tolerance)
-    return posterior, posterior.sites - lone
+    posterior = fit_sites(form, bounds, independent, tolerance)
+    return posterior, posterior.sites - independent
 
 
 def log_probability(posterior: Posterior, bounds: Array, gradient: bool) -> LogProbability:

@@ -21,29 +21,33 @@ from .._support.types import Array, Seed
 from ..exceptions import ConvergenceWarning, DomainError, NotApplicableError
 
 
-def _maximum(objective: Objective, held: Array) -> Array:
-    found = estimate(objective, held[: len(objective.names)])
+def _maximum(objective: Objective, fixed_params: Array) -> Array:
+    found = estimate(objective, fixed_params[: len(objective.names)])
     if not found.converged:
         raise DomainError("The refit did not converge.")
     return found.params
 
 
-def _gap(objective: Objective, held: Array, params: Array) -> Array:
+def _gap(objective: Objective, fixed_params: Array, params: Array) -> Array:
     """The marginal parameters under independence, less those in ``params``."""
-    independent = _maximum(objective.independent(), held)
+    independent = _maximum(objective.independent(), fixed_params)
     return independent - params[: len(independent)]
 
 
 def _refit(
-    objective: Objective, held: Array, truth: Array, as_gap: bool, seed: np.random.SeedSequence
+    objective: Objective,
+    fixed_params: Array,
+    truth: Array,
+    as_gap: bool,
+    seed: np.random.SeedSequence,
 ) -> Array | str:
     """One replicate's estimate, or why there is none."""
     try:
         objective = objective.with_response(
             replicate(objective, truth, np.random.default_rng(seed))
         )
-        params = _maximum(objective, held)
-        return _gap(objective, held, params) if as_gap else params
+        params = _maximum(objective, fixed_params)
+        return _gap(objective, fixed_params, params) if as_gap else params
     except DomainError as error:
         return str(error)
 
@@ -54,7 +58,7 @@ def _replicates(
     objective, stream = fit.objective, fit.objective.method.stream
     require_repeatable(objective)
     stream = replace(stream, n_threads=own_threads(n_jobs, stream.n_threads))
-    refit = partial(_refit, objective.with_stream(stream), fit.held, fit.params, as_gap)
+    refit = partial(_refit, objective.with_stream(stream), fit.fixed_params, fit.params, as_gap)
     messages.require_count("nrep", nrep, 2)
     seeds = np.random.SeedSequence(generator(rng).integers(2**63)).spawn(nrep)
     outcomes = dict(enumerate(run_jobs(refit, seeds, n_jobs, "Refits", progress)))
@@ -186,7 +190,7 @@ def hausman_test(
             f"{', '.join(fit.names[i] for i in usable)}."
         )
     messages.require_count("nrep", nrep, len(chosen) + 2)
-    gap = _gap(fit.objective, fit.held, fit.params)[chosen]
+    gap = _gap(fit.objective, fit.fixed_params, fit.params)[chosen]
     gaps, failures = _replicates(fit, nrep, rng, n_jobs, progress, as_gap=True)
     cov = gaps.iloc[:, chosen].cov().to_numpy()
     # Where the two estimators coincide, as in a balanced design, a direction has nothing to test.

@@ -16,7 +16,7 @@ from .._support.types import Array
 from .._tables import levels
 from ..correlations._layout import lag_slots
 from ..exceptions import NotApplicableError
-from ..likelihoods._method import Warm
+from ..likelihoods._method import WarmStart
 from .leverage import without_leverage
 
 _KEYWORDS = {
@@ -35,8 +35,10 @@ _GROUPS_FOR_GODAMBE = 50  # with fewer, their own scores estimate the variabilit
 _GODAMBE_REPLICATES = 300
 
 
-def _scores(objective: Objective, params: Array, terms: Callable[[Array, Warm], Array]) -> Array:
-    warm = Warm()
+def _scores(
+    objective: Objective, params: Array, terms: Callable[[Array, WarmStart], Array]
+) -> Array:
+    warm = WarmStart()
     objective.latent(params)
     return derivative(lambda at: terms(at, warm), objective, params)
 
@@ -160,7 +162,7 @@ class CovarianceChoice:
             objective.with_response(replicate(objective, params, random))
             for _ in range(_GODAMBE_REPLICATES)
         )
-        scores = np.array([copy.evaluate(params, Warm())[1] for copy in copies])
+        scores = np.array([copy.evaluate(params, WarmStart())[1] for copy in copies])
         return scores.T @ scores / len(scores), "Godambe (simulated)"
 
     def _variability(self, objective: Objective, params: Array) -> tuple[Array, str]:

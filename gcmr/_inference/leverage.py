@@ -8,7 +8,7 @@ from .._gaussian.ghk import Stream
 from .._support.types import Array
 from ..correlations._structure import Piece
 from ..exceptions import NotApplicableError
-from ..likelihoods._method import LoneSites
+from ..likelihoods._method import IndependentSites
 from ..marginals._base import central
 
 
@@ -31,7 +31,7 @@ def _standardised_slopes(objective: Objective, estimate: Estimate) -> tuple[Arra
 
 def _precision_times(objective: Objective, params: Array, columns: Array) -> Array:
     """The inverse of the latent correlation matrix times each column."""
-    method = LoneSites(objective.structure, objective.method.stream)
+    method = IndependentSites(objective.structure, objective.method.stream)
 
     def coupled(piece: Piece, stream: Stream) -> Array:
         # With every row a point, H is the identity less the inverse.

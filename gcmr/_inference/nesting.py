@@ -6,7 +6,7 @@ from scipy import optimize
 
 from .._design.terms import parse
 from .._fitting.fit import Fit
-from .._fitting.space import Space
+from .._fitting.space import ParameterSpace
 from .._support.resources import generator, serial_blas
 from .._support.types import Array
 from ..correlations._structure import Structure
@@ -38,7 +38,7 @@ def _link_identity(marginal: Marginal) -> tuple[object, ...]:
 
 
 def _fixed(fit: Fit) -> dict[str, float]:
-    return {name: v for name, v in zip(fit.names, fit.held, strict=True) if not np.isnan(v)}
+    return {name: v for name, v in zip(fit.names, fit.fixed_params, strict=True) if not np.isnan(v)}
 
 
 def _keeps_fixed(larger: Fit, smaller: Fit, names: list[str]) -> bool:
@@ -54,7 +54,7 @@ def _keeps_fixed(larger: Fit, smaller: Fit, names: list[str]) -> bool:
 def _predictor_sets(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
     """For the mean and the log dispersion: the part that is known, and the span of the rest."""
     regression, covariates = fit.specification.regression, fit.specification.design.covariates
-    mean, second = regression.split(fit.held)[:2]
+    mean, second = regression.split(fit.fixed_params)[:2]
     parts = [(covariates.exog, mean, covariates.offset)]
     if covariates.exog_disp is not None:
         parts.append((covariates.exog_disp, second, covariates.offset_disp))  # type: ignore[arg-type]
@@ -62,8 +62,8 @@ def _predictor_sets(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
         with np.errstate(divide="ignore"):
             parts.append((np.ones((fit.nobs, 1)), np.log(second), np.zeros(fit.nobs)))
     sets = [
-        ((offset + x @ np.nan_to_num(held))[rows], x[rows][:, np.isnan(held)])
-        for x, held, offset in parts
+        ((offset + x @ np.nan_to_num(fixed_params))[rows], x[rows][:, np.isnan(fixed_params)])
+        for x, fixed_params, offset in parts
     ]
     if regression.marginal._absorbs_intercept:
         sets[0] = sets[0][0], np.column_stack([sets[0][1], np.ones(fit.nobs)])
@@ -101,9 +101,11 @@ def _correlations(structure: Structure, params: Array, pairs: Array) -> Array:
 def _can_reach(larger: Fit, pairs: Array, target: Array, by_name: dict[str, float]) -> bool:
     """Whether some parameters of the larger give the target correlations."""
     structure = larger.objective.structure
-    held = larger.objective.correlation_params(larger.held)
-    space = Space(structure.blocks, held)
-    named = np.where(space.is_free, [by_name.get(name, 0.0) for name in structure.names], held)
+    fixed_params = larger.objective.correlation_params(larger.fixed_params)
+    space = ParameterSpace(structure.blocks, fixed_params)
+    named = np.where(
+        space.is_free, [by_name.get(name, 0.0) for name in structure.names], fixed_params
+    )
     if abs(_correlations(structure, named, pairs) - target).max() < _SAME_CORRELATION:
         return True
     for start in [larger.correlation_params, *structure.starts[:3]] if space.blocks else ():
@@ -126,7 +128,7 @@ def _correlations_nest(larger: Fit, smaller: Fit, rows: Array) -> bool:
     if not small.names and not larger.objective.correlation_params(~larger.estimate.is_free).any():
         return True
     pairs = np.vstack([_some_pairs(big), np.argsort(rows)[_some_pairs(small)]])
-    space = Space(small.blocks, smaller.objective.correlation_params(smaller.held))
+    space = ParameterSpace(small.blocks, smaller.objective.correlation_params(smaller.fixed_params))
     ordinary = space.natural(np.nan_to_num(space.free(small.starts[0])) + 0.2)
     for params in smaller.correlation_params, ordinary:
         target = _correlations(small, params, rows[pairs])

@@ -109,7 +109,7 @@ class Profile:
                 else min(4 * search.error, search.reach(side))
             )
             for step in np.linspace(0, span, 9)[1:] if span else ():
-                with suppress(DomainError):  # past a wall there is no profile to show
+                with suppress(DomainError):  # beyond the feasible set there is no profile to show
                     search.solve(search.centre + side * step)
         nodes = sorted(search.nodes, key=lambda node: node.at)
         rows = [(search.value(node.at), node.llf, search.statistic(node)) for node in nodes]

@@ -1,4 +1,4 @@
-"""Maximises the likelihood with one parameter held, and finds where that falls to a cutoff."""
+"""Maximises the likelihood with one parameter fixed, and finds where that falls to a cutoff."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -8,9 +8,9 @@ import numpy as np
 from .._fitting.estimate import refine, start_at
 from .._fitting.feasible import first_valid
 from .._fitting.fit import Fit
-from .._fitting.space import Space
+from .._fitting.space import ParameterSpace
 from .._fitting.starts import Start
-from .._fitting.transformed import Surface
+from .._fitting.transformed import TransformedObjective
 from .._support.messages import warn
 from .._support.types import Array
 from ..exceptions import ConvergenceWarning, DomainError
@@ -44,8 +44,8 @@ class ProfileSearch:
         with np.errstate(divide="ignore"):
             centre = self.scale.free(fit.params[[index]])[0]
         self.centre = float(np.clip(centre, -self.scale.limit, self.scale.limit))
-        top = start_at(fit.objective, self._held(self.centre), fit.params)
-        self.nodes = [Node(self.centre, top, fit.estimate.llf, 0.0, True)]
+        maximum = start_at(fit.objective, self._fixed_at(self.centre), fit.params)
+        self.nodes = [Node(self.centre, maximum, fit.estimate.llf, 0.0, True)]
         self.unit = self._unit()
         error = np.sqrt(abs(fit.estimate.cov[index, index])) / abs(self._stretch(self.centre))
         self.error = min(error, self.unit) if fit.has_error[index] and error > 0 else self.unit
@@ -54,7 +54,7 @@ class ProfileSearch:
         """A change that matters: for a coefficient, one that moves the predictor by its scale."""
         if not self.scale.open:
             return 1.0
-        whole = Space.whole(self.fit.objective.blocks)
+        whole = ParameterSpace.whole(self.fit.objective.blocks)
         return float(np.linalg.norm(whole.jacobian(whole.free(self.fit.params))[self.index]))
 
     def reach(self, side: int) -> float:
@@ -74,29 +74,33 @@ class ProfileSearch:
     def _stretch(self, at: float) -> float:
         return float(self.scale.jacobian(np.array([at]))[0, 0])
 
-    def _held(self, at: float) -> Array:
-        held = self.fit.held
-        held[self.index] = self.value(at)
-        return held
+    def _fixed_at(self, at: float) -> Array:
+        fixed_params = self.fit.fixed_params
+        fixed_params[self.index] = self.value(at)
+        return fixed_params
 
     def _guess(self, at: float) -> Start:
         """The nearest solved point, moved along the ridge of the likelihood if that is better."""
         objective = self.fit.objective
-        held = self._held(at)
+        fixed_params = self._fixed_at(at)
         cov = self.fit.estimate.cov
         near = min(self.nodes, key=lambda node: abs(node.at - at)).start
-        surface = Surface(objective.pilot(), Space(objective.blocks, held))
-        tries = [first_valid(surface, objective.blocks, near.params)]
+        function = TransformedObjective(
+            objective.approximation(), ParameterSpace(objective.blocks, fixed_params)
+        )
+        tries = [first_valid(function, objective.blocks, near.params)]
         if self.fit.has_error[self.index] and np.isfinite(cov).all():
-            shift = (held - near.params)[self.index] / cov[self.index, self.index]
+            shift = (fixed_params - near.params)[self.index] / cov[self.index, self.index]
             ahead = near.params + shift * cov[self.index] * self.fit.has_error
             with suppress(DomainError):  # the straight line may leave the parameter space
-                tries.append(first_valid(surface, objective.blocks, ahead, attempts=0))
-        return replace(near, params=surface.space.natural(max(tries, key=lambda pair: pair[0])[1]))
+                tries.append(first_valid(function, objective.blocks, ahead, attempts=0))
+        return replace(near, params=function.space.natural(max(tries, key=lambda pair: pair[0])[1]))
 
     @np.errstate(all="ignore")
     def solve(self, at: float) -> Node:
-        start, llf, slopes, converged = refine(self.fit.objective, self._held(at), self._guess(at))
+        start, llf, slopes, converged = refine(
+            self.fit.objective, self._fixed_at(at), self._guess(at)
+        )
         if llf > self.fit.estimate.llf + 0.05:
             warn(
                 f"The profile of {self.fit.names[self.index]!r} found a higher log-likelihood, "
@@ -114,29 +118,31 @@ class ProfileSearch:
         """
         inner = 0.0
         outer = np.inf
-        is_walled = False
+        is_infeasible = False
         reach = self.reach(side)
         step = cutoff * self.error if self.scale.open else min(cutoff * self.error, 2)
         for _ in range(60):
             if inner >= reach:
                 return End(side * np.inf, is_boundary=True)
             if outer - inner < 1e-5 * self.error:
-                return End(self.centre + side * inner, is_walled)
+                return End(self.centre + side * inner, is_infeasible)
             step = min(step, reach)
             try:
                 node = self.solve(self.centre + side * step)
             except DomainError:
-                outer, is_walled, step = step, True, 0.5 * (inner + step)
+                outer, is_infeasible, step = step, True, 0.5 * (inner + step)
                 continue
-            root, fall = np.sqrt(self.statistic(node)), -side * node.slope
+            root, decrease = np.sqrt(self.statistic(node)), -side * node.slope
             if abs(root - cutoff) < _ROOT_TOLERANCE:
                 return End(node.at if node.converged else np.nan)
             if root < cutoff:
                 inner = step
             else:
-                outer, is_walled = step, False
+                outer, is_infeasible = step, False
             farthest = 2 * step if self.scale.open else step + 2
-            newton = step + (cutoff - root) * root / fall if fall > 0 and root > 0 else np.inf
+            newton = (
+                step + (cutoff - root) * root / decrease if decrease > 0 and root > 0 else np.inf
+            )
             step = min(newton, farthest)
             if not inner < step < outer:
                 step = 0.5 * (inner + min(outer, farthest))

@@ -56,11 +56,11 @@ def _null_on_boundary(larger: Fit, smaller: Fit) -> list[str]:
     regression, found = larger.specification.regression, []
     if not smaller.specification.regression.dispersion_names:
         found += regression.dispersion_names
-    held = dict(zip(smaller.names, smaller.held, strict=True))
+    fixed_params = dict(zip(smaller.names, smaller.fixed_params, strict=True))
     for index in np.flatnonzero(larger.estimate.is_free):
         name = larger.names[index]
-        vanishes = name not in held and name in ("corr.range", "corr.nugget")
-        if vanishes or held.get(name) in larger.ranges[index]:
+        vanishes = name not in fixed_params and name in ("corr.range", "corr.nugget")
+        if vanishes or fixed_params.get(name) in larger.ranges[index]:
             found.append(name)
     return found
 
@@ -123,7 +123,7 @@ def null_model(fit: Fit) -> tuple[float, int]:
     null = Objective(
         design, replace(objective.regression, mean_names=["Intercept"] * constant), objective.method
     )
-    found = estimate(null, np.concatenate([np.full(constant, np.nan), fit.held[k:]]))
+    found = estimate(null, np.concatenate([np.full(constant, np.nan), fit.fixed_params[k:]]))
     if not found.converged:
         warn("The null model did not converge, so llnull may be too low.", ConvergenceWarning)
     return found.llf, int(is_free.sum()) - constant

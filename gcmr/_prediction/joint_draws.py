@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from .._gaussian.blocks import Blocks
-from .._gaussian.ep import fit_sites, lone_sites
+from .._gaussian.ep import fit_sites, independent_sites
 from .._gaussian.form import Form
 from .._support.types import Array
 from .latent_mixture import TOLERANCE, Mixture, Neighbourhood
@@ -29,7 +29,7 @@ def _errors_given_all(
     form: Form, bounds: Array, count: int, random: np.random.Generator
 ) -> tuple[Array, Array]:
     """(count, new) errors of EP's prediction from every row of the form, and their variances."""
-    posterior = fit_sites(form, bounds, lone_sites(bounds), TOLERANCE)
+    posterior = fit_sites(form, bounds, independent_sites(bounds), TOLERANCE)
     p, is_new = posterior.sites[0], np.isinf(bounds).all(axis=0)
     errors = np.empty((count, is_new.sum()))
     for batch in np.array_split(errors, -(-count * len(p) // _CELLS_AT_ONCE)):
@@ -58,7 +58,7 @@ def _local_predictor(near: Neighbourhood, bounds: Array) -> tuple[Array, Array, 
     k, own = len(near.observed), np.take(bounds, near.observed, axis=1)
     matrix = near.structure.matrix(near.params, np.concatenate([near.observed, near.new]))
     form = Blocks(matrix[None, :k, :k], np.zeros(1, np.int64))
-    p = fit_sites(form, own, lone_sites(own), TOLERANCE).sites[0]
+    p = fit_sites(form, own, independent_sites(own), TOLERANCE).sites[0]
     weights = np.linalg.solve(np.diag(1 - p) + matrix[:k, :k] * p, matrix[:k, k:]).T
     return p, weights, 1 - (weights * p * matrix[k:, :k]).sum(axis=1)
 

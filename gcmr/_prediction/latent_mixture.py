@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, special
 
 from .._gaussian.blocks import Blocks, BlocksPosterior, BlocksProposal
-from .._gaussian.ep import fit_sites, lone_sites
+from .._gaussian.ep import fit_sites, independent_sites
 from .._gaussian.ghk import Sampler, Stream, log_mean_exp
 from .._gaussian.intervals import log_phi
 from .._support.types import Array
@@ -60,7 +60,7 @@ def _posterior_draws(
     if np.all(bounds[0] == bounds[1]):
         return bounds[0][:, None], np.ones(1), bounds[0], np.zeros_like(matrix)
     form = Blocks(matrix[None], np.zeros(1, np.int64))
-    posterior = fit_sites(form, bounds, lone_sites(bounds), TOLERANCE)
+    posterior = fit_sites(form, bounds, independent_sites(bounds), TOLERANCE)
     sampler = Sampler(form, posterior, bounds)
     assert isinstance(posterior, BlocksPosterior) and isinstance(sampler.proposal, BlocksProposal)  # noqa: PT018
     latent, log_weights = sampler.proposal.sample(stream.draws(sampler.steps, form.edges))
@@ -75,7 +75,9 @@ def _whole_moments(structure: Structure, params: Array, bounds: Array) -> Array:
     for piece in structure.pieces:
         if structure.layout.is_new[piece.rows].any():
             own = np.take(bounds, piece.rows, axis=1)
-            h, alpha = fit_sites(piece.at(params)[0], own, lone_sites(own), TOLERANCE).moments
+            h, alpha = fit_sites(
+                piece.at(params)[0], own, independent_sites(own), TOLERANCE
+            ).moments
             moments[:, piece.rows] = alpha, 1 + h
     return moments
 

@@ -50,12 +50,12 @@ def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
     return [first + second for first, second in zip_longest(*cells, fillvalue=["", ""])]
 
 
-def _notes(fit: Fit, cautions: Sequence[str]) -> list[str]:
-    schema, notes = fit.specification.schema, [*cautions, *fit.specification.schema.notes]
-    held = [
+def _notes(fit: Fit, fit_warnings: Sequence[str]) -> list[str]:
+    schema, notes = fit.specification.schema, [*fit_warnings, *fit.specification.schema.notes]
+    fixed = [
         name for name, is_free in zip(fit.names, fit.estimate.is_free, strict=True) if not is_free
     ]
-    notes += [f"Fixed: {', '.join(held)}."] * bool(held)
+    notes += [f"Fixed: {', '.join(fixed)}."] * bool(fixed)
     if schema.levels and fit.specification.regression.shared_names:
         notes.append(f"Categories, in order: {', '.join(map(str, schema.levels))}.")
     return notes
@@ -73,7 +73,13 @@ def _coefficients(fit: Fit, errors: Any, xname: Sequence[str] | None, alpha: flo
 
 
 def summary(
-    fit: Fit, errors: Any, cautions: Sequence[str], yname: Any, xname: Any, title: Any, alpha: float
+    fit: Fit,
+    errors: Any,
+    fit_warnings: Sequence[str],
+    yname: Any,
+    xname: Any,
+    title: Any,
+    alpha: float,
 ) -> Summary:
     frame = _coefficients(fit, errors, xname, alpha)
     tables = [Table(_facts(fit, yname), title=title or TITLE)]
@@ -88,13 +94,13 @@ def summary(
     for name, rows in zip(("Mean", "Dispersion", "Thresholds", "Correlation"), blocks, strict=True):
         if len(rows):
             tables.append(frame_table(frame.iloc[rows], formats=formats, corner=name))
-    return Summary(tables, _notes(fit, cautions))
+    return Summary(tables, _notes(fit, fit_warnings))
 
 
 def summary2(
     fit: Fit,
     errors: Any,
-    cautions: Sequence[str],
+    fit_warnings: Sequence[str],
     yname: Any,
     xname: Any,
     title: Any,
@@ -108,6 +114,6 @@ def summary2(
         frame.rename(columns={"coef": "Coef.", "std err": "Std.Err."}), float_format=float_format
     )
     result.add_title(title or TITLE)
-    for note in _notes(fit, cautions):
+    for note in _notes(fit, fit_warnings):
         result.add_text(note)
     return result

@@ -75,10 +75,14 @@ class Block:
         """Whether the values are all but those of a singular correlation matrix."""
         return False
 
-    def holding(self, held: Array, values: Array) -> "Block":
-        """The block of the rest when some are held. The optimiser then meets `check` as a wall."""
-        rest = Block([name for name, is_held in zip(self.names, held, strict=True) if not is_held])
-        rest.ranges = [ends for ends, is_held in zip(self.ranges, held, strict=True) if not is_held]
+    def with_fixed(self, mask: Array, values: Array) -> "Block":
+        """The block of the rest when some are fixed. What `check` refuses is then infeasible."""
+        rest = Block(
+            [name for name, is_fixed in zip(self.names, mask, strict=True) if not is_fixed]
+        )
+        rest.ranges = [
+            ends for ends, is_fixed in zip(self.ranges, mask, strict=True) if not is_fixed
+        ]
         return rest
 
 
@@ -143,8 +147,10 @@ class Coefficients(Block):
     def jacobian(self, free: Array) -> Array:
         return self.inverse
 
-    def holding(self, held: Array, values: Array) -> Block:
-        return Coefficients(super().holding(held, values).names, self.design[:, ~held], self.scale)
+    def with_fixed(self, mask: Array, values: Array) -> Block:
+        return Coefficients(
+            super().with_fixed(mask, values).names, self.design[:, ~mask], self.scale
+        )
 
 
 class LagPolynomial(Block):

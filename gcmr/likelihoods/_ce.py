@@ -9,18 +9,18 @@ from .._gaussian.intervals import quantile, quantile_slopes
 from .._support.types import Array
 from ..correlations._structure import Piece
 from ._dt import DistributionalTransform
-from ._guided import Pilot
-from ._method import Estimator, Method, Warm
+from ._guided import QuadratureOrEP
+from ._method import Estimator, Method, WarmStart
 
 
 class ContinuousExtension(DistributionalTransform):
     name = "ce"
     title = "CE (surrogate)"
 
-    def pilot(self) -> Method:
-        return Pilot(self.structure, self.stream)
+    def approximation(self) -> Method:
+        return QuadratureOrEP(self.structure, self.stream)
 
-    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
 
         def run(stream: Stream, gradient: bool) -> LogProbability:
             n, firsts = bounds.shape[1], form.edges[:-1]
@@ -38,10 +38,11 @@ class ContinuousExtension(DistributionalTransform):
 
         return Estimator(run, is_random=True)
 
-    def caution(self, bounds: Array, params: Array, log_density: Array) -> str | None:
+    def accuracy_warning(self, bounds: Array, params: Array, log_density: Array) -> str | None:
         """Reruns cannot see weights that no draw reaches, so compare with EP as well."""
         ours, ep = (
-            m.evaluate(bounds, params, False, Warm()).terms.sum() for m in (self, self.pilot())
+            m.evaluate(bounds, params, False, WarmStart()).terms.sum()
+            for m in (self, self.approximation())
         )
         if ep - ours < 1:
             return None

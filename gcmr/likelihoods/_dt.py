@@ -6,7 +6,7 @@ from .._gaussian.form import Form
 from .._gaussian.intervals import quantile
 from .._support.types import Array
 from ..correlations._structure import Piece
-from ._method import Estimator, Method, Warm, at_medians
+from ._method import Estimator, Method, WarmStart, at_medians
 from ._predictive import predictive_logs
 
 # The mean fitted probability at which the limiting bias of a correlation of 0.5 passes about 0.04,
@@ -20,17 +20,17 @@ class DistributionalTransform(Method):
     kind = "surrogate"
     gives_ratio = True
 
-    def screen(self) -> Method:
+    def for_starts(self) -> Method:
         return self
 
-    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         return at_medians(form, bounds)
 
-    def predictive(self, bounds: Array, params: Array, warm: Warm) -> Array:
+    def predictive(self, bounds: Array, params: Array, warm: WarmStart) -> Array:
         points = np.tile(quantile(bounds, 0.5), (2, 1))
         return predictive_logs(self.structure, points, params, [points], self.stream)[0]
 
-    def caution(self, bounds: Array, params: Array, log_density: Array) -> str | None:
+    def accuracy_warning(self, bounds: Array, params: Array, log_density: Array) -> str | None:
         is_interval = bounds[0] != bounds[1]
         mean = np.exp(log_density[is_interval]).sum() / len(log_density)
         if not self.pieces or mean <= BIASING_PROBABILITY:

@@ -5,7 +5,7 @@ from .._gaussian.form import Form
 from .._kernels import _ep
 from .._support.types import Array
 from ..correlations._structure import Piece
-from ._method import Estimator, Method, Warm
+from ._method import Estimator, Method, WarmStart
 from ._predictive import predictive_logs
 
 
@@ -13,10 +13,10 @@ class ExpectationPropagation(Method):
     name = "ep"
     title = "EP"
 
-    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         posterior = warm.fit(piece, form, bounds)
         return Estimator(lambda stream, gradient: ep.log_probability(posterior, bounds, gradient))
 
-    def predictive(self, bounds: Array, params: Array, warm: Warm) -> Array:
+    def predictive(self, bounds: Array, params: Array, warm: WarmStart) -> Array:
         logs = predictive_logs(self.structure, bounds, params, [bounds], self.stream)[0]
         return logs - _ep.truncated(*bounds)[0]

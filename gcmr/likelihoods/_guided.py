@@ -9,17 +9,17 @@ from .._gaussian.intervals import one_factor
 from .._support.types import Array
 from ..correlations._structure import Piece
 from ._ep import ExpectationPropagation
-from ._method import Estimator, Method, Warm
+from ._method import Estimator, Method, WarmStart
 
 
 def _has_quadrature(form: Form) -> bool:
     return form.common_rho is not None and form.common_rho >= 0
 
 
-class Pilot(ExpectationPropagation):
+class QuadratureOrEP(ExpectationPropagation):
     """`Guided` short of its simulation."""
 
-    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         if not _has_quadrature(form):
             return super().estimator(piece, form, bounds, warm)
         rho = np.full(len(form.edges) - 1, form.common_rho)
@@ -28,20 +28,20 @@ class Pilot(ExpectationPropagation):
         return Estimator(lambda stream, gradient: LogProbability(terms, bounds_bar, form_bar))
 
 
-class Guided(Pilot):
+class Guided(QuadratureOrEP):
     name = "ghk"
     title = "guided GHK"
     adds_draws = True
-    corrects_pilot = True
+    corrects_approximation = True
 
-    def pilot(self) -> Method:
-        return Pilot(self.structure, self.stream)
+    def approximation(self) -> Method:
+        return QuadratureOrEP(self.structure, self.stream)
 
     def is_exact(self, bounds: Array, params: Array) -> bool:
         by_quadrature = self.structure.is_exchangeable and params[0] >= 0
         return bool(by_quadrature) or super().is_exact(bounds, params)
 
-    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         if _has_quadrature(form):
             return super().estimator(piece, form, bounds, warm)
         sampler = Sampler(form, warm.fit(piece, form, bounds), bounds)
@@ -51,7 +51,7 @@ class Guided(Pilot):
 
         return Estimator(run, is_random=True)
 
-    def error(self, bounds: Array, params: Array, warm: Warm) -> float:
+    def error(self, bounds: Array, params: Array, warm: WarmStart) -> float:
         # The log of an unbiased estimate is low by half its variance, which tells in long series.
         spread = super().error(bounds, params, warm)
         return float(np.hypot(spread, 0.5 * spread**2))

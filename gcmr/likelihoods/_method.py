@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .._gaussian.ep import LogProbability, lone_sites, warm_fit
+from .._gaussian.ep import LogProbability, independent_sites, warm_fit
 from .._gaussian.form import Form, Posterior
 from .._gaussian.ghk import Stream
 from .._gaussian.intervals import quantile, quantile_slopes
@@ -34,7 +34,7 @@ class Ratio:
 
 
 @dataclass
-class Warm:
+class WarmStart:
     """What one run of evaluations remembers, so that each starts from the sites of the last."""
 
     tolerance: float = 1e-10
@@ -61,7 +61,9 @@ class Method:
     kind = "full"  # or "surrogate" or "composite"; only like may be compared with like
     default_draws = 256
     adds_draws = False  # whether a fit may raise the default to meet its accuracy
-    corrects_pilot = False  # whether it is its pilot plus a small term, and so bends as that does
+    corrects_approximation = (
+        False  # whether it is its approximation plus a small term, and so bends as that does
+    )
     lattice = True
     gives_ratio = False  # whether `estimator` has divided by the marginal masses already
     row_weights: Array | float = 1.0  # of the marginal log densities
@@ -74,13 +76,13 @@ class Method:
         """Settle what must not change with the parameters."""
         self.structure.require_memory()
 
-    def pilot(self) -> "Method | None":
+    def approximation(self) -> "Method | None":
         """A cheaper method whose maximum is close to this one's."""
         return None
 
-    def screen(self) -> "Method":
-        """The cheapest method that can rank correlation parameters while the marginal is held."""
-        return LoneSites(self.structure, self.stream)
+    def for_starts(self) -> "Method":
+        """The cheapest method that can rank correlation parameters while the marginal is fixed."""
+        return IndependentSites(self.structure, self.stream)
 
     @property
     def pieces(self) -> list[Piece]:
@@ -93,11 +95,11 @@ class Method:
     def blas(self) -> AbstractContextManager[None]:
         return nullcontext() if self.wants_blas_threads else serial_blas
 
-    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         """For a piece with some intervals."""
         raise NotImplementedError
 
-    def _any_estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+    def _any_estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         own = np.take(bounds, piece.rows, axis=1)
         return (
             at_medians(form, own)
@@ -123,7 +125,7 @@ class Method:
         with self.blas(), workers(threads) as each:
             return list(each(lambda job: task(*job), jobs))
 
-    def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: Warm) -> Ratio:
+    def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
         def task(piece: Piece, stream: Stream) -> tuple[LogProbability, Array | None]:
             form, pullback = piece.at(params)
             result = self._any_estimator(piece, form, bounds, warm).run(stream, gradient)
@@ -143,7 +145,7 @@ class Method:
             divide_by_masses(ratio, bounds, 1.0)
         return ratio
 
-    def error(self, bounds: Array, params: Array, warm: Warm) -> float:
+    def error(self, bounds: Array, params: Array, warm: WarmStart) -> float:
         """The Monte Carlo standard error, from independent runs of each group or window."""
         if self.is_exact(bounds, params):
             return 0.0
@@ -167,11 +169,11 @@ class Method:
         variance, own_error = sum(self.each_piece(task), np.zeros(2))
         return float(np.sqrt(max(variance, own_error / 3)))
 
-    def predictive(self, bounds: Array, params: Array, warm: Warm) -> Array:
+    def predictive(self, bounds: Array, params: Array, warm: WarmStart) -> Array:
         """Each row's log ratio given the earlier rows, to within a small remainder."""
         raise NotImplementedError
 
-    def row_terms(self, bounds: Array, params: Array, warm: Warm) -> Array:
+    def row_terms(self, bounds: Array, params: Array, warm: WarmStart) -> Array:
         """`predictive`, with each group's remainder shared among its intervals."""
         units = self.structure.units
         terms = self.predictive(bounds, params, warm)
@@ -179,7 +181,7 @@ class Method:
         shares = (bounds[0] != bounds[1]) + 1e-9
         return terms + shares * (remainder / np.bincount(units, shares))[units]
 
-    def caution(self, bounds: Array, params: Array, log_density: Array) -> str | None:
+    def accuracy_warning(self, bounds: Array, params: Array, log_density: Array) -> str | None:
         """A reason to distrust a fit by this method."""
         return None
 
@@ -207,13 +209,13 @@ def divide_by_masses(ratio: Ratio, bounds: Array, weights: Array | float) -> Non
     ratio.bounds_bar[1] -= at_upper
 
 
-class LoneSites(Method):
+class IndependentSites(Method):
     """Gaussian sites that ignore the correlation: right to second order about independence."""
 
     gives_ratio = True
 
-    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
-        posterior = form.absorb(lone_sites(bounds), with_slope=True)
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
+        posterior = form.absorb(independent_sites(bounds), with_slope=True)
         return Estimator(
             lambda stream, gradient: LogProbability(
                 posterior.terms, None, posterior.form_bar() if gradient else ()

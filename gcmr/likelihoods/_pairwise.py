@@ -12,7 +12,7 @@ from .._support.resources import serial_blas, workers
 from .._support.types import Array
 from ..correlations._structure import Piece, Structure, in_batches
 from ..exceptions import DomainError
-from ._method import Method, Ratio, Warm, divide_by_masses
+from ._method import Method, Ratio, WarmStart, divide_by_masses
 
 
 @dataclass(frozen=True)
@@ -87,16 +87,16 @@ class PairwiseLikelihood(Method):
     def pieces(self) -> list[Piece]:
         return []
 
-    def screen(self) -> Method:
+    def for_starts(self) -> Method:
         return self
 
     def is_exact(self, bounds: Array, params: Array) -> bool:
         return False
 
-    def error(self, bounds: Array, params: Array, warm: Warm) -> float:
+    def error(self, bounds: Array, params: Array, warm: WarmStart) -> float:
         return 0.0
 
-    def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: Warm) -> Ratio:
+    def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
         def task(pairs: Array) -> tuple[Array, Array, Array]:
             matrices, pullback = self.structure.matrices(params, pairs)
             rho = matrices[:, 0, 1]
@@ -125,6 +125,6 @@ class PairwiseLikelihood(Method):
         divide_by_masses(ratio, bounds, self.counts)
         return ratio
 
-    def row_terms(self, bounds: Array, params: Array, warm: Warm) -> Array:
+    def row_terms(self, bounds: Array, params: Array, warm: WarmStart) -> Array:
         """Each pair's log probability goes to its later row."""
         return self.evaluate(bounds, params, False, warm).terms

@@ -6,8 +6,8 @@ from .._gaussian.ghk import Sampler
 from .._support.types import Array
 from ..correlations._structure import Piece
 from ._ep import ExpectationPropagation
-from ._guided import Pilot
-from ._method import Estimator, Method, Warm
+from ._guided import QuadratureOrEP
+from ._method import Estimator, Method, WarmStart
 
 
 class Plain(ExpectationPropagation):
@@ -16,10 +16,10 @@ class Plain(ExpectationPropagation):
     default_draws = 1024
     lattice = False
 
-    def pilot(self) -> Method:
-        return Pilot(self.structure, self.stream)
+    def approximation(self) -> Method:
+        return QuadratureOrEP(self.structure, self.stream)
 
-    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: Warm) -> Estimator:
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         sampler = Sampler(form, form.absorb(point_sites(bounds)), bounds)
         return Estimator(
             lambda stream, gradient: sampler.log_probability(stream, gradient, None), is_random=True

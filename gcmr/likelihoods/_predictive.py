@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._gaussian.ep import fit_sites, lone_sites
+from .._gaussian.ep import fit_sites, independent_sites
 from .._gaussian.form import Form
 from .._gaussian.ghk import Sampler, Stream
 from .._gaussian.intervals import log_mass, log_phi
@@ -58,7 +58,7 @@ def _window_logs(form: Form, bounds: Array, last: Array, stream: Stream) -> Arra
     """Log probability of each window when its last row has the bounds ``last``."""
     bounds = bounds.copy()
     bounds[:, form.edges[1:] - 1] = last
-    posterior = fit_sites(form, bounds, lone_sites(bounds), _TOLERANCE)
+    posterior = fit_sites(form, bounds, independent_sites(bounds), _TOLERANCE)
     terms = Sampler(form, posterior, bounds).estimate(stream, windows=False)[0]
     return np.add.reduceat(terms, form.edges[:-1])
 

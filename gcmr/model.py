@@ -1,6 +1,7 @@
 """The model class."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,14 +11,17 @@ from statsmodels.base.model import GenericLikelihoodModel
 from ._bayes.cloning import DataCloningResults, clone
 from ._design.assemble import Assembly, ByRow
 from ._design.checks import require_rows
+from ._design.design import Design, Schema
 from ._design.from_arrays import design_from_arrays, lookup_table
 from ._design.from_formula import design_from_formula
 from ._design.scope import callers_names
 from ._fitting import run
 from ._fitting.fit import Fit
+from ._fitting.fit_warnings import fit_warnings
 from ._fitting.objective import Objective
 from ._fitting.specification import Options, Specification
 from ._fitting.starts import default_starts
+from ._inference import derivatives
 from ._inference.covariance import CovarianceChoice, row_scores
 from ._prediction.marginal import Request
 from ._prediction.simulation import simulate
@@ -119,12 +123,18 @@ class GCMR(GenericLikelihoodModel):
         n_threads: int | None = None,
         memory_limit: float | None = None,
     ) -> None:
-        options = Options.checked(likelihood, n_draws, rng, n_threads, memory_limit)
-        table = lookup_table(endog, exog, data)
-        by_row = ByRow(groups, time, offset, exposure, status)
-        assembly = Assembly(table, None, by_row, marginal, correlation, missing)
-        design = design_from_arrays(endog, exog, exog_disp, assembly)
-        self._start(Specification(*design, assembly.marginal, assembly.correlation, options), table)
+        self._read(
+            partial(design_from_arrays, endog, exog, exog_disp),
+            Assembly(
+                lookup_table(endog, exog, data),
+                None,
+                ByRow(groups, time, offset, exposure, status),
+                marginal,
+                correlation,
+                missing,
+            ),
+            Options.checked(likelihood, n_draws, rng, n_threads, memory_limit),
+        )
 
     @classmethod
     def from_formula(
@@ -175,15 +185,27 @@ class GCMR(GenericLikelihoodModel):
         -------
         GCMR
         """
-        options = Options.checked(likelihood, n_draws, rng, n_threads, memory_limit)
-        table = as_frame(data)
-        by_row = ByRow(groups, time, offset, exposure, status)
-        assembly = Assembly(table, subset, by_row, marginal, correlation, missing)
         names = eval_env if isinstance(eval_env, Mapping) else callers_names(eval_env)
-        design = design_from_formula(formula, assembly, names)
-        return cls._of(
-            Specification(*design, assembly.marginal, assembly.correlation, options), table
+        by_row = ByRow(groups, time, offset, exposure, status)
+        model = cls.__new__(cls)
+        model._read(
+            partial(design_from_formula, formula, names),
+            Assembly(as_frame(data), subset, by_row, marginal, correlation, missing),
+            Options.checked(likelihood, n_draws, rng, n_threads, memory_limit),
         )
+        return model
+
+    def _read(
+        self,
+        read: Callable[[Assembly], tuple[Schema, Design]],
+        assembly: Assembly,
+        options: Options,
+    ) -> None:
+        schema, design = read(assembly)
+        specification = Specification(
+            schema, design, assembly.marginal, assembly.correlation, options
+        )
+        self._start(specification, assembly.frame)
 
     @classmethod
     def _of(cls, specification: Specification, table: pd.DataFrame | None) -> "GCMR":
@@ -299,7 +321,7 @@ class GCMR(GenericLikelihoodModel):
 
     def hessian(self, params: Any) -> Array:
         """The Hessian of `loglike`, by differences of `score`."""
-        return run.hessian(*self._at(params))
+        return derivatives.hessian(*self._at(params))
 
     def information(self, params: Any) -> Array:
         """The observed information, minus `hessian`."""
@@ -409,11 +431,11 @@ class GCMR(GenericLikelihoodModel):
 
     def _results(self, fit: Fit) -> GCMRResults:
         self.n_draws = fit.estimate.n_draws
-        fit_warnings = run.fit_warnings(fit)
-        for message, category in fit_warnings:
+        notes = fit_warnings(fit)
+        for message, category in notes:
             if category:
                 messages.warn(message, category)
-        return GCMRResultsWrapper(GCMRResults(self, fit, [message for message, _ in fit_warnings]))
+        return GCMRResultsWrapper(GCMRResults(self, fit, [message for message, _ in notes]))
 
     def fit_data_cloning(
         self,

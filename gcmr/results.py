@@ -12,9 +12,8 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
 
 from ._adapters import stargazer
-from ._fitting import run
 from ._fitting.fit import Fit, fit_of
-from ._inference import constraints, delta, margins, ratios
+from ._inference import constraints, delta, derivatives, margins, ratios
 from ._inference.bootstrap import Bootstrap, HausmanTest, bootstrap, hausman_test
 from ._inference.covariance import CovarianceChoice, row_scores
 from ._inference.prediction_intervals import PredictionResults
@@ -26,6 +25,7 @@ from ._prediction.simulation import simulate
 from ._report import diagnostics, plots, summary
 from ._storage import records
 from ._support import messages
+from ._support.confidence import normal_quantile
 from ._support.types import Array, Seed
 from .correlations import Correlation
 from .exceptions import NotApplicableError
@@ -128,7 +128,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         return np.where(np.outer(self._fit.has_error, self._fit.has_error), cov, np.nan)
 
     def _criterion(self, name: str) -> float:
-        found = ratios.criteria(self._fit)
+        found = self._fit.criteria
         if name not in found:
             messages.warn(
                 f"A fit by {self._fit.method.title} has no {name}, so it is NaN. Use "
@@ -172,7 +172,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     @cached_property
     def params_mcse(self) -> Array:
         """The Monte Carlo standard error of each estimate."""
-        return run.params_mcse(self._fit)
+        return derivatives.params_mcse(self._fit)
 
     @cached_property
     def _null(self) -> tuple[float, int]:
@@ -208,7 +208,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     @cached_property
     def hessv(self) -> Array:
         """The Hessian at the estimate."""
-        return run.hessian(self._fit.objective, self._fit.params)
+        return derivatives.hessian(self._fit.objective, self._fit.params)
 
     def _cov_of_type(self, cov_type: str) -> Array:
         objective = self._fit.objective
@@ -285,7 +285,7 @@ class GCMRResults(GenericLikelihoodModelResults):
             Lower and upper ends, in columns 0 and 1.
         """
         messages.require_choice("method", method, ("wald", "transformed", "profile"))
-        ends = self.params[:, None] + np.outer(self.bse, [-1, 1]) * delta.normal_quantile(alpha)
+        ends = self.params[:, None] + np.outer(self.bse, [-1, 1]) * normal_quantile(alpha)
         if method == "transformed":
             ends = delta.transformed_intervals(self._fit, self.bse, alpha)
         elif method == "profile":

@@ -20,9 +20,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 TEST_TOOLS = ["hypothesis", "mpmath", "pytest", "pytest-xdist"]
 SANITIZERS = "-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer"
-KERNEL_TESTS = [
-    f"test_{name}.py" for name in ("kernel", "tails", "correlations", "methods", "rank")
-]
+KERNEL_TESTS = ["gaussian", "marginals/test_tails.py", "correlations", "likelihoods", "bayes"]
 
 
 def run(*command, cwd, **environment):

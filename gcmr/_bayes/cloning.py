@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._fitting.objective import Objective
-from .._inference.delta import normal_quantile
 from .._report.plots import plot_eigenvalues
 from .._report.tables import frame_summary
 from .._storage import records
 from .._support import messages
+from .._support.confidence import normal_quantile
 from .._support.resources import generator
 from .._support.types import Array, Seed
 from ..exceptions import ConvergenceWarning, NotApplicableError

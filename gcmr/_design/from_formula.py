@@ -147,7 +147,7 @@ def _right_sides(parts: syntax.Parts, response: list[str], assembly: Assembly) -
 
 
 def design_from_formula(
-    formula: str, assembly: Assembly, names: Mapping[str, Any]
+    formula: str, names: Mapping[str, Any], assembly: Assembly
 ) -> tuple[Schema, Design]:
     parts = syntax.split_formula(formula)
     response = syntax.quote_columns(parts.response, frames.column_names(assembly.frame))

@@ -53,6 +53,17 @@ class Fit:
     def correlation_params(self) -> Array:
         return self.specification.regression.split(self.params)[3]
 
+    @property
+    def criteria(self) -> dict[str, float]:
+        """AIC, AICc and BIC; or for a composite likelihood, CLIC."""
+        deviance = -2 * self.estimate.llf
+        k = self.effective_parameters
+        n = self.nobs
+        if self.method.kind == "composite":
+            return {"clic": deviance + 2 * k}
+        aicc = deviance + 2 * k * n / (n - k - 1) if n > k + 1 else np.inf
+        return {"aic": deviance + 2 * k, "aicc": aicc, "bic": deviance + k * float(np.log(n))}
+
     @np.errstate(all="ignore")
     def latent(self) -> Latent:
         """With bounds even for a model that needs none."""

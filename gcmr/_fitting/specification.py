@@ -91,6 +91,8 @@ class Specification:
     def _objective(self) -> Objective:
         options = self.options
         structure = self.correlation._bind(self.design.layout(self.memory_limit))
+        structure.require_estimable()
+        structure.require_distinct()
         n_threads = options.n_threads or default_threads()
         method = make_method(options.likelihood, structure, options.n_draws, options.key, n_threads)
         objective = Objective(self.design, self.regression, method)

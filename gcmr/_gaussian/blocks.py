@@ -101,6 +101,19 @@ class BlocksPosterior:
     def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
         return _times(self.squared, first), _times(self.coupling, second)
 
+    def absorb_reverse(self, coupling_bar: Array, alpha_bar: Array) -> Array:
+        """The adjoint of the sites, with the log normaliser's slope added.
+
+        alpha = H s, and dH = (I - H P) dE (I - P H) - H dP H. ``coupling_bar`` is left multiplied
+        by I - P H, on its way to becoming the adjoint of E.
+        """
+        (p, s), (h, alpha) = self.sites, self.moments
+        coupling_bar += self.blocks.down(alpha_bar) * self.blocks.across(s)
+        product = self.coupling @ coupling_bar
+        p_bar = -np.einsum("gij,gij->gi", product, self.coupling).ravel()
+        coupling_bar -= self.blocks.down(p) * product
+        return np.stack([p_bar - 0.5 * (h + alpha**2), _times(self.coupling, alpha_bar) + alpha])
+
     def normaliser_bar(self, extra: Array | float = 0.0) -> Array:
         """Off the diagonal, (P H P + f f') / 2 + extra f', where f = (I - P H) s."""
         blocks, (p, s) = self.blocks, self.sites
@@ -126,16 +139,65 @@ class BlocksProposal:
 
     def __init__(self, posterior: BlocksPosterior) -> None:
         self.posterior, self.blocks = posterior, posterior.blocks
-        (p, s), alpha = posterior.sites, posterior.moments[1]
-        self.regressions, self.h, positive = _dense.sequence(posterior.coupling, 1 - p)
+        self.segments = self.blocks.edges[:-1]
+        self._condition_on_earlier()
+        self._remove_own_sites()
+
+    def _condition_on_earlier(self) -> None:
+        """From H to the regressions Y, and the diagonal h that they leave."""
+        site_var = 1 - self.posterior.sites[0]
+        self.regressions, self.h, positive = _dense.sequence(self.posterior.coupling, site_var)
         if not positive:
             raise DomainError(NOT_POSITIVE)
+
+    def _condition_on_earlier_reverse(
+        self, regressions_bar: Array, h_bar: Array
+    ) -> tuple[Array, Array]:
+        """The adjoints of H and p.
+
+        With R = I + Y Q, S = I + Q Y and G = diag(1 / (1 + q h)),
+        dY = -tril((R dH + Y dQ H) R', -1) G S  and  dh = diag(R dH R') - (Y * Y) dq.
+        """
+        down, across = self.blocks.down, self.blocks.across
+        regressions, q = self.regressions, 1 - self.posterior.sites[0]
+        triangle_bar = regressions_bar @ _transposed(_plus_identity(regressions * down(q)))
+        triangle_bar *= np.tri(self.blocks.size, k=-1, dtype=bool)
+        triangle_bar *= across(-1 / (1 + q * self.h))
+        residuals = _plus_identity(regressions * across(q))  # R
+        middle_bar = triangle_bar @ residuals
+        del triangle_bar
+        by_q = middle_bar @ self.posterior.coupling - down(h_bar) * regressions
+        p_bar = -np.einsum("gij,gij->gj", regressions, by_q).ravel()
+        del by_q
+        middle_bar += down(h_bar) * residuals
+        return _transposed(residuals) @ middle_bar, p_bar
+
+    def _remove_own_sites(self) -> None:
+        """From Y and h to each row's base, variance and coefficients on the earlier draws."""
+        (p, s), alpha = self.posterior.sites, self.posterior.moments[1]
         self.spread = 1 / (1 - p * self.h)
         self.mean = s + (1 - p) * alpha
         self.base = self.spread * (alpha - self.h * s + _times(self.regressions, self.mean))
         self.var = self.spread * (1 + (1 - p) * self.h)
         self.coefs = self.regressions * self.blocks.down(-self.spread)
-        self.segments = self.blocks.edges[:-1]
+
+    def _remove_own_sites_reverse(
+        self, base_bar: Array, var_bar: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """The adjoints of Y, h, alpha and the sites. That of Y overwrites ``coefs_bar``."""
+        (p, s), alpha = self.posterior.sites, self.posterior.moments[1]
+        inner_bar = self.spread * base_bar
+        mean_bar = _times(_transposed(self.regressions), inner_bar)
+        by_coefs = np.einsum("gij,gij->gi", self.coefs_bar, self.coefs).ravel()
+        log_spread_bar = base_bar * self.base + var_bar * self.var + by_coefs
+        h_bar = self.spread * ((1 - p) * var_bar + p * log_spread_bar) - s * inner_bar
+        alpha_bar = inner_bar + (1 - p) * mean_bar
+        p_bar = self.spread * self.h * (log_spread_bar - var_bar) - alpha * mean_bar
+        s_bar = mean_bar - self.h * inner_bar
+        regressions_bar = self.coefs_bar
+        regressions_bar *= self.blocks.down(-self.spread)
+        regressions_bar += self.blocks.down(inner_bar) * self.blocks.across(self.mean)
+        return regressions_bar, h_bar, alpha_bar, np.stack([p_bar, s_bar])
 
     def forward(self, draws: _ghk.Draws, n_threads: int) -> Array:
         self.sampler = _ghk.BlockSampler(draws, self.coefs)
@@ -163,47 +225,15 @@ class BlocksProposal:
         return steps_bar
 
     def sites_bar(self, base_bar: Array, var_bar: Array) -> Array:
-        down, across = self.blocks.down, self.blocks.across
-        p, s = self.posterior.sites
-        own_h, alpha = self.posterior.moments
-        coupling = self.posterior.coupling
-        y = self.regressions
-        h = self.h
-        spread = self.spread
-        q = 1 - p
-        # Reverse of the formulas in the class docstring.
-        inner_bar = spread * base_bar
-        mean_bar = _times(_transposed(y), inner_bar)
-        by_coefs = np.einsum("gij,gij->gi", self.coefs_bar, self.coefs).ravel()
-        log_spread_bar = base_bar * self.base + var_bar * self.var + by_coefs
-        h_bar = spread * (q * var_bar + p * log_spread_bar) - s * inner_bar
-        alpha_bar = inner_bar + q * mean_bar
-        p_bar = spread * h * (log_spread_bar - var_bar) - alpha * mean_bar
-        s_bar = mean_bar - h * inner_bar
-        y_bar = self.coefs_bar
-        y_bar *= down(-spread)
-        y_bar += down(inner_bar) * across(self.mean)
-        # With R = I + Y Q, S = I + Q Y and G = diag(1 / (1 + q h)):
-        # dY = -tril((R dH + Y dQ H) R', -1) G S  and  dh = diag(R dH R') - (Y * Y) dq.
-        strict = np.tri(self.blocks.size, k=-1, dtype=bool)
-        y_bar = y_bar @ _transposed(_plus_identity(y * down(q)))
-        y_bar *= strict
-        y_bar *= across(-1 / (1 + q * h))
-        r = _plus_identity(y * across(q))
-        middle_bar = y_bar @ r
-        del y_bar, self.coefs_bar
-        p_bar -= np.einsum("gij,gij->gj", y, middle_bar @ coupling - down(h_bar) * y).ravel()
-        middle_bar += down(h_bar) * r
-        coupling_bar = _transposed(r) @ middle_bar
-        del r, middle_bar
-        # alpha = H s, and dH = (I - H P) dE (I - P H) - H dP H.
-        coupling_bar += down(alpha_bar) * across(s)
-        product = coupling @ coupling_bar
-        p_bar -= np.einsum("gij,gij->gi", product, coupling).ravel()
-        coupling_bar -= down(p) * product
+        regressions_bar, h_bar, alpha_bar, sites_bar = self._remove_own_sites_reverse(
+            base_bar, var_bar
+        )
+        coupling_bar, p_bar = self._condition_on_earlier_reverse(regressions_bar, h_bar)
+        del regressions_bar, self.coefs_bar
+        sites_bar[0] += p_bar
+        sites_bar += self.posterior.absorb_reverse(coupling_bar, alpha_bar)
         self.left_bar = coupling_bar
-        s_bar += _times(coupling, alpha_bar)
-        return np.stack([p_bar - 0.5 * (own_h + alpha**2), s_bar + alpha])
+        return sites_bar
 
     def form_bar(self, moments_bar: Array) -> FormBar:
         blocks, posterior = self.blocks, self.posterior

@@ -12,9 +12,8 @@ from typing import Protocol
 from .. import _ghk
 from .._support.types import Array
 
-SD, QUAD, LIN, BASE = range(
-    2, 6
-)  # columns of a step after its bounds, as in _kernels/native/kernels.h
+# Columns of a step after its bounds, as in kernels.h.
+SD, QUAD, LIN, BASE = range(2, 6)
 NOT_POSITIVE = "The correlation matrix is not positive definite."
 
 FormBar = tuple[Array, ...]

@@ -66,14 +66,31 @@ class Sampler:
         self.form, self.posterior, self.bounds = form, posterior, bounds
         self.proposal = posterior.proposal()
         self.is_interval = bounds[0] != bounds[1]
-        (p, s), var = posterior.sites, self.proposal.var
+        self._make_steps()
+
+    def _make_steps(self) -> None:
+        """A row's weight is its mass over E[site]. The kernel has the part that varies by draw."""
+        (p, s), var = self.posterior.sites, self.proposal.var
         self.spread = 1 - p + p * var
-        # A row's weight is its mass over E[site]. The kernel has the part that varies by draw.
         self.steps = np.column_stack(
-            [*bounds, np.sqrt(var), p / self.spread, s / self.spread, self.proposal.base]
+            [*self.bounds, np.sqrt(var), p / self.spread, s / self.spread, self.proposal.base]
         )
         constant = 0.5 * (np.log(self.spread) + s**2 * (1 - var) / self.spread)
-        self.constant = posterior.terms + constant * self.is_interval
+        self.constant = self.posterior.terms + constant * self.is_interval
+
+    def _make_steps_reverse(self, steps_bar: Array) -> tuple[Array, Array]:
+        """The adjoints of the proposal's variances, and of the sites where they enter directly."""
+        (p, s), var = self.posterior.sites, self.proposal.var
+        steps, spread, half = self.steps.T, self.spread, 0.5 * self.is_interval
+        spread_bar = (
+            half * (1 - s * steps[LIN] * (1 - var))
+            - steps_bar[QUAD] * steps[QUAD]
+            - steps_bar[LIN] * steps[LIN]
+        ) / spread
+        var_bar = 0.5 * steps_bar[SD] / steps[SD] + spread_bar * p - half * s * steps[LIN]
+        p_bar = steps_bar[QUAD] / spread + spread_bar * (var - 1)
+        s_bar = (steps_bar[LIN] + 2 * half * s * (1 - var)) / spread
+        return var_bar, np.stack([p_bar, s_bar])
 
     def estimate(self, stream: Stream, windows: bool) -> tuple[Array, Array]:
         """Terms by row, and the slopes of their sum in the log weights."""
@@ -98,22 +115,9 @@ class Sampler:
         terms, seeds = self.estimate(stream, windows=tolerance is not None)
         if not gradient:
             return LogProbability(terms)
-        steps = self.steps.T
         steps_bar = self.proposal.reverse(seeds, stream.n_threads).T
-        p, s = self.posterior.sites
-        var = self.proposal.var
-        spread = self.spread
-        # Reverse of `steps` and `constant` above.
-        half = 0.5 * self.is_interval
-        spread_bar = (
-            half * (1 - s * steps[LIN] * (1 - var))
-            - steps_bar[QUAD] * steps[QUAD]
-            - steps_bar[LIN] * steps[LIN]
-        ) / spread
-        var_bar = 0.5 * steps_bar[SD] / steps[SD] + spread_bar * p - half * s * steps[LIN]
-        sites_bar = self.proposal.sites_bar(steps_bar[BASE], var_bar)
-        sites_bar[0] += steps_bar[QUAD] / spread + spread_bar * (var - 1)
-        sites_bar[1] += (steps_bar[LIN] + 2 * half * s * (1 - var)) / spread
+        var_bar, sites_bar = self._make_steps_reverse(steps_bar)
+        sites_bar += self.proposal.sites_bar(steps_bar[BASE], var_bar)
         bounds_bar = steps_bar[:2].copy()
         moments_bar = np.zeros_like(sites_bar)
         if tolerance is not None:

@@ -3,19 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
 from .._fitting.fit import Fit
-from .._support.messages import require_level
+from .._support.confidence import normal_quantile
 from .._support.transforms import Bounded, Parameter
 from .._support.types import Array
 
 _STEP = 1e-3  # standard errors
-
-
-def normal_quantile(alpha: float) -> float:
-    require_level(alpha)
-    return -float(special.ndtri(alpha / 2))
 
 
 def delta_errors(fit: Fit, function: Callable[[Array], Array]) -> Array:

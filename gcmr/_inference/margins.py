@@ -13,8 +13,9 @@ from .._prediction.marginal import quantity
 from .._report.tables import frame_summary
 from .._storage.records import StoredAttributes
 from .._support import messages
+from .._support.confidence import normal_quantile
 from .._support.types import Array
-from .delta import delta_errors, normal_quantile
+from .delta import delta_errors
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _SUMMARIES: dict[str, Any] = {

@@ -8,9 +8,10 @@ import pandas as pd
 from .._fitting.fit import Fit
 from .._prediction.marginal import Request
 from .._storage.records import StoredAttributes
+from .._support.confidence import normal_quantile
 from .._support.types import Array
 from ..marginals._links import portable_link, resolve_link
-from .delta import delta_errors, normal_quantile
+from .delta import delta_errors
 
 
 class PredictionResults(StoredAttributes):

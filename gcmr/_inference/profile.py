@@ -10,9 +10,9 @@ import pandas as pd
 from .._fitting.fit import Fit
 from .._report.plots import plot_profile
 from .._storage import records
+from .._support.confidence import normal_quantile
 from .._support.messages import warn
 from ..exceptions import BoundaryWarning, ConvergenceWarning, DomainError, NotApplicableError
-from .delta import normal_quantile
 from .profile_search import End, ProfileSearch
 
 

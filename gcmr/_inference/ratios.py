@@ -1,4 +1,4 @@
-"""Information criteria and likelihood-ratio tests."""
+"""Likelihood-ratio tests."""
 
 from dataclasses import replace
 
@@ -12,17 +12,6 @@ from .._fitting.objective import Objective
 from .._support.messages import listing, warn
 from ..exceptions import BoundaryWarning, ConvergenceWarning, NotApplicableError
 from .nesting import why_not_nested
-
-
-def criteria(fit: Fit) -> dict[str, float]:
-    """AIC, AICc and BIC; or for a composite likelihood, CLIC."""
-    deviance = -2 * fit.estimate.llf
-    k = fit.effective_parameters
-    n = fit.nobs
-    if fit.method.kind == "composite":
-        return {"clic": deviance + 2 * k}
-    aicc = deviance + 2 * k * n / (n - k - 1) if n > k + 1 else np.inf
-    return {"aic": deviance + 2 * k, "aicc": aicc, "bic": deviance + k * float(np.log(n))}
 
 
 def require_comparable(first: Fit, second: Fit) -> None:

@@ -10,8 +10,7 @@ import pandas as pd
 from scipy import special
 
 from .._fitting.fit import Fit
-from .._inference.delta import normal_quantile
-from .._inference.ratios import criteria
+from .._support.confidence import normal_quantile
 from ..marginals._links import link_name
 from .tables import Summary, Summary2, Table, frame_table, number
 
@@ -21,7 +20,7 @@ _CRITERIA = {"aic": "AIC", "aicc": "AICc", "bic": "BIC", "clic": "CLIC"}
 
 def _likelihood(fit: Fit) -> str:
     if fit.estimate.is_exact and fit.method.kind == "full":
-        return "exact" if fit.method.name == "ghk" else f"{fit.method.title} (exact)"
+        return fit.method.exact_title or f"{fit.method.title} (exact)"
     return fit.method.title
 
 
@@ -43,7 +42,7 @@ def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
         left["Time Step"] = schema.time_scale
     right: dict[str, Any] = {"No. Observations": fit.nobs, "No. Groups": schema.n_groups}
     right["Log-Likelihood"] = f"{found.llf:.3f}"
-    right |= {_CRITERIA[name]: f"{value:.3f}" for name, value in criteria(fit).items()}
+    right |= {_CRITERIA[name]: f"{value:.3f}" for name, value in fit.criteria.items()}
     if found.llf_mcse:
         right |= {"Monte Carlo s.e.": f"{found.llf_mcse:.2g}", "Draws": found.n_draws}
     cells = [[[f"{name}:", str(value)] for name, value in side.items()] for side in (left, right)]

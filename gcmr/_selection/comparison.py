@@ -13,6 +13,7 @@ from .._fitting.estimate import Estimate, estimate
 from .._fitting.fit import Fit, fit_of
 from .._fitting.specification import Specification
 from .._inference import ratios
+from .._inference.covariance import CovarianceChoice
 from .._inference.nesting import why_not_nested
 from .._storage.records import StoredAttributes
 from .._support import messages
@@ -47,7 +48,7 @@ def compare(*results: GCMRResults, names: list[str] | None = None) -> pd.DataFra
         {
             "llf": fit.estimate.llf,
             "n_params": int(fit.estimate.is_free.sum()),
-            **ratios.criteria(fit),
+            **fit.criteria,
         }
         for fit in fits
     ]
@@ -172,15 +173,16 @@ def select_arma_order(
             "Pairwise likelihoods have no AIC. Fit the orders with the same pairs, and use compare."
         )
     orders = list(product(range(max_ar + 1), range(max_ma + 1)))
+    covariance = CovarianceChoice(specification.objective())
     fits: dict[tuple[int, int], Fit] = {
-        order: run.as_fit(replace(specification, correlation=ARMA(*order)), found)
+        order: run.as_fit(replace(specification, correlation=ARMA(*order)), found, covariance)
         for order, found in _fit_orders(specification, orders, n_jobs, progress).items()
         if found
     }
     rows = [
         {
             "llf": fit.estimate.llf,
-            **ratios.criteria(fit),
+            **fit.criteria,
             "converged": fit.estimate.converged,
             "on_boundary": fit.estimate.on_boundary.any(),
         }

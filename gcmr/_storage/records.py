@@ -3,7 +3,7 @@
 It is made of built-in types, NumPy arrays and our public classes, so it does not depend on the
 private classes of this package, pandas or formulaic. The format includes the fields of the records
 below, and the attributes of marginals, correlations and each `StoredAttributes`. A change to any
-needs a new FORMAT_VERSION, a migration, and a file of that version in tests/saved.
+needs a new FORMAT_VERSION, a migration, and a file of that version in tests/storage/saved.
 """
 
 from dataclasses import fields

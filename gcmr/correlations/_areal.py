@@ -192,14 +192,7 @@ class CAR(Correlation):
             regions = self._by_id(layout, ids_key(_ADJACENCY))
         else:
             regions = self._by_position(layout)
-        repeated = layout.repeats(regions) & (regions >= 0)
-        if repeated.any():
-            raise ValueError(
-                f"{self._source} repeats a region within a group in "
-                f"{messages.rows(layout.labels, repeated)}. Add up those rows, or name their "
-                "strata with groups=."
-            )
-        return _Areal(layout, self._entries, regions)
+        return _Areal(layout, self._entries, regions, self._source)
 
 
 class _Areal(Structure):
@@ -209,7 +202,10 @@ class _Areal(Structure):
     separation_name = "Borders crossed"
     avoid_dense = "Use Matern on the regions' centres with neighbors="
 
-    def __init__(self, layout: Layout, entries: tuple[Array, Array, Array, int], regions: Array):
+    def __init__(
+        self, layout: Layout, entries: tuple[Array, Array, Array, int], regions: Array, source: str
+    ) -> None:
+        self.source, self.is_listed = source, regions >= 0
         first, second, weights, size = entries
         layout.require_memory(size, self.avoid_dense)
         degrees = np.bincount(first, weights, size + 1)  # the last stands for unlisted islands
@@ -222,6 +218,15 @@ class _Areal(Structure):
         super().__init__(layout, [Bounded(rho, 16)], [[0.5], [0.95]])
         self.links = sparse.csr_array(scaled > 0)
         self.latest: tuple[float, Array, Array] | None = None
+
+    def require_distinct(self) -> None:
+        repeated = self.layout.repeats(self.regions) & self.is_listed
+        if repeated.any():
+            raise ValueError(
+                f"{self.source} repeats a region within a group in "
+                f"{messages.rows(self.layout.labels, repeated)}. Add up those rows, or name their "
+                "strata with groups=."
+            )
 
     @cached_property
     def units(self) -> Array:

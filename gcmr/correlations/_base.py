@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support.transforms import Block, Bounded, Parameter
+from .._support.transforms import Block, Bounded, Parameter, check_all
 from .._support.types import Array
 from .._tables.privacy import holds_rows
 from ._layout import Layout
@@ -40,7 +40,8 @@ class Correlation:
         Parameters
         ----------
         params : ndarray
-            Values of ``parameters``, in order.
+            Values of ``parameters``, in order. A built-in correlation takes those that its
+            results list.
         rows : DataFrame
             The group's rows in time order, with ``time`` and the ``columns``. Rows with missing
             values are absent, so take lags from ``rows["time"]`` and not from positions.
@@ -51,10 +52,19 @@ class Correlation:
             Symmetric, with ones on the diagonal. Where it is not positive definite, the optimiser
             steps back.
         """
-        raise NotImplementedError(
-            f"{type(self).__name__} does not define matrix(self, params, rows). For a built-in "
-            "correlation, use results.correlation_matrix()."
-        )
+        if self._is_users:
+            raise NotImplementedError(
+                f"{type(self).__name__} must define matrix(self, params, rows)."
+            )
+        structure = self._bind(Layout.of_group(rows, self.columns, self._time == "steps"))
+        values = np.array(params, dtype=float, ndmin=1)
+        if values.shape != (len(structure.names),):
+            raise ValueError(
+                f"On these rows {self!r} has {len(structure.names)} parameters "
+                f"({', '.join(structure.names)}), but params has shape {values.shape}."
+            )
+        check_all(structure.blocks, values)
+        return structure.matrix(values, np.arange(len(rows)))
 
     def matrix_derivatives(self, params: Array, rows: pd.DataFrame) -> Array | None:
         """Derivatives of `matrix`, if known.
@@ -77,9 +87,13 @@ class Correlation:
         return f"{type(self).__name__}({self._arguments()})"
 
     @property
+    def _is_users(self) -> bool:
+        return type(self)._bind is Correlation._bind
+
+    @property
     def _reads_time(self) -> bool:
         """Whether `time` sets correlations, as it may in a user's matrix, or only an order."""
-        return self._time != "order" or type(self).matrix is not Correlation.matrix
+        return self._time != "order" or self._is_users
 
     @property
     def _column_roles(self) -> dict[Any, str]:

@@ -50,12 +50,7 @@ class Exchangeable(Correlation):
     """
 
     def _bind(self, layout: Layout) -> Structure:
-        largest = np.bincount(layout.groups).max()
-        if largest < 2:
-            raise ValueError(
-                "Every group has one row, so Exchangeable's corr.rho cannot be estimated. Check "
-                "groups=, or use Independence()."
-            )
+        largest = max(np.bincount(layout.groups).max(), 2)
         return _Exchangeable(layout, Parameter("corr.rho", 0.3, -1 / (largest - 1), 1))
 
 
@@ -68,6 +63,13 @@ class _Exchangeable(ChainStructure):
     def __init__(self, layout: Layout, rho: Parameter) -> None:
         super().__init__(layout, [Bounded(rho, 12)], [[rho.start]])
         self.places = np.zeros(len(layout), np.int64)
+
+    def require_estimable(self) -> None:
+        if np.bincount(self.layout.groups).max() < 2:
+            raise ValueError(
+                "Every group has one row, so Exchangeable's corr.rho cannot be estimated. Check "
+                "groups=, or use Independence()."
+            )
 
     def state_space(self, params: Array, gaps: Array) -> tuple[Array, Array]:
         return np.ones((len(params), len(gaps), 1, 1), complex), params

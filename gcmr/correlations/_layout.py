@@ -1,5 +1,6 @@
 """What a correlation is told about the rows: where each one lies, and never its response."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from .._support import messages
 from .._support.resources import GIB
 from .._support.types import Array
-from .._tables import levels
+from .._tables import frames, levels
 
 _DENSE_COPIES = 16  # matrices alive at the peak of a gradient, with room to spare
 
@@ -25,6 +26,17 @@ class Layout:
     in_subset: Array  # likewise
     memory_limit: float
     n_new: int = 0  # so many last rows are to be predicted
+
+    @classmethod
+    def of_group(cls, rows: pd.DataFrame, columns: Sequence[Any], in_steps: bool) -> "Layout":
+        """The rows that `Correlation.matrix` is given. Without a time, they are one step apart."""
+        positions = np.arange(len(rows))
+        time = rows["time"].to_numpy() if "time" in rows else positions
+        if in_steps and (time.dtype.kind not in "iuf" or np.any(time % 1)):
+            raise ValueError('rows["time"] must count whole steps. Number the occasions 1, 2, ...')
+        table = {name: frames.named_column(rows, name, "matrix").to_numpy() for name in columns}
+        everything = np.ones(len(rows), bool)
+        return cls(0 * positions, time, positions, rows.index, positions, table, everything, np.inf)
 
     def __len__(self) -> int:
         return len(self.groups)

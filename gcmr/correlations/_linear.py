@@ -58,19 +58,23 @@ class _Term:
 
 class _Linear(Structure):
     def __init__(self, layout: Layout, terms: list[_Term]) -> None:
-        for term in terms:
+        self.terms = terms
+        ends = [1 / (term.largest or 1) for term in terms]
+        blocks: list[Block] = [
+            Bounded(Parameter(f"corr.{term.name}", 0, -end, end), 14)
+            for term, end in zip(terms, ends, strict=True)
+        ]
+        # Positive definite by Gershgorin's theorem.
+        start = [0.5 / (len(terms) * (term.reach or 1)) for term in terms]
+        super().__init__(layout, blocks, [start])
+
+    def require_estimable(self) -> None:
+        for term in self.terms:
             if not term.largest:
                 raise ValueError(
                     f"{term.name!r} links no two rows, so corr.{term.name} cannot be estimated. "
                     "Leave it out."
                 )
-        self.terms = terms
-        blocks: list[Block] = [
-            Bounded(Parameter(f"corr.{term.name}", 0, -1 / term.largest, 1 / term.largest), 14)
-            for term in terms
-        ]
-        # Positive definite by Gershgorin's theorem.
-        super().__init__(layout, blocks, [[0.5 / (len(terms) * term.reach) for term in terms]])
 
     @cached_property
     def units(self) -> Array:

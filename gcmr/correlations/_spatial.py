@@ -113,25 +113,13 @@ class _Isotropic(Correlation):
             given.insert(0, f"{self._shape_parameter.name.removeprefix('corr.')}={self._shape}")
         return ", ".join(given + ["metric='haversine'"] * (self.metric == "haversine"))
 
-    def _check_sites(self, layout: Layout, codes: Array) -> None:
-        if codes.min() == codes.max():
-            raise ValueError("All rows lie at one site, so the range cannot be estimated.")
-        repeated = layout.repeats(codes)
-        if repeated.any() and not self.nugget:
-            raise ValueError(
-                f"A site repeats within a group in {messages.rows(layout.labels, repeated)}, and "
-                "those rows would be perfectly correlated. Give the correlation nugget=True, or "
-                "separate them with groups=."
-            )
-
     def _bind(self, layout: Layout) -> Structure:
         sites: Sites | DistanceMatrix
         if self.distances is None:
             sites = Sites(layout, self.coords, self.metric == "haversine", self._ids)
         else:
             sites = DistanceMatrix(layout, self.distances, self._ids)
-        self._check_sites(layout, sites.codes)
-        near, far = sites.scales
+        near, far = sites.scales if np.ptp(sites.codes) else (1.0, 1.0)
         ranges = np.geomspace(near, max(far / 2, 2 * near), self._n_range_starts)
         blocks: list[Block] = [Bounded(Parameter("corr.range", ranges[1], 0), 18)]
         starts: list[Any] = [np.roll(ranges, -1)]

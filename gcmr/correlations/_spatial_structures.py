@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._support import messages
 from .._support.transforms import Block
 from .._support.types import Array
 from ._chain import ChainStructure
@@ -41,6 +42,19 @@ class Field(Structure):
         self.kinds = sites.codes
         self.has_nugget = "corr.nugget" in self.names
         self.n_searches = 3 if len(starts) > 8 else 1
+
+    def require_estimable(self) -> None:
+        if not np.ptp(self.sites.codes):
+            raise ValueError("All rows lie at one site, so the range cannot be estimated.")
+
+    def require_distinct(self) -> None:
+        repeated = self.layout.repeats(self.sites.codes)
+        if repeated.any() and not self.has_nugget:
+            raise ValueError(
+                f"A site repeats within a group in {messages.rows(self.layout.labels, repeated)}, "
+                "and those rows would be perfectly correlated. Give the correlation nugget=True, "
+                "or separate them with groups=."
+            )
 
     def separation(self, rows: Array) -> Array:
         return self.sites.within(rows[None])[0]

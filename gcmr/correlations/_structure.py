@@ -124,6 +124,12 @@ class Structure:
         self.starts = np.array(starts, dtype=float).reshape(len(starts), len(self.names))
         self.kinds: Array | None = None  # rows of one kind are alike to `matrices`
 
+    def require_estimable(self) -> None:
+        """Refuse rows that say nothing of a parameter."""
+
+    def require_distinct(self) -> None:
+        """Refuse rows whose correlation is 1 whatever the parameters."""
+
     def require_memory(self) -> None:
         if self.is_dense:
             self.layout.require_memory(np.bincount(self.units).max(), self.avoid_dense)

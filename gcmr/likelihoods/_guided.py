@@ -31,6 +31,8 @@ class QuadratureOrEP(ExpectationPropagation):
 class Guided(QuadratureOrEP):
     name = "ghk"
     title = "guided GHK"
+    exact_title = "exact"
+    noise_remedy = "Raise n_draws"
     adds_draws = True
     corrects_approximation = True
 

@@ -59,6 +59,10 @@ class Method:
     name: str
     title: str
     kind = "full"  # or "surrogate" or "composite"; only like may be compared with like
+    exact_title: str | None = (
+        None  # where the value is exact, if the title is then beside the point
+    )
+    noise_remedy = 'Use likelihood="ghk"'
     default_draws = 256
     adds_draws = False  # whether a fit may raise the default to meet its accuracy
     corrects_approximation = (

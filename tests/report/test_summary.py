@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.iolib.summary2 import summary_col
 from zoo import example
 
 import gcmr
@@ -27,11 +26,6 @@ def hostile():
         correlation=ARMA(1, 0),
         groups="id",
     ).fit(fixed={HOSTILE: 0.4})
-
-
-@pytest.fixture
-def pair(fitted):
-    return [fitted("epilepsy_independent"), fitted("epilepsy_ar1")]
 
 
 def test_text_names_the_model_and_has_its_blocks(fitted):
@@ -81,60 +75,6 @@ def test_names_stay_text(hostile, kind):
 def test_a_single_table_is_escaped_too(hostile):
     assert "&lt;i&gt;" in hostile.summary().tables[1].as_html()
     assert HOSTILE in str(hostile.summary().tables[1])
-
-
-def test_summary_col(pair):
-    text = str(summary_col(pair, stars=True, info_dict={"AIC": lambda fit: f"{fit.aic:.1f}"}))
-    assert all(
-        part in text
-        for part in (
-            f"{pair[1].params['ar.L1']:.4f}***",
-            f"({pair[0].bse['trt']:.4f})",
-            f"{pair[1].aic:.1f}",
-        )
-    )
-
-
-def test_stargazer(pair):
-    table = pytest.importorskip("stargazer.stargazer").Stargazer(pair)
-    assert f"{pair[1].params['ar.L1']:.3f}" in table.render_latex()
-    assert f"({pair[1].bse['visit:trt']:.3f})" in table.render_html()
-
-
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-def test_maketables(pair):
-    latex = (
-        pytest.importorskip("maketables")
-        .ETable(pair, model_stats=["N", "ll", "aic"])
-        .make(type="tex")
-    )
-    assert all(part in latex for part in ("ar.L1", f"{pair[1].params['visit:trt']:.3f}", "290"))
-
-
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-def test_marginaleffects():
-    effects = pytest.importorskip("marginaleffects")
-    data = example("negbin", "ar1")[0].assign(
-        g=lambda d: d["b"].map(dict(enumerate("uvw"))), size=lambda d: 1 + d["when"]
-    )
-    results = gcmr.gcmr(
-        "y ~ x + g | scale(east)",
-        data,
-        marginal="negbin",
-        correlation=ARMA(1, 0),
-        groups="id",
-        exposure="size",
-    ).fit()
-    model = results.to_marginaleffects()
-    predicted, ours = effects.predictions(model), results.get_prediction()
-    assert_allclose(
-        [predicted["estimate"], predicted["std_error"]], [ours.predicted, ours.se], rtol=1e-4
-    )
-    slope = effects.avg_slopes(model, variables="x")
-    ours = results.get_margeff().summary_frame().loc["x"]
-    assert_allclose([slope["estimate"][0], slope["std_error"][0]], ours.iloc[:2], rtol=1e-3)
-    change = results.predict(data.assign(g="v")).mean() - results.predict(data.assign(g="u")).mean()
-    assert effects.avg_comparisons(model, variables="g")["estimate"][0] == pytest.approx(change)
 
 
 @pytest.mark.parametrize(

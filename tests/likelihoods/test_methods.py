@@ -1,20 +1,18 @@
 """The likelihoods other than the default, and data cloning."""
 
-import pickle
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
 import pytest
-from cases import CASES, MAXIMA, errors
+from cases import CASES, errors
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from truths import assert_gradient, exchangeable_log_probability, mixed_log_probability
 from zoo import DEPENDENCES, MARGINS, example, true_bounds
 
 import gcmr
-from gcmr.correlations import ARMA, Exchangeable
-from gcmr.exceptions import AccuracyWarning, ConvergenceWarning, NotApplicableError
+from gcmr.correlations import Exchangeable
+from gcmr.exceptions import AccuracyWarning, NotApplicableError
 from gcmr.likelihoods import Pairwise
 
 METHODS = ["ghk-plain", "genz-bretz", "ep", "dt", "ce", "pairwise"]
@@ -184,32 +182,3 @@ def test_unlike_likelihoods_are_not_compared(likelihood, fitted):
     ):
         with pytest.raises(ValueError, match="surrogate or composite"):
             call()
-
-
-def test_data_cloning_finds_the_maximum():
-    results = CASES["lansing_poisson"].model().fit_data_cloning(progress=False)
-    known = MAXIMA["lansing_poisson"]
-    assert_allclose((results.params - known["params"]) / known["bse"], 0, atol=0.3)
-    assert_allclose(results.bse, known["bse"], rtol=0.25)
-    assert results.ess.min() > 50
-    assert "corr.nugget" in str(results.summary())
-
-
-def test_cloning_shrinks_the_posterior_and_survives_saving():
-    _, model, _ = example("gaussian", "matern15", 30, 25)
-    exact = model.fit(fixed={"x": 0.5})
-    results = model.fit_data_cloning(70, 2400, fixed={"x": 0.5}, progress=False)
-    assert_allclose(((results.params - exact.params) / exact.bse).dropna(), 0, atol=0.15)
-    assert_allclose(results.bse, exact.bse, rtol=0.25)
-    scaled = results.eigenvalue_ratios * results.eigenvalue_ratios.index
-    assert scaled.between(0.25, 2).all()
-    loaded = pickle.loads(pickle.dumps(results))
-    pd.testing.assert_frame_equal(loaded.cov_params(), results.cov_params())
-    assert len(loaded.plot().axes[0].lines) == 2
-
-
-def test_cloning_refuses_and_warns():
-    with pytest.raises(NotApplicableError, match="nugget"):
-        CASES["polio"].model(correlation=ARMA(1, 0)).fit_data_cloning()
-    with pytest.warns(ConvergenceWarning, match="effective sample size"):
-        example("poisson", "matern15", 1, 60)[1].fit_data_cloning(n_iter=40, progress=False)

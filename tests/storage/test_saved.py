@@ -1,6 +1,7 @@
 """Saved fits open whole: in a new process, without their data, and from every format version.
 
-``python tests/test_storage.py`` writes the file of the current version. Never rewrite an old one.
+In tests/, ``python -m storage.test_saved`` writes the file of the current version. Never rewrite
+that of a released one.
 """
 
 import pickle

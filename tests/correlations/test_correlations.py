@@ -41,6 +41,14 @@ def test_the_suite_has_every_correlation():
 
 
 @every_correlation
+def test_public_matrix_is_the_twin(name):
+    dependence = DEPENDENCES[name]
+    rows = draw(MARGINS["gaussian"], dependence, 1, 9)
+    found = dependence.make(rows).matrix(np.array(dependence.params), rows.assign(time=rows["t"]))
+    assert_allclose(found, dependence.matrix(rows), atol=1e-12)
+
+
+@every_correlation
 def test_gaussian_responses_are_multivariate_normal(name):
     _, used, model, truth = untidy("gaussian", name, 5, 12)
     matrix, mean = dense_matrix(name, used), truth[0] + truth[1] * used["x"]

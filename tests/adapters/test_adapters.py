@@ -1,0 +1,102 @@
+"""Other packages show a fit without misreading it."""
+
+import io
+
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.iolib.summary2 import summary_col
+from zoo import example
+
+import gcmr
+from gcmr._support.jobs import progress_bar
+from gcmr.correlations import ARMA
+
+
+def test_stargazer_gives_a_fixed_parameter_no_stars():
+    results = example("poisson", "ar1")[1].fit(fixed={"x": 0.4})
+    stargazer = pytest.importorskip("stargazer.stargazer")
+    lines = stargazer.Stargazer([results]).render_latex().splitlines()
+    stars = {line.split("&")[0].strip(): line.count("*") for line in lines if "&" in line}
+    assert (stars["x"], stars["Intercept"]) == (0, 3)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_marginaleffects_gets_the_covariance_that_it_asks_for():
+    effects = pytest.importorskip("marginaleffects")
+    model = example("poisson", "independence")[1]
+    adapter = model.fit().to_marginaleffects()
+    expected = effects.avg_slopes(model.fit(cov_type="HC0").to_marginaleffects())
+    assert_allclose(effects.avg_slopes(adapter, vcov="HC0")["std_error"], expected["std_error"])
+    assert "std_error" not in effects.avg_slopes(adapter, vcov=False).columns
+    with pytest.raises(ValueError, match="'HC3'"):
+        effects.avg_slopes(adapter, vcov="HC3")
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_progress_is_shown_only_on_a_terminal(is_terminal, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: is_terminal
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setattr("gcmr._support.jobs._QUIET_SECONDS", 0)
+    with progress_bar(3, "Orders", True) as bar:
+        bar.update(3)
+    assert ("Orders" in stream.getvalue()) == is_terminal
+
+
+@pytest.fixture
+def pair(fitted):
+    return [fitted("epilepsy_independent"), fitted("epilepsy_ar1")]
+
+
+def test_summary_col(pair):
+    text = str(summary_col(pair, stars=True, info_dict={"AIC": lambda fit: f"{fit.aic:.1f}"}))
+    assert all(
+        part in text
+        for part in (
+            f"{pair[1].params['ar.L1']:.4f}***",
+            f"({pair[0].bse['trt']:.4f})",
+            f"{pair[1].aic:.1f}",
+        )
+    )
+
+
+def test_stargazer(pair):
+    table = pytest.importorskip("stargazer.stargazer").Stargazer(pair)
+    assert f"{pair[1].params['ar.L1']:.3f}" in table.render_latex()
+    assert f"({pair[1].bse['visit:trt']:.3f})" in table.render_html()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_maketables(pair):
+    latex = (
+        pytest.importorskip("maketables")
+        .ETable(pair, model_stats=["N", "ll", "aic"])
+        .make(type="tex")
+    )
+    assert all(part in latex for part in ("ar.L1", f"{pair[1].params['visit:trt']:.3f}", "290"))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_marginaleffects():
+    effects = pytest.importorskip("marginaleffects")
+    data = example("negbin", "ar1")[0].assign(
+        g=lambda d: d["b"].map(dict(enumerate("uvw"))), size=lambda d: 1 + d["when"]
+    )
+    results = gcmr.gcmr(
+        "y ~ x + g | scale(east)",
+        data,
+        marginal="negbin",
+        correlation=ARMA(1, 0),
+        groups="id",
+        exposure="size",
+    ).fit()
+    model = results.to_marginaleffects()
+    predicted, ours = effects.predictions(model), results.get_prediction()
+    assert_allclose(
+        [predicted["estimate"], predicted["std_error"]], [ours.predicted, ours.se], rtol=1e-4
+    )
+    slope = effects.avg_slopes(model, variables="x")
+    ours = results.get_margeff().summary_frame().loc["x"]
+    assert_allclose([slope["estimate"][0], slope["std_error"][0]], ours.iloc[:2], rtol=1e-3)
+    change = results.predict(data.assign(g="v")).mean() - results.predict(data.assign(g="u")).mean()
+    assert effects.avg_comparisons(model, variables="g")["estimate"][0] == pytest.approx(change)

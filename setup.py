@@ -14,6 +14,7 @@ EXTRA_UNIX_FLAGS = {
     "gcmr._ghk": ["-O3", "-funroll-loops"],
     "gcmr._kernels._dense": ["-O3"],
     "gcmr._kernels._gibbs": ["-O3"],
+    "gcmr._kernels._sparse": ["-O3"],
     # So that the recursions are specialised for each small order.
     "gcmr._kernels._statespace": ["-O3", "-DCYTHON_INLINE=inline __attribute__((always_inline))"],
 }
@@ -50,6 +51,7 @@ setup(
             extension("_kernels._ep"),
             extension("_kernels._statespace"),
             extension("_kernels._dense"),
+            extension("_kernels._sparse"),
             extension("_kernels._gibbs"),
             extension("_kernels._gamma"),
         ],

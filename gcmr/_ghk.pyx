@@ -5,7 +5,7 @@ the GIL and covers a range of tiles, so that the caller can share tiles among th
 Ctrl-C between calls.
 """
 from libc.stddef cimport ptrdiff_t
-from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 
 import numpy as np
 
@@ -34,6 +34,13 @@ cdef extern from "kernels.h" nogil:
         const double* coefs
         double* latent
 
+    ctypedef struct sparse_t:
+        ptrdiff_t n_segments
+        const int64_t* edges
+        const int64_t* starts
+        const int32_t* rows
+        const double* coefs
+
     ctypedef struct factor_t:
         ptrdiff_t n_groups, longest
         const int64_t* edges
@@ -54,6 +61,10 @@ cdef extern from "kernels.h" nogil:
         int (*blocks_forward)(const draws_t*, const blocks_t*, double*) noexcept nogil
         int (*blocks_reverse)(
             const draws_t*, const blocks_t*, const double*, double*, double*
+        ) noexcept nogil
+        int (*sparse_forward)(const draws_t*, const sparse_t*, double*, double*) noexcept nogil
+        int (*sparse_reverse)(
+            const draws_t*, const sparse_t*, const double*, const double*, double*, double*
         ) noexcept nogil
         int (*factor)(const factor_t*) noexcept nogil
         void (*quantiles)(
@@ -98,7 +109,7 @@ cdef class Draws:
 
     cdef readonly const double[:, ::1] steps
     cdef const uint32_t[::1] generators
-    cdef uint64_t key
+    cdef readonly uint64_t key
     cdef readonly Py_ssize_t n_draws
 
     def __init__(self, steps, generators, key, n_draws):
@@ -209,6 +220,48 @@ cdef class BlockSampler:
             )
         check(status)
         return np.asarray(row_bar), np.asarray(mean_bar) @ latent.transpose(0, 2, 1)
+
+
+cdef class SparseSampler:
+    """Draws of every node of a sparse factor, one tile at a time."""
+
+    cdef Draws draws
+    cdef const int64_t[::1] edges, starts
+    cdef const int32_t[::1] rows
+    cdef const double[::1] coefs
+
+    def __init__(self, draws, edges, starts, rows, coefs):
+        self.draws, self.edges = draws, edges
+        self.starts, self.rows, self.coefs = starts, rows, coefs
+
+    cdef sparse_t graph(self):
+        return sparse_t(
+            self.edges.shape[0] - 1, &self.edges[0], &self.starts[0], &self.rows[0], &self.coefs[0]
+        )
+
+    def forward(self, tile, double[:, ::1] log_weights):
+        """Fill the tile's log weights, and return its (nodes, TILE) draws."""
+        cdef draws_t draws = self.draws.over(range(tile, tile + 1))
+        cdef sparse_t graph = self.graph()
+        cdef double[:, ::1] x = np.empty((self.edges[0], C_TILE))
+        with nogil:
+            kernels.sparse_forward(&draws, &graph, &log_weights[0, 0], &x[0, 0])
+        return np.asarray(x)
+
+    def reverse(self, tile, const double[:, ::1] seeds):
+        """Adjoints of the steps and of the coefficients."""
+        cdef double[:, ::1] x = self.forward(tile, np.empty_like(seeds))
+        cdef draws_t draws = self.draws.over(range(tile, tile + 1))
+        cdef sparse_t graph = self.graph()
+        cdef double[:, ::1] node_bar = np.zeros_like(self.draws.steps)
+        cdef double[::1] coefs_bar = np.zeros_like(self.coefs)
+        cdef int status
+        with nogil:
+            status = kernels.sparse_reverse(
+                &draws, &graph, &seeds[0, 0], &x[0, 0], &node_bar[0, 0], &coefs_bar[0]
+            )
+        check(status)
+        return np.asarray(node_bar), np.asarray(coefs_bar)
 
 
 def one_factor(const int64_t[::1] edges, const double[::1] lower, const double[::1] upper,

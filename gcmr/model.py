@@ -202,7 +202,7 @@ class GCMR(GenericLikelihoodModel):
         options: Options,
     ) -> None:
         schema, design = read(assembly)
-        specification = Specification(
+        specification = Specification.checked(
             schema, design, assembly.marginal, assembly.correlation, options
         )
         self._start(specification, assembly.frame)

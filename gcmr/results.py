@@ -13,7 +13,7 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResu
 
 from ._adapters import stargazer
 from ._fitting.fit import Fit, fit_of
-from ._inference import constraints, delta, derivatives, margins, ratios
+from ._inference import constraints, delta, derivatives, margins, ratios, shares
 from ._inference.bootstrap import Bootstrap, HausmanTest, bootstrap, hausman_test
 from ._inference.covariance import CovarianceChoice, row_scores
 from ._inference.prediction_intervals import PredictionResults
@@ -49,7 +49,8 @@ class GCMRResults(GenericLikelihoodModelResults):
     llf : float
         The log-likelihood.
     llf_mcse : float
-        Its Monte Carlo standard error, which is zero unless it is simulated.
+        Its Monte Carlo standard error, which is zero unless it is simulated. In a long series or a
+        large sparse model it includes what the windows of weights leave uncorrected.
     converged : bool
         Whether the Hessian is that of a maximum, and the gradient puts it within 0.01 standard
         errors.
@@ -705,6 +706,23 @@ class GCMRResults(GenericLikelihoodModelResults):
         DataFrame
         """
         return implied.correlation_matrix(self._fit, group, scale)
+
+    def variance_shares(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each term's share of the latent variance, where the correlation is a sum.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            By term, the ``share``, its ``std err``, and an interval from ``lower`` to ``upper``.
+            That is a Wald interval on the logit scale, or near 0 and 1 a profile interval. With
+            slopes, the shares are those of a row whose slopes' covariates are zero.
+        """
+        return shares.variance_shares(self._fit, alpha)
 
     # Reports
 

@@ -180,6 +180,18 @@ def _unstructured(params, rows):
     return (whole + whole.T)[np.ix_(rows["t"], rows["t"])]
 
 
+def _seasonal(params, rows):
+    return _arma(1)(np.array([params[0], 0, params[1]]), rows)
+
+
+def _slopes(params, rows):
+    share, sd, rho = params
+    design = np.column_stack([np.ones(len(rows)), rows["x"]])
+    between = rho * sd * np.sqrt(share)
+    cov = design @ [[share, between], [between, sd**2]] @ design.T + (1 - share) * np.eye(len(rows))
+    return cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
+
+
 def _pattern(data):
     return cr.Pattern({name: _same(data, name) & ~np.eye(len(data), dtype=bool) for name in "ab"})
 
@@ -273,6 +285,24 @@ DEPENDENCES = {
     ),
     "pattern": Dependence(
         _pattern, (0.3, 0.2), lambda p, rows: p[0] * _same(rows, "a") + p[1] * _same(rows, "b")
+    ),
+    "seasonal": Dependence(lambda _: cr.ARMA(1, 0, seasonal=(0, 1, 2)), (0.5, 0.4), _seasonal),
+    "level": Dependence(lambda _: cr.Shared("a"), (0.4,), lambda p, rows: p[0] * _same(rows, "a")),
+    "level_ar": Dependence(
+        lambda _: cr.Shared() + cr.ARMA(1, 0),
+        (0.3, 0.5),
+        lambda p, rows: p[0] + (1 - p[0]) * p[1] ** _lags(rows),
+    ),
+    "slopes": Dependence(lambda _: cr.Shared(slopes="x"), (0.4, 0.4, 0.3), _slopes),
+    "space_time": Dependence(
+        lambda _: cr.Matern("a") * cr.Matern("b") + cr.Independence(),
+        (0.7, 1.5, 2.0),
+        lambda p, rows: p[0] * np.exp(-_distances(rows, "a") / p[1] - _distances(rows, "b") / p[2]),
+    ),
+    "product": Dependence(
+        lambda _: cr.Shared("a") * cr.ARMA(1, 0),
+        (0.8,),
+        lambda p, rows: _same(rows, "a") * p[0] ** _lags(rows),
     ),
     "own": Dependence(
         lambda _: DampedWave(),

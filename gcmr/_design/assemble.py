@@ -1,5 +1,6 @@
 """The steps that formulas and arrays share: choosing rows, and reading the by-row keywords."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,6 +11,8 @@ import pandas as pd
 from .._support import messages
 from .._support.types import Array
 from .._tables import columns, frames, levels, times
+from ..correlations import Correlation, CorrelationSum
+from ..correlations._layout import design_columns
 from ..correlations._resolve import resolve_correlation
 from ..marginals._resolve import resolve_marginal
 from . import checks, ordering
@@ -17,6 +20,7 @@ from .correlation_table import fitted_table
 from .design import Covariates, Design, Schema
 from .expression import take
 from .response import read_response, success_of
+from .terms import Terms
 from .time_scale import TimeScale, reject_repeats
 
 
@@ -77,6 +81,20 @@ class Assembly:
         self.notes: list[str] = []
         for column in [*self.group_columns, *self.columns.values()]:
             self.drop(column.name, column.isna().to_numpy())
+        self.has_correlation = correlation is not None
+        self._drop_ungrouped()
+
+    def add_terms(self, terms: Sequence[Correlation]) -> None:
+        """Put a formula's terms before the correlation that was given."""
+        if terms:
+            terms = [*terms, *[self.correlation] * self.has_correlation]
+            self.correlation = terms[0] if len(terms) == 1 else CorrelationSum(*terms)
+            self._drop_ungrouped()
+
+    def _drop_ungrouped(self) -> None:
+        for name in self.correlation._grouping_columns:
+            column = frames.named_column(self.frame, name, repr(self.correlation))
+            self.drop(name, levels.ids(column).isna().to_numpy())
 
     @property
     def named_columns(self) -> list[Any]:
@@ -196,6 +214,11 @@ class Assembly:
 
     def _time(self, groups: Array) -> tuple[TimeScale, Array, Array]:
         """The scale, the steps of the rows in use, and every row's place in its group."""
+        if "time" not in self.columns and self.correlation._needs_time:
+            raise ValueError(
+                f"{self.correlation!r} needs time=, since the order of the rows does not say which "
+                "of them were at one time."
+            )
         if "time" not in self.columns:
             places = self._places(self.correlation._reads_time)
             return TimeScale("row"), places[self.keep], places
@@ -205,7 +228,7 @@ class Assembly:
             numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float)
             scale = self._read_time(self._has_time & (numbers % 1 == 0), True)[0]
             steps = scale.steps(self.kept(column), self.labels)
-        if need != "order":
+        if need != "order" and not self.correlation._is_composed:
             reject_repeats(steps, groups, self.labels, repr(column.name))
         if need == "steps":
             ordering.warn_of_doubtful_steps(column, scale, steps, groups)
@@ -234,6 +257,7 @@ class Assembly:
         mean_names: list[str],
         disp_names: list[str] | None,
         variable_table: pd.DataFrame | None = None,
+        slopes: Mapping[str, tuple[Terms, Array]] | None = None,
         **of_formula: Any,
     ) -> tuple[Schema, Design]:
         labels, (name, kind, parts) = self.labels, self.response
@@ -250,6 +274,10 @@ class Assembly:
         groups, dropped = codes[self.keep], self.in_subset & ~self.keep
         time_scale, time, places = self._time(groups)
         table, readings = fitted_table(self.correlation, self.frame, self.in_subset, self.keep)
+        for text, (terms, design) in (slopes or {}).items():
+            whole = np.full((len(self.frame), design.shape[1]), np.nan)
+            whole[self.keep] = design
+            table |= design_columns(text, terms.columns, whole)
         lag_scale, lag_time = vars(self).get("_lag_time", (None, None))  # if a term asked for it
         frame, dropped_frame = self._frames(variable_table)
         self._report_dropped()
@@ -267,6 +295,7 @@ class Assembly:
                 for key, names in self.names.items()
             },
             lag_scale=lag_scale,
+            slopes={text: terms for text, (terms, _) in (slopes or {}).items()},
             success=success_of(response, kind, parts) if self.marginal._takes_trials else None,
             notes=self.notes,
             **readings,

@@ -18,7 +18,9 @@ def _as_array(column: pd.Series) -> Array:
 
 
 def _named(correlation: Correlation, frame: pd.DataFrame, name: Any) -> pd.Series:
-    column = frames.named_column(frame, name, type(correlation).__name__)
+    column = frames.named_column(
+        frame, name, repr(correlation) if correlation._is_composed else type(correlation).__name__
+    )
     is_ids = correlation._column_roles.get(name) == "ids"
     return columns.uncategorised(levels.ids(column) if is_ids else column)
 
@@ -76,11 +78,16 @@ def _new_times(column: pd.Series, labels: pd.Index, fitted: Array, spelling: Any
 
 
 def joined_table(
-    correlation: Correlation, schema: Schema, design: Design, new: pd.DataFrame, positions: Array
+    correlation: Correlation,
+    schema: Schema,
+    design: Design,
+    new: pd.DataFrame,
+    positions: Array,
+    designs: dict[Any, Array],
 ) -> dict[Any, Array]:
     """The fitted table's columns with the new rows at ``positions``, which may lie beyond it."""
     is_fresh = positions >= len(design.in_subset)
-    added = {}
+    added = dict(designs)
     for name in correlation.columns:
         column, role = _named(correlation, new, name), correlation._column_roles.get(name)
         if role == "ids":

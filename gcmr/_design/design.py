@@ -48,8 +48,13 @@ class Schema:
     # table their labels are.
     time_spellings: dict[Any, str | None] = field(default_factory=dict)
     id_sources: dict[str, Any] = field(default_factory=dict)
+    slopes: dict[str, Terms] = field(default_factory=dict)  # by the correlation's formula
     success: str | None = None
     notes: list[str] = field(default_factory=list)  # on how the table was read, for the summary
+
+    @property
+    def all_terms(self) -> list[Terms]:
+        return [terms for terms in (self.mean, self.dispersion, *self.slopes.values()) if terms]
 
     @property
     def scores(self) -> Array | None:

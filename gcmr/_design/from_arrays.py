@@ -9,6 +9,7 @@ from .._support.types import Array
 from .._tables import columns, frames
 from .assemble import Assembly
 from .design import Covariates, Design, Schema
+from .formulas import Formulas
 from .response import is_missing
 
 
@@ -74,6 +75,9 @@ def design_from_arrays(
         for name, column in frame.items():
             assembly.drop(name, column.isna().to_numpy())
     assembly.require_rows()
+    formulas = Formulas(assembly, [], {}) if assembly.correlation._formulas else None
+    if formulas:
+        formulas.drop_incomplete_rows()
     matrices = [
         as_matrix(assembly.kept(frame), what, assembly.labels) for what, frame in designs.items()
     ]
@@ -81,4 +85,5 @@ def design_from_arrays(
         Covariates(matrices[0], np.zeros(len(assembly.labels)), *matrices[1:]),
         list(designs["exog"].columns),
         None if exog_disp is None else list(designs["exog_disp"].columns),
+        **(formulas.for_assembly() if formulas else {}),
     )

@@ -11,6 +11,7 @@ import pandas as pd
 from .._support import messages
 from .._support.types import Array
 from .._tables import columns, frames
+from ..correlations._layout import design_columns
 from . import factors, ordering, variables
 from .assemble import keyword_offset
 from .design import Covariates, Design, Schema
@@ -143,6 +144,20 @@ def covariates(rows: NewRows, with_dispersion: bool = True) -> tuple[Covariates,
     found = Covariates(*(array for _, encode in parts for array in encode(complete)))
     extra = keyword_offset({key: c[complete] for key, c in offsets.items()}, rows.labels[complete])
     return replace(found, offset=found.offset + extra), complete
+
+
+def slope_designs(rows: NewRows) -> dict[Any, Array]:
+    """The columns of the correlation's formulas."""
+    found = {}
+    for text, terms in rows.schema.slopes.items():
+        complete, encode = _by_formula(rows, terms)
+        if not complete.all():
+            raise ValueError(
+                f"The slopes {text!r} are missing in {messages.rows(rows.labels, ~complete)} of "
+                "the new data. Fill them in, or drop those rows."
+            )
+        found |= design_columns(text, terms.columns, encode(complete)[0])
+    return found
 
 
 def level_coding(schema: Schema, design: Design, terms: Terms, factor: str) -> Array:

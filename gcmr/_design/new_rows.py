@@ -218,8 +218,8 @@ class NewRows:
                 return columns.numbers(column, "time", self.labels)
         return self._following(known_time)
 
-    def joined(self, layout: Layout, correlation: Correlation) -> Layout:
-        """The fitted rows followed by the new ones."""
+    def joined(self, layout: Layout, correlation: Correlation, designs: dict[Any, Array]) -> Layout:
+        """The fitted rows followed by the new ones, whose slopes have the ``designs``."""
         design = self.design
         assert design is not None
         known_time = design.in_table_order(design.time, design.dropped["time"]).to_numpy()
@@ -234,12 +234,12 @@ class NewRows:
             np.concatenate([layout.ranks, np.zeros(len(time), np.int64)]),
             labels[0].append(labels[1]),
             np.concatenate([design.positions, positions]),
-            joined_table(correlation, self.schema, design, self.frame, positions),
+            joined_table(correlation, self.schema, design, self.frame, positions, designs),
             np.concatenate([design.in_subset, np.ones(is_fresh.sum(), bool)]),
             layout.memory_limit,
             len(time),
         )
-        if correlation._time != "order":
+        if correlation._time != "order" and not correlation._is_composed:
             remedy = "A row that was observed needs no prediction: give new times, or a new group."
             reject_repeats(
                 joined.time, joined.groups, joined.labels, "the fitted and new data", remedy

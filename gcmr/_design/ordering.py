@@ -60,6 +60,7 @@ def warn_of_doubtful_steps(
     column: pd.Series, scale: TimeScale, steps: Array, groups: Array
 ) -> None:
     gaps = gaps_within(steps, groups)
+    gaps = gaps[gaps > 0]
     if scale.unit == "unit" and (part := _part_of_year(steps * scale.step)):
         message = (
             f"look like a year followed by a {part}, but are read as plain numbers, with a long "

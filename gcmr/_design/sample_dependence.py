@@ -65,19 +65,23 @@ def _checked(terms: Terms, whole: Evaluation) -> Terms:
 
 
 def with_terms_checked(schema: Schema, design: Design) -> Schema:
-    if schema.mean is None:
+    if not schema.all_terms:
         return schema
     names = cut_to_rows(schema.scope.names(), design.in_subset)
     whole = Evaluation(design.variable_table(), names, np.arange, {})
-    mean = _checked(schema.mean, whole)
-    dispersion = schema.dispersion and _checked(schema.dispersion, whole)
+    schema = replace(
+        schema,
+        mean=schema.mean and _checked(schema.mean, whole),
+        dispersion=schema.dispersion and _checked(schema.dispersion, whole),
+        slopes={text: _checked(terms, whole) for text, terms in schema.slopes.items()},
+    )
     # The labels of a column that only refused terms read, such as ids, need not be kept.
     needed = {
         name
-        for terms in filter(None, (mean, dispersion))
+        for terms in schema.all_terms
         for text, expression in expressions(terms.text, whole.table).items()
         for name in expression.columns
         if text not in terms.sample_bound
     }
     types = {name: kind for name, kind in schema.variable_types.items() if name in needed}
-    return replace(schema, mean=mean, dispersion=dispersion, variable_types=types)
+    return replace(schema, variable_types=types)

@@ -123,11 +123,6 @@ def split_formula(formula: str) -> Parts:
             f"{formula!r} uses {'^' if '^' in masked else '**'}, which is not a power here. Write "
             "I(x**2) for a square, or (a + b)**2 for all interactions."
         )
-    if any(len(split_outside_brackets(term[1:], "|")) > 1 for term in terms if term[:1] == "("):
-        raise ValueError(
-            f"{formula!r} has a random effect such as (1 | id). Here dependence belongs to the "
-            'correlation: give groups="id" with correlation=Exchangeable(), or use Crossed.'
-        )
     sides = split_outside_brackets(formula, "~")
     if len(sides) != 2 or not sides[0] or len(split_outside_brackets(sides[0], "|")) > 1:
         raise ValueError(f"{formula!r} must have one response, then ~, then the terms.")

@@ -7,7 +7,7 @@ import numpy as np
 from .._gaussian.lattice import whole_draws
 from .._support.transforms import split
 from .._support.types import Array
-from ..exceptions import DomainError
+from ..likelihoods._method import Error
 from .bfgs import Iterate
 from .information import Information
 from .objective import Objective
@@ -47,6 +47,12 @@ def mcse_aim(objective: Objective) -> float:
     return 0.05 * np.sqrt(n / 1000) if longest > 500 else 0.012 * np.sqrt(max(1, n / 10_000))
 
 
+def has_one_level(objective: Objective, is_free: Array) -> bool:
+    """Whether the level that all rows share is estimated, though the intercept takes it up."""
+    structure = objective.structure
+    return bool(structure.is_exchangeable and structure.units.max() == 0 and is_free[-1])
+
+
 def _with_enough_draws(objective: Objective, error: float) -> Objective:
     method = objective.method
     shortfall = error / mcse_aim(objective)
@@ -68,7 +74,7 @@ def _on_boundary(
     along_flat = np.linalg.norm(jacobian @ information.vectors[:, information.flat], axis=1)
     moves = along_flat > 0.03 * np.linalg.norm(jacobian, axis=1)
     own_axis = (information.flat_share > 0.1) & ~space.is_coefficient
-    flagged[space.is_free] = moves | own_axis | near_limits
+    flagged[space.is_free] = moves | own_axis | near_limits | space.on_edge(point.x)
     correlations = optimizer.objective.correlation_params(flagged)
     is_nearly_singular = any(block.is_singular(x) for block, x in split(space.blocks, point.x))
     is_inside = information.is_maximum and not correlations.any()
@@ -83,13 +89,17 @@ def _run(optimizer: Optimizer, starts: list[Start], method: str, may_add_draws: 
     first = optimizer.objective
     approximate_maximum = optimizer.maximize_from_starts(starts, method)
     error = first.error(space.natural(approximate_maximum.x), optimizer.function.warm)
-    objective = optimizer.objective = _with_enough_draws(first, error) if may_add_draws else first
-    optimizer.use(objective)
-    point, information = optimizer.maximize_objective(approximate_maximum, is_random=error > 0)
-    point = optimizer.final_newton_step(
-        point, information, negligible=max(1e-7, 0.01 * min(error, 0.1)) ** 2
+    objective = optimizer.objective = (
+        _with_enough_draws(first, error.noise) if may_add_draws else first
     )
-    params = space.natural(point.x)
+    optimizer.use(objective)
+    point, information = optimizer.maximize_objective(
+        approximate_maximum, is_random=error.noise > 0
+    )
+    point = optimizer.final_newton_step(
+        point, information, negligible=max(1e-7, 0.01 * min(error.noise, 0.1)) ** 2
+    )
+    params = space.natural(space.canonical(point.x))
     active = point.active(space.limits)
     is_exact = objective.method.is_exact(
         objective.latent(params).bounds, objective.correlation_params(params)
@@ -97,14 +107,15 @@ def _run(optimizer: Optimizer, starts: list[Start], method: str, may_add_draws: 
     if (
         objective is not first
         or abs(point.x - approximate_maximum.x).max(initial=0) > 0.1
-        or is_exact == (error > 0)
+        or is_exact == (error.noise > 0)
     ):
-        error = 0.0 if is_exact else objective.error(params, optimizer.function.warm)
+        error = Error() if is_exact else objective.error(params, optimizer.function.warm)
     distance = information.distance(point, space.limits)
     is_maximum = information.is_maximum and bool(np.all(abs(point.gradient[active]) < _MOST_LEFT))
     jacobian = space.jacobian(point.x)
     near_limits = information.near_limits(point, space.limits)
     cov = jacobian @ information.inverse(near_limits) @ jacobian.T
+    has_errors = is_maximum and not has_one_level(objective, space.is_free)
     on_boundary, is_singular = _on_boundary(optimizer, point, information, near_limits)
     return Estimate(
         params=params,
@@ -114,10 +125,10 @@ def _run(optimizer: Optimizer, starts: list[Start], method: str, may_add_draws: 
         scaled_gradient=float(np.sqrt(distance)),
         iterations=optimizer.iterations,
         on_boundary=on_boundary,
-        cov=0.5 * (cov + cov.T) if is_maximum else np.full_like(cov, np.nan),
+        cov=0.5 * (cov + cov.T) if has_errors else np.full_like(cov, np.nan),
         is_singular=is_singular,
         n_draws=objective.method.stream.n_draws,
-        llf_mcse=error,
+        llf_mcse=error.total,
         is_exact=is_exact,
     )
 
@@ -127,8 +138,6 @@ def start_at(objective: Objective, fixed_params: Array, params: Array) -> Start:
     params = np.where(np.isnan(fixed_params), params, fixed_params)
     space = ParameterSpace(objective.blocks, fixed_params)
     objective.latent(params)
-    if np.isnan(space.free(params)).any():
-        raise DomainError("The starting moving average is not invertible.")
     return Start(params, marginal_curvature(objective, space, params))
 
 

@@ -3,8 +3,18 @@
 import numpy as np
 
 from ..exceptions import AccuracyWarning, BoundaryWarning, ConvergenceWarning
-from .estimate import Estimate, mcse_aim
+from .estimate import Estimate, has_one_level, mcse_aim
 from .fit import Fit
+
+
+def _in_plain_words(fit: Fit) -> str:
+    objective = fit.objective
+    params, flagged = fit.correlation_params, objective.correlation_params(fit.estimate.on_boundary)
+    notes = []
+    for part, first in objective.structure.source.walk():
+        own = slice(first, first + len(part.names))
+        notes += part.explain_boundary(params[own], flagged[own])
+    return " ".join(notes)
 
 
 def _boundary_message(fit: Fit) -> str:
@@ -21,6 +31,11 @@ def _boundary_message(fit: Fit) -> str:
         )
     if not fit.estimate.converged:
         return f"The search ended on the boundary {cause}: {values}."
+    if plain := _in_plain_words(fit):
+        return (
+            f"{plain} This is a maximum on the boundary: {values}. Their standard errors are NaN. "
+            "The others' hold with them fixed."
+        )
     return (
         f"The maximum is on the boundary {cause}: {values}. Their standard errors are NaN. The "
         "others' hold with them fixed."
@@ -78,12 +93,11 @@ def fit_warnings(fit: Fit) -> list[tuple[str, type[Warning] | None]]:
         notes.append((_convergence_message(found), ConvergenceWarning))
     if found.on_boundary.any():
         notes.append((_boundary_message(fit), BoundaryWarning))
-    is_one_group = fit.specification.schema.n_groups == 1
-    if is_one_group and objective.structure.is_exchangeable and found.is_free[-1]:
+    if has_one_level(objective, found.is_free):
         message = (
             "All rows are in one group, whose shared level cannot be told from the intercept. So "
-            "corr.rho is not estimable and tends to the boundary, and any errors are too small. "
-            "Name the clusters with groups=."
+            "corr.rho is not estimable, and all standard errors are NaN. Name the clusters with "
+            "groups=."
         )
         notes.append((message, BoundaryWarning))
     if found.llf_mcse > 3 * mcse_aim(objective):
@@ -101,6 +115,7 @@ def fit_warnings(fit: Fit) -> list[tuple[str, type[Warning] | None]]:
                 latent.bounds, fit.correlation_params, latent.log_density
             )
         notes += [(accuracy_warning, AccuracyWarning)] if accuracy_warning else []
+    notes += [(note, None) for note in objective.structure.source.remarks()]
     if overdispersion := _overdispersion(fit):
         notes.append((overdispersion, None))
     return notes

@@ -15,7 +15,7 @@ from .._support.types import Array
 from ..correlations import Independence
 from ..exceptions import DomainError
 from ..likelihoods._guided import Guided
-from ..likelihoods._method import Method, WarmStart
+from ..likelihoods._method import Error, Method, WarmStart
 from ..marginals._latent import Latent, LatentMap
 from ..marginals._rows import Predictors, Response
 from .regression import Regression
@@ -179,8 +179,7 @@ class Objective:
         return self.regression.chain_rule(params, self.design.covariates, slopes, True)
 
     @np.errstate(all="ignore")
-    def error(self, params: Array, warm: WarmStart) -> float:
-        """Monte Carlo standard error of the log-likelihood."""
+    def error(self, params: Array, warm: WarmStart) -> Error:
         return self.method.error(self.latent(params).bounds, self.correlation_params(params), warm)
 
     @np.errstate(all="ignore")

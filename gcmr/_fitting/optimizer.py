@@ -25,6 +25,7 @@ METHODS = ("bfgs", "newton", *SCIPY_METHODS)
 RANKED, CONVERGED, LOOSE, TIGHT = 1e-2, 1e-4, 1e-5, 1e-9
 # Steps for the Hessian, in standard errors. Iterated sites leave a noisier gradient.
 _FINE_STEP, _ROUGH_STEP = 1e-4, 1e-3
+_ON_THE_EDGE = 1e-3  # canonical coordinates this close are on the boundary that divides them
 _BARRIERS = (0.1, 0.01, 0.002)
 _SAME_MAXIMUM = 3e-4  # in free coordinates
 
@@ -43,8 +44,14 @@ class Optimizer:
             self.function = TransformedObjective(objective, self.space, self.function.warm, barrier)
 
     def maximize(self, x: Array, curvature: Array, tolerance: float) -> Iterate:
-        point = self.function.maximize(x, curvature, tolerance, self.max_iterations)
-        self.iterations += point.iterations
+        """Again from the canonical coordinates, if it ends at others."""
+        for _ in range(4):
+            point = self.function.maximize(x, curvature, tolerance, self.max_iterations)
+            self.iterations += point.iterations
+            x = self.space.canonical(point.x)
+            if abs(x - point.x).max(initial=0) < _ON_THE_EDGE or not self.max_iterations:
+                break
+            curvature = point.curvature if abs(x - point.x).max() < 0.1 else curvature
         return point
 
     def maximize_approximation(

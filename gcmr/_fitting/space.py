@@ -49,6 +49,14 @@ class ParameterSpace:
             ]
         return self.nearest(np.concatenate([[], *parts]))
 
+    def canonical(self, free: Array) -> Array:
+        return np.concatenate([[], *(block.canonical(x) for block, x in split(self.blocks, free))])
+
+    def on_edge(self, free: Array) -> Array:
+        """The coordinates of the blocks that are on a boundary which is no limit of theirs."""
+        flags = [np.full(len(x), b.is_on_edge(b.natural(x))) for b, x in split(self.blocks, free)]
+        return np.concatenate([[], *flags]).astype(bool)
+
     def chain_rule(self, free: Array, gradient: Array) -> Array:
         """A gradient in the parameters as one in the coordinates."""
         pairs = zip(

@@ -12,6 +12,8 @@ from .._support import messages
 from .._support.resources import default_memory_limit, default_threads, generator, serial_blas
 from .._support.types import Array, Seed
 from ..correlations import Correlation
+from ..correlations._forms import cheapest, checked
+from ..correlations._structure import Structure
 from ..exceptions import NotApplicableError
 from ..likelihoods._pairwise import Pairwise
 from ..likelihoods._resolve import make_method, method_class
@@ -54,6 +56,24 @@ class Specification:
     correlation: Correlation
     options: Options
 
+    @classmethod
+    @serial_blas
+    def checked(
+        cls,
+        schema: Schema,
+        design: Design,
+        marginal: Marginal,
+        correlation: Correlation,
+        options: Options,
+    ) -> "Specification":
+        """With the correlation as it will be fitted, if the rows can estimate it."""
+        layout = design.layout(options.memory_limit or default_memory_limit())
+        with np.errstate(all="ignore"):
+            correlation, structure = checked(correlation, layout)
+        specification = cls(schema, design, marginal, correlation, options)
+        vars(specification)["_structure"] = structure
+        return specification
+
     @property
     def design(self) -> Design:
         if self.stored_design is None:
@@ -87,12 +107,14 @@ class Specification:
         return Regression.of(self.marginal, self.schema)
 
     @cached_property
+    def _structure(self) -> Structure:
+        return self.correlation._bind(self.design.layout(self.memory_limit))
+
+    @cached_property
     @serial_blas
     def _objective(self) -> Objective:
         options = self.options
-        structure = self.correlation._bind(self.design.layout(self.memory_limit))
-        structure.require_estimable()
-        structure.require_distinct()
+        structure = cheapest(self._structure, method_class(options.likelihood).takes_sparse)
         n_threads = options.n_threads or default_threads()
         method = make_method(options.likelihood, structure, options.n_draws, options.key, n_threads)
         objective = Objective(self.design, self.regression, method)

@@ -9,7 +9,7 @@ from .._kernels import _dense
 from .._support.resources import workers
 from .._support.types import Array
 from ..exceptions import DomainError
-from .form import BASE, NOT_POSITIVE, DensityPullback, FormBar
+from .form import BASE, NOT_POSITIVE, DensityPullback, Form, FormBar
 from .lattice import shares
 
 
@@ -27,11 +27,8 @@ def _plus_identity(matrices: Array) -> Array:
     return matrices
 
 
-class Blocks:
+class Blocks(Form):
     """Block g is ``matrices[patterns[g]]``. Adjoints of the matrices need not be symmetric."""
-
-    forgets = False
-    common_rho: float | None = None
 
     def __init__(self, matrices: Array, patterns: Array) -> None:
         self.matrices = np.ascontiguousarray(matrices)
@@ -64,6 +61,8 @@ class Blocks:
         )
 
     def form_bar(self, blocks_bar: Array) -> FormBar:
+        if self.weights is not None:
+            blocks_bar *= self.down(self.weights)
         if len(self.matrices) == len(self.patterns):
             return (blocks_bar,)
         if len(self.matrices) == 1:

@@ -1,6 +1,7 @@
 """The state-space form, whose every operation is linear in the rows."""
 
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -10,18 +11,15 @@ from .._support.resources import workers
 from .._support.transforms import COMPLEX_STEP
 from .._support.types import Array
 from ..exceptions import DomainError
-from .form import BASE, NOT_POSITIVE, DensityPullback, FormBar
+from .form import BASE, NOT_POSITIVE, DensityPullback, Form, FormBar
 from .lattice import shares
 
 SEGMENT = 128  # rows between saved states, and in each window of weights
 _WORK_PER_CALL = 2**21  # rows times draws: some 50 ms between chances to take Ctrl-C
 
 
-class Chain:
+class Chain(Form):
     """Rows j < i have correlation (T_i ... T_(j+1) g)[0]; see ``_statespace.pyx``."""
-
-    costly = False
-    common_rho: float | None
 
     def __init__(
         self, transitions: Array, moves: Array, g: Array, edges: Array, exchangeable: bool = False
@@ -41,6 +39,11 @@ class Chain:
     def absorb(self, sites: Array, with_slope: bool = False) -> "ChainPosterior":
         return ChainPosterior(self, sites, with_slope)
 
+    def smooth(
+        self, sites: Array, seeds: Array | None, with_slope: bool
+    ) -> tuple[Array, Array, Any]:
+        return _statespace.smooth(*self.arrays, sites, seeds, with_slope, self.weights)
+
     def filter(self, bounds: Array) -> Array:
         return _statespace.filter_rows(*self.arrays, bounds)
 
@@ -50,6 +53,9 @@ class Chain:
         return latent
 
     def form_bar(self, gains_bar: Array, var_bar: Array, transitions_bar: Array) -> FormBar:
+        """``transitions_bar`` has the weights in it already."""
+        if self.weights is not None:
+            gains_bar, var_bar = gains_bar * self.weights[:, None], var_bar * self.weights
         g_bar = _statespace.innovations_reverse(
             *self.arrays, self.state_var, gains_bar, var_bar, transitions_bar
         )
@@ -63,9 +69,10 @@ class Chain:
         def pullback(weights: Array) -> tuple[Array, FormBar]:
             bar = -weights * scaled
             var_bar = -0.5 * ((bar * scaled).sum(axis=0) + 1 / self.var)
-            gains_bar, transitions_bar = _statespace.whiten_reverse(
-                *arrays, innovations, states, bar
-            )
+            reverse = partial(_statespace.whiten_reverse, *arrays, innovations, states)
+            weighted = None if self.weights is None else reverse(bar * self.weights)[1]
+            gains_bar, transitions_bar = reverse(bar)
+            transitions_bar = transitions_bar if weighted is None else weighted
             return bar + weights * points, self.form_bar(gains_bar, var_bar, transitions_bar)
 
         return 0.5 * (points**2 - innovations * scaled - np.log(self.var)), pullback
@@ -74,9 +81,7 @@ class Chain:
 class ChainPosterior:
     def __init__(self, chain: Chain, sites: Array, with_slope: bool) -> None:
         self.chain, self.sites = chain, sites
-        self.steps, self.moments, self.bars = _statespace.smooth(
-            *chain.arrays, sites, None, with_slope
-        )
+        self.steps, self.moments, self.bars = chain.smooth(sites, None, with_slope)
         self.terms = self.steps[:, -1]
         # The log normaliser has slopes -(h + alpha^2) / 2 in p and alpha in s.
         self.moments[0] = -2 * self.moments[0] - self.moments[1] ** 2
@@ -85,7 +90,7 @@ class ChainPosterior:
         """The log normaliser's slopes after a complex step of the sites."""
         sites = self.sites.astype(complex)
         sites.imag[0], sites.imag[1] = COMPLEX_STEP * dp, COMPLEX_STEP * ds
-        return _statespace.smooth(*self.chain.arrays, sites, None, with_structure)[1:]
+        return self.chain.smooth(sites, None, with_structure)[1:]
 
     def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
         alpha = self.moments[1]
@@ -93,7 +98,7 @@ class ChainPosterior:
         return 2 * (p_bar + alpha * s_bar), s_bar
 
     def form_bar(self) -> FormBar:
-        bars = self.bars or _statespace.smooth(*self.chain.arrays, self.sites, None, True)[2]
+        bars = self.bars or self.chain.smooth(self.sites, None, True)[2]
         self.bars = None  # the next line adds to them
         return self.chain.form_bar(*bars)
 
@@ -147,18 +152,17 @@ class ChainProposal:
     def sites_bar(self, base_bar: Array, var_bar: Array) -> Array:
         loadings_bar = self.row_bar[:, BASE + 1 :][:, : self.order]
         seeds = np.column_stack([loadings_bar, base_bar, var_bar])
-        _, sites_bar, self.bars = _statespace.smooth(
-            *self.chain.arrays, self.posterior.sites, seeds, True
-        )
+        _, sites_bar, self.bars = self.chain.smooth(self.posterior.sites, seeds, True)
         return sites_bar
 
     def form_bar(self, moments_bar: Array) -> FormBar:
         r, moves = self.order, self.chain.moves
         gains_bar, var_bar, transitions_bar = self.bars
         gains_bar += self.row_bar[:, BASE + 1 + r :][:, :r]
-        for entry, column in enumerate(self.row_bar[:, -r * r :].T):
-            by_move = np.bincount(moves + 1, column, len(transitions_bar) + 1)[1:]
-            transitions_bar[:, entry // r, entry % r] += by_move
+        weights = 1.0 if self.chain.weights is None else self.chain.weights
+        for i, j in np.argwhere(self.chain.transitions.any(axis=0)):
+            column = weights * self.row_bar[:, (i - r) * r + j]
+            transitions_bar[:, i, j] += np.bincount(moves + 1, column, len(transitions_bar) + 1)[1:]
         # The moments are slopes of the log normaliser, so this is a mixed second derivative.
         h_bar, alpha_bar = moments_bar
         direction = -2 * h_bar, alpha_bar - 2 * h_bar * self.posterior.moments[1]

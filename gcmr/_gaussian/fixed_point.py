@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._support.resources import stop_if_abandoned
 from .._support.types import Array
 from ..exceptions import DomainError
 
@@ -21,6 +22,7 @@ def fixed_point(step: Callable[[Array], tuple[Array, float]], x: Array, toleranc
     best = last = np.inf
     stalled, damping = 0, 1.0
     for _ in range(_MAX_STEPS):
+        stop_if_abandoned()
         new, size = step(x)
         if not np.isfinite(size):
             break

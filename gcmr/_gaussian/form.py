@@ -47,8 +47,10 @@ class Posterior(Protocol):
     """The form's normal density times the sites."""
 
     sites: Array
-    moments: Array
     terms: Array  # by row; those of a group sum to its log normaliser
+
+    @property
+    def moments(self) -> Array: ...
 
     def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
         """(H * H) first and H second, of which the derivatives of the moments are made."""
@@ -59,25 +61,35 @@ class Posterior(Protocol):
     def proposal(self) -> Proposal: ...
 
 
-class Form(Protocol):
+class Form:
     """A block-diagonal correlation matrix."""
 
     edges: Array  # where the independent groups start, and the number of rows
-    forgets: bool  # whether rows far apart in a group are nearly independent
-    costly: bool  # whether `absorb` costs far more than `Posterior.couple`
-    common_rho: float | None  # the correlation of every pair in a group, if there is one
+    forgets = False  # whether rows far apart in a group are nearly independent
+    costly = False  # whether `absorb` costs far more than `Posterior.couple`
+    common_rho: float | None = None  # the correlation of every pair in a group, if there is one
+    weights: Array | None = None  # by row: how often its group counts in a ``form_bar``
+
+    @property
+    def n_noise(self) -> int:
+        """How many normal numbers a draw of the rows takes."""
+        return int(self.edges[-1])
 
     def absorb(self, sites: Array, with_slope: bool = False) -> Posterior:
         """``with_slope`` is a hint that `Posterior.form_bar` will be wanted."""
+        raise NotImplementedError
 
     def filter(self, bounds: Array) -> Array:
         """Mean and sd of each row given the earlier ones, by moment matching."""
+        raise NotImplementedError
 
     def colour(self, noise: Array) -> Array:
-        """Latent draws from (replicates, n) standard normal noise."""
+        """Latent draws from (replicates, n_noise) standard normal noise."""
+        raise NotImplementedError
 
     def densities(self, points: Array) -> tuple[Array, DensityPullback]:
         """Terms of the log copula densities at (replicates, n) points, and their reverse pass.
 
         The reverse pass takes weights that are constant in a group and sum to 1 over replicates.
         """
+        raise NotImplementedError

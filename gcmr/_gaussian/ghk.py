@@ -10,6 +10,8 @@ from .ep import Linearised, LogProbability
 from .form import BASE, LIN, QUAD, SD, Form, Posterior
 from .lattice import generators
 
+_WIDER = 4  # times, for the windows against which the truncation is measured
+
 
 @dataclass(frozen=True)
 class Stream:
@@ -92,10 +94,14 @@ class Sampler:
         s_bar = (steps_bar[LIN] + 2 * half * s * (1 - var)) / spread
         return var_bar, np.stack([p_bar, s_bar])
 
-    def estimate(self, stream: Stream, windows: bool) -> tuple[Array, Array]:
-        """Terms by row, and the slopes of their sum in the log weights."""
+    def _log_weights(self, stream: Stream) -> Array:
+        return self.proposal.forward(stream.draws(self.steps, self.form.edges), stream.n_threads)
+
+    def _has_windows(self) -> bool:
+        return self.form.forgets and len(self.proposal.segments) >= len(self.form.edges)
+
+    def _terms(self, log_weights: Array, windows: bool) -> tuple[Array, Array]:
         segments, edges = self.proposal.segments, self.form.edges
-        log_weights = self.proposal.forward(stream.draws(self.steps, edges), stream.n_threads)
         terms = self.constant.copy()
         if len(segments) == len(edges) - 1:
             estimates, seeds = log_mean_exp(log_weights)
@@ -107,6 +113,23 @@ class Sampler:
             seeds = np.repeat(seeds, np.diff(firsts), axis=0)
         terms[segments] += estimates
         return terms, seeds
+
+    def estimate(self, stream: Stream, windows: bool) -> tuple[Array, Array]:
+        """Terms by row, and the slopes of their sum in the log weights."""
+        return self._terms(self._log_weights(stream), windows)
+
+    def widened(self, stream: Stream) -> tuple[Array, float]:
+        """The terms, and what the same draws would add to their sum in wider windows."""
+        log_weights = self._log_weights(stream)
+        terms = self._terms(log_weights, True)[0]
+        if not self._has_windows():
+            return terms, 0.0
+        segments, edges = self.proposal.segments, self.form.edges
+        firsts = np.searchsorted(segments, edges)
+        within = np.arange(len(segments)) - np.repeat(firsts[:-1], np.diff(firsts))
+        cuts = np.flatnonzero(within % _WIDER == 0)
+        wide = _by_windows(np.add.reduceat(log_weights, cuts), np.flatnonzero(within[cuts]))[0]
+        return terms, float(wide.sum() - (terms - self.constant).sum())
 
     def log_probability(
         self, stream: Stream, gradient: bool, tolerance: float | None

@@ -48,7 +48,11 @@ def _null_on_boundary(larger: Fit, smaller: Fit) -> list[str]:
     fixed_params = dict(zip(smaller.names, smaller.fixed_params, strict=True))
     for index in np.flatnonzero(larger.estimate.is_free):
         name = larger.names[index]
-        vanishes = name not in fixed_params and name in ("corr.range", "corr.nugget")
+        vanishes = (
+            name not in fixed_params
+            and name.startswith("corr.")
+            and (name == "corr.range" or larger.ranges[index] == (0, 1) or name.endswith(".sd"))
+        )
         if vanishes or fixed_params.get(name) in larger.ranges[index]:
             found.append(name)
     return found

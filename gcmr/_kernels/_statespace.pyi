@@ -21,6 +21,7 @@ def smooth(
     sites: Array,
     seeds: Array | None = None,
     with_structure: bool = False,
+    weights: Array | None = None,
 ) -> tuple[Array, Array, Any]: ...
 def filter_rows(
     transitions: Array, moves: Array, gains: Array, var: Array, bounds: Array

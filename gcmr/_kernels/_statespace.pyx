@@ -5,7 +5,8 @@ The correlation of rows j < i is the first entry of T_i ... T_(j+1) g, where T_i
 
     a_i = T_i f_(i-1),    z_i = a_i[0] + e_i,    f_i = a_i + k_i e_i,    e_i ~ N(0, var_i).
 
-The adjoint of x is x_bar. Adjoints of symmetric matrices are kept symmetric.
+The adjoint of x is x_bar. Adjoints of symmetric matrices are kept symmetric. An entry of a
+transition that is exactly zero is taken not to vary, and gets no adjoint.
 """
 from libc.math cimport log, sqrt
 from libc.stdint cimport int64_t
@@ -46,11 +47,37 @@ cdef inline void transform(const double* t, bint transpose, number* x, number* o
         out[i] = total
 
 
+cdef void sparse_congruence(const double* t, Py_ssize_t down, Py_ssize_t across, number* x,
+                            number* half, number* out, Py_ssize_t r) noexcept nogil:
+    """`congruence` in time r^2 for a companion matrix, as seasons give."""
+    cdef Py_ssize_t i, j, k
+    cdef double entry
+    clear(half, r * r)
+    for j in range(r):
+        for k in range(r):
+            entry = t[j * down + k * across]
+            if entry != 0:
+                for i in range(r):
+                    half[i * r + j] = half[i * r + j] + entry * x[k * r + i]
+    for i in range(r):
+        clear(out + i * r, i + 1)
+        for k in range(r):
+            entry = t[i * down + k * across]
+            if entry != 0:
+                for j in range(i + 1):
+                    out[i * r + j] = out[i * r + j] + entry * half[k * r + j]
+        for j in range(i):
+            out[j * r + i] = out[i * r + j]
+
+
 cdef inline void congruence(const double* t, bint transpose, number* x, number* half, number* out,
                             Py_ssize_t r) noexcept nogil:
     """out = T X T', or T' X T, for symmetric X. Leaves half = X T', or X T."""
     cdef Py_ssize_t i, j, k, down = 1 if transpose else r, across = r if transpose else 1
     cdef number total
+    if r > 4:
+        sparse_congruence(t, down, across, x, half, out, r)
+        return
     for i in range(r):
         transform(t, transpose, x + i * r, half + i * r, r)
     for i in range(r):
@@ -117,9 +144,10 @@ def innovations_reverse(const double[:, :, ::1] transitions, const int64_t[::1] 
             congruence(&transitions[moves[row], 0, 0], True, bar, half, bar, r)
             for i in range(r):
                 for j in range(r):
-                    transitions_bar[moves[row], i, j] += 2 * dot(
-                        half + i * r, &state_var[row - 1, j, 0], r
-                    )
+                    if transitions[moves[row], i, j] != 0:
+                        transitions_bar[moves[row], i, j] += 2 * dot(
+                            half + i * r, &state_var[row - 1, j, 0], r
+                        )
     return np.asarray(g_bar)
 
 
@@ -129,6 +157,7 @@ cdef struct chain_t:
     const int64_t* moves
     const double* gains
     const double* var
+    const double* weights  # of each row in the adjoint of the transitions, or NULL
 
 
 cdef inline void absorb(chain_t* c, Py_ssize_t r, Py_ssize_t row, number p, number s,
@@ -202,6 +231,7 @@ cdef inline void look_ahead_reverse(
     cdef number* message
     cdef const double* k
     cdef const double* t
+    cdef double weight
     cdef number p, s, base, v, eta, inverse_spread, w, y, bar_g, bar_u, g_bar, total
     cdef number w_bar, y_bar, v_bar, eta_bar, base_bar, spread_bar, kappa_bar
     for row in range(c.n):
@@ -218,12 +248,14 @@ cdef inline void look_ahead_reverse(
             congruence(t, False, j_bar, half, j_bar, r)
             transform(t, False, last_b_bar, b_bar, r)
             if transitions_bar != NULL:
+                weight = 1 if c.weights == NULL else c.weights[row]
                 for i in range(r):
                     for j in range(r):
-                        transitions_bar[(c.moves[row] * r + i) * r + j] += (
-                            2 * dot(before + i * r, half + j * r, r)
-                            + before[r * r + i] * last_b_bar[j]
-                        )
+                        if t[i * r + j] != 0:
+                            transitions_bar[(c.moves[row] * r + i) * r + j] += weight * (
+                                2 * dot(before + i * r, half + j * r, r)
+                                + before[r * r + i] * last_b_bar[j]
+                            )
         # before = (J - v u u' + w g g', b - v eta u + y g), with g = e_1 - v u.
         inverse_spread = 1 / (1 - p + p * v)
         w, y = p * inverse_spread, (s - p * base) * inverse_spread
@@ -288,15 +320,19 @@ cdef void both_passes(chain_t* c, Py_ssize_t r, number* sites, number* messages,
 
 def smooth(const double[:, :, ::1] transitions, const int64_t[::1] moves,
            const double[:, ::1] gains, const double[::1] var, number[:, ::1] sites,
-           double[:, ::1] seeds=None, bint with_structure=False):
+           double[:, ::1] seeds=None, bint with_structure=False,
+           const double[::1] weights=None):
     """Multiply the chain by the sites.
 
     Returns the steps (loadings, base, variance, the row's term of the log normaliser), and the
     adjoints of the sites and, if asked, of (gains, var, transitions). They are those of the log
-    normaliser plus the sum of ``seeds`` times the steps.
+    normaliser plus the sum of ``seeds`` times the steps. That of the transitions is a sum over the
+    rows, each times its entry of ``weights``.
     """
     cdef Py_ssize_t n = gains.shape[0], r = gains.shape[1], row
-    cdef chain_t chain = chain_t(n, &transitions[0, 0, 0], &moves[0], &gains[0, 0], &var[0])
+    cdef chain_t chain = chain_t(n, &transitions[0, 0, 0], &moves[0], &gains[0, 0], &var[0], NULL)
+    if weights is not None:
+        chain.weights = &weights[0]
     dtype = float if number is double else complex
     cdef number[::1] messages = np.empty(n * (r * r + r), dtype)
     cdef number[::1] work = np.empty(3 * r * r + 6 * r + 3, dtype)

@@ -15,7 +15,8 @@ from .._support import messages
 from .._support.resources import generator, serial_blas
 from .._support.types import Array, Seed
 from .._tables.levels import match
-from ..correlations import Correlation
+from ..correlations import Correlation, CorrelationSum
+from ..correlations._forms import cheapest
 from .joint_draws import joint_draws
 from .latent_mixture import Mixture, neighbourhoods
 from .marginal import new_rows
@@ -23,6 +24,18 @@ from .response_mixture import ResponseMixture
 from .simulation import as_recorded
 
 _CELLS_AT_ONCE = 2**15  # rows times components
+
+
+def _like_fitted(given: Correlation | None, fitted: Correlation) -> Correlation:
+    """With the terms that the formula put before it, and the noise that was put after it."""
+    if given is None or not isinstance(fitted, CorrelationSum):
+        return given or fitted
+    terms = list(CorrelationSum(given).parts)
+    labels, own = ([term._label for term in each] for each in (fitted.parts, terms))
+    for first in range(len(labels)):
+        if labels[first : first + len(own)] == own:
+            return CorrelationSum(*fitted.parts[:first], *terms, *fitted.parts[first + len(own) :])
+    return given
 
 
 class ConditionalPrediction:
@@ -61,8 +74,10 @@ class ConditionalPrediction:
                 f"{self._marginal!r} has no valid distribution in "
                 f"{messages.rows(rows.labels, invalid)} of the new data."
             )
-        correlation = correlation or specification.correlation
-        self._structure = correlation._bind(rows.joined(objective.structure.layout, correlation))
+        correlation = _like_fitted(correlation, specification.correlation)
+        designs = new_covariates.slope_designs(rows)
+        layout = rows.joined(objective.structure.layout, correlation, designs)
+        self._structure = cheapest(correlation._bind(layout))
         if self._structure.names != objective.structure.names:
             raise ValueError(
                 "The new rows need correlations that the fit did not estimate. Keep to the fitted "

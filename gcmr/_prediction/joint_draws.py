@@ -33,7 +33,7 @@ def _errors_given_all(
     p, is_new = posterior.sites[0], np.isinf(bounds).all(axis=0)
     errors = np.empty((count, is_new.sum()))
     for batch in np.array_split(errors, -(-count * len(p) // _CELLS_AT_ONCE)):
-        field = form.colour(random.standard_normal((len(batch), len(p))))
+        field = form.colour(random.standard_normal((len(batch), form.n_noise)))
         for error, truth, s in zip(batch, field, _simulated_sites(p, field, random), strict=True):
             error[:] = (truth - posterior.couple(0 * s, s)[1])[is_new]
     return errors, 1 + posterior.moments[0, is_new]
@@ -46,7 +46,8 @@ def _whole_unit(
     structure, first_new = nears[0].structure, bounds.shape[1] - len(scores)
     order = structure.sequence[0]
     rows = order[structure.units[order] == structure.units[nears[0].new[0]]]
-    form = structure.cut(rows, np.array([0, len(rows)]))[0].at(nears[0].params)[0]
+    piece = structure.cut(rows, np.array([0, len(rows)]))[0]
+    rows, form = piece.rows, piece.at(nears[0].params)[0]
     errors, variances = _errors_given_all(
         form, np.take(bounds, rows, axis=1), scores.shape[1], random
     )
@@ -70,7 +71,7 @@ def _by_neighbours(
     structure, n = nears[0].structure, bounds.shape[1]
     predictors = [_local_predictor(near, bounds) for near in nears]
     for batch in np.array_split(scores, -(-scores.shape[1] * n // _CELLS_AT_ONCE), axis=1):
-        field = structure.colour(nears[0].params, random.standard_normal((batch.shape[1], n))).T
+        field = structure.draw(nears[0].params, batch.shape[1], random).T
         noise = random.standard_normal(field.shape)
         for near, (p, weights, variances) in zip(nears, predictors, strict=True):
             s = (

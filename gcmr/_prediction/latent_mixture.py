@@ -93,6 +93,13 @@ def neighbourhoods(
     whole = None
     stream = Stream(max(_DRAWS, stream.n_draws), stream.key)
     for observed, new, is_partial in structure.neighbourhoods():
+        if is_partial and not len(observed):
+            whole = _whole_moments(structure, params, bounds) if whole is None else whole
+            moments = whole[0, new, None], np.sqrt(np.maximum(whole[1, new], _LEAST_SD**2))
+            yield Neighbourhood(
+                structure, params, observed, new, np.empty((0, 0)), np.ones(1), *moments, True
+            )
+            continue
         matrix = structure.matrix(params, observed) if len(observed) else np.empty((0, 0))
         draws, weights, mean, cov = _posterior_draws(
             matrix, np.take(bounds, observed, axis=1), stream

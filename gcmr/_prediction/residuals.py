@@ -4,7 +4,11 @@ import numpy as np
 import pandas as pd
 
 from .._fitting.fit import Fit
+from .._gaussian.ep import fit_sites, independent_sites
+from .._gaussian.ghk import Sampler, Stream
 from .._gaussian.intervals import quantile, score_from_logs
+from .._gaussian.lattice import whole_draws
+from .._gaussian.sparse import Sparse, SparseProposal
 from .._support import messages
 from .._support.resources import generator
 from .._support.types import Array, Seed
@@ -30,16 +34,38 @@ def _conditional_bounds(fit: Fit, bounds: Array) -> Array:
     return np.stack([lower, score_from_logs(np.logaddexp(below, own) - total, above - total)])
 
 
+def _given_one_draw(
+    form: Sparse, bounds: Array, random: np.random.Generator
+) -> tuple[Array, Array]:
+    """Bounds and a residual for each row, given a draw of the effects and the earlier rows.
+
+    If the model is right, a draw from the posterior is one from the prior, so its innovations are
+    independent and standard normal.
+    """
+    posterior = fit_sites(form, bounds, independent_sites(bounds), 1e-6)
+    sampler = Sampler(form, posterior, bounds)
+    assert isinstance(sampler.proposal, SparseProposal)
+    stream = Stream(whole_draws(1), int(random.integers(2**63)))
+    x = sampler.proposal.sample(stream.draws(sampler.steps, form.edges))
+    found = form.standardised(x, np.vstack([bounds, x[form.graph.nodes]]))
+    return found[:2], found[2]
+
+
 @np.errstate(all="ignore")
 def quantile_residuals(fit: Fit, kind: str, method: str, rng: Seed) -> pd.Series | pd.DataFrame:
     messages.require_choice("kind", kind, ("conditional", "marginal"))
     messages.require_choice("method", method, ("random", "mid", "interval"))
-    bounds = fit.latent().bounds
-    labels = fit.objective.design.labels
-    if kind == "conditional" and fit.correlation_params.size:
+    marginal = bounds = fit.latent().bounds
+    labels, random = fit.objective.design.labels, generator(rng)
+    is_conditional = kind == "conditional" and fit.correlation_params.size
+    if is_conditional:
         bounds = _conditional_bounds(fit, bounds)
+    values = quantile(bounds, random.random(len(labels)))
+    for piece in fit.objective.structure.ordered_pieces if is_conditional else ():
+        form = piece.at(fit.correlation_params)[0] if piece.is_sparse else None
+        if isinstance(form, Sparse):
+            own = np.take(marginal, piece.rows, axis=1)
+            bounds[:, piece.rows], values[piece.rows] = _given_one_draw(form, own, random)
     if method == "interval":
         return pd.DataFrame(bounds.T, labels, ["lower", "upper"])
-    return pd.Series(
-        quantile(bounds, 0.5 if method == "mid" else generator(rng).random(len(labels))), labels
-    )
+    return pd.Series(quantile(bounds, 0.5) if method == "mid" else values, labels)

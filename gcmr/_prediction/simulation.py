@@ -19,11 +19,9 @@ def draw_responses(
     objective: Objective, params: Array, count: int, random: np.random.Generator
 ) -> Array:
     """(count, n) responses, uncensored."""
-    at, n = objective.latent(params).at, len(objective.design)
+    at = objective.latent(params).at
     with serial_blas:
-        latent = objective.structure.colour(
-            objective.correlation_params(params), random.standard_normal((count, n))
-        )
+        latent = objective.structure.draw(objective.correlation_params(params), count, random)
     return at.across(objective.marginal._quantile, latent.T).T
 
 

@@ -57,7 +57,7 @@ def _series_panels(axes: Any, structure: Structure, residuals: Array) -> None:
     from statsmodels.tsa.stattools import levinson_durbin
 
     layout = structure.layout
-    places = getattr(structure, "places", layout.time)
+    places = structure.line
     is_grid = np.all(places % 1 == 0) and np.ptp(places) < 5 * len(places)
     steps = places if is_grid else np.argsort(np.lexsort([places, layout.groups]))
     lags = int(max(1, min(10 * np.log10(len(steps)), np.bincount(layout.groups).max() // 2)))
@@ -96,19 +96,20 @@ def _semivariances(ax: Any, separation: Array, halves: Array, xlabel: str) -> No
 
 
 def _space_panels(axes: Any, structure: Structure, residuals: Array) -> None:
-    pairs, lengths = [], []
+    pairs, lengths, field = [], [], structure.spatial_part
+    assert field is not None
     for rows in list(pd.Series(residuals).groupby(structure.layout.groups).indices.values())[:200]:
-        rows = rows[:: 1 + len(rows) // _MOST_PAIRED]
+        rows = field.compact_sample(rows, _MOST_PAIRED)
         upper = np.triu_indices(len(rows), 1)
         pairs.append(rows[np.array(upper)])
-        lengths.append(structure.separation(rows)[upper])
+        lengths.append(field.separation(rows)[upper])
     first, second = np.hstack(pairs)
     length = np.concatenate(lengths)
     finite = length[np.isfinite(length)]
     near = length <= max(0.5 * finite.max(), np.quantile(finite, 0.3))
     halves = 0.5 * (residuals[first] - residuals[second]) ** 2
     located = map_of(structure)
-    _semivariances(axes[0], length[near], halves[near], structure.separation_name)
+    _semivariances(axes[0], length[near], halves[near], field.separation_name)
     if located:
         reach = abs(residuals).max()
         style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
@@ -127,8 +128,16 @@ def _space_panels(axes: Any, structure: Structure, residuals: Array) -> None:
     )
 
 
+def _clusters(structure: Structure) -> Array:
+    """The groups or, without any, the independent sets of rows."""
+    groups = structure.layout.groups
+    return structure.units if structure.names and not groups.any() else groups
+
+
 def _cluster_panels(axes: Any, structure: Structure, residuals: Array) -> None:
     earlier = structure.earlier(1)[:, 0] if structure.names else _previous_in_group(structure)
+    for piece in (piece for piece in structure.ordered_pieces if piece.is_sparse):
+        earlier[piece.rows[1:]] = piece.rows[:-1]
     paired = earlier >= 0
     _against(
         axes[0],
@@ -140,7 +149,7 @@ def _cluster_panels(axes: Any, structure: Structure, residuals: Array) -> None:
     if paired.sum() > 2:
         correlation = np.corrcoef(residuals[earlier[paired]], residuals[paired])[0, 1]
         axes[0].set_title(f"Residuals within groups (correlation {correlation:.2f})")
-    groups = structure.layout.groups
+    groups = _clusters(structure)
     if groups.max() < 4:
         _against(axes[1], np.arange(len(residuals)), residuals, "Row", "Residuals in row order")
     else:
@@ -166,9 +175,8 @@ def plot_diagnostics(
     top, bottom = figure.subplots(2, 2)
     _quantile_plot(top[0], residuals, "Normal Q-Q plot of residuals")
     _against(top[1], fitted, residuals, "Fitted value", "Residuals against fitted values")
-    are_short = (
-        structure.layout.groups.max() > 0 and np.bincount(structure.layout.groups).max() < 20
-    )
+    clusters = _clusters(structure)
+    are_short = clusters.max() > 0 and np.bincount(clusters).max() < 20
     display = "clusters" if structure.display == "series" and are_short else structure.display
     panels = {"series": _series_panels, "space": _space_panels, "clusters": _cluster_panels}
     panels[display](bottom, structure, residuals)

@@ -22,7 +22,7 @@ def literal(name: Any) -> str:
 
 def map_of(structure: Structure) -> tuple[Array, list[str]] | None:
     """Two coordinates for each row and their names, where the structure has them."""
-    sites: Any = getattr(structure, "sites", None)
+    sites: Any = getattr(structure.spatial_part, "sites", None)
     if not hasattr(sites, "coords") or sites.coords.shape[1] < 2:
         return None
     return sites.coords[:, :2], [literal(name) for name in sites.names[:2]]
@@ -86,7 +86,7 @@ def plot_prediction(
     layout = structure.layout
     is_new = layout.is_new
     located = map_of(structure)
-    if located:
+    if located and len(np.unique(located[0][is_new], axis=0)) == is_new.sum():
         coords, names = located
         draw_map(ax, coords[is_new], names, means, f"Conditional mean of {literal(name)}")
         ax.plot(
@@ -100,7 +100,7 @@ def plot_prediction(
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
         return figure
     groups = layout.groups[is_new]
-    places = getattr(structure, "places", layout.time)
+    places = structure.line
     is_series = structure.display == "series" and groups.min() == groups.max()
     x = places[is_new] if is_series else np.arange(len(means))
     order = np.argsort(x)

@@ -1,5 +1,6 @@
 """The summary of a fit."""
 
+import re
 from collections.abc import Sequence
 from functools import partial
 from itertools import zip_longest
@@ -31,7 +32,7 @@ def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
         "Dep. Variable": yname or schema.response_name,
         "Marginal": marginal._title,
         "Link": link_name(marginal.link),
-        "Correlation": repr(specification.correlation).removesuffix("()"),
+        "Correlation": re.sub(r"^(\w+)\(\)$", r"\1", repr(specification.correlation)),
         "Likelihood": _likelihood(fit),
         "Covariance Type": fit.cov_type,
         "Converged": found.converged,

@@ -69,6 +69,8 @@ def _pack(value: Any) -> Any:
             "is": _TAGS[type(value)],
             **{field.name: _pack(getattr(value, field.name)) for field in fields(value)},
         }
+    if isinstance(value, dict) and any(type(each) in _TAGS for each in value.values()):
+        return {"is": "mapping", "items": [(key, _pack(each)) for key, each in value.items()]}
     if isinstance(value, Scope):
         return {"is": "scope", "values": value.state()}
     if isinstance(value, pd.Index):
@@ -82,6 +84,8 @@ def _pack(value: Any) -> Any:
 
 def _unpack(state: dict[str, Any]) -> Any:
     tag = state["is"]
+    if tag == "mapping":
+        return {key: _unpack(each) for key, each in state["items"]}
     if tag == "scope":
         return Scope({}, state["values"])
     if tag == "index":

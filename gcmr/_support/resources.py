@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ContextDecorator, contextmanager, suppress
 from functools import cache
 from itertools import repeat
@@ -58,6 +58,34 @@ def workers(n_threads: int) -> Iterator[Callable[..., Iterator[Any]]]:
         yield threaded_map
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+_this_thread = threading.local()
+
+
+def interruptibly(function: Callable[[], Any]) -> Any:
+    """Call it in another thread, so that this one takes Ctrl-C during a library's long call."""
+    is_abandoned, errors = threading.Event(), np.geterr()
+
+    def run() -> Any:
+        _this_thread.is_abandoned = is_abandoned
+        return np.errstate(**errors)(function)()
+
+    pool = ThreadPoolExecutor(1)
+    try:
+        future = pool.submit(run)
+        while not wait([future], 0.1).done:  # on Windows an endless wait takes no signal
+            pass
+        return future.result()
+    finally:
+        is_abandoned.set()
+        pool.shutdown(wait=False)
+
+
+def stop_if_abandoned() -> None:
+    """End the work of `interruptibly` once nobody waits for it."""
+    if hasattr(_this_thread, "is_abandoned") and _this_thread.is_abandoned.is_set():
+        raise KeyboardInterrupt
 
 
 @cache

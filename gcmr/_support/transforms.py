@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
-from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ..exceptions import DomainError
 from .types import Array
@@ -70,6 +69,14 @@ class Block:
 
     def check(self, natural: Array) -> None:
         """Raise DomainError for values that are not valid."""
+
+    def canonical(self, free: Array) -> Array:
+        """The coordinates to report, where several give the same model."""
+        return free
+
+    def is_on_edge(self, natural: Array) -> bool:
+        """Whether the values are on a boundary that the coordinates pass through."""
+        return False
 
     def is_singular(self, free: Array) -> bool:
         """Whether the values are all but those of a singular correlation matrix."""
@@ -153,46 +160,6 @@ class Coefficients(Block):
         )
 
 
-class LagPolynomial(Block):
-    """Coefficients of 1 - sign * (c_1 L + ...) with roots outside the unit circle.
-
-    The free coordinates are the inverse tanh of the partial autocorrelations (Jones 1980).
-    statsmodels' version of this map has polynomial tails, along which a boundary optimum takes
-    hundreds of steps.
-    """
-
-    limit = 8.0
-
-    def __init__(self, names: Sequence[str], sign: int) -> None:
-        super().__init__(names)
-        self.sign = sign
-        self.ranges[-1] = (-1.0, 1.0)
-
-    def natural(self, free: Array) -> Array:
-        coefs: list[Any] = []
-        for partial in np.tanh(free):
-            coefs = [*(a - partial * b for a, b in zip(coefs, coefs[::-1], strict=True)), partial]
-        return self.sign * np.array(coefs)
-
-    def jacobian(self, free: Array) -> Array:
-        return self.natural(complex_steps(free).T).imag / COMPLEX_STEP  # one step to a column
-
-    def partials(self, natural: Array) -> Array:
-        coefs = self.sign * natural
-        for order in range(len(coefs) - 1, 0, -1):
-            last = coefs[order]
-            coefs[:order] = (coefs[:order] + last * coefs[:order][::-1]) / (1 - last**2)
-        return coefs
-
-    def free(self, natural: Array) -> Array:
-        return np.arctanh(self.partials(natural))
-
-    def check(self, natural: Array) -> None:
-        # A moving average is a valid process wherever its roots lie.
-        if self.sign > 0 and not np.all(abs(self.partials(natural)) < 1):
-            raise DomainError(f"{', '.join(self.names)} = {natural} is not stationary.")
-
-
 class CorrelationMatrix(Block):
     """The upper triangle of a correlation matrix, row by row, through partial correlations."""
 
@@ -243,6 +210,24 @@ class Increasing(Block):
     def check(self, natural: Array) -> None:
         if not np.all(np.diff(natural) > 0):
             raise DomainError(f"{', '.join(self.names)} = {natural} must increase.")
+
+
+class Concatenated(Block):
+    """Several blocks as one."""
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        super().__init__([name for block in blocks for name in block.names])
+        self.blocks, self.limit = blocks, min(block.limit for block in blocks)
+        self.ranges = [ends for block in blocks for ends in block.ranges]
+
+    def natural(self, free: Array) -> Array:
+        return np.concatenate([block.natural(x) for block, x in split(self.blocks, free)])
+
+    def free(self, natural: Array) -> Array:
+        return np.concatenate([block.free(own) for block, own in split(self.blocks, natural)])
+
+    def jacobian(self, free: Array) -> Array:
+        return linalg.block_diag(*(block.jacobian(x) for block, x in split(self.blocks, free)))
 
 
 def split(blocks: Sequence[Block], values: Array) -> list[tuple[Block, Array]]:

@@ -5,14 +5,18 @@ from .._support.transforms import Parameter
 from ._areal import CAR
 from ._base import Correlation
 from ._clustered import Exchangeable, Independence, Unstructured
+from ._composed import CorrelationProduct, CorrelationSum
 from ._linear import Crossed, Pattern
 from ._serial import ARMA, Toeplitz
+from ._shared import Shared
 from ._spatial import Matern, PoweredExponential, Spherical
 
 __all__ = [
     "ARMA",
     "CAR",
     "Correlation",
+    "CorrelationProduct",
+    "CorrelationSum",
     "Crossed",
     "Exchangeable",
     "Independence",
@@ -20,6 +24,7 @@ __all__ = [
     "Parameter",
     "Pattern",
     "PoweredExponential",
+    "Shared",
     "Spherical",
     "Toeplitz",
     "Unstructured",

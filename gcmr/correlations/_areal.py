@@ -1,22 +1,20 @@
 """The conditional autoregression for regions on a map."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import shortest_path
 
 from .._support import messages
-from .._support.transforms import Bounded, Parameter
 from .._support.types import Array
 from .._tables import frames, labelled, levels
 from ._base import Correlation
 from ._layout import Layout, ids_key
 from ._linear import symmetric_entries
-from ._structure import Pullback, Structure, scatter, set_diagonal, submatrices
+from ._map import Areal
+from ._structure import Structure
 
 _ADJACENCY = "The adjacency"
 
@@ -181,81 +179,20 @@ class CAR(Correlation):
         return regions
 
     def _bind(self, layout: Layout) -> Structure:
+        column = ids_key(_ADJACENCY) if self.region is None else self.region
+        located = layout
         if self._by_row is not None:
             rows = layout.locate(len(self._by_row), "region", self._row_ids)
-            regions = self._by_id(
-                replace(layout, table={"region": self._by_row}, positions=rows), "region"
-            )
-        elif self.region is not None:
-            regions = self._by_id(layout, self.region)
-        elif layout.ids(_ADJACENCY) is not None:
-            regions = self._by_id(layout, ids_key(_ADJACENCY))
+            located = replace(layout, table={"region": self._by_row}, positions=rows)
+        if column in located.table:
+            names, regions = located.column(column), self._by_id(located, column)
         else:
-            regions = self._by_position(layout)
-        return _Areal(layout, self._entries, regions, self._source)
-
-
-class _Areal(Structure):
-    """If D^-1/2 A D^-1/2 = V diag(l) V', then Omega is V diag(1 / (1 - rho l)) V', rescaled."""
-
-    display = "space"
-    separation_name = "Borders crossed"
-    avoid_dense = "Use Matern on the regions' centres with neighbors="
-
-    def __init__(
-        self, layout: Layout, entries: tuple[Array, Array, Array, int], regions: Array, source: str
-    ) -> None:
-        self.source, self.is_listed = source, regions >= 0
-        first, second, weights, size = entries
-        layout.require_memory(size, self.avoid_dense)
-        degrees = np.bincount(first, weights, size + 1)  # the last stands for unlisted islands
-        self.regions = regions % (size + 1)
-        self.is_island = degrees[regions] == 0
-        scaled = np.zeros((size + 1, size + 1))
-        scaled[first, second] = weights / np.sqrt(degrees[first] * degrees[second])
-        self.values, self.vectors = np.linalg.eigh(scaled)
-        rho = Parameter("corr.rho", 0.5, 1 / self.values[0], 1)
-        super().__init__(layout, [Bounded(rho, 16)], [[0.5], [0.95]])
-        self.links = sparse.csr_array(scaled > 0)
-        self.latest: tuple[float, Array, Array] | None = None
-
-    def require_distinct(self) -> None:
-        repeated = self.layout.repeats(self.regions) & self.is_listed
-        if repeated.any():
-            raise ValueError(
-                f"{self.source} repeats a region within a group in "
-                f"{messages.rows(self.layout.labels, repeated)}. Add up those rows, or name their "
-                "strata with groups=."
-            )
-
-    @cached_property
-    def units(self) -> Array:
-        alone = self.layout.groups.max() + np.cumsum(self.is_island)
-        return np.where(self.is_island, alone, self.layout.groups)
-
-    def separation(self, rows: Array) -> Array:
-        regions = self.regions[rows]
-        steps = shortest_path(self.links, unweighted=True, indices=regions)[:, regions]
-        return np.where(steps > 0, steps, np.inf)
-
-    def whole(self, rho: float) -> tuple[Array, Array]:
-        """The regions' correlations and their slopes, kept for the other pieces to reuse."""
-        latest = self.latest
-        if latest is None or latest[0] != rho:
-            spectrum = 1 / (1 - rho * self.values)
-            cov = (self.vectors * spectrum) @ self.vectors.T
-            slope = (self.vectors * (self.values * spectrum**2)) @ self.vectors.T
-            scale = np.outer(cov.diagonal(), cov.diagonal()) ** -0.5
-            growth = 0.5 * slope.diagonal() / cov.diagonal()
-            slope -= cov * (growth[:, None] + growth)
-            self.latest = latest = rho, cov * scale, slope * scale
-            latest[1][-1] = 0
-        return latest[1:]
-
-    def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
-        matrix, slope = self.whole(params[0])
-        regions = self.regions[stack]
-        return (
-            set_diagonal(submatrices(matrix, regions), 1),
-            lambda bar: np.array([np.vdot(scatter(bar, regions, len(slope)), slope)]),
-        )
+            names, regions = layout.positions, self._by_position(layout)
+        first, second, weights, size = self._entries
+        # An island that the adjacency does not list becomes a region after the others.
+        unlisted = pd.factorize(np.asarray(names)[regions < 0])[0]
+        regions = np.array(regions)
+        regions[regions < 0] = size + unlisted
+        size += unlisted.max(initial=-1) + 1
+        adjacency = sparse.csr_array((weights, (first, second)), (size, size))
+        return Areal(layout, adjacency, regions, self._source)

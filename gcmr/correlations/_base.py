@@ -2,23 +2,24 @@
 
 import copy
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._support.transforms import Block, Bounded, Parameter, check_all
+from .._support.transforms import Parameter, check_all
 from .._support.types import Array
 from .._tables.privacy import holds_rows
 from ._layout import Layout
-from ._structure import Pullback, Structure, numerical_pullback, scatter, submatrices
+from ._structure import Structure
+from ._user import UserStructure
 
 
 class Correlation:
     """Base class of correlations.
 
-    A subclass sets ``parameters`` and defines `matrix`. It holds no fitted state.
+    A subclass sets ``parameters`` and defines `matrix`. It holds no fitted state. Any two
+    correlations add, as a weighted mean, and multiply, entry by entry.
 
     Attributes
     ----------
@@ -33,6 +34,8 @@ class Correlation:
 
     # What it needs of `time`: "order", "levels" (no repeats in a group) or "steps" (and a grid).
     _time = "order"
+    _is_composed = False  # if it is, rows may repeat a time, and noise is added where needed
+    _needs_time = False  # whether the order of the rows cannot stand in for it
 
     def matrix(self, params: Array, rows: pd.DataFrame) -> Array:
         """The correlation matrix of one group.
@@ -56,7 +59,8 @@ class Correlation:
             raise NotImplementedError(
                 f"{type(self).__name__} must define matrix(self, params, rows)."
             )
-        structure = self._bind(Layout.of_group(rows, self.columns, self._time == "steps"))
+        layout = Layout.of_group(rows, self.columns, self._formulas, self._time == "steps")
+        structure = self._sum(self)._bind(layout) if self._formulas else self._bind(layout)
         values = np.array(params, dtype=float, ndmin=1)
         if values.shape != (len(structure.names),):
             raise ValueError(
@@ -64,7 +68,8 @@ class Correlation:
                 f"({', '.join(structure.names)}), but params has shape {values.shape}."
             )
         check_all(structure.blocks, values)
-        return structure.matrix(values, np.arange(len(rows)))
+        with np.errstate(all="ignore"):
+            return structure.matrix(values, np.arange(len(rows)))
 
     def matrix_derivatives(self, params: Array, rows: pd.DataFrame) -> Array | None:
         """Derivatives of `matrix`, if known.
@@ -82,6 +87,24 @@ class Correlation:
             One matrix for each parameter. None, the default, asks for central differences.
         """
         return None
+
+    @staticmethod
+    def _sum(*terms: "Correlation") -> "Correlation":
+        from ._composed import CorrelationSum  # which is a subclass of this one
+
+        return CorrelationSum(*terms)
+
+    def __add__(self, other: "Correlation") -> "Correlation":
+        return self._sum(self, other) if isinstance(other, Correlation) else NotImplemented
+
+    def __radd__(self, other: int) -> "Correlation":
+        """For the built-in ``sum``, which starts from zero."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __mul__(self, other: "Correlation") -> "Correlation":
+        from ._composed import CorrelationProduct
+
+        return CorrelationProduct(self, other) if isinstance(other, Correlation) else NotImplemented
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._arguments()})"
@@ -101,6 +124,21 @@ class Correlation:
         return {}
 
     @property
+    def _grouping_columns(self) -> list[Any]:
+        """The columns without which a row is incomplete, as it is without its group."""
+        return []
+
+    @property
+    def _formulas(self) -> list[str]:
+        """Those whose designs it reads from the layout."""
+        return []
+
+    @property
+    def _label(self) -> str:
+        """For the name of its share in a sum."""
+        return type(self).__name__.lower()
+
+    @property
     def _labelled(self) -> dict[str, Array]:
         """The labels of each array that has a row for each row of the data."""
         return {}
@@ -117,67 +155,4 @@ class Correlation:
         return ""
 
     def _bind(self, layout: Layout) -> Structure:
-        return _UserStructure(self, layout)
-
-
-class _UserStructure(Structure):
-    """Calls `Correlation.matrix` on whole groups, once for each distinct one."""
-
-    def __init__(self, correlation: Correlation, layout: Layout) -> None:
-        blocks: list[Block] = [Bounded(parameter) for parameter in correlation.parameters]
-        super().__init__(
-            layout, blocks, [[parameter.start for parameter in correlation.parameters]]
-        )
-        self.correlation = correlation
-        columns = {
-            "time": layout.time,
-            **{name: layout.column(name) for name in correlation.columns},
-        }
-        table, (order, edges) = pd.DataFrame(columns), self.sequence
-        hashes = pd.util.hash_pandas_object(table, index=False).to_numpy()
-        self.within, self.frame_of = np.empty((2, len(layout)), int)
-        known: dict[bytes, int] = {}
-        self.frames: list[pd.DataFrame] = []
-        for rows in np.split(order, edges[1:-1]):
-            self.frame_of[rows] = known.setdefault(hashes[rows].tobytes(), len(known))
-            self.within[rows] = np.arange(len(rows))
-            if len(known) > len(self.frames):
-                self.frames.append(table.iloc[rows].reset_index(drop=True))
-        self.kinds = self.frame_of * len(layout) + self.within
-
-    @cached_property
-    def pieces(self) -> list[Any]:
-        return self.ordered_pieces
-
-    def whole(self, params: Array, frame: pd.DataFrame) -> Array:
-        matrix = np.asarray(self.correlation.matrix(params.copy(), frame), dtype=float)
-        name = f"{type(self.correlation).__name__}.matrix"
-        if matrix.shape != (len(frame), len(frame)):
-            raise ValueError(f"{name} gave shape {matrix.shape} for a group of {len(frame)} rows.")
-        if np.any(abs(matrix - matrix.T) > 1e-8) or np.any(abs(matrix.diagonal() - 1) > 1e-8):
-            raise ValueError(
-                f"{name} must be symmetric with ones on the diagonal; at {params} it is not."
-            )
-        return matrix
-
-    def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
-        frame_of = self.frame_of[stack[:, 0]]
-        within = self.within[stack]
-        users = [(self.frames[number], frame_of == number) for number in np.unique(frame_of)]
-
-        def build(values: Array) -> Array:
-            matrices = np.empty((*stack.shape, stack.shape[1]))
-            for frame, uses in users:
-                matrices[uses] = submatrices(self.whole(values, frame), within[uses])
-            return matrices
-
-        def pullback(bar: Array) -> Array:
-            total = np.zeros(len(params))
-            for frame, uses in users:
-                derivatives = self.correlation.matrix_derivatives(params.copy(), frame)
-                if derivatives is None:
-                    return numerical_pullback(build, params, self.blocks)(bar)
-                total += np.tensordot(derivatives, scatter(bar[uses], within[uses], len(frame)))
-            return total
-
-        return build(params), pullback
+        return UserStructure(self, layout)

@@ -9,6 +9,7 @@ from .._support.transforms import Bounded, CorrelationMatrix, Parameter
 from .._support.types import Array
 from ._base import Correlation
 from ._chain import ChainStructure
+from ._effects import Effects
 from ._layout import Layout, arrange
 from ._structure import Piece, Pullback, Structure, scatter, submatrices
 
@@ -25,6 +26,10 @@ class Independence(Correlation):
 class _Independent(Structure):
     display = "series"
     is_dense = False
+    has_effects = True
+
+    def effects(self, rows: Array, copies: Array) -> Effects:
+        return Effects.independent(rows)
 
     @cached_property
     def units(self) -> Array:
@@ -71,6 +76,10 @@ class _Exchangeable(ChainStructure):
                 "groups=, or use Independence()."
             )
 
+    @cached_property
+    def alike(self) -> Array:
+        return np.arange(len(self.layout))
+
     def state_space(self, params: Array, gaps: Array) -> tuple[Array, Array]:
         return np.ones((len(params), len(gaps), 1, 1), complex), params
 
@@ -108,6 +117,10 @@ class _Unstructured(Structure):
         self.block = CorrelationMatrix(names, len(times))
         super().__init__(layout, [self.block], [np.zeros(len(names))])
         self.kinds, self.n_partners = self.levels, len(times) - 1
+
+    @cached_property
+    def alike(self) -> Array:
+        return self.levels
 
     @cached_property
     def pieces(self) -> list[Piece]:

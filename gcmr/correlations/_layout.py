@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from .._support import messages
 from .._support.resources import GIB
@@ -28,13 +30,20 @@ class Layout:
     n_new: int = 0  # so many last rows are to be predicted
 
     @classmethod
-    def of_group(cls, rows: pd.DataFrame, columns: Sequence[Any], in_steps: bool) -> "Layout":
+    def of_group(
+        cls, rows: pd.DataFrame, columns: Sequence[Any], formulas: list[str], in_steps: bool
+    ) -> "Layout":
         """The rows that `Correlation.matrix` is given. Without a time, they are one step apart."""
         positions = np.arange(len(rows))
         time = rows["time"].to_numpy() if "time" in rows else positions
         if in_steps and (time.dtype.kind not in "iuf" or np.any(time % 1)):
             raise ValueError('rows["time"] must count whole steps. Number the occasions 1, 2, ...')
         table = {name: frames.named_column(rows, name, "matrix").to_numpy() for name in columns}
+        for formula in formulas:
+            from formulaic import model_matrix
+
+            design = model_matrix(formula, rows, na_action="raise")
+            table |= design_columns(formula, list(design.columns), design.to_numpy(float))
         everything = np.ones(len(rows), bool)
         return cls(0 * positions, time, positions, rows.index, positions, table, everything, np.inf)
 
@@ -91,8 +100,17 @@ class Layout:
             )
         return values
 
+    def design(self, formula: str) -> tuple[list[str], Array]:
+        """The names and the values of the columns that one of the correlation's formulas gives."""
+        keys = [key for key in self.table if type(key) is tuple and key[:2] == ("design", formula)]
+        return [key[2] for key in keys], np.array([self.column(key) for key in keys]).T
+
+    @staticmethod
+    def dense_gib(size: int, copies: int = _DENSE_COPIES) -> float:
+        return copies * 8 * int(size) ** 2 / GIB
+
     def require_memory(self, size: int, remedy: str, copies: int = _DENSE_COPIES) -> None:
-        needed = copies * 8 * int(size) ** 2 / GIB
+        needed = self.dense_gib(size, copies)
         if needed > self.memory_limit:
             raise MemoryError(
                 f"A dense correlation matrix of {size} rows needs about {needed:.3g} GiB, above "
@@ -103,6 +121,40 @@ class Layout:
 def ids_key(what: str) -> tuple[str, str]:
     """Under this key a layout's table has each row's label in the array ``what``."""
     return "ids", what
+
+
+def design_columns(formula: str, names: list[str], design: Array) -> dict[Any, Array]:
+    """A formula's design, as `Layout.design` looks for it in the table."""
+    return {("design", formula, name): design[:, at] for at, name in enumerate(names)}
+
+
+def crossed_codes(first: Array, *others: Array) -> Array:
+    """Codes from 0 of the distinct combinations of values, in their sorted order."""
+    codes = np.unique(first, return_inverse=True)[1]
+    for other in others:
+        levels, own = np.unique(other, return_inverse=True)
+        codes = (
+            codes
+            if len(levels) == 1
+            else np.unique(codes * len(levels) + own, return_inverse=True)[1]
+        )
+    return codes
+
+
+def joined_codes(partitions: list[Array]) -> Array:
+    """Codes of the sets of rows that the partitions connect."""
+    firsts = np.cumsum([0, *(codes.max() + 1 for codes in partitions)])
+    nodes = np.array(partitions) + firsts[:-1, None]
+    links = np.tile(nodes[0], len(nodes)), nodes.ravel()
+    graph = sparse.coo_array((np.ones(nodes.size, bool), links), (firsts[-1],) * 2)
+    return crossed_codes(connected_components(graph, directed=False)[1][nodes[0]])
+
+
+def content_hashes(codes: Array, hashes: Array) -> Array:
+    """For each row, a hash of the rows that have its code, which owes nothing to the codes."""
+    totals = np.zeros(codes.max() + 1, np.uint64)
+    np.add.at(totals, codes, hashes)
+    return scramble(totals.view(np.int64))[codes]
 
 
 def scramble(codes: Array) -> Array:

@@ -15,9 +15,12 @@ from .._support import messages
 from .._support.transforms import Block, Bounded, Parameter
 from .._support.types import Array
 from .._tables import labelled
+from ..exceptions import DomainError
 from ._base import Correlation
-from ._layout import Layout
-from ._structure import Pullback, Structure, set_diagonal
+from ._effects import TINY_VARIANCE, Effects, side_by_side
+from ._layout import Layout, crossed_codes
+from ._shares import Shares
+from ._structure import DENSE_BELOW, SPARSE_FROM, Pullback, Structure, set_diagonal
 
 
 def symmetric_entries(matrix: Any, what: str, ids: Any = None) -> tuple[Array, Array, Array, int]:
@@ -47,29 +50,64 @@ def symmetric_entries(matrix: Any, what: str, ids: Any = None) -> tuple[Array, A
     return entries.row, entries.col, entries.data, matrix.shape[0]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Term:
     name: Any
     matrices: Callable[[Array], Array]  # of a stack of rows, with zero diagonals
     links: Array  # (2, any) pairs of rows, enough to connect all that it correlates
     largest: float  # entry, in absolute value
     reach: float  # the largest absolute row sum
+    codes: Array | None = None  # of a factor's levels
+
+
+def _own_range(term: _Term, terms: list[_Term]) -> Block:
+    """A term is bounded by the correlations that it alone gives, and otherwise by the matrix."""
+    pairs = term.links[:, term.links[0] != term.links[1]].T
+    entries = [abs(each.matrices(pairs)[:, 0, 1]) if len(pairs) else np.ones(1) for each in terms]
+    own = entries[terms.index(term)]
+    end = 1 / own[sum(entries) == own].max(initial=0) if len(terms) > 1 else 1 / (term.largest or 1)
+    start = 0.0 if np.isfinite(end) else 0.3 / (term.largest or 1)
+    return Bounded(Parameter(f"corr.{term.name}", start, -end, end), 14)
 
 
 class _Linear(Structure):
     def __init__(self, layout: Layout, terms: list[_Term]) -> None:
-        self.terms = terms
-        ends = [1 / (term.largest or 1) for term in terms]
-        blocks: list[Block] = [
-            Bounded(Parameter(f"corr.{term.name}", 0, -end, end), 14)
-            for term, end in zip(terms, ends, strict=True)
-        ]
+        self.known = terms
+        self.has_effects = all(term.codes is not None for term in terms)
+        self.layout = layout
+        largest = np.bincount(self.units).max()
+        with np.errstate(divide="ignore"):
+            blocks = [_own_range(term, terms) for term in terms]
         # Positive definite by Gershgorin's theorem.
         start = [0.5 / (len(terms) * (term.reach or 1)) for term in terms]
+        if self.has_effects and largest >= SPARSE_FROM:
+            start = [0.4 / len(terms)] * len(terms)
+        if self.has_effects and largest > DENSE_BELOW:  # only the dense form takes a negative one
+            blocks = [Shares([f"corr.{term.name}" for term in terms])]
         super().__init__(layout, blocks, [start])
 
+    def companions(self) -> list[Array]:
+        return [term.codes for term in self.known if term.codes is not None]
+
+    def effects(self, rows: Array, copies: Array) -> Effects:
+        def mix(params: Array, loadings: list[Array]) -> Array:
+            shares = np.append(params, 1 - params.sum())
+            if shares.real.min() < 0:
+                raise DomainError(f"In so many rows, {', '.join(self.names)} cannot be negative.")
+            return np.hstack(loadings) * np.sqrt(shares + TINY_VARIANCE)
+
+        sets = [*(crossed_codes(copies, codes[rows]) for codes in self.companions()), rows]
+        return side_by_side(list(map(Effects.independent, sets)), mix)
+
+    def explain_boundary(self, params: Array, flagged: Array) -> list[str]:
+        return [
+            f"The share of {term.name!r} is zero: the fit is as good without it."
+            for term, value, is_flagged in zip(self.known, params, flagged, strict=True)
+            if is_flagged and isinstance(self.blocks[0], Shares) and value < 1e-3
+        ]
+
     def require_estimable(self) -> None:
-        for term in self.terms:
+        for term in self.known:
             if not term.largest:
                 raise ValueError(
                     f"{term.name!r} links no two rows, so corr.{term.name} cannot be estimated. "
@@ -78,13 +116,13 @@ class _Linear(Structure):
 
     @cached_property
     def units(self) -> Array:
-        links = np.hstack([term.links for term in self.terms])
+        links = np.hstack([term.links for term in self.known])
         first, second = links[:, np.equal(*self.layout.groups[links])]
         graph = sparse.coo_array((np.ones(len(first)), (first, second)), (len(self.layout),) * 2)
         return connected_components(graph, directed=False)[1]
 
     def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
-        patterns = [term.matrices(stack) for term in self.terms]
+        patterns = [term.matrices(stack) for term in self.known]
         total = sum(value * pattern for value, pattern in zip(params, patterns, strict=True))
 
         def pullback(bar: Array) -> Array:
@@ -106,6 +144,9 @@ def _entries(matrix: sparse.csr_array, stack: Array) -> Array:
 
 class Crossed(Correlation):
     """Crossed or nested factors: ``corr.<column>`` is added where two rows share that level.
+
+    A parameter may be negative unless more than 2,000 rows are connected. A sum of `Shared` terms
+    is the same model with none negative.
 
     Parameters
     ----------
@@ -134,7 +175,8 @@ class Crossed(Correlation):
             _, firsts, codes = np.unique(levels, return_index=True, return_inverse=True)
             links = np.stack([np.arange(len(codes)), firsts[codes]])
             reach = np.bincount(codes).max() - 1
-            terms.append(_Term(name, partial(_shared_level, codes), links, min(reach, 1), reach))
+            matrices = partial(_shared_level, codes)
+            terms.append(_Term(name, matrices, links, min(reach, 1), reach, codes))
         return _Linear(layout, terms)
 
 

@@ -11,12 +11,14 @@ import numpy as np
 
 from .._kernels._statespace import arma_autocorrelations
 from .._support.messages import require_count
-from .._support.transforms import Block, Bounded, LagPolynomial, Parameter
+from .._support.transforms import Block, Bounded, Parameter, split
 from .._support.types import Array
 from ._base import Correlation
 from ._chain import ChainStructure
 from ._clustered import Independence
+from ._effects import Effects, autoregression, markov
 from ._layout import Layout, gaps_within
+from ._polynomials import Autoregression, MovingAverage
 from ._structure import Structure
 
 
@@ -45,6 +47,41 @@ class _Stationary(ChainStructure):
         self.places = layout.time.astype(np.int64)
         self.n_partners = max(len(self.names) + 2, 5)
         self.n_searches = 3 if len(starts) > 2 else 1
+        self.state_size = describe(self.starts[:1].astype(complex))[1].shape[1]
+        self.has_effects = all(isinstance(block, Autoregression) for block in blocks)
+
+    def correlations(self, params: Array, lags: Array) -> Array:
+        """Powers of a seasonal model's transition cost more than its recursion does."""
+        if lags.max() > max(self.state_size, self.state_size**3 // 8):
+            return super().correlations(params, lags)
+        ar, g = self.describe(params)
+        values = np.pad(g, [(0, 0), (0, max(lags.max() + 1 - g.shape[1], 0))])
+        for lag in range(g.shape[1], values.shape[1]):
+            values[:, lag] = (ar[:, ::-1] * values[:, lag - ar.shape[1] : lag]).sum(axis=1)
+        return values[:, lags]
+
+    def effects(self, rows: Array, copies: Array) -> Effects:
+        if self.state_size == 1:
+            return markov(self.places[rows], copies, lambda params, gaps: params[0] ** gaps)
+        lags = np.arange(self.state_size + 1)
+
+        def correlations(params: Array) -> Array:
+            found = self.correlations(params[None].astype(complex), lags)[0]
+            return found if params.dtype == complex else found.real
+
+        return autoregression(self.places[rows], self.state_size, correlations).repeated(copies)
+
+    def neighbour_space(self) -> Array:
+        return self.places[:, None] / max(_typical_gap(self.layout), 1)
+
+    def explain_boundary(self, params: Array, flagged: Array) -> list[str]:
+        pairs = zip(split(self.blocks, params), split(self.blocks, flagged), strict=True)
+        return [
+            f"The moving average ({block.names[0]}) has a root on the unit circle, as when a "
+            "series has been differenced once too often."
+            for (block, own), (_, flags) in pairs
+            if isinstance(block, MovingAverage) and flags.any() and block.is_on_edge(own)
+        ]
 
     def state_space(self, params: Array, gaps: Array) -> tuple[Array, Array]:
         ar, g = self.describe(params)
@@ -57,7 +94,16 @@ class _Stationary(ChainStructure):
 
 def _typical_gap(layout: Layout) -> float:
     gaps = gaps_within(layout.time, layout.groups)
-    return float(np.median(gaps)) if len(gaps) else 1.0
+    return float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
+
+
+def _times_seasonal(plain: Array, seasonal: Array, period: int, sign: int) -> Array:
+    """The c in 1 + sign c(L) = (1 + sign plain(L)) (1 + sign seasonal(L^period)), by copy."""
+    plain = np.column_stack([np.ones(len(plain)), sign * plain])
+    product = np.pad(plain, [(0, 0), (0, period * seasonal.shape[1])])
+    for power, coefs in enumerate(seasonal.T, 1):
+        product[:, power * period :][:, : plain.shape[1]] += sign * coefs[:, None] * plain
+    return sign * product[:, 1:]
 
 
 class ARMA(Correlation):
@@ -72,38 +118,75 @@ class ARMA(Correlation):
         Autoregressive order.
     q : int, default 0
         Moving average order.
+    seasonal : tuple of int, optional
+        (P, Q, period): the orders of seasonal polynomials that multiply the others, as in
+        statsmodels' SARIMAX. Their parameters, such as ``ar.S.L12`` and ``ma.S.L12``, come last.
+        The cost of a row grows as the square of the longest lag.
     """
 
     _time = "steps"
 
-    def __init__(self, p: int = 0, q: int = 0) -> None:
+    seasonal: tuple[int, int, int] | None = None
+
+    def __init__(
+        self, p: int = 0, q: int = 0, seasonal: tuple[int, int, int] | None = None
+    ) -> None:
         self.p = require_count("p", p, 0)
         self.q = require_count("q", q, 0)
+        if seasonal is None:
+            return
+        if np.shape(seasonal) != (3,):
+            raise ValueError(
+                f"seasonal={seasonal!r} must be (P, Q, period), as in (1, 0, 12). A correlation is "
+                "stationary, so there is no order of differencing."
+            )
+        self.seasonal = (
+            require_count("The seasonal P", seasonal[0], 0),
+            require_count("The seasonal Q", seasonal[1], 0),
+            require_count("The period", seasonal[2], 2),
+        )
 
     def _arguments(self) -> str:
-        return f"{self.p}, {self.q}"
+        return f"{self.p}, {self.q}" + f", seasonal={self.seasonal}" * bool(self.seasonal)
 
     def _describe(self, params: Array) -> tuple[Array, Array]:
-        ar, ma = params[:, : self.p], params[:, self.p :]
-        return ar, arma_autocorrelations(ar, ma, max(self.p, self.q + 1))
+        ar, ma = params[:, : self.p], params[:, self.p : self.p + self.q]
+        if self.seasonal:
+            order, _, period = self.seasonal
+            rest = params[:, self.p + self.q :]
+            ar = _times_seasonal(ar, rest[:, :order], period, -1)
+            ma = _times_seasonal(ma, rest[:, order:], period, 1)
+        return ar, arma_autocorrelations(ar, ma, max(ar.shape[1], ma.shape[1] + 1))
 
-    def _bind(self, layout: Layout) -> Structure:
-        if self.p + self.q == 0:
-            return Independence()._bind(layout)
-        blocks: list[Block] = [
-            LagPolynomial([f"{kind}.L{lag + 1}" for lag in range(order)], sign)
-            for kind, order, sign in (("ar", self.p, 1), ("ma", self.q, -1))
-            if order
-        ]
+    def _starts(self, layout: Layout) -> list[Array]:
         ar_starts = [0.5 ** (1 / _typical_gap(layout)), -0.5]
         ma_starts = [0.3]
         if self.q:  # a mixed model has a mode on each side of the ridge where the roots cancel
             ar_starts, ma_starts = [*ar_starts, 0.9, -0.9], [0.3, -0.7, 0.7]
-        starts = [
-            np.concatenate([ar * np.eye(1, self.p)[0], ma * np.eye(1, self.q)[0]])
+        seasonal = [0.3 * np.eye(1, order)[0] for order in (self.seasonal or ())[:2]]
+        return [
+            np.concatenate([ar * np.eye(1, self.p)[0], ma * np.eye(1, self.q)[0], *seasonal])
             for ar, ma in product(ar_starts if self.p else [0.0], ma_starts)
         ]
-        return _Stationary(layout, blocks, self._describe, starts)
+
+    def _bind(self, layout: Layout) -> Structure:
+        ar_order, ma_order, period = self.seasonal or (0, 0, 1)
+        blocks: list[Block] = [
+            kind([f"{prefix}.L{step * (lag + 1)}" for lag in range(order)])
+            for kind, prefix, order, step in (
+                (Autoregression, "ar", self.p, 1),
+                (MovingAverage, "ma", self.q, 1),
+                (Autoregression, "ar.S", ar_order, period),
+                (MovingAverage, "ma.S", ma_order, period),
+            )
+            if order
+        ]
+        if not blocks:
+            return Independence()._bind(layout)
+        structure = _Stationary(layout, blocks, self._describe, self._starts(layout))
+        if ar_order or ma_order:
+            structure.n_partners = max(structure.n_partners, structure.state_size + 1)
+        return structure
 
 
 class Toeplitz(Correlation):

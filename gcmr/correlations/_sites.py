@@ -114,12 +114,19 @@ class Sites:
         return KDTree(self.points[rows]).query_pairs(distance, output_type="ndarray")
 
     @cached_property
+    def distinct(self) -> Array:
+        return self.points[np.unique(self.codes, return_index=True)[1]]
+
+    @cached_property
+    def spacing(self) -> float:
+        """The typical straight distance to the nearest other site."""
+        return float(np.median(KDTree(self.distinct).query(self.distinct, 2)[0][:, 1]))
+
+    @cached_property
     def scales(self) -> tuple[float, float]:
         """The typical distance to the nearest other site, and the extent of them all."""
-        distinct = self.points[np.unique(self.codes, return_index=True)[1]]
-        nearest = np.median(KDTree(distinct).query(distinct, 2)[0][:, 1])
-        extent = 2 * np.linalg.norm(distinct - distinct.mean(axis=0), axis=1).max()
-        near, far = self.from_straight(np.array([nearest, extent]))
+        extent = 2 * np.linalg.norm(self.distinct - self.distinct.mean(axis=0), axis=1).max()
+        near, far = self.from_straight(np.array([self.spacing, extent]))
         return near, far
 
 

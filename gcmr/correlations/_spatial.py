@@ -14,7 +14,7 @@ from .._tables import frames, labelled, times
 from ._base import Correlation
 from ._layout import Layout
 from ._sites import DistanceMatrix, Sites, longitude_first
-from ._spatial_structures import Decayed, ExponentialOnLine, Field, VecchiaField
+from ._spatial_structures import Decayed, ExponentialOnLine, Field
 from ._structure import Structure
 
 
@@ -133,9 +133,7 @@ class _Isotropic(Correlation):
         on_line = isinstance(sites, Sites) and sites.points.shape[1] == 1
         if on_line and self._shape is not None and self._shape == self._exponential_shape:
             return ExponentialOnLine(*arguments)
-        if self.neighbors is None:
-            return Field(*arguments)
-        structure = VecchiaField(*arguments)
+        structure = Field(*arguments)
         structure.neighbors = self.neighbors
         return structure
 

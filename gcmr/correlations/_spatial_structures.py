@@ -1,20 +1,18 @@
-"""The three forms of a correlation that decays with distance: dense, Vecchia and on a line."""
+"""A correlation that decays with distance, in any dimension and on a line."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .._support import messages
 from .._support.transforms import Block
 from .._support.types import Array
 from ._chain import ChainStructure
+from ._effects import Effects, markov
 from ._layout import Layout, arrange
 from ._sites import DistanceMatrix, Sites
-from ._structure import BlockPiece, Piece, Pullback, Structure, in_batches, set_diagonal
-from ._vecchia import clusters, conditionals
+from ._structure import Pullback, Structure, set_diagonal
 
 Decayed = tuple[Array, Callable[[], Array]]  # rho(x), and a function giving its slope in log x
 Decay = Callable[[Array, float], Decayed]  # from scaled distances x and a shape
@@ -24,6 +22,7 @@ class Field(Structure):
     """(1 - nugget) rho(d / range), with the parameters ordered range, nugget, shape."""
 
     display = "space"
+    neighbors: int | None = None
     avoid_dense = "Give the correlation neighbors=30, for the Vecchia approximation"
 
     def __init__(
@@ -55,6 +54,13 @@ class Field(Structure):
                 "and those rows would be perfectly correlated. Give the correlation nugget=True, "
                 "or separate them with groups=."
             )
+
+    @cached_property
+    def alike(self) -> Array:
+        return self.sites.codes
+
+    def neighbour_space(self) -> Array | None:
+        return self.sites.points / self.sites.spacing if isinstance(self.sites, Sites) else None
 
     def separation(self, rows: Array) -> Array:
         return self.sites.within(rows[None])[0]
@@ -102,64 +108,13 @@ class ExponentialOnLine(ChainStructure, Field):
 
     matrices = Field.matrices
 
+    @property
+    def has_effects(self) -> bool:  # type: ignore[override]
+        return not self.has_nugget
+
+    def effects(self, rows: Array, copies: Array) -> Effects:
+        return markov(self.places[rows], copies, lambda params, gaps: np.exp(-gaps / params[0]))
+
     def state_space(self, params: Array, gaps: Array) -> tuple[Array, Array]:
         g = 1 - params[:, 1:] if self.has_nugget else np.ones_like(params)
         return np.exp(-gaps / params[:, :1])[:, :, None, None], g
-
-
-class VecchiaField(Field):
-    is_dense = False
-    predicts_from_neighbours = True
-    neighbors: int
-    sites: Sites
-
-    @cached_property
-    def conditionals(self) -> list[tuple[Array, Array]]:
-        order, edges = arrange(self.units, self.sampling_keys(), self.layout.ranks)
-        found = [
-            (rows[given], rows[members])
-            for rows in np.split(order, edges[1:-1])
-            for given, members in conditionals(self.sites.points[rows], self.neighbors)
-        ]
-        self.layout.require_memory(max(len(a) + len(b) for a, b in found), "Give fewer neighbors")
-        return found
-
-    @cached_property
-    def pieces(self) -> list[Piece]:
-        alike = defaultdict(list)
-        for given, members in self.conditionals:
-            alike[len(given), len(members)].append(np.concatenate([given, members]))
-        pieces: list[Piece] = []
-        for (n_given, _), blocks in alike.items():
-            for stack in in_batches(np.array(blocks)):
-                pieces.append(BlockPiece(self, stack, 1, n_given))
-                if n_given:
-                    pieces.append(BlockPiece(self, stack[:, :n_given], -1, n_given))
-        return pieces
-
-    @cached_property
-    def ordered_pieces(self) -> list[Piece]:
-        return [piece for piece in self.pieces if piece.sign > 0]
-
-    def colour(self, params: Array, noise: Array) -> Array:
-        latent, used = np.empty_like(noise), 0
-        for given, members in self.conditionals:
-            matrix = self.matrix(params, np.concatenate([given, members]))
-            # A new row may lie at an observed site, which makes the matrix singular.
-            factor = np.linalg.cholesky(set_diagonal(matrix, 1 + 1e-12 * bool(self.layout.n_new)))
-            k = len(given)
-            whitened = np.linalg.solve(factor[:k, :k], latent[:, given].T).T
-            latent[:, members] = (
-                np.hstack([whitened, noise[:, used:][:, : len(members)]]) @ factor[k:].T
-            )
-            used += len(members)
-        return latent
-
-    def split_unit(self, rows: Array, is_new: Array) -> Iterator[tuple[Array, Array, bool]]:
-        observed, points = rows[~is_new[rows]], self.sites.points
-        if len(observed) <= 2 * self.neighbors:
-            yield from super().split_unit(rows, is_new)
-            return
-        tree = KDTree(points[observed])
-        for new in clusters(points, rows[is_new[rows]]):
-            yield observed[np.unique(tree.query(points[new], 2 * self.neighbors)[1])], new, False

@@ -1,6 +1,6 @@
 """A correlation bound to a layout, cut into independent pieces of the cheapest form."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,13 +10,18 @@ from .._gaussian.blocks import Blocks
 from .._gaussian.form import Form, FormBar
 from .._support.transforms import Block
 from .._support.types import Array
-from ._layout import Layout, arrange, scramble
+from ._effects import Effects
+from ._layout import Layout, arrange, content_hashes, crossed_codes, scramble
 
 Pullback = Callable[[Array], Array]  # from the adjoint of some matrices to that of the parameters
 
 # Pieces this small stay in cache, and give threads and Ctrl-C their turns.
 ROWS_PER_PIECE = 8192
 _ENTRIES_PER_PIECE = 2**18
+
+# Rows of a unit: from where its sparse form may be the cheaper, and up to where its dense one is
+# still quick enough for what the sparse one cannot do.
+SPARSE_FROM, DENSE_BELOW = 220, 2000
 
 
 class Piece:
@@ -25,6 +30,12 @@ class Piece:
     rows: Array
     sign = 1
     width = 1  # of its largest dense matrix
+    is_sparse = False
+    work = 0.0  # rough operations in one sweep of EP, where they are many
+
+    @property
+    def n_noise(self) -> int:
+        return len(self.rows)
 
     def at(self, params: Array) -> tuple[Form, Callable[[FormBar], Array]]:
         raise NotImplementedError
@@ -46,6 +57,7 @@ class BlockPiece(Piece):
         self.sign = sign
         self.given = given
         self.rows, self.width = stack.ravel(), stack.shape[1]
+        self.work = len(stack) * float(self.width) ** 3
         self.distinct, self.patterns = stack, np.arange(len(stack))
         if structure.kinds is not None and len(stack) > 1:
             kinds = structure.kinds[stack]
@@ -118,11 +130,100 @@ class Structure:
     n_searches = 1  # from how many of the best starts to look for the maximum
     n_partners = 10  # of each row in a pairwise likelihood, by default
 
+    # What a sum or a product asks of its parts.
+    state_size = 0  # of its chain, if it is one
+    has_effects = False
+    has_nugget = False
+    is_sum = False
+    parts: Sequence["Structure"] = ()
+    places: Array | None = None  # of the rows on the line that it runs along
+
     def __init__(self, layout: Layout, blocks: list[Block], starts: Any) -> None:
         self.layout, self.blocks = layout, blocks
         self.names = [name for block in blocks for name in block.names]
         self.starts = np.array(starts, dtype=float).reshape(len(starts), len(self.names))
         self.kinds: Array | None = None  # rows of one kind are alike to `matrices`
+
+    @property
+    def source(self) -> "Structure":
+        """The structure that says what the matrix is, which this one may only have recast."""
+        return self
+
+    @property
+    def leaves(self) -> list["Structure"]:
+        return [self]
+
+    def walk(self, offset: int = 0) -> Iterator[tuple["Structure", int]]:
+        """The structure and all its parts, each with the position of its first parameter."""
+        yield self, offset
+
+    @property
+    def terms(self) -> list["Structure"]:
+        """Those of all the sums within it."""
+        return [term for part, _ in self.source.walk() if part.is_sum for term in part.parts]
+
+    @property
+    def spatial_part(self) -> "Structure | None":
+        return next((leaf for leaf in self.source.leaves if leaf.display == "space"), None)
+
+    @property
+    def line(self) -> Array:
+        """Each row's place in its series."""
+        lines = (leaf.places for leaf in self.source.leaves if leaf.display == "series")
+        return next((line for line in lines if line is not None), self.layout.time)
+
+    @property
+    def neighbors(self) -> int | None:
+        """How many the Vecchia approximation was asked to use."""
+        asked = [leaf.neighbors for leaf in self.leaves if leaf is not self]
+        return max(filter(None, asked), default=None)
+
+    @cached_property
+    def alike(self) -> Array | None:
+        """Codes of the rows that repeat a time or a site. None if its rank may be lower still."""
+        return np.arange(len(self.layout))
+
+    @cached_property
+    def alike_in_parts(self) -> Array:
+        """`alike`, which in a sum or a product gives a correlation of 1, within each unit."""
+        assert self.alike is not None
+        return crossed_codes(self.units, self.alike)
+
+    @property
+    def is_full_rank(self) -> bool:
+        return self.alike is not None and self.alike_in_parts.max() + 1 == len(self.layout)
+
+    @cached_property
+    def is_noise(self) -> bool:
+        return not self.names and bool(np.bincount(self.units).max() == 1)
+
+    def explain_boundary(self, params: Array, flagged: Array) -> list[str]:
+        """In plain words, what it means that some of its own parameters are on the boundary."""
+        return []
+
+    def remarks(self) -> list[str]:
+        """What the summary says, lest the correlation be taken for another."""
+        return []
+
+    def is_chain_along(self, order: Array, runs: Array) -> bool:
+        """Whether it is a chain in each run of the rows in this order. ``runs`` are their codes."""
+        return False
+
+    def moves(self, before: Array, after: Array) -> list[Array]:
+        """Columns that describe the step between each two rows, for `transitions`."""
+        raise NotImplementedError
+
+    def transitions(self, params: Array, moves: Iterator[Array]) -> tuple[Array, Array]:
+        """T (copies, moves, r, r) and g (copies, r), for complex (copies, k) ``params``."""
+        raise NotImplementedError
+
+    def effects(self, rows: Array, copies: Array) -> Effects | None:
+        """For some rows, which are independent where their ``copies`` differ."""
+        return None
+
+    def neighbour_space(self) -> Array | None:
+        """Coordinates of the rows in which neighbours are about 1 apart."""
+        return None
 
     def require_estimable(self) -> None:
         """Refuse rows that say nothing of a parameter."""
@@ -152,6 +253,24 @@ class Structure:
         """The rows of each unit in the order of prediction, and the units' edges."""
         return arrange(self.units, [self.layout.positions, self.layout.time], self.layout.ranks)
 
+    def content_keys(self) -> list[Array]:
+        """Sort keys that tell rows of equal rank apart, by their place and their companions."""
+        hashes = scramble(self.layout.ranks)
+        sets = [
+            codes
+            for leaf in self.leaves
+            for codes in (leaf.units, *leaf.companions())
+            if 0 < codes.max() < len(codes) - 1
+        ]
+        for _ in range(2):
+            hashes = sum((content_hashes(codes, hashes) for codes in sets), hashes * np.uint64(3))
+        fixed = (leaf.kinds if leaf.places is None else leaf.places for leaf in self.leaves)
+        return [hashes, *(key for key in fixed if key is not None)]
+
+    def companions(self) -> list[Array]:
+        """Codes of the rows that it ties most closely."""
+        return [] if self.alike is None else [self.alike_in_parts]
+
     def sampling_keys(self) -> list[Array]:
         """Sort keys for the sampler: by rank, and among equals by the ranks of correlated rows."""
         ranks = self.layout.ranks
@@ -176,20 +295,22 @@ class Structure:
         self.require_memory()
         return self.cut(*self.sequence)
 
-    def colour(self, params: Array, noise: Array) -> Array:
-        """Latent draws from (replicates, n) standard normal noise, used in the pieces' order."""
-        latent, used = noise.copy(), 0
+    def draw(self, params: Array, count: int, random: np.random.Generator) -> Array:
+        """(count, n) latent draws."""
+        n = len(self.layout)
+        extra = sum(piece.n_noise - len(piece.rows) for piece in self.pieces)
+        noise = random.standard_normal((count, n + extra))
+        latent, used = noise[:, :n].copy(), 0
         for piece in self.pieces:
-            latent[:, piece.rows] = piece.at(params)[0].colour(
-                noise[:, used:][:, : len(piece.rows)]
-            )
-            used += len(piece.rows)
+            form = piece.at(params)[0]
+            latent[:, piece.rows] = form.colour(noise[:, used : used + form.n_noise])
+            used += piece.n_noise
         return latent
 
     def earlier(self, count: int) -> Array:
         """`Piece.earlier` for every row."""
         earlier = np.full((len(self.layout), count), -1)
-        for piece in self.ordered_pieces:
+        for piece in (piece for piece in self.ordered_pieces if not piece.is_sparse):
             earlier[piece.rows[piece.own]] = piece.earlier(count)[piece.own]
         return earlier
 
@@ -204,6 +325,10 @@ class Structure:
     def separation(self, rows: Array) -> Array:
         """The matrix of distances between some rows, where ``display`` is "space"."""
         raise NotImplementedError
+
+    def compact_sample(self, rows: Array, size: int) -> Array:
+        """At most about ``size`` of the rows, among which there are close pairs."""
+        return rows[:: 1 + len(rows) // size]
 
     def neighbourhoods(self) -> Iterator[tuple[Array, Array, bool]]:
         """For prediction: observed rows, the new rows they serve, and whether any were left out."""
@@ -225,6 +350,6 @@ def scatter(bar: Array, stack: Array, size: int) -> Array:
     return np.bincount(cells.ravel(), bar.ravel(), size * size).reshape(size, size)
 
 
-def set_diagonal(matrices: Array, value: float) -> Array:
+def set_diagonal(matrices: Array, value: Array | float) -> Array:
     np.einsum("...ii->...i", matrices)[...] = value
     return matrices

@@ -1,86 +1,130 @@
 """Vecchia's approximation: the likelihood as a product of conditionals on nearby earlier sites.
 
-Sites come in max-min order and are grouped as in Guinness (2018): each small cluster conditions on
-the union of its members' neighbours. What is conditioned on is the neighbours' *responses*, so a
-cluster's term is the log probability of one dense block minus that of another. No weight spans the
-whole map, and the Monte Carlo variance is linear in the sites.
+What is conditioned on is the neighbours' *responses*, so a cluster's term is the log probability of
+one dense block minus that of another. No weight spans the whole map, and the Monte Carlo variance
+is linear in the sites.
 """
 
-import heapq
+from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from .._support.types import Array
+from ._layout import arrange, crossed_codes
+from ._neighbours import clusters, conditionals
+from ._recast import Recast
+from ._structure import BlockPiece, Piece, Structure, in_batches, set_diagonal
 
-_CLUSTER = 32
-_OPENING = 64  # so many first sites form one exact block
-
-
-def maxmin_order(points: Array) -> Array:
-    """Start in the middle, then always take the site farthest from those taken."""
-    tree, centred = KDTree(points), points - points.mean(axis=0)
-    extent = np.linalg.norm(centred, axis=1).max() or 1.0
-
-    def lengths(offsets: Array) -> Array:
-        # Rounded so that ties on a grid fall the same way in any units.
-        return (np.sqrt(np.einsum("ij,ij->i", offsets, offsets)) / extent).round(7)
-
-    order = [int(lengths(centred).argmin())]
-    gaps = lengths(centred - centred[order[0]])
-    heap = [(-gap, site) for site, gap in enumerate(gaps.tolist()) if site != order[0]]
-    heapq.heapify(heap)
-    while heap:
-        promised, site = heapq.heappop(heap)
-        if -promised > gaps[site]:
-            heapq.heappush(heap, (-float(gaps[site]), site))
-            continue
-        order.append(site)
-        near = tree.query_ball_point(points[site], (gaps[site] + 1e-7) * extent)
-        gaps[near] = np.minimum(gaps[near], lengths(centred[near] - centred[site]))
-    return np.array(order)
+_MOST_REPEATS = 8
 
 
-def clusters(points: Array, sites: Array) -> Iterator[Array]:
-    """The leaves of a k-d tree over ``sites``."""
-    if len(sites) <= _CLUSTER:
-        yield sites
-        return
-    widths = np.ptp(points[sites], axis=0)
-    axis = np.argmax(widths >= (1 - 1e-7) * widths.max())
-    for half in np.array_split(sites[np.argsort(points[sites, axis], kind="stable")], 2):
-        yield from clusters(points, half)
+class _Companions:
+    """Rows that another term of a sum ties together, however far apart they lie."""
+
+    def __init__(self, codes: Array, order: Array, budget: int) -> None:
+        self.codes, self.budget = codes, budget
+        self.turn = np.empty(len(codes), int)
+        self.turn[order] = np.arange(len(order))
+        self.rows = order[np.argsort(codes[order], kind="stable")]
+
+    def of(self, members: Array, before: int) -> Array:
+        """The first rows of each of the members' levels, among those whose turn is ``before``."""
+        levels = np.unique(self.codes[members])
+        firsts = np.searchsorted(self.sorted_codes, levels)
+        places = firsts[:, None] + np.arange(max(self.budget // len(levels), 2))
+        rows = self.rows[np.minimum(places, len(self.rows) - 1)]
+        return rows[(self.codes[rows] == levels[:, None]) & (self.turn[rows] < before)]
+
+    @cached_property
+    def sorted_codes(self) -> Array:
+        return self.codes[self.rows]
 
 
-def _nearest_earlier(points: Array, first: int, count: int) -> Array:
-    """For each of ``points[first:]``, its ``count`` nearest among those before it."""
-    tree = KDTree(points)
-    nearest = np.empty((len(points) - first, count), int)
-    extent = np.ptp(points, axis=0).max() or 1.0
-    pending = np.arange(first, len(points))
-    k = 3 * count
-    while len(pending):
-        lengths, found = tree.query(points[pending], min(k, len(points)))
-        is_later = found >= pending[:, None]
-        best = np.lexsort([found, (lengths / extent).round(7), is_later])[:, :count]
-        nearest[pending - first] = np.take_along_axis(found, best, axis=1)
-        pending, k = pending[(~is_later).sum(axis=1) < count], 2 * k
-    return nearest
+class Vecchia(Recast):
+    predicts_from_neighbours = True
 
+    def __init__(self, inner: Structure) -> None:
+        super().__init__(inner)
+        points = inner.neighbour_space()
+        assert points is not None
+        self.points = points
+        # Where rows repeat a point, as many more are needed to cover the same neighbourhood.
+        n_points = crossed_codes(self.units, *points.T).max() + 1 if inner.parts else len(points)
+        self.count = round((inner.neighbors or 0) * min(len(points) / n_points, _MOST_REPEATS))
+        self.n_companions = 3 * (inner.neighbors or 0)
 
-def conditionals(points: Array, neighbors: int) -> Iterator[tuple[Array, Array]]:
-    """Each cluster's conditioning sites and its members, in order."""
-    done = max(_OPENING, neighbors + 1)
-    order = maxmin_order(points) if len(points) > done else np.arange(len(points))
-    yield order[:0], order[:done]
-    while done < len(points):
-        # Within one doubling the spacing barely changes, so its sites may be regrouped by place.
-        leaves = list(clusters(points, order[done : 2 * done]))
-        order = np.concatenate([order[:done], *leaves, order[2 * done :]])
-        nearest = _nearest_earlier(points[order[: 2 * done]], done, neighbors)
-        first = done
-        for members in leaves:
-            union = np.unique(nearest[done - first :][: len(members)])
-            yield order[union[union < done]], members
-            done += len(members)
+    def _companions(self, order: Array) -> list[_Companions]:
+        """Those of the terms that the neighbours' space leaves out."""
+        terms = [term for term in self.terms if not (term.neighbors or term.is_noise)]
+        sets = [
+            term.units if term.is_full_rank or term.alike is None else term.alike_in_parts
+            for term in terms
+        ]
+        return [_Companions(codes, order, self.n_companions) for codes in sets]
+
+    def nearest_pairs(self, count: int) -> Array:
+        is_plain = self.inner.leaves == [self.inner]
+        return self.inner.nearest_pairs(count) if is_plain else super().nearest_pairs(count)
+
+    @cached_property
+    def conditionals(self) -> list[tuple[Array, Array]]:
+        order, edges = arrange(self.units, self.inner.sampling_keys(), self.layout.ranks)
+        found = [
+            (rows[given], rows[members])
+            for rows in np.split(order, edges[1:-1])
+            for given, members in conditionals(self.points[rows], self.count)
+        ]
+        for companions in self._companions(np.concatenate([members for _, members in found])):
+            for at, (given, members) in enumerate(found):
+                extra = companions.of(members, companions.turn[members[0]])
+                extra = extra[self.units[extra] == self.units[members[0]]]
+                found[at] = np.concatenate([extra[~np.isin(extra, given)], given]), members
+        self.layout.require_memory(max(len(a) + len(b) for a, b in found), "Give fewer neighbors")
+        return found
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        alike = defaultdict(list)
+        for given, members in self.conditionals:
+            alike[len(given), len(members)].append(np.concatenate([given, members]))
+        pieces: list[Piece] = []
+        for (n_given, _), blocks in alike.items():
+            for stack in in_batches(np.array(blocks)):
+                pieces.append(BlockPiece(self, stack, 1, n_given))
+                if n_given:
+                    pieces.append(BlockPiece(self, stack[:, :n_given], -1, n_given))
+        return pieces
+
+    @cached_property
+    def ordered_pieces(self) -> list[Piece]:
+        return [piece for piece in self.pieces if piece.sign > 0]
+
+    def draw(self, params: Array, count: int, random: np.random.Generator) -> Array:
+        noise = random.standard_normal((count, len(self.layout)))
+        latent, used = np.empty_like(noise), 0
+        for given, members in self.conditionals:
+            matrix = self.matrix(params, np.concatenate([given, members]))
+            # A new row may lie at an observed site, which makes the matrix singular.
+            factor = np.linalg.cholesky(set_diagonal(matrix, 1 + 1e-12 * bool(self.layout.n_new)))
+            k = len(given)
+            whitened = np.linalg.solve(factor[:k, :k], latent[:, given].T).T
+            latent[:, members] = (
+                np.hstack([whitened, noise[:, used:][:, : len(members)]]) @ factor[k:].T
+            )
+            used += len(members)
+        return latent
+
+    def split_unit(self, rows: Array, is_new: Array) -> Iterator[tuple[Array, Array, bool]]:
+        observed = rows[~is_new[rows]]
+        if len(observed) <= 2 * self.count:
+            yield from super().split_unit(rows, is_new)
+            return
+        tree, others = KDTree(self.points[observed]), self._companions(observed)
+        for new in clusters(self.points, rows[is_new[rows]]):
+            near = observed[np.unique(tree.query(self.points[new], 2 * self.count)[1])]
+            for companions in others:
+                near = np.union1d(near, companions.of(new, len(observed)))
+            yield near, new, False

@@ -9,7 +9,7 @@ from .._gaussian.intervals import one_factor
 from .._support.types import Array
 from ..correlations._structure import Piece
 from ._ep import ExpectationPropagation
-from ._method import Estimator, Method, WarmStart
+from ._method import Error, Estimator, Method, WarmStart
 
 
 def _has_quadrature(form: Form) -> bool:
@@ -51,9 +51,9 @@ class Guided(QuadratureOrEP):
         def run(stream: Stream, gradient: bool) -> LogProbability:
             return sampler.log_probability(stream, gradient, warm.tolerance)
 
-        return Estimator(run, is_random=True)
+        return Estimator(run, is_random=True, widened=sampler.widened)
 
-    def error(self, bounds: Array, params: Array, warm: WarmStart) -> float:
+    def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:
         # The log of an unbiased estimate is low by half its variance, which tells in long series.
-        spread = super().error(bounds, params, warm)
-        return float(np.hypot(spread, 0.5 * spread**2))
+        error = super().error(bounds, params, warm)
+        return Error(float(np.hypot(error.noise, 0.5 * error.noise**2)), error.truncation)

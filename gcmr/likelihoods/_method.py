@@ -18,11 +18,13 @@ from .._gaussian.form import Form, Posterior
 from .._gaussian.ghk import Stream
 from .._gaussian.intervals import quantile, quantile_slopes
 from .._kernels import _ep
-from .._support.resources import serial_blas, workers
+from .._support.resources import interruptibly, serial_blas, workers
 from .._support.types import Array
-from ..correlations._structure import Piece, Structure
+from ..correlations._structure import DENSE_BELOW, Piece, Structure
+from ..exceptions import NotApplicableError
 
 _BLAS_THREADS_FROM = 1000  # the size of matrix at which BLAS's threads beat ours
+_LONG_CALLS_FROM = 5e9  # operations; one call of a library may then hold off Ctrl-C for a second
 _OWN_THREADS_FROM = 4000  # rows; below this, waiting for the GIL costs more than threads gain
 
 
@@ -53,6 +55,20 @@ class Estimator:
 
     run: Callable[[Stream, bool], LogProbability]
     is_random: bool = False
+    # A run's terms, and what wider windows of weights would add to their sum.
+    widened: Callable[[Stream], tuple[Array, float]] | None = None
+
+
+@dataclass(frozen=True)
+class Error:
+    """Of a simulated log-likelihood."""
+
+    noise: float = 0.0  # its Monte Carlo standard error
+    truncation: float = 0.0  # what windows of weights leave of EP's error, which no draws remove
+
+    @property
+    def total(self) -> float:
+        return float(np.hypot(self.noise, self.truncation))
 
 
 class Method:
@@ -69,6 +85,7 @@ class Method:
         False  # whether it is its approximation plus a small term, and so bends as that does
     )
     lattice = True
+    takes_sparse = True  # the textbook simulators would draw the effects blind
     gives_ratio = False  # whether `estimator` has divided by the marginal masses already
     row_weights: Array | float = 1.0  # of the marginal log densities
 
@@ -126,8 +143,13 @@ class Method:
             (stream.n_threads, replace(stream, n_threads=1)) if across else (1, stream)
         )
         jobs = zip(pieces, map(stream.shifted, accumulate(sizes, initial=0)), strict=False)
-        with self.blas(), workers(threads) as each:
-            return list(each(lambda job: task(*job), jobs))
+
+        def run_all() -> list[Any]:
+            with self.blas(), workers(threads) as each:
+                return list(each(lambda job: task(*job), jobs))
+
+        is_long = any(piece.work > _LONG_CALLS_FROM for piece in pieces)
+        return interruptibly(run_all) if is_long else run_all()
 
     def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
         def task(piece: Piece, stream: Stream) -> tuple[LogProbability, Array | None]:
@@ -149,29 +171,29 @@ class Method:
             divide_by_masses(ratio, bounds, 1.0)
         return ratio
 
-    def error(self, bounds: Array, params: Array, warm: WarmStart) -> float:
-        """The Monte Carlo standard error, from independent runs of each group or window."""
+    def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:
+        """From independent runs of each group or window."""
         if self.is_exact(bounds, params):
-            return 0.0
+            return Error()
         n_parts = max(self.structure.units.max() + 1, bounds.shape[1] // 256)
         n_runs = int(np.clip(48 // n_parts, 2, 12))
 
         def task(piece: Piece, stream: Stream) -> Array:
             estimator = self._any_estimator(piece, piece.at(params)[0], bounds, warm)
             if not estimator.is_random:
-                return np.zeros(2)
-            used = estimator.run(stream, False).terms
-            others = [
-                estimator.run(stream.replicate(1 + run), False).terms - used
-                for run in range(n_runs)
-            ]
-            return np.array(
-                [np.var(others, axis=0, ddof=1).sum(), np.sum(np.mean(others, axis=0) ** 2)]
+                return np.zeros(3 + n_runs)
+            run = estimator.widened or (lambda own: (estimator.run(own, False).terms, 0.0))
+            terms, gains = zip(
+                *(run(stream.replicate(at)) for at in range(1 + n_runs)), strict=True
             )
+            others = np.array(terms[1:]) - terms[0]
+            spreads = np.var(others, axis=0, ddof=1).sum(), np.sum(np.mean(others, axis=0) ** 2)
+            return np.array([*spreads, *gains])
 
+        variance, own_error, *gains = sum(self.each_piece(task), np.zeros(3 + n_runs))
+        beyond_noise = np.mean(gains) ** 2 - np.var(gains, ddof=1) / len(gains)
         # Weights have heavy tails, so the run in use may be one of the rare far ones. Then say so.
-        variance, own_error = sum(self.each_piece(task), np.zeros(2))
-        return float(np.sqrt(max(variance, own_error / 3)))
+        return Error(np.sqrt(max(variance, own_error / 3)), np.sqrt(max(beyond_noise, 0)))
 
     def predictive(self, bounds: Array, params: Array, warm: WarmStart) -> Array:
         """Each row's log ratio given the earlier rows, to within a small remainder."""
@@ -180,6 +202,13 @@ class Method:
     def row_terms(self, bounds: Array, params: Array, warm: WarmStart) -> Array:
         """`predictive`, with each group's remainder shared among its intervals."""
         units = self.structure.units
+        if any(piece.is_sparse for piece in self.structure.ordered_pieces):
+            raise NotApplicableError(
+                f"A row's probability given the earlier ones needs a dense matrix, which is not "
+                f"formed for more than {DENSE_BELOW} connected rows. loglikeobs, score_obs and the "
+                'sandwiches of single rows rest on it. Use the default errors, cov_type="cluster" '
+                "with groups=, or bootstrap()."
+            )
         terms = self.predictive(bounds, params, warm)
         remainder = np.bincount(units, self.evaluate(bounds, params, False, warm).terms - terms)
         shares = (bounds[0] != bounds[1]) + 1e-9

@@ -12,7 +12,7 @@ from .._support.resources import serial_blas, workers
 from .._support.types import Array
 from ..correlations._structure import Piece, Structure, in_batches
 from ..exceptions import DomainError
-from ._method import Method, Ratio, WarmStart, divide_by_masses
+from ._method import Error, Method, Ratio, WarmStart, divide_by_masses
 
 
 @dataclass(frozen=True)
@@ -93,8 +93,8 @@ class PairwiseLikelihood(Method):
     def is_exact(self, bounds: Array, params: Array) -> bool:
         return False
 
-    def error(self, bounds: Array, params: Array, warm: WarmStart) -> float:
-        return 0.0
+    def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:
+        return Error()
 
     def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
         def task(pairs: Array) -> tuple[Array, Array, Array]:

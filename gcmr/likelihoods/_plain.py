@@ -15,6 +15,7 @@ class Plain(ExpectationPropagation):
     title = "plain GHK"
     default_draws = 1024
     lattice = False
+    takes_sparse = False
 
     def approximation(self) -> Method:
         return QuadratureOrEP(self.structure, self.stream)

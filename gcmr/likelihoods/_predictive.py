@@ -30,9 +30,9 @@ def _normal_logs(target: Array, mean: Array, sd: Array) -> Array:
 
 
 def filtered(structure: Structure, bounds: Array, params: Array) -> Array:
-    """(2, n) mean and sd by moment matching."""
+    """(2, n) mean and sd by moment matching, but 0 and 1 in a piece that must stay sparse."""
     moments = np.stack([np.zeros(bounds.shape[1]), np.ones(bounds.shape[1])])
-    for piece in structure.ordered_pieces:
+    for piece in (piece for piece in structure.ordered_pieces if not piece.is_sparse):
         found = piece.at(params)[0].filter(np.take(bounds, piece.rows, axis=1))
         moments[:, piece.rows[piece.own]] = found[:, piece.own]
     return moments

@@ -44,7 +44,10 @@ def test_the_suite_has_every_correlation():
 def test_public_matrix_is_the_twin(name):
     dependence = DEPENDENCES[name]
     rows = draw(MARGINS["gaussian"], dependence, 1, 9)
-    found = dependence.make(rows).matrix(np.array(dependence.params), rows.assign(time=rows["t"]))
+    correlation = dependence.make(rows)
+    if isinstance(correlation, correlations.Shared):  # which alone is singular
+        correlation += correlations.Independence()
+    found = correlation.matrix(np.array(dependence.params), rows.assign(time=rows["t"]))
     assert_allclose(found, dependence.matrix(rows), atol=1e-12)
 
 
@@ -60,7 +63,7 @@ def test_gaussian_responses_are_multivariate_normal(name):
     assert results.llf_mcse == 0
 
 
-@pytest.mark.parametrize("name", [name for name in DEPENDENCES if name != "vecchia"])
+@pytest.mark.parametrize("name", sorted(DEPENDENCES.keys() - {"vecchia"}))
 def test_gaussian_rows_are_predicted_in_time_order(name):
     _, used, model, truth = untidy("gaussian", name, 5, 12)
     ordered = used.sort_values(["id", "t"])

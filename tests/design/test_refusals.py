@@ -190,7 +190,6 @@ REFUSALS = {
     "caret": ("y ~ x^2", DATA, {}, "\\^.*I\\(x\\*\\*2\\)"),
     "caret in I": ("y ~ I(t^2)", DATA, {}, "not a power"),
     "bare power": ("y ~ x + x**2", DATA, {}, "I\\(x\\*\\*2\\)"),
-    "random effect": ("y ~ x + (1 | id)", DATA, {}, 'random effect.*groups="id"'),
     "three parts": ("y ~ x | t | a", DATA, {}, "3 parts"),
     "empty part": ("y ~ x |", DATA, {}, "empty part"),
     "no response": ("~ x", DATA, {}, "one response"),

@@ -303,7 +303,7 @@ def test_exchangeable_with_the_groups_forgotten(marginal, has_maximum):
     summary = " ".join(str(results.summary()).split())
     assert "Name the clusters with groups=" in summary
     assert results.converged == has_maximum == ("may have none" not in summary)
-    assert results.bse.isna().tolist()[:2] == [not has_maximum] * 2
+    assert results.bse.isna().all()
     assert model.fit(fixed={"corr.rho": 0.3}).converged
 
 

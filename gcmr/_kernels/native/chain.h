@@ -84,9 +84,9 @@ INLINE void chain_step_reverse(const draws_t *draws, const chain_t *chain, ptrdi
     for (ptrdiff_t i = 0; i < r; i++) {
         loading_bar[i] += tile_dot(mean_bar, predicted[i]);
         for (ptrdiff_t j = 0; j < r; j++) {
+            if (transition[i * r + j] == 0) continue; /* and so does not vary */
             move_bar[i * r + j] += tile_dot(predicted_bar[i], last[j]);
-            if (transition[i * r + j] != 0)
-                tile_add(state_bar[j], transition[i * r + j], predicted_bar[i]);
+            tile_add(state_bar[j], transition[i * r + j], predicted_bar[i]);
         }
     }
 }

@@ -3,6 +3,7 @@
 #include "blocks.h"
 #include "chain.h"
 #include "factor.h"
+#include "sparse.h"
 
 INLINE void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const double *u,
                       double *x) {
@@ -31,13 +32,22 @@ INLINE void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const
                                             double *mean_bar, double *row_bar) {                 \
         return blocks_reverse(d, b, s, mean_bar, row_bar);                                       \
     }                                                                                            \
+    target static int sparse_forward_##name(const draws_t *d, const sparse_t *g, double *w,      \
+                                            double *x) {                                         \
+        return sparse_forward(d, g, w, x);                                                       \
+    }                                                                                            \
+    target static int sparse_reverse_##name(const draws_t *d, const sparse_t *g, const double *s,\
+                                            const double *x, double *node_bar, double *bar) {    \
+        return sparse_reverse(d, g, s, x, node_bar, bar);                                        \
+    }                                                                                            \
     target static int factor_##name(const factor_t *job) { return factor(job); }                 \
     target static void quantiles_##name(ptrdiff_t n, const double *a, const double *b,           \
                                         const double *u, double *x) {                            \
         quantiles(n, a, b, u, x);                                                                \
     }                                                                                            \
     static const kernels_t name = {#name, chain_forward_##name, chain_reverse_##name,            \
-                                   blocks_forward_##name, blocks_reverse_##name, factor_##name,  \
+                                   blocks_forward_##name, blocks_reverse_##name,                 \
+                                   sparse_forward_##name, sparse_reverse_##name, factor_##name,  \
                                    quantiles_##name};
 
 VARIANT(portable, )

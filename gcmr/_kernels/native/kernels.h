@@ -37,6 +37,15 @@ typedef struct {
     double *latent;      /* (blocks, size, tiles in the call * TILE) or NULL */
 } blocks_t;
 
+/* c_j = BASE + the sum of coefs times the draws at `rows`, over column j below its diagonal.
+ * Segment s has the nodes from edges[s] - 1 down to edges[s + 1]. */
+typedef struct {
+    ptrdiff_t n_segments;
+    const int64_t *edges, *starts;
+    const int32_t *rows;
+    const double *coefs;
+} sparse_t;
+
 /* Groups whose rows share one normal factor, with correlation rho[group] >= 0. */
 typedef struct {
     ptrdiff_t n_groups, longest;
@@ -54,6 +63,9 @@ typedef struct {
     int (*blocks_forward)(const draws_t *, const blocks_t *, double *log_weights);
     int (*blocks_reverse)(const draws_t *, const blocks_t *, const double *seeds,
                           double *mean_bar, double *row_bar);
+    int (*sparse_forward)(const draws_t *, const sparse_t *, double *log_weights, double *x);
+    int (*sparse_reverse)(const draws_t *, const sparse_t *, const double *seeds, const double *x,
+                          double *node_bar, double *coefs_bar);
     int (*factor)(const factor_t *);
     void (*quantiles)(ptrdiff_t n_tiles, const double *a, const double *b, const double *u,
                       double *x);

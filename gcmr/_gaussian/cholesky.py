@@ -1,0 +1,199 @@
+"""Sparse Cholesky factors of matrices that share one pattern, and their reverse pass.
+
+SciPy's SuperLU gives the minimum degree ordering. The *leaves* of the elimination tree, such as
+rows given their effects, are eliminated directly. What remains is the *core*, which SuperLU
+factorises, or LAPACK where it is nearly dense, as crossed factors leave it.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import spilu, splu
+
+from .._kernels import _sparse
+from .._support.resources import GIB
+from .._support.types import Array
+from ..exceptions import DomainError
+from .form import NOT_POSITIVE
+
+_LEAF_HEIGHT, _LEAF_COUNT = 12, 200
+_PANEL = 64
+_BYTES_PER_ENTRY = 160  # the factor, SuperLU's copies, and the sampler's arrays on its pattern
+_NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+
+
+def _csc(values: Array, rows: Array, columns: Array, size: int) -> sparse.csc_array:
+    """With the 32-bit indices that SuperLU takes."""
+    return sparse.csc_array(
+        (values, (rows.astype(np.int32), columns.astype(np.int32))), (size,) * 2
+    )
+
+
+def _minimum_degree(links: Array, size: int, first: Array) -> Array:
+    """Each node's place, with the nodes ``first`` before the rest."""
+    rest = np.flatnonzero(~first)
+    i, j = (np.cumsum(~first) - 1)[links[:, ~first[links].any(axis=0)]]
+    place = np.cumsum(first) - 1
+    if len(rest):
+        every = np.arange(len(rest))
+        values = np.concatenate([np.ones(2 * len(i)), np.full(len(rest), 4.0 * len(i) + 1)])
+        matrix = _csc(values, np.r_[i, j, every], np.r_[j, i, every], len(rest))
+        # An incomplete factor that drops everything costs only the ordering.
+        order = spilu(matrix, 1e30, 1, permc_spec="MMD_AT_PLUS_A", **_NO_PIVOTING).perm_c
+        place[rest] = first.sum() + order
+    return place
+
+
+def _lower_rows(links: Array, size: int) -> tuple[Array, Array]:
+    i, j = links.max(axis=0), links.min(axis=0)
+    lower = sparse.csr_array((np.ones((i > j).sum(), bool), (i[i > j], j[i > j])), (size, size))
+    return lower.indptr.astype(np.int64), lower.indices.astype(np.int32)
+
+
+class Pattern:
+    """The order and the fill for symmetric matrices with the (2, any) ``links``.
+
+    Making it counts the fill, and allocates none. ``first`` are nodes that add no fill.
+
+    Attributes
+    ----------
+    place : ndarray
+        Of each node in the order of elimination, in which all vectors and matrices are kept.
+    """
+
+    def __init__(self, links: Array, size: int, first: Array, memory_limit: float) -> None:
+        self.size = size
+        place = _minimum_degree(links, size, first)
+        tree = _sparse.elimination_tree(*_lower_rows(place[links], size))
+        self.place = _sparse.postorder(tree)[place]
+        self.lower = _lower_rows(self.place[links], size)
+        self.parent = _sparse.elimination_tree(*self.lower)
+        self.counts = np.zeros(size, np.int64)
+        most = 20 * memory_limit * GIB / _BYTES_PER_ENTRY
+        self.is_counted = _sparse.walk_pattern(*self.lower, self.parent, self.counts, None, most)
+        is_long = self.counts > _LEAF_COUNT
+        is_leaf = _sparse.heights(self.parent, 1 + _LEAF_HEIGHT * is_long) <= _LEAF_HEIGHT
+        self.leaves, self.core = np.flatnonzero(is_leaf), np.flatnonzero(~is_leaf)
+        self.n_updates = int(np.sum(self.counts[is_leaf] * (self.counts[is_leaf] - 1) // 2))
+        # LAPACK does some 15 times as much in a second as SuperLU.
+        self.has_dense_core = len(self.core) ** 3 < 40 * np.sum(self.counts[self.core] ** 2.0) + 1e7
+        if self.has_dense_core:
+            self.counts[self.core] = np.arange(len(self.core), 0, -1)
+        self.starts = np.concatenate([[0], np.cumsum(self.counts)])
+        self.diagonal = self.starts[:-1]
+        self.flops = float(np.sum(self.counts**2.0))
+        self.gib = (_BYTES_PER_ENTRY * int(self.starts[-1]) + 8 * self.n_updates) / GIB
+
+    @cached_property
+    def rows(self) -> Array:
+        rows = np.empty(self.starts[-1], np.int32)
+        _sparse.walk_pattern(*self.lower, self.parent, self.diagonal.copy(), rows, np.inf)
+        if self.has_dense_core:
+            for at, node in enumerate(self.core):
+                rows[self.starts[node] : self.starts[node + 1]] = self.core[at:]
+        return rows
+
+    @cached_property
+    def columns(self) -> Array:
+        return np.repeat(np.arange(self.size, dtype=np.int32), self.counts)
+
+    def locate(self, i: Array, j: Array) -> Array:
+        """Where the entries between these places lie."""
+        return _sparse.locate(self.starts, self.rows, np.maximum(i, j), np.minimum(i, j))
+
+    @cached_property
+    def targets(self) -> Array:
+        return _sparse.update_targets(self.starts, self.rows, self.leaves, self.n_updates)
+
+    @cached_property
+    def panels(self) -> Array:
+        counts, core = self.counts[self.core], self.core
+        follows = self.rows[self.starts[core[:-1]] + (counts[:-1] > 1)] == core[1:]
+        is_first = np.concatenate([[True], ~follows | (counts[:-1] != counts[1:] + 1)])
+        index = np.arange(len(core))
+        within = index - np.maximum.accumulate(index * is_first)
+        return np.append(np.flatnonzero(within % _PANEL == 0), len(core))
+
+    @cached_property
+    def _core_matrix(self) -> tuple[Array, Array, Array]:
+        """For each entry of the core that can be non-zero: its source, row and column start."""
+        is_used = np.zeros(len(self.rows), bool)
+        own = (
+            np.repeat(np.arange(self.size), np.diff(self.lower[0])),
+            self.lower[1].astype(np.int64),
+        )
+        is_used[np.concatenate([self.locate(*own), self.targets, self.diagonal])] = True
+        local = np.full(self.size, -1)
+        local[self.core] = np.arange(len(self.core))
+        source = np.flatnonzero(is_used & (local[self.columns] >= 0))
+        i, j = local[self.rows[source]], local[self.columns[source]]
+        both = np.r_[source, source[i > j]] + 1, np.r_[i, j[i > j]], np.r_[j, i[i > j]]
+        matrix = _csc(*both, len(self.core))
+        return matrix.data - 1, matrix.indices, matrix.indptr
+
+    @cached_property
+    def _core_cells(self) -> tuple[Array, Array]:
+        is_core = np.zeros(self.size, bool)
+        is_core[self.core] = True
+        return is_core[self.columns], ~np.tri(len(self.core), k=-1, dtype=bool)
+
+    def factorise_core(self, values: Array) -> bool:
+        size = len(self.core)
+        if self.has_dense_core:
+            entries, upper = self._core_cells
+            matrix = np.zeros((size, size))
+            matrix[upper] = values[entries]
+            factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+            values[entries] = factor.T[upper]
+            return not failed
+        source, rows, starts = self._core_matrix
+        matrix = sparse.csc_array((values[source], rows, starts), (size, size))
+        try:
+            found = splu(matrix, "NATURAL", relax=1, panel_size=8, **_NO_PIVOTING)
+        except RuntimeError:  # its word for a zero pivot
+            return False
+        pivots, unit = found.U.diagonal(), found.L
+        if not (np.all(pivots > 0) and np.array_equal(found.perm_r, np.arange(size))):
+            return False
+        own = unit.indptr, unit.indices, unit.data, np.sqrt(pivots)
+        _sparse.place_columns(self.starts, self.rows, self.core, *own, values)
+        return True
+
+
+class Factor:
+    """C with M = C C'. ``entries`` of the lower triangle of M lie ``at`` these places."""
+
+    def __init__(self, pattern: Pattern, at: Array, entries: Array) -> None:
+        self.pattern = pattern
+        self.values = np.zeros(pattern.starts[-1])
+        self.values[at] = entries
+        is_positive = _sparse.eliminate(
+            pattern.starts, pattern.leaves, pattern.targets, self.values
+        )
+        if not is_positive or (len(pattern.core) and not pattern.factorise_core(self.values)):
+            raise DomainError(NOT_POSITIVE)
+        self.diagonal = self.values[pattern.diagonal]
+        self.log_det = 2 * float(np.log(self.diagonal).sum())
+
+    def solve(self, right: Array, both: bool = True) -> Array:
+        """M^-1 times a vector or some columns; or unless ``both``, C^-T times them."""
+        x = np.array(right, order="C").reshape(len(right), -1)
+        _sparse.solve(self.pattern.starts, self.pattern.rows, self.values, x, both)
+        return x.reshape(right.shape)
+
+    def reverse(self, bar: Array) -> Array:
+        """Overwrite the adjoint of C by the symmetric one of M."""
+        pattern = self.pattern
+        if len(pattern.core):
+            arrays = pattern.starts, pattern.rows, pattern.core, pattern.panels
+            _sparse.core_reverse(*arrays, self.values, bar)
+        _sparse.eliminate_reverse(pattern.starts, pattern.leaves, pattern.targets, self.values, bar)
+        return bar
+
+    def inverse(self) -> Array:
+        """M^-1 on the pattern. As the slope of log det M, it is Takahashi's recursion."""
+        bar = np.zeros_like(self.values)
+        bar[self.pattern.diagonal] = 2 / self.diagonal
+        return self.reverse(bar)

@@ -1,0 +1,261 @@
+"""Loops over the pattern of a sparse Cholesky factor C, where M = C C'.
+
+Column j has the entries ``starts[j]:starts[j + 1]``, whose ``rows`` ascend from the diagonal. M and
+its adjoint are stored on the same pattern. The adjoint is symmetric, so each entry below the
+diagonal stands for two. The symbolic steps are those of Liu (1990).
+"""
+
+from libc.math cimport sqrt
+from libc.stdint cimport int32_t, int64_t
+from scipy.linalg.cython_blas cimport dgemm, dsymm, dtrmm, dtrsm
+
+import numpy as np
+
+
+def elimination_tree(const int64_t[::1] row_starts, const int32_t[::1] columns):
+    """Each node's parent, or -1, from the rows of the strict lower triangle."""
+    cdef Py_ssize_t n = row_starts.shape[0] - 1, i, at, node, above
+    cdef int64_t[::1] parent = np.full(n, -1, np.int64), ancestor = np.full(n, -1, np.int64)
+    with nogil:
+        for i in range(n):
+            for at in range(row_starts[i], row_starts[i + 1]):
+                node = columns[at]
+                while 0 <= node < i:
+                    above, ancestor[node] = ancestor[node], i
+                    if above < 0:
+                        parent[node] = i
+                    node = above
+    return np.asarray(parent)
+
+
+def postorder(const int64_t[::1] parent):
+    """Each node's place in an order that keeps every subtree together, its root last."""
+    cdef Py_ssize_t n = parent.shape[0], j, above
+    cdef int64_t[::1] size = np.ones(n, np.int64), place = np.empty(n, np.int64)
+    cdef int64_t[::1] free = np.full(n + 1, n, np.int64)  # the end of what is left below a node
+    for j in range(n):
+        if parent[j] >= 0:
+            size[parent[j]] += size[j]
+    for j in range(n - 1, -1, -1):
+        above = parent[j] if parent[j] >= 0 else n
+        place[j] = free[j] = free[above] - 1
+        free[above] -= size[j]
+    return np.asarray(place)
+
+
+def walk_pattern(const int64_t[::1] row_starts, const int32_t[::1] columns,
+                 const int64_t[::1] parent, int64_t[::1] ends, int32_t[::1] rows, double most):
+    """Advance ``ends[j]`` for each entry of column j, and note its row unless ``rows`` is None.
+
+    Gives up, with False, beyond ``most`` entries.
+    """
+    cdef Py_ssize_t n = parent.shape[0], i, at, node, total = 0
+    cdef int64_t[::1] seen = np.full(n, -1, np.int64)
+    cdef bint records = rows is not None
+    with nogil:
+        for i in range(n):
+            for at in range(row_starts[i] - 1, row_starts[i + 1]):
+                node = i if at < row_starts[i] else columns[at]
+                while node >= 0 and node <= i and seen[node] != i:
+                    if records:
+                        rows[ends[node]] = i
+                    seen[node] = i
+                    ends[node] += 1
+                    total += 1
+                    node = parent[node]
+            if total > most:
+                break
+    return total <= most
+
+
+def heights(const int64_t[::1] parent, const int64_t[::1] own):
+    """``own`` plus the largest such sum among each node's children."""
+    cdef int64_t[::1] height = np.zeros(parent.shape[0], np.int64)
+    cdef Py_ssize_t j
+    for j in range(parent.shape[0]):
+        height[j] += own[j]
+        if parent[j] >= 0:
+            height[parent[j]] = max(height[parent[j]], height[j])
+    return np.asarray(height)
+
+
+cdef inline int64_t find(const int32_t* rows, int64_t low, int64_t high, int32_t row) noexcept nogil:
+    cdef int64_t middle
+    while high - low > 1:
+        middle = (low + high) // 2
+        if rows[middle] <= row:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+def locate(const int64_t[::1] starts, const int32_t[::1] rows, const int64_t[::1] i,
+           const int64_t[::1] j):
+    """Where the entries (i, j), with i >= j, lie in the pattern."""
+    cdef int64_t[::1] out = np.empty(i.shape[0], np.int64)
+    cdef Py_ssize_t k
+    with nogil:
+        for k in range(i.shape[0]):
+            out[k] = find(&rows[0], starts[j[k]], starts[j[k] + 1], i[k])
+    return np.asarray(out)
+
+
+def update_targets(const int64_t[::1] starts, const int32_t[::1] rows, const int64_t[::1] leaves,
+                   Py_ssize_t count):
+    """For each pair of entries below a leaf's diagonal, the entry that their product changes."""
+    cdef int64_t[::1] targets = np.empty(count, np.int64)
+    cdef Py_ssize_t k, a, b, j, used = 0
+    with nogil:
+        for k in range(leaves.shape[0]):
+            j = leaves[k]
+            for a in range(starts[j] + 1, starts[j + 1]):
+                for b in range(a, starts[j + 1]):
+                    targets[used] = find(&rows[0], starts[rows[a]], starts[rows[a] + 1], rows[b])
+                    used += 1
+    return np.asarray(targets)
+
+
+def eliminate(const int64_t[::1] starts, const int64_t[::1] leaves, const int64_t[::1] targets,
+              double[::1] values):
+    """Turn the leaves' columns into C's, and the rest into their Schur complement."""
+    cdef Py_ssize_t k, a, b, j, used = 0
+    cdef bint positive = True
+    cdef double scale
+    with nogil:
+        for k in range(leaves.shape[0]):
+            j = leaves[k]
+            if not values[starts[j]] > 0:
+                positive = False
+                break
+            scale = 1 / sqrt(values[starts[j]])
+            for a in range(starts[j], starts[j + 1]):
+                values[a] *= scale
+            for a in range(starts[j] + 1, starts[j + 1]):
+                for b in range(a, starts[j + 1]):
+                    values[targets[used]] -= values[a] * values[b]
+                    used += 1
+    return positive
+
+
+def eliminate_reverse(const int64_t[::1] starts, const int64_t[::1] leaves,
+                      const int64_t[::1] targets, const double[::1] factor, double[::1] bar):
+    """Reverse of `eliminate`: in the leaves' columns, the adjoint of C becomes that of M."""
+    cdef Py_ssize_t k, a, b, first, end, at, used = targets.shape[0]
+    cdef double total, scale
+    with nogil:
+        for k in range(leaves.shape[0] - 1, -1, -1):
+            first, end = starts[leaves[k]], starts[leaves[k] + 1]
+            used -= (end - first - 1) * (end - first) // 2
+            at, scale = used, 0.5 / factor[first]
+            for a in range(first + 1, end):
+                total = bar[targets[at]] * factor[a]
+                for b in range(a + 1, end):
+                    total += bar[targets[at + b - a]] * factor[b]
+                    bar[b] -= 2 * bar[targets[at + b - a]] * factor[a]
+                at += end - a
+                bar[a] = (bar[a] - 2 * total) * scale
+                bar[first] -= 2 * bar[a] * factor[a]
+            bar[first] *= scale
+
+
+def place_columns(const int64_t[::1] starts, const int32_t[::1] rows, const int64_t[::1] core,
+                  const int32_t[::1] own_starts, const int32_t[::1] own_rows,
+                  const double[::1] own_values, const double[::1] scales, double[::1] values):
+    """Copy the core's factor, with each column scaled, from a pattern of its own."""
+    cdef double[::1] column = np.zeros(starts.shape[0])
+    cdef Py_ssize_t k, at
+    with nogil:
+        for k in range(core.shape[0]):
+            for at in range(own_starts[k], own_starts[k + 1]):
+                column[core[own_rows[at]]] = own_values[at]
+            for at in range(starts[core[k]], starts[core[k] + 1]):
+                values[at] = scales[k] * column[rows[at]]
+            for at in range(own_starts[k], own_starts[k + 1]):
+                column[core[own_rows[at]]] = 0
+
+
+cdef void gather(const int64_t* starts, const int32_t* rows, const double* values,
+                 const int32_t* wanted, int m, double* out) noexcept nogil:
+    """The lower triangle among the ``wanted`` nodes, in column-major order."""
+    cdef Py_ssize_t a, b, at
+    for a in range(m):
+        at = starts[wanted[a]]
+        for b in range(a, m):
+            while rows[at] != wanted[b]:
+                at += 1
+            out[a * m + b] = values[at]
+
+
+cdef void panel_reverse(int w, int m, double* c, double* bar, double* below) noexcept nogil:
+    """Reverse of C1 = chol(M1), C2 = M2 C1^-T and M3 -= C2 C2' (Murray 2016).
+
+    ``c`` and ``bar`` are (w + m, w) in column-major order, and ``below`` is the adjoint of M3.
+    """
+    cdef int rows = w + m, i, j
+    cdef double one = 1, half = 0.5, minus_two = -2
+    if m:
+        dsymm(b"L", b"L", &m, &w, &minus_two, below, &m, c + w, &rows, &one, bar + w, &rows)
+        dtrsm(b"R", b"L", b"N", b"N", &m, &w, &half, c, &rows, bar + w, &rows)
+        dgemm(b"T", b"N", &w, &w, &m, &minus_two, bar + w, &rows, c + w, &rows, &one, bar, &rows)
+    dtrmm(b"L", b"L", b"T", b"N", &w, &w, &half, c, &rows, bar, &rows)
+    for j in range(w):
+        for i in range(j):
+            bar[j * rows + i] = bar[i * rows + j]
+    dtrsm(b"L", b"L", b"T", b"N", &w, &w, &one, c, &rows, bar, &rows)
+    dtrsm(b"R", b"L", b"N", b"N", &w, &w, &one, c, &rows, bar, &rows)
+
+
+def core_reverse(const int64_t[::1] starts, const int32_t[::1] rows, const int64_t[::1] core,
+                 const int64_t[::1] panels, const double[::1] factor, double[::1] bar):
+    """In the core's columns, turn the adjoint of C into that of M.
+
+    ``panels`` are edges in ``core``, between which the columns have the same rows further down.
+    """
+    counts = np.diff(starts)[core]
+    cdef Py_ssize_t longest = counts.max(), widest = np.diff(panels).max(), panel, j, i, first
+    cdef double[::1] c = np.empty(longest * widest), c_bar = np.empty(longest * widest)
+    cdef double[::1] below = np.empty(longest * longest)
+    cdef int w, n
+    with nogil:
+        for panel in range(panels.shape[0] - 2, -1, -1):
+            w, first = panels[panel + 1] - panels[panel], starts[core[panels[panel]]]
+            n = starts[core[panels[panel]] + 1] - first
+            gather(&starts[0], &rows[0], &bar[0], &rows[first] + w, n - w, &below[0])
+            for j in range(w):
+                first = starts[core[panels[panel] + j]] - j
+                for i in range(n):
+                    c[j * n + i] = factor[first + i] if i >= j else 0
+                    c_bar[j * n + i] = bar[first + i] if i >= j else 0
+            panel_reverse(w, n - w, &c[0], &c_bar[0], &below[0])
+            for j in range(w):
+                first = starts[core[panels[panel] + j]] - j
+                for i in range(j, n):
+                    bar[first + i] = c_bar[j * n + i]
+
+
+cdef inline void substitute(const int64_t* starts, const int32_t* rows, const double* factor,
+                            Py_ssize_t n, double* x, Py_ssize_t width, bint both) noexcept nogil:
+    cdef Py_ssize_t j, at, k
+    for j in range(n if both else 0):
+        for k in range(width):
+            x[j * width + k] /= factor[starts[j]]
+        for at in range(starts[j] + 1, starts[j + 1]):
+            for k in range(width):
+                x[rows[at] * width + k] -= factor[at] * x[j * width + k]
+    for j in range(n - 1, -1, -1):
+        for at in range(starts[j] + 1, starts[j + 1]):
+            for k in range(width):
+                x[j * width + k] -= factor[at] * x[rows[at] * width + k]
+        for k in range(width):
+            x[j * width + k] /= factor[starts[j]]
+
+
+def solve(const int64_t[::1] starts, const int32_t[::1] rows, const double[::1] factor,
+          double[:, ::1] x, bint both):
+    """Overwrite the columns of x by M^-1 x, or unless ``both`` by C^-T x."""
+    with nogil:
+        if x.shape[1] == 1:
+            substitute(&starts[0], &rows[0], &factor[0], x.shape[0], &x[0, 0], 1, both)
+        else:
+            substitute(&starts[0], &rows[0], &factor[0], x.shape[0], &x[0, 0], x.shape[1], both)

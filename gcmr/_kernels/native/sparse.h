@@ -1,0 +1,60 @@
+/* GHK through a sparse Cholesky factor, from its last node to its first. */
+#ifndef GCMR_SPARSE_H
+#define GCMR_SPARSE_H
+
+#include <stdlib.h>
+
+#include "tile.h"
+
+INLINE void sparse_mean(const draws_t *draws, const sparse_t *graph, ptrdiff_t node,
+                        const tile_t *restrict x, double *restrict mean) {
+    const double *step = draws->steps + node * STEP_WIDTH;
+    EACH(k) mean[k] = step[BASE];
+    if (step[LOWER] == step[UPPER]) return;
+    for (ptrdiff_t at = graph->starts[node] + 1; at < graph->starts[node + 1]; at++)
+        tile_add(mean, graph->coefs[at], x[graph->rows[at]]);
+}
+
+/* log_weights is (segments, n_draws). x is (nodes, TILE), and is left with the last tile. */
+INLINE int sparse_forward(const draws_t *draws, const sparse_t *graph, double *log_weights,
+                          double *values) {
+    tile_t mean, *x = (tile_t *)values;
+    for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++)
+        for (ptrdiff_t s = 0; s < graph->n_segments; s++) {
+            weight_t weight;
+            weight_reset(&weight);
+            for (ptrdiff_t node = graph->edges[s] - 1; node >= graph->edges[s + 1]; node--) {
+                sparse_mean(draws, graph, node, x, mean);
+                step_forward(draws, node, tile, mean, x[node], &weight, NULL);
+            }
+            weight_settle(&weight);
+            memcpy(log_weights + s * draws->n_draws + tile * TILE, weight.log_part, sizeof(tile_t));
+        }
+    return 0;
+}
+
+/* x holds the draws of the call's one tile. Each node's step is replayed, so there is no tape. */
+INLINE int sparse_reverse(const draws_t *draws, const sparse_t *graph, const double *seeds,
+                          const double *values, double *node_bar, double *coefs_bar) {
+    const tile_t *x = (const tile_t *)values;
+    tile_t mean, mean_bar, again, *x_bar = calloc(graph->edges[0], sizeof(tile_t));
+    tape_t tape;
+    if (!x_bar) return -1;
+    for (ptrdiff_t s = graph->n_segments - 1; s >= 0; s--)
+        for (ptrdiff_t node = graph->edges[s + 1]; node < graph->edges[s]; node++) {
+            const double *step = draws->steps + node * STEP_WIDTH;
+            sparse_mean(draws, graph, node, x, mean);
+            step_forward(draws, node, draws->first_tile, mean, again, NULL, &tape);
+            step_reverse(step, &tape, seeds + s * draws->n_draws + draws->first_tile * TILE,
+                         x_bar[node], mean_bar, node_bar + node * STEP_WIDTH);
+            if (step[LOWER] == step[UPPER]) continue;
+            for (ptrdiff_t at = graph->starts[node] + 1; at < graph->starts[node + 1]; at++) {
+                coefs_bar[at] += tile_dot(mean_bar, x[graph->rows[at]]);
+                tile_add(x_bar[graph->rows[at]], graph->coefs[at], mean_bar);
+            }
+        }
+    free(x_bar);
+    return 0;
+}
+
+#endif

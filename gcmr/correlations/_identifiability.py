@@ -1,0 +1,93 @@
+"""Whether the rows can tell the parts of a sum or product apart, found from their matrices."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from .._support.messages import listing
+from .._support.resources import generator
+from .._support.transforms import split
+from .._support.types import Array
+from ._layout import arrange
+from ._parts import Composite
+from ._shared import Levels
+from ._structure import Structure, in_batches, stacks
+
+_WINDOW = 48
+_DEPENDENT = 1e-7  # a singular value of slopes of unit length; differences are good to 1e-9
+_MOST_BATCHES = 200
+_LARGEST_TRIED = 500  # rows of a unit whose matrix is factorised to see whether it is singular
+
+
+def is_singular(structure: Structure) -> bool:
+    """Whether the matrix is singular whatever the parameters."""
+    if structure.is_full_rank:
+        return False
+    if structure.alike is not None:
+        return True
+    has_users_part = any(leaf.alike is None for leaf in structure.leaves)
+    if np.bincount(structure.units).max() > _LARGEST_TRIED and not has_users_part:
+        return True
+    return any(
+        np.linalg.eigvalsh(structure.matrices(structure.starts[0], stack)[0]).min() < 1e-11
+        for stack in stacks(*structure.sequence)
+    )
+
+
+def _windows(structure: Composite, leaf: Structure) -> Iterator[Array]:
+    """Whole small units, and stretches of large ones in which the leaf's like rows are together."""
+    layout = structure.layout
+    keys = [layout.positions, layout.time, leaf.units if leaf.alike is None else leaf.alike]
+    order, edges = arrange(structure.units, [*keys, leaf.units], layout.ranks)
+    width = max(_WINDOW, 3 * max(each.state_size for each in structure.leaves))
+    sizes = np.diff(edges)
+    for size in np.unique(sizes[sizes > 1])[::-1]:
+        shifts = np.arange(0, max(size - width, 0) + 1, width - 7)
+        firsts = generator(None).permutation((edges[:-1][sizes == size, None] + shifts).ravel())
+        windows = order[firsts[:, None] + np.arange(min(size, width))]
+        yield windows[:4]
+        yield from in_batches(windows[4:])
+
+
+def _dependent_params(structure: Composite) -> Array:
+    """Those that take part in a change that moves no correlation, at an ordinary point."""
+    random, count = generator(None), len(structure.names)
+    shifts = split(structure.blocks, random.uniform(-0.3, 0.3, count))
+    pairs = zip(split(structure.blocks, structure.starts[0]), shifts, strict=True)
+    free = [(block, block.free(own) + shift) for (block, own), (_, shift) in pairs]
+    params = np.concatenate([block.natural(x) for block, x in free])
+    slopes, dependent = np.zeros((count + 3, count)), np.ones(count, bool)
+    orders = [islice(_windows(structure, leaf), _MOST_BATCHES) for leaf in structure.leaves]
+    while dependent.any() and (batches := [w for each in orders for w in islice(each, 1)]):
+        for stack in batches:
+            matrices, pullback = structure.matrices(params, stack)
+            for total in slopes:
+                found = split(structure.blocks, pullback(random.standard_normal(matrices.shape)))
+                total += np.concatenate(
+                    [
+                        bar @ block.jacobian(x)
+                        for (block, x), (_, bar) in zip(free, found, strict=True)
+                    ]
+                )
+        lengths = np.linalg.norm(slopes, axis=0)
+        _, values, axes = np.linalg.svd(slopes / np.maximum(lengths, 1e-7 * lengths.max() + 1e-100))
+        dependent = (abs(axes[values < _DEPENDENT]) > 1e-3).any(axis=0)
+    return dependent
+
+
+def require_identifiable(structure: Composite, title: str) -> None:
+    for term in structure.terms:
+        if isinstance(term, Levels) and term.units.max() == 0:
+            raise ValueError(
+                f"All rows share one level of {term.title}, which cannot be "
+                "told from the intercept. Name the clusters, as in Shared('id') or with groups=."
+            )
+    dependent = _dependent_params(structure) if structure.names else np.zeros(0, bool)
+    if dependent.any():
+        names = listing(np.array(structure.names)[dependent])
+        raise ValueError(
+            f"These rows cannot tell the terms of {title} apart: other values of {names} give the "
+            "same correlations. Leave a term out, or check that its levels have several rows and "
+            "differ from the other terms'."
+        )

@@ -1,0 +1,83 @@
+"""The parameters of lag polynomials."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from .._support.transforms import COMPLEX_STEP, Block, complex_steps
+from .._support.types import Array
+from ..exceptions import DomainError
+
+_UNIT_ROOT = 1e-3  # a root this near the unit circle is on it
+
+
+class Autoregression(Block):
+    """Coefficients of 1 - c_1 L - ... with roots outside the unit circle.
+
+    The free coordinates are the inverse tanh of the partial autocorrelations (Jones 1980).
+    statsmodels' version of this map has polynomial tails, along which a boundary optimum takes
+    hundreds of steps.
+    """
+
+    limit = 8.0
+
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__(names)
+        self.ranges[-1] = (-1.0, 1.0)
+
+    def natural(self, free: Array) -> Array:
+        coefs: list[Any] = []
+        for partial in np.tanh(free):
+            coefs = [*(a - partial * b for a, b in zip(coefs, coefs[::-1], strict=True)), partial]
+        return np.array(coefs)
+
+    def jacobian(self, free: Array) -> Array:
+        return self.natural(complex_steps(free).T).imag / COMPLEX_STEP  # one step to a column
+
+    def partials(self, natural: Array) -> Array:
+        coefs = natural.copy()
+        for order in range(len(coefs) - 1, 0, -1):
+            last = coefs[order]
+            coefs[:order] = (coefs[:order] + last * coefs[:order][::-1]) / (1 - last**2)
+        return coefs
+
+    def free(self, natural: Array) -> Array:
+        return np.arctanh(self.partials(natural))
+
+    def check(self, natural: Array) -> None:
+        if not np.all(abs(self.partials(natural)) < 1):
+            raise DomainError(f"{', '.join(self.names)} = {natural} is not stationary.")
+
+
+class MovingAverage(Block):
+    """Coefficients of 1 + c_1 L + ..., which are their own coordinates.
+
+    Reflecting a root in the unit circle changes no correlation. So the search may cross the circle,
+    and a maximum on it, which is common, is an ordinary one that any Newton step finds.
+    """
+
+    limit = 1e3
+
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__(names)
+        self.ranges[-1] = (-1.0, 1.0)
+
+    def jacobian(self, free: Array) -> Array:
+        return np.eye(len(free))
+
+    @staticmethod
+    def _inverse_roots(natural: Array) -> Array:
+        return polynomial.polyroots(np.append(natural[::-1], 1))
+
+    def canonical(self, free: Array) -> Array:
+        roots = self._inverse_roots(free)
+        outside = abs(roots) > 1
+        if not outside.any():
+            return free
+        roots[outside] = 1 / roots[outside].conj()
+        return polynomial.polyfromroots(roots).real[-2::-1]
+
+    def is_on_edge(self, natural: Array) -> bool:
+        return bool(abs(abs(self._inverse_roots(natural)) - 1).min() < _UNIT_ROOT)

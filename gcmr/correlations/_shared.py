@@ -1,0 +1,133 @@
+"""A level, and perhaps slopes, that some rows share."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.types import Array
+from ._base import Correlation
+from ._chain import ChainStructure
+from ._effects import Effects
+from ._layout import Layout, crossed_codes
+from ._shares import Slopes
+from ._structure import Pullback, Structure
+
+
+class Shared(Correlation):
+    """1 between the rows of a group that agree in all the columns, and 0 between the others.
+
+    As a term of a sum it is a mixed model's random effect, and its parameter ``corr.<columns>``
+    is its share of the latent variance. As a factor of a product it separates the rows as
+    ``groups`` does. Alone, it gets `Independence` as a second term.
+
+    Parameters
+    ----------
+    *columns : str
+        With none, the whole group shares it, and the share is ``corr.shared``. A row that lacks
+        one of them is incomplete.
+    slopes : str, optional
+        The right side of a formula, with an intercept unless it has ``0 +``. The term is then
+        x_i' G x_j, and the sum is scaled to a unit diagonal. G has the share as its intercept's
+        variance, standard deviations ``corr.<columns>.<slope>.sd`` in the same units, and
+        correlations such as ``corr.<columns>.Intercept.<slope>``. Shares are those of a row whose
+        slopes' covariates are zero.
+
+    Examples
+    --------
+    >>> from gcmr.correlations import ARMA, Shared
+    >>> Shared("school") + Shared("school", "class")
+    Shared('school') + Shared('school', 'class')
+    >>> Shared(slopes="days") + ARMA(1, 0)
+    Shared(slopes='days') + ARMA(1, 0)
+    """
+
+    _is_composed = True
+
+    def __init__(self, *columns: Any, slopes: str | None = None) -> None:
+        if not all(map(np.isscalar, columns)) or len(set(columns)) < len(columns):
+            raise ValueError('Shared takes distinct column names, as in Shared("school", "class").')
+        if not (slopes is None or (isinstance(slopes, str) and slopes.strip())):
+            raise ValueError(
+                f'slopes={slopes!r} must be the right side of a formula, as in "days".'
+            )
+        self.columns = columns
+        self.slopes = None if slopes is None or slopes.strip() == "1" else slopes.strip()
+
+    @property
+    def _column_roles(self) -> dict[Any, str]:
+        return dict.fromkeys(self.columns, "ids")
+
+    @property
+    def _grouping_columns(self) -> list[Any]:
+        return list(self.columns)
+
+    @property
+    def _formulas(self) -> list[str]:
+        return [self.slopes] if self.slopes else []
+
+    @property
+    def _label(self) -> str:
+        return ".".join(map(str, self.columns)) or "shared"
+
+    def _arguments(self) -> str:
+        return ", ".join([*map(repr, self.columns), *(f"slopes={s!r}" for s in self._formulas)])
+
+    def _bind(self, layout: Layout) -> Structure:
+        codes = (pd.factorize(layout.column(name))[0] for name in self.columns)
+        levels = Levels(layout, crossed_codes(layout.groups, *codes), repr(self))
+        if self.slopes:
+            names, design = layout.design(self.slopes)
+            if not names:
+                raise ValueError(f"{self!r} has neither a level nor a slope. Leave it out.")
+            if names != ["Intercept"]:
+                levels.slopes = Slopes(self._label, names, design, names[0] == "Intercept")
+        return levels
+
+
+class Levels(ChainStructure):
+    """Ones within each level. A sum multiplies them by the ``slopes``."""
+
+    display = "clusters"
+    has_effects = True
+    slopes: Slopes | None = None
+
+    def __init__(self, layout: Layout, codes: Array, title: str) -> None:
+        super().__init__(layout, [], [[]])
+        self.codes, self.title = codes, title
+        self.places = np.zeros(len(layout), np.int64)
+
+    @cached_property
+    def units(self) -> Array:
+        return self.codes
+
+    def require_estimable(self) -> None:
+        if self.slopes is None:
+            return
+        if np.bincount(self.codes).max() < 2:
+            raise ValueError(f"Every level of {self.title} has one row. Leave that term out.")
+        firsts = np.unique(self.codes, return_index=True)[1]
+        varies = (self.slopes.design != self.slopes.design[firsts[self.codes]]).any(axis=0)
+        for name, does_vary in zip(self.slopes.columns, varies, strict=True):
+            if not does_vary and name != "Intercept" and self.slopes.has_intercept:
+                raise ValueError(
+                    f"The slope {name!r} of {self.title} never varies within a level, so it cannot "
+                    "be told from the level. Keep it among the mean's terms only."
+                )
+        if not varies.any():
+            raise ValueError(
+                f"The slopes of {self.title} never vary within a level. Keep them among the mean's "
+                "terms only."
+            )
+
+    def state_space(self, params: Array, gaps: Array) -> tuple[Array, Array]:
+        return np.ones((len(params), len(gaps), 1, 1), complex), np.ones((len(params), 1), complex)
+
+    def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
+        codes = self.codes[stack]
+        return 1.0 * (codes[:, :, None] == codes[:, None, :]), lambda bar: np.empty(0)
+
+    def effects(self, rows: Array, copies: Array) -> Effects:
+        width = len(self.slopes.columns) if self.slopes else 1
+        return Effects.independent(crossed_codes(copies, self.codes[rows]), width)

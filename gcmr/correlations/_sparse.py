@@ -1,0 +1,189 @@
+"""Large units in the sparse form, as a Markov random field of their effects and their rows."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from .._gaussian.cholesky import Pattern
+from .._gaussian.form import NOT_POSITIVE, Form, FormBar
+from .._gaussian.sparse import Graph, Sparse
+from .._support.transforms import COMPLEX_STEP, complex_steps
+from .._support.types import Array
+from ..exceptions import DomainError
+from ._effects import Effects, Values
+from ._layout import arrange
+from ._recast import Recast
+from ._structure import DENSE_BELOW, SPARSE_FROM, BlockPiece, Piece, Structure, stacks
+
+_DENSE_SPEED = 10  # operations of LAPACK in the time of a sparse one
+_LEAST_OWN_SD = 1e-5  # of a row given its other effects; below it the precision is all rounding
+
+
+def _own_column(effects: Effects) -> int | None:
+    """A column whose nodes each belong to one row, with as few links as there is."""
+    uses = np.bincount(effects.nodes.ravel(), minlength=effects.size)
+    n_links = np.bincount(effects.links[0], minlength=effects.size)
+    columns = np.flatnonzero((uses[effects.nodes] == 1).all(axis=0))
+    return min(columns.tolist(), key=lambda at: n_links[effects.nodes[:, at]].sum(), default=None)
+
+
+class Precision:
+    """That of x: the effects u, with each row's own one replaced by the row's latent value.
+
+    Then u = T x with T sparse, and the precision is T' Q T.
+    """
+
+    def __init__(self, effects: Effects, own: int) -> None:
+        self.effects, self.own = effects, own
+        self.nodes = effects.nodes[:, own]
+        n, width = effects.nodes.shape
+        # Where each entry of T takes its value: from a row's, or from a last one that is 1.
+        cells = np.full((effects.size, width), -1)
+        cells[:, 0], cells[self.nodes] = n * width, np.arange(n * width).reshape(n, width)
+        targets = np.tile(np.arange(effects.size)[:, None], width)
+        targets[self.nodes] = effects.nodes
+        first, second = effects.links
+        exists = (cells[first] >= 0)[:, :, None] & (cells[second] >= 0)[:, None, :]
+        exists &= targets[first][:, :, None] >= targets[second][:, None, :]
+        self.entry, left, right = np.nonzero(exists)
+        self.left, self.right = cells[first[self.entry], left], cells[second[self.entry], right]
+        self.links = np.stack(
+            [targets[first[self.entry], left], targets[second[self.entry], right]]
+        )
+        # A row with noise of its own joins only effects that are joined already.
+        self.adds_no_fill = np.zeros(effects.size, bool)
+        self.adds_no_fill[self.nodes] = np.bincount(first)[self.nodes] == 1
+
+    def _transform(self, loadings: Array) -> Array:
+        transform = -loadings / loadings[:, [self.own]]
+        transform[:, self.own] = 1 / loadings[:, self.own]
+        return np.append(transform, 1.0)
+
+    def at_links(self, values: Values) -> tuple[Array, float]:
+        """What each link adds to the precision, and its log determinant."""
+        if not abs(values.loadings[:, self.own]).min() > _LEAST_OWN_SD:
+            raise DomainError(NOT_POSITIVE)
+        transform = self._transform(values.loadings)
+        log_det = values.log_det - 2 * np.log(abs(values.loadings[:, self.own])).sum()
+        return values.entries[self.entry] * transform[self.left] * transform[self.right], log_det
+
+    def at_links_reverse(self, values: Values, links_bar: Array, log_det_bar: float) -> Values:
+        transform, own = self._transform(values.loadings), values.loadings[:, self.own]
+        left, right = transform[self.left], transform[self.right]
+        entries_bar = np.bincount(self.entry, links_bar * left * right, len(values.entries))
+        scaled = links_bar * values.entries[self.entry]
+        transform_bar = np.bincount(self.left, scaled * right, len(transform))
+        transform_bar += np.bincount(self.right, scaled * left, len(transform))
+        loadings_bar = -transform_bar[:-1].reshape(len(own), -1) / own[:, None]
+        by_own = (loadings_bar * transform[:-1].reshape(len(own), -1)).sum(axis=1)
+        loadings_bar[:, self.own] = by_own - 2 * log_det_bar / own
+        return Values(loadings_bar, entries_bar, log_det_bar)
+
+
+class SparsePiece(Piece):
+    """One unit."""
+
+    is_sparse = True
+
+    def __init__(self, structure: Structure, rows: Array, precision: Precision, pattern: Pattern):
+        self.structure, self.precision = structure, precision
+        self.graph = Graph(pattern, precision.links, precision.nodes)
+        self.rows = rows[self.graph.order]
+        self.work = 30 * pattern.flops + 5e3 * pattern.size
+
+    @property
+    def n_noise(self) -> int:
+        return self.graph.size
+
+    def at(self, params: Array) -> tuple[Form, Callable[[FormBar], Array]]:
+        precision, graph = self.precision, self.graph
+        try:
+            values = precision.effects.values(params)
+            at_links, log_det = precision.at_links(values)
+        except DomainError:
+            # A negative correlation, or no noise, can be valid and yet have no such effects.
+            if len(self.rows) > DENSE_BELOW:
+                raise
+            self.structure.layout.require_memory(len(self.rows), self.structure.avoid_dense)
+            return BlockPiece(self.structure, self.rows[None]).at(params)
+
+        def pullback(form_bar: FormBar) -> Array:
+            bars = precision.at_links_reverse(values, form_bar[0][graph.slots], float(form_bar[1]))
+            changes = map(precision.effects.values, complex_steps(params))
+            slopes = [sum(map(np.vdot, bars, map(np.imag, change))) for change in changes]
+            return np.array(slopes) / COMPLEX_STEP
+
+        return Sparse(graph, np.bincount(graph.slots, at_links), log_det), pullback
+
+
+class SparseUnits(Recast):
+    """Each unit is sparse or dense, whichever is predicted to cost less."""
+
+    def require_memory(self) -> None:
+        for piece in self.pieces:
+            self.layout.require_memory(piece.width, self.avoid_dense)
+
+    def _is_large(self, rows: Array) -> bool:
+        return (
+            len(rows) > DENSE_BELOW or self.layout.dense_gib(len(rows)) > self.layout.memory_limit
+        )
+
+    def _sparse_piece(self, rows: Array) -> SparsePiece | None:
+        effects = self.inner.effects(rows, np.zeros(len(rows), int))
+        own = effects and _own_column(effects)
+        if effects is None or own is None:
+            return None
+        precision, limit = Precision(effects, own), self.layout.memory_limit
+        pattern = Pattern(precision.links, effects.size, precision.adds_no_fill, limit)
+        fits_densely = self.layout.dense_gib(len(rows)) <= limit
+        if fits_densely and (pattern.gib > limit or _DENSE_SPEED * pattern.flops > len(rows) ** 3):
+            return None
+        if pattern.gib > limit:
+            raise MemoryError(
+                f"The sparse factor of {len(rows)} correlated rows needs "
+                f"{'about' if pattern.is_counted else 'more than'} {pattern.gib:.3g} GiB, above "
+                f"the limit of {limit:.3g} GiB. Split the rows with groups=, drop a term of the "
+                "correlation, or raise memory_limit=."
+            )
+        return SparsePiece(self, rows, precision, pattern)
+
+    def cut(self, order: Array, edges: Array) -> list[Piece]:
+        pieces: list[Piece] = []
+        sizes = np.diff(edges)
+        is_dense = sizes < SPARSE_FROM
+        for unit in np.flatnonzero(~is_dense):
+            piece = self._sparse_piece(order[edges[unit] : edges[unit + 1]])
+            is_dense[unit] = piece is None
+            pieces += [piece] if piece else []
+        rest = order[np.repeat(is_dense, sizes)], np.cumsum([0, *sizes[is_dense]])
+        return pieces + [BlockPiece(self, stack) for stack in stacks(*rest)]
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        keys = [*self.content_keys(), self.layout.ranks]
+        return self.cut(*arrange(self.units, keys, self.layout.ranks))
+
+    @cached_property
+    def ordered_pieces(self) -> list[Piece]:
+        """Each row given the earlier ones has no sparse form, so only the largest stay sparse."""
+        order, edges = self.sequence
+        large = [piece for piece in self.pieces if piece.is_sparse and self._is_large(piece.rows)]
+        is_left = ~np.isin(self.units[order[edges[:-1]]], [self.units[p.rows[0]] for p in large])
+        sizes = np.diff(edges)
+        rest = order[np.repeat(is_left, sizes)], np.cumsum([0, *sizes[is_left]])
+        return large + Structure.cut(self, *rest)
+
+    def nearest_pairs(self, count: int) -> Array:
+        """In a large unit, rows that follow each other in the order of drawing."""
+        pairs = [super().nearest_pairs(count)]
+        for rows in (piece.rows for piece in self.ordered_pieces if piece.is_sparse):
+            pairs += [np.column_stack([rows[:-lag], rows[lag:]]) for lag in range(1, count + 1)]
+        return np.vstack(pairs)
+
+    def split_unit(self, rows: Array, is_new: Array) -> Iterator[tuple[Array, Array, bool]]:
+        """In a large unit no few rows stand out, and EP alone predicts."""
+        if not self._is_large(rows):
+            yield from super().split_unit(rows, is_new)
+        else:
+            yield rows[:0], rows[is_new[rows]], True

@@ -1,0 +1,233 @@
+"""The weighted mean of structures, scaled to a unit diagonal where some have slopes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._support.transforms import COMPLEX_STEP, complex_steps
+from .._support.types import Array
+from ._base import Correlation
+from ._effects import TINY_VARIANCE, Effects, side_by_side
+from ._layout import Layout, joined_codes
+from ._parts import Composite, distinct_labels
+from ._shared import Levels
+from ._shares import Shares, SharesAndSlopes, Slopes
+from ._structure import Pullback, Structure, set_diagonal
+
+_VANISHED = 1e-3  # a share on the boundary is that of a term that is gone, if below this
+
+
+class Sum(Composite):
+    """Term k has the share ``places[k]``, or -1 if it has slopes and no intercept."""
+
+    is_sum = True
+
+    def __init__(
+        self, layout: Layout, terms: list[Structure], correlations: Sequence[Correlation]
+    ) -> None:
+        self.layout = layout
+        labels = distinct_labels(correlations)
+        self.slopes: dict[int, Slopes] = {
+            at: replace(
+                term.slopes, label=labels[at] if term.slopes.has_intercept else term.slopes.label
+            )
+            for at, term in enumerate(terms)
+            if isinstance(term, Levels) and term.slopes
+        }
+        has_share = [
+            at not in self.slopes or self.slopes[at].has_intercept for at in range(len(terms))
+        ]
+        if not any(has_share):
+            raise ValueError(
+                f"{correlations[0]!r} has no intercept, so it needs another term beside it. Add "
+                "Independence() to it."
+            )
+        self.places_of_shares = np.where(has_share, np.cumsum(has_share) - 1, -1)
+        self.share_labels = [label for label, has in zip(labels, has_share, strict=True) if has]
+        self.block = SharesAndSlopes(
+            Shares([f"corr.{label}" for label in self.share_labels[:-1]]),
+            list(self.slopes.values()),
+            self.places_of_shares[list(self.slopes)].tolist(),
+        )
+        own = self.block if self.slopes else self.block.shares
+        self._join(terms, correlations, own, self._own_starts(any(term.names for term in terms)))
+
+    def _own_starts(self, has_rivals: bool) -> list[Array]:
+        """Equal shares and, where terms may stand in for each other, each one in the lead."""
+        count = len(self.share_labels)
+        weights = 1 + 5 * np.eye(count + 1, count, -1)[: 1 + count * has_rivals]
+        cells = [np.equal(*term.cells()) for term in self.slopes.values()]
+        slopes = np.concatenate([[], *(-2.5 * is_diagonal for is_diagonal in cells)])
+        shares = (self.block.shares.free(each[:-1] / each.sum()) for each in weights)
+        return [self.block.natural(np.concatenate([free, slopes])) for free in shares]
+
+    @cached_property
+    def units(self) -> Array:
+        return joined_codes([part.units for part in self.parts])
+
+    @cached_property
+    def alike(self) -> Array | None:
+        for at, part in enumerate(self.parts):
+            if at not in self.slopes and part.is_full_rank:
+                return np.arange(len(self.layout))
+        return None
+
+    # Matrices
+
+    def _mix(self, params: Array, stack: Array, terms: list[Array]) -> Array:
+        shares, covariances = self.block.weights(params[self.own])
+        total = np.zeros_like(terms[0])
+        by_slopes = dict(zip(self.slopes, covariances, strict=True))
+        for at, matrices in enumerate(terms):
+            if at in by_slopes:
+                design = self.slopes[at].design[stack]
+                total += matrices * (design @ by_slopes[at] @ design.transpose(0, 2, 1))
+            else:
+                total += shares[self.places_of_shares[at]] * matrices
+        return total
+
+    def _mix_reverse(
+        self, params: Array, stack: Array, found: list[tuple[Array, Pullback]], bar: Array
+    ) -> Array:
+        shares = self.block.weights(params[self.own])[0]
+        params_bar, shares_bar, covariances_bar = np.zeros(len(params)), 0 * shares, []
+        for at, (matrices, pullback) in enumerate(found):
+            place = self.places_of_shares[at]
+            if at in self.slopes:
+                design = self.slopes[at].design[stack]
+                covariances_bar.append(
+                    np.tensordot(design, (bar * matrices) @ design, [(0, 1)] * 2)
+                )
+                continue
+            shares_bar[place] = np.vdot(bar, matrices)
+            if self.parts[at].names:
+                params_bar[self.stretches[at]] = shares[place] * pullback(bar)
+        for index, step in enumerate(complex_steps(params[self.own])):
+            by_shares, by_covariances = self.block.weights(step)
+            change = shares_bar @ by_shares + sum(map(np.vdot, covariances_bar, by_covariances))
+            params_bar[index] = change.imag / COMPLEX_STEP
+        return params_bar
+
+    def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
+        found = [self.part_matrices(at, params, stack) for at in range(len(self.parts))]
+        total = self._mix(params, stack, [matrices for matrices, _ in found])
+        variances = np.einsum("gii->gi", total).copy()
+        scales = (variances[:, :, None] * variances[:, None, :]) ** -0.5 if self.slopes else 1.0
+        total *= scales
+
+        def pullback(bar: Array) -> Array:
+            total_bar = set_diagonal(bar.copy(), 0)
+            if self.slopes:
+                shrunk = total_bar * total
+                total_bar *= scales
+                set_diagonal(
+                    total_bar, -0.5 * (shrunk.sum(axis=1) + shrunk.sum(axis=2)) / variances
+                )
+            return self._mix_reverse(params, stack, found, total_bar)
+
+        return set_diagonal(total, 1), pullback
+
+    # As a chain
+
+    def chain_parts(self) -> list[int]:
+        """Noise needs no state."""
+        return [at for at, part in enumerate(self.parts) if not part.is_noise]
+
+    @property
+    def state_size(self) -> int:  # type: ignore[override]
+        size = sum(self.parts[at].state_size for at in self.chain_parts())
+        return size * self._are_chains * (not self.slopes)
+
+    @property
+    def is_exchangeable(self) -> bool:  # type: ignore[override]
+        """A level and then noise."""
+        is_level = isinstance(self.parts[0], Levels) and not self.slopes
+        return is_level and len(self.parts) == 2 and self.chain_parts() == [0]
+
+    def is_chain_along(self, order: Array, runs: Array) -> bool:
+        return all(self.parts[at].is_chain_along(order, runs) for at in self.chain_parts())
+
+    def transitions(self, params: Array, moves: Iterator[Array]) -> tuple[Array, Array]:
+        """The terms' states side by side, in a basis whose first entry is their sum."""
+        own = params[:, self.own]
+        shares = np.column_stack([own, 1 - own.sum(axis=1)])[:, self.chain_parts()]
+        found = self.part_transitions(params, moves)
+        g = np.hstack([share[:, None] * g for share, (_, g) in zip(shares.T, found, strict=True)])
+        transitions = np.zeros((*found[0][0].shape[:2], g.shape[1], g.shape[1]), complex)
+        firsts = np.cumsum([0, *(own_g.shape[1] for _, own_g in found)])
+        for first, end, (own_transitions, _) in zip(firsts, firsts[1:], found, strict=False):
+            transitions[:, :, first:end, first:end] = own_transitions
+        later = firsts[1:-1]
+        g[:, 0] += g[:, later].sum(axis=1)
+        transitions[:, :, 0] += transitions[:, :, later].sum(axis=2)
+        transitions[:, :, :, later] -= transitions[:, :, :, :1]
+        return transitions, g
+
+    # As effects
+
+    def effects(self, rows: Array, copies: Array) -> Effects | None:
+        terms = []
+        for part, stretch in zip(self.parts, self.stretches, strict=True):
+            if (effects := part.effects(rows, copies)) is None:
+                return None
+            terms.append(effects.reading(stretch))
+        designs = {at: term.design[rows] for at, term in self.slopes.items()}
+
+        def mix(params: Array, loadings: list[Array]) -> Array:
+            shares, own = self.block.stretches(params[self.own])
+            shares = np.append(shares, 1 - shares.sum())[self.places_of_shares]
+            by_slopes = dict(zip(self.slopes, own, strict=True))
+            variances = sum(share for at, share in enumerate(shares) if at not in by_slopes)
+            for at, share in enumerate(shares):
+                if at in by_slopes:
+                    loadings[at] = designs[at] @ self.slopes[at].root(share, by_slopes[at])
+                    variances = variances + (loadings[at] ** 2).sum(axis=1, keepdims=True)
+                else:
+                    loadings[at] = loadings[at] * np.sqrt(share + TINY_VARIANCE)
+            return np.hstack(loadings) / np.sqrt(variances) if by_slopes else np.hstack(loadings)
+
+        return side_by_side(terms, mix)
+
+    def neighbour_space(self) -> Array | None:
+        return next(
+            (part for part in self.parts if part.neighbors), self.parts[0]
+        ).neighbour_space()
+
+    def remarks(self) -> list[str]:
+        notes = []
+        if self.slopes:
+            notes.append(
+                "The slopes shape only the correlation, and the coefficients are marginal. Unlike "
+                "in a mixed model, the variance changes with a covariate only if that is in the "
+                "dispersion part."
+            )
+        has_levels = any(isinstance(part, Levels) for part in self.parts)
+        for part, title in zip(self.parts, self.titles, strict=True):
+            is_series = part.display == "series" and part.leaves == [part] and part.names
+            if has_levels and is_series and not self.layout.groups.any():
+                notes.append(
+                    f"{title} is one series that runs through all the rows. For a series within "
+                    "each subject, give groups= or multiply it by Shared(...)."
+                )
+        return notes
+
+    def explain_boundary(self, params: Array, flagged: Array) -> list[str]:
+        if not flagged[self.own].any():
+            return []
+        shares = self.block.weights(params[self.own])[0]
+        by_slopes = dict(zip(self.slopes, self.block.stretches(flagged[self.own])[1], strict=True))
+        notes = []
+        for at, title in enumerate(self.titles):
+            if at not in self.slopes:
+                if shares[self.places_of_shares[at]] < _VANISHED:
+                    notes.append(f"The share of {title} is zero: the fit is as good without it.")
+            elif by_slopes[at][: self.slopes[at].n_deviations].all():
+                notes.append(f"The slopes of {title} do not vary: the fit is as good without them.")
+            elif by_slopes[at].any():
+                notes.append(
+                    f"The level and slopes of {title} are perfectly correlated, so fewer of them "
+                    "would fit as well."
+                )
+        return notes

@@ -84,10 +84,12 @@ def _on_boundary(
 
 
 @np.errstate(all="ignore")
-def _run(optimizer: Optimizer, starts: list[Start], method: str, may_add_draws: bool) -> Estimate:
+def _run(
+    optimizer: Optimizer, starts: list[Start], method: str, may_add_draws: bool, may_restart: bool
+) -> Estimate:
     space = optimizer.space
     first = optimizer.objective
-    approximate_maximum = optimizer.maximize_from_starts(starts, method)
+    approximate_maximum = optimizer.maximize_from_starts(starts, method, may_restart)
     error = first.error(space.natural(approximate_maximum.x), optimizer.function.warm)
     objective = optimizer.objective = (
         _with_enough_draws(first, error.noise) if may_add_draws else first
@@ -169,15 +171,19 @@ def estimate(
     A given start that ends badly is only one candidate: the default starts get their turn.
     """
 
-    def run(starts: list[Start]) -> Estimate:
+    def run(starts: list[Start], may_restart: bool = True) -> Estimate:
         return _run(
-            Optimizer(objective, fixed_params, max_iterations), starts, method, may_add_draws
+            Optimizer(objective, fixed_params, max_iterations),
+            starts,
+            method,
+            may_add_draws,
+            may_restart,
         )
 
     with objective.method.blas():
         if start is None:
             return run(default_starts(objective, fixed_params, max_iterations))
-        given = run([start_at(objective, fixed_params, start)])
+        given = run([start_at(objective, fixed_params, start)], may_restart=False)
         if (given.converged and not given.on_boundary.any()) or max_iterations < 20:
             return given
         default = run(default_starts(objective, fixed_params, max_iterations))

@@ -9,7 +9,7 @@ from .bfgs import Iterate
 from .information import Information
 from .objective import Objective
 from .space import ParameterSpace
-from .starts import Start
+from .starts import Start, restarts
 from .transformed import TransformedObjective
 
 SCIPY_METHODS = {
@@ -71,18 +71,28 @@ class Optimizer:
             self._with_barrier(point, x, curvature) if point.n_infeasible and has_matrix else point
         )
 
-    def maximize_from_starts(self, starts: list[Start], method: str) -> Iterate:
-        if len(starts) == 1:
-            return self.maximize_approximation(starts[0], method)
-        maxima = [
-            (self.maximize_approximation(start, method, RANKED), self.function) for start in starts
-        ]
+    def _best(self, starts: list[Start], method: str, *known: Iterate) -> Iterate:
+        maxima = [(point, self.function) for point in known]
+        for start in starts:
+            try:
+                maxima.append((self.maximize_approximation(start, method, RANKED), self.function))
+            except DomainError:
+                if not known:
+                    raise
         point, self.function = max(maxima, key=lambda maximum: maximum[0].value)
-        return (
-            point
-            if self.function.barrier
-            else self.maximize_approximation(Start(self.space.natural(point.x), point.curvature))
-        )
+        if self.function.barrier or any(point is each for each in known):
+            return point
+        return self.maximize_approximation(Start(self.space.natural(point.x), point.curvature))
+
+    def maximize_from_starts(self, starts: list[Start], method: str, may_restart: bool) -> Iterate:
+        if len(starts) == 1:
+            point = self.maximize_approximation(starts[0], method)
+        else:
+            point = self._best(starts, method)
+        if not may_restart or point.iterations >= self.max_iterations:
+            return point
+        others = restarts(self.objective, self.space, self.space.natural(point.x), starts[0])
+        return self._best(others, "bfgs", point) if others else point
 
     def _by_scipy(self, x: Array, curvature: Array, method: str) -> Array:
         whiten = np.linalg.inv(np.linalg.cholesky(curvature)).T

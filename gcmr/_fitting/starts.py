@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._gaussian.ep import independent_sites
 from .._support.types import Array
 from ..exceptions import DomainError
 from .correlation_starts import ROUGH, CorrelationObjective
@@ -64,3 +65,18 @@ def default_starts(objective: Objective, fixed_params: Array, max_iterations: in
         curvature[k:, k:] = mode.curvature
         starts.append(Start(np.concatenate([marginal.params, own]), curvature))
     return starts
+
+
+def restarts(
+    objective: Objective, space: ParameterSpace, found: Array, first: Start
+) -> list[Start]:
+    """Starts like the ``first``, where the correlation suspects a better maximum than ``found``."""
+    if not objective.correlation_params(space.is_free).all():
+        return []
+    k = len(objective.regression.names)
+    scores = independent_sites(objective.latent(first.params).bounds)[1]
+    others = objective.structure.further_starts(found[k:], scores)
+    curvature = np.diag(first.curvature.diagonal().copy())
+    own = np.arange(len(curvature) - len(found[k:]), len(curvature))
+    curvature[own, own] = len(scores)
+    return [Start(np.concatenate([first.params[:k], params]), curvature) for params in others]

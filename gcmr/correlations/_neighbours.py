@@ -40,15 +40,15 @@ def maxmin_order(points: Array) -> Array:
     return np.array(order)
 
 
-def clusters(points: Array, sites: Array) -> Iterator[Array]:
+def clusters(points: Array, sites: Array, most: int = _CLUSTER) -> Iterator[Array]:
     """The leaves of a k-d tree over ``sites``."""
-    if len(sites) <= _CLUSTER:
+    if len(sites) <= most:
         yield sites
         return
     widths = np.ptp(points[sites], axis=0)
     axis = np.argmax(widths >= (1 - 1e-7) * widths.max())
     for half in np.array_split(sites[np.argsort(points[sites, axis], kind="stable")], 2):
-        yield from clusters(points, half)
+        yield from clusters(points, half, most)
 
 
 def _nearest_earlier(points: Array, first: int, count: int) -> Array:
@@ -67,14 +67,14 @@ def _nearest_earlier(points: Array, first: int, count: int) -> Array:
     return nearest
 
 
-def conditionals(points: Array, neighbors: int) -> Iterator[tuple[Array, Array]]:
-    """Each cluster's conditioning sites and its members, in order."""
-    done = max(_OPENING, neighbors + 1)
+def conditionals(points: Array, neighbors: int, repeats: int) -> Iterator[tuple[Array, Array]]:
+    """Each cluster's conditioning sites and its members, in order. A site has ``repeats`` rows."""
+    done = max(_OPENING // repeats, neighbors + 1)
     order = maxmin_order(points) if len(points) > done else np.arange(len(points))
     yield order[:0], order[:done]
     while done < len(points):
         # Within one doubling the spacing barely changes, so its sites may be regrouped by place.
-        leaves = list(clusters(points, order[done : 2 * done]))
+        leaves = list(clusters(points, order[done : 2 * done], _CLUSTER // repeats))
         order = np.concatenate([order[:done], *leaves, order[2 * done :]])
         nearest = _nearest_earlier(points[order[: 2 * done]], done, neighbors)
         first = done

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._kernels._statespace import arma_autocorrelations
 from .._support.messages import require_count
+from .._support.resources import generator
 from .._support.transforms import Block, Bounded, Parameter, split
 from .._support.types import Array
 from ._base import Correlation
@@ -18,8 +19,10 @@ from ._chain import ChainStructure
 from ._clustered import Independence
 from ._effects import Effects, autoregression, markov
 from ._layout import Layout, gaps_within
-from ._polynomials import Autoregression, MovingAverage
+from ._polynomials import Autoregression, MovingAverage, at_random, by_regression
 from ._structure import Structure
+
+_MOST_ROWS_TO_RESTART = 5000
 
 
 def _powers(matrices: Array, exponents: Array) -> Array:
@@ -70,6 +73,22 @@ class _Stationary(ChainStructure):
             return found if params.dtype == complex else found.real
 
         return autoregression(self.places[rows], self.state_size, correlations).repeated(copies)
+
+    def further_starts(self, params: Array, scores: Array) -> list[Array]:
+        """A moving average has many maxima if a root is near the circle, or a pair can cancel."""
+        pairs = split(self.blocks, params)
+        averages = [(block, own) for block, own in pairs if isinstance(block, MovingAverage)]
+        if not averages or len(params) < 2 or len(scores) > _MOST_ROWS_TO_RESTART:
+            return []
+        can_cancel = len(self.blocks) > 1 and min(len(block.names) for block in self.blocks) > 1
+        if not (can_cancel or any(block.radius(own) > 0.9 for block, own in averages)):
+            return []
+        random, count = generator(None), min(4 * len(params), 24, 12_000 // len(scores))
+        starts = [
+            np.concatenate([at_random(block, random) for block in self.blocks])
+            for _ in range(count)
+        ]
+        return [*by_regression(self.blocks, scores[self.sequence[0]]), *starts]
 
     def neighbour_space(self) -> Array:
         return self.places[:, None] / max(_typical_gap(self.layout), 1)

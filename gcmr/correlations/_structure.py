@@ -201,6 +201,10 @@ class Structure:
         """In plain words, what it means that some of its own parameters are on the boundary."""
         return []
 
+    def further_starts(self, params: Array, scores: Array) -> list[Array]:
+        """Where else to look, if a maximum at ``params`` may well be only a local one."""
+        return []
+
     def remarks(self) -> list[str]:
         """What the summary says, lest the correlation be taken for another."""
         return []

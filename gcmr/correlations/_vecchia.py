@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from .._support.types import Array
@@ -51,10 +52,16 @@ class Vecchia(Recast):
         points = inner.neighbour_space()
         assert points is not None
         self.points = points
-        # Where rows repeat a point, as many more are needed to cover the same neighbourhood.
-        n_points = crossed_codes(self.units, *points.T).max() + 1 if inner.parts else len(points)
-        self.count = round((inner.neighbors or 0) * min(len(points) / n_points, _MOST_REPEATS))
-        self.n_companions = 3 * (inner.neighbors or 0)
+        self.count = inner.neighbors or 0
+        # Rows of a sum that repeat a point go together, unless that would make the blocks huge.
+        self.sites = crossed_codes(self.units, *points.T) if inner.parts else np.arange(len(points))
+        self.repeats = min(round(len(points) / (self.sites.max() + 1)), _MOST_REPEATS)
+        turns = (
+            pd.Series(self.layout.ranks).groupby(self.sites).rank(method="first").to_numpy(int) - 1
+            if inner.parts
+            else 0
+        )
+        self.sites = self.sites * len(points) + turns // _MOST_REPEATS
 
     def _companions(self, order: Array) -> list[_Companions]:
         """Those of the terms that the neighbours' space leaves out."""
@@ -63,20 +70,29 @@ class Vecchia(Recast):
             term.units if term.is_full_rank or term.alike is None else term.alike_in_parts
             for term in terms
         ]
-        return [_Companions(codes, order, self.n_companions) for codes in sets]
+        return [_Companions(codes, order, 3 * self.count) for codes in sets]
 
     def nearest_pairs(self, count: int) -> Array:
         is_plain = self.inner.leaves == [self.inner]
         return self.inner.nearest_pairs(count) if is_plain else super().nearest_pairs(count)
 
+    def _of_unit(self, rows: Array) -> Iterator[tuple[Array, Array]]:
+        sites = pd.factorize(self.sites[rows])[0]
+        by_site, sizes = rows[np.argsort(sites, kind="stable")], np.bincount(sites)
+        firsts = np.cumsum(sizes) - sizes
+
+        def rows_at(chosen: Array) -> Array:
+            counts = sizes[chosen]
+            shifts = np.repeat(firsts[chosen] - np.cumsum(counts) + counts, counts)
+            return by_site[shifts + np.arange(counts.sum())]
+
+        for given, members in conditionals(self.points[by_site[firsts]], self.count, self.repeats):
+            yield rows_at(given), rows_at(members)
+
     @cached_property
     def conditionals(self) -> list[tuple[Array, Array]]:
         order, edges = arrange(self.units, self.inner.sampling_keys(), self.layout.ranks)
-        found = [
-            (rows[given], rows[members])
-            for rows in np.split(order, edges[1:-1])
-            for given, members in conditionals(self.points[rows], self.count)
-        ]
+        found = [pair for rows in np.split(order, edges[1:-1]) for pair in self._of_unit(rows)]
         for companions in self._companions(np.concatenate([members for _, members in found])):
             for at, (given, members) in enumerate(found):
                 extra = companions.of(members, companions.turn[members[0]])
@@ -119,12 +135,14 @@ class Vecchia(Recast):
 
     def split_unit(self, rows: Array, is_new: Array) -> Iterator[tuple[Array, Array, bool]]:
         observed = rows[~is_new[rows]]
-        if len(observed) <= 2 * self.count:
+        if len(observed) <= 2 * self.count * self.repeats:
             yield from super().split_unit(rows, is_new)
             return
         tree, others = KDTree(self.points[observed]), self._companions(observed)
         for new in clusters(self.points, rows[is_new[rows]]):
-            near = observed[np.unique(tree.query(self.points[new], 2 * self.count)[1])]
+            near = observed[
+                np.unique(tree.query(self.points[new], 2 * self.count * self.repeats)[1])
+            ]
             for companions in others:
                 near = np.union1d(near, companions.of(new, len(observed)))
             yield near, new, False

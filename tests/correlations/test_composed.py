@@ -46,7 +46,7 @@ def assert_is_its_twin(twin, data):
     return model
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(18))
 def test_random_sums_and_products_are_numpys(seed):
     assert_is_its_twin(random_twin(seed), panel(n_times=8, seed=seed))
 

@@ -113,6 +113,10 @@ def _run(
     ):
         error = Error() if is_exact else objective.error(params, optimizer.function.warm)
     distance = information.distance(point, space.limits)
+    if not information.is_maximum and optimizer.is_singular_maximum(point):
+        count = int(space.is_free[: len(objective.regression.names)].sum())
+        information = Information.of_leading(optimizer.function, point, count)
+        distance = point.distance(space.limits)
     is_maximum = information.is_maximum and bool(np.all(abs(point.gradient[active]) < _MOST_LEFT))
     jacobian = space.jacobian(point.x)
     near_limits = information.near_limits(point, space.limits)

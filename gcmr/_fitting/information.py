@@ -14,6 +14,7 @@ from .transformed import TransformedObjective
 
 # A free coordinate has unit scale, so less curvature than this is a standard error above 30.
 _FLAT = 1e-3
+_LONG_STEP = 0.1  # standard errors
 
 
 def difference(
@@ -107,6 +108,19 @@ class Information:
             return cls(*np.linalg.eigh(_on_limits(axes @ matrix @ axes.T, function.space, point)))
         values, vectors = np.linalg.eigh(matrix)
         return cls(values, axes @ vectors)
+
+    @classmethod
+    def of_leading(
+        cls, function: TransformedObjective, point: Iterate, count: int
+    ) -> "Information":
+        """Of the first coordinates alone, by long central differences. The others are flat."""
+        own = slice(count)
+        lengths = _LONG_STEP / np.sqrt(np.maximum(point.curvature.diagonal()[own], 1.0))
+        steps = np.eye(count, len(point.x)) * lengths[:, None]
+        matrix = np.zeros_like(point.curvature)
+        for row, step, length in zip(matrix, steps, lengths, strict=False):
+            row[own] = -difference(lambda x: function(x)[1][own], point.x, step) / length
+        return cls(*np.linalg.eigh(0.5 * (matrix + matrix.T)))
 
     @property
     def flat(self) -> Array:

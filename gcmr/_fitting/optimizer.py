@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import optimize
 
+from .._support.transforms import split
 from .._support.types import Array
 from ..exceptions import DomainError
 from .bfgs import Iterate
@@ -156,6 +157,17 @@ class Optimizer:
         if max(values, default=-np.inf) <= point.value + 1e-6:
             return None
         return self.space.nearest(tries[np.argmax(values)])
+
+    def is_singular_maximum(self, point: Iterate) -> bool:
+        """Whether the search rests where a matrix is all but singular, and nothing near is better.
+
+        Probabilities have kinks there, so that neither slopes nor curvature can tell.
+        """
+        is_singular = any(block.is_singular(x) for block, x in split(self.space.blocks, point.x))
+        if not is_singular or point.distance(self.space.limits) > CONVERGED:
+            return False
+        steps = (size * axis for axis in np.eye(len(point.x)) for size in (0.1, -0.1, 0.01, -0.01))
+        return all(self._value(point.x + step) < point.value + 0.01 for step in steps)
 
     def _information(self, point: Iterate, approximate_maximum: Iterate) -> Information:
         """From the approximation if its maximum is all but the same, as its curvature then is."""

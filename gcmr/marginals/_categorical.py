@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 from .._gaussian.intervals import log_mass, log_phi, score_from_logs
+from .._gaussian.scores import beta_score, log_rising, log_rising_slope
 from .._kernels._gamma import log_beta_kernel
 from .._support import messages
 from .._support.transforms import Block, Increasing
@@ -15,7 +16,6 @@ from ..exceptions import NotApplicableError
 from ._base import DiscreteMarginal
 from ._links import log_sides, logit_slope
 from ._rows import Predictors, Response
-from ._special import beta_score, log_rising, log_rising_slope
 
 _TERMS_AT_ONCE = 2**20
 

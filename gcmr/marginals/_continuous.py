@@ -7,12 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 from .._gaussian.intervals import log_phi, score_from_logs
-from .._kernels._gamma import log_beta_kernel, log_gamma_kernel
-from .._support.types import Array
-from ._base import Marginal, central
-from ._links import log_extreme_cdf, log_sides, log_slope, logit_slope
-from ._rows import Predictors
-from ._special import (
+from .._gaussian.scores import (
     beta_score,
     beta_score_slopes,
     gamma_score,
@@ -20,6 +15,11 @@ from ._special import (
     log_minus_digamma,
     log_ratio,
 )
+from .._kernels._gamma import log_beta_kernel, log_gamma_kernel
+from .._support.types import Array
+from ._base import Marginal, central
+from ._links import log_extreme_cdf, log_sides, log_slope, logit_slope
+from ._rows import Predictors
 
 
 class Gaussian(Marginal):

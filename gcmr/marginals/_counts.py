@@ -6,13 +6,13 @@ import numpy as np
 from scipy import special, stats
 
 from .._gaussian.intervals import log_phi, score_from_logs
+from .._gaussian.scores import beta_score, gamma_score, log_rising_slope
 from .._kernels._gamma import log_beta_kernel, log_gamma_kernel
 from .._support.messages import require_choice
 from .._support.types import Array
 from ._base import DiscreteMarginal, central
 from ._links import link_name, log_slope
 from ._rows import Predictors
-from ._special import beta_score, gamma_score, log_rising_slope
 
 
 def _poisson_log_mass(y: Array, rate: Array) -> Array:

@@ -326,3 +326,29 @@ def test_repeated_sites_with_a_nugget():
     assert stats.multivariate_normal(
         results.fittedvalues, results.params["sigma"] ** 2 * results.correlation_matrix()
     ).logpdf(twice["y"]) == pytest.approx(results.llf)
+
+
+@pytest.mark.parametrize("seed", [3, 11])
+def test_unstructured_on_few_binary_groups_ends_on_a_singular_matrix_and_keeps_errors(seed):
+    _, model, truth = example("binary", "unstructured", 10 + 5 * (seed % 3), seed=seed)
+    with pytest.warns(BoundaryWarning, match="stops being positive definite"):
+        results = model.fit()
+    assert results.converged
+    assert results.llf > model.loglike(truth)
+    assert results.bse.iloc[:2].between(0.05, 0.6).all()
+
+
+@pytest.mark.filterwarnings("ignore::gcmr.exceptions.BoundaryWarning")
+@pytest.mark.parametrize("order", [2, 13])
+def test_a_moving_average_of_a_trending_series_reaches_statsmodels_maximum(order):
+    from statsmodels.tsa.arima.model import ARIMA
+
+    months = np.arange(144)
+    noise = np.random.default_rng(3).standard_normal(144)
+    y = 0.01 * months + 0.15 * np.sin(2 * np.pi * months / 12) + 0.03 * noise
+    results = gcmr.gcmr("y ~ 1", {"y": y}, marginal="gaussian", correlation=ARMA(0, order)).fit()
+    with warnings.catch_warnings(action="ignore"):
+        theirs = ARIMA(y, order=(0, 0, order)).fit()
+    assert results.converged
+    assert results.llf > theirs.llf - 0.05
+    assert np.isfinite(results.bse["Intercept"])

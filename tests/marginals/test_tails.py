@@ -10,8 +10,8 @@ from truths import assert_gradient
 
 import gcmr
 from gcmr import marginals as mg
+from gcmr._gaussian.scores import beta_score, gamma_score
 from gcmr.correlations import ARMA, Exchangeable, Matern
-from gcmr.marginals._special import beta_score, gamma_score
 
 
 @pytest.fixture(autouse=True)

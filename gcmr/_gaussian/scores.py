@@ -8,7 +8,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .._gaussian.intervals import log_phi
 from .._kernels._gamma import (
     beta_series_slopes,
     log_beta_kernel,
@@ -17,6 +16,7 @@ from .._kernels._gamma import (
     stirling_error,
 )
 from .._support.types import Array
+from .intervals import log_phi
 
 _SERIES_FROM = 25.0
 _UNDERFLOW = 1e-250

@@ -16,6 +16,7 @@ from ._inference.bootstrap import Bootstrap, HausmanTest
 from ._inference.margins import MarginalEffects
 from ._inference.prediction_intervals import PredictionResults
 from ._inference.profile import Profile
+from ._joint import joint
 from ._prediction.conditional import ConditionalPrediction
 from ._selection.comparison import OrderSelection, compare, select_arma_order
 from ._support.namespace import publish
@@ -42,6 +43,7 @@ __all__ = [
     "datasets",
     "exceptions",
     "gcmr",
+    "joint",
     "likelihoods",
     "marginals",
     "select_arma_order",

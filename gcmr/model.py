@@ -22,11 +22,14 @@ from ._fitting.objective import Objective
 from ._fitting.specification import Options, Specification
 from ._fitting.starts import default_starts
 from ._inference import derivatives
-from ._inference.covariance import CovarianceChoice, row_scores
-from ._prediction.marginal import Request
+from ._inference.covariance import CovarianceChoice
+from ._inference.scores import row_scores, totals
+from ._prediction.by_response import side_by_side
+from ._prediction.predict import predict
 from ._prediction.simulation import simulate
 from ._storage import records
 from ._support import messages
+from ._support.jobs import showing_passes
 from ._support.types import Array, Seed
 from ._tables.frames import as_frame
 from .exceptions import NotApplicableError
@@ -35,6 +38,23 @@ from .likelihoods._method import WarmStart
 from .results import GCMRResults, GCMRResultsWrapper
 
 __all__ = ["GCMR", "gcmr"]
+
+
+def _responses_of(specification: Specification) -> Any:
+    """On the scale of the fitted values."""
+    if specification.stored_design is None:
+        empty = pd.DataFrame(columns=list(specification.responses), dtype=float)
+        return empty if empty.shape[1] > 1 else empty.iloc[:, 0]
+    columns = [
+        pd.Series(
+            own.regression.scored(own.design.response.endog),
+            own.design.labels,
+            name=name,
+            copy=True,
+        )
+        for name, own in specification.responses.items()
+    ]
+    return side_by_side(specification, columns)
 
 
 class GCMR(GenericLikelihoodModel):
@@ -51,13 +71,17 @@ class GCMR(GenericLikelihoodModel):
     exog : array_like, optional
         The design of the mean, with its own constant. By default only a constant.
     marginal : Marginal, str or statsmodels family
-        An instance or class from :mod:`gcmr.marginals`; one of ``"gaussian"``, ``"gamma"``,
-        ``"weibull"``, ``"beta"``, ``"binomial"``, ``"poisson"``, ``"negbin"``, ``"zip"``,
-        ``"betabinomial"`` and ``"ordinal"``; or a statsmodels family, for its link alone.
+        An instance or class from :mod:`gcmr.marginals`; one of ``"gaussian"``, ``"t"``,
+        ``"gamma"``, ``"invgauss"``, ``"lognormal"``, ``"loglogistic"``, ``"weibull"``,
+        ``"tweedie"``, ``"beta"``, ``"ordbeta"``, ``"binomial"``, ``"betabinomial"``, ``"poisson"``,
+        ``"negbin"``, ``"genpoisson"``, ``"zip"``, ``"zinb"`` and ``"ordinal"``; or a statsmodels
+        family, for its link and any Tweedie power.
     correlation : Correlation, optional
         From :mod:`gcmr.correlations`: the latent correlation within a group. By default none.
     exog_disp : array_like, optional
         The design of the log dispersion, with its own constant.
+    exog_zero : array_like, optional
+        The design of the logit of a zero part, with its own constant. By default only a constant.
     groups : array_like, str or list of str, optional
         Labels of independent blocks of rows, in any order, or a list of the columns that together
         give them. By default one block.
@@ -69,6 +93,11 @@ class GCMR(GenericLikelihoodModel):
         Added to the linear predictor of the mean, ``exposure`` as its log and only with a log link.
     status : array_like or str, optional
         1 for an observed response and 0 for a right-censored one.
+    freq_weights : array_like or str, optional
+        How often each group occurs, or each row under independence. It is constant in a group.
+    copula : {"gaussian", "t"}
+        The t copula divides each group's latent variables by one random number, so that extremes
+        come together. Its last parameter is ``copula.df``.
     missing : {"raise", "drop"}
         What to do with incomplete rows. A dropped row is integrated out, so its neighbours do not
         move closer.
@@ -86,13 +115,15 @@ class GCMR(GenericLikelihoodModel):
         Threads for the kernels, on which no result depends. By default ``OMP_NUM_THREADS`` or
         else the cores, up to 8.
     memory_limit : float, optional
-        The GiB that a dense correlation may need. By default half of the machine's memory.
+        The GiB that a dense matrix or a sparse factor may need. By default half of the machine's
+        memory.
 
     Attributes
     ----------
     param_names : list of str
-        The mean coefficients, then the dispersion or thresholds, then the correlation. As in
-        statsmodels' other likelihood models, ``exog_names`` lists them all too.
+        The mean coefficients, then the dispersion, any further parameters and zero part, the
+        correlation and the copula. As in statsmodels' other likelihood models, ``exog_names`` lists
+        them all too.
     n_draws : int
         The draws that `loglike` uses: those of the latest fit.
 
@@ -110,11 +141,14 @@ class GCMR(GenericLikelihoodModel):
         marginal: Any,
         correlation: Any = None,
         exog_disp: Any = None,
+        exog_zero: Any = None,
         groups: Any = None,
         time: Any = None,
         offset: Any = None,
         exposure: Any = None,
         status: Any = None,
+        freq_weights: Any = None,
+        copula: str = "gaussian",
         missing: str = "raise",
         data: Any = None,
         likelihood: str | Pairwise = "ghk",
@@ -124,16 +158,16 @@ class GCMR(GenericLikelihoodModel):
         memory_limit: float | None = None,
     ) -> None:
         self._read(
-            partial(design_from_arrays, endog, exog, exog_disp),
+            partial(design_from_arrays, endog, exog, {"disp": exog_disp, "zero": exog_zero}),
             Assembly(
                 lookup_table(endog, exog, data),
                 None,
-                ByRow(groups, time, offset, exposure, status),
+                ByRow(groups, time, offset, exposure, status, freq_weights),
                 marginal,
                 correlation,
                 missing,
             ),
-            Options.checked(likelihood, n_draws, rng, n_threads, memory_limit),
+            Options.checked(likelihood, n_draws, rng, n_threads, memory_limit, copula),
         )
 
     @classmethod
@@ -145,11 +179,14 @@ class GCMR(GenericLikelihoodModel):
         *,
         marginal: Any,
         correlation: Any = None,
+        zero: str | None = None,
         groups: Any = None,
         time: Any = None,
         offset: Any = None,
         exposure: Any = None,
         status: Any = None,
+        freq_weights: Any = None,
+        copula: str = "gaussian",
         missing: str = "drop",
         likelihood: str | Pairwise = "ghk",
         n_draws: int | None = None,
@@ -164,14 +201,17 @@ class GCMR(GenericLikelihoodModel):
         ----------
         formula : str
             ``response ~ mean terms | dispersion terms``, the last part being optional. Terms are
-            those of statsmodels' formulas, and ``offset(...)``. The response may be
+            those of statsmodels' formulas, ``offset(...)``, and lme4's such as ``(1 | school)``
+            and ``(days | subject)``, which add to the correlation. The response may be
             ``cbind(successes, failures)`` or ``interval(lower, upper)``. A formula runs code, so it
             must be trusted.
         data : table
             A pandas, polars or Arrow table, or a dict of columns. It is never changed.
         subset : array_like, optional
             Booleans by row, or labels of the index: the rows to use.
-        marginal, correlation, groups, time, offset, exposure, status
+        zero : str, optional
+            The terms of a zero part, such as ``"mined + species"``. By default a constant.
+        marginal, correlation, groups, time, offset, exposure, status, freq_weights, copula
             As for :class:`GCMR`. An array has one value for each row of ``data``.
         missing : {"drop", "raise"}
             As for :class:`GCMR`, but the default is to drop.
@@ -186,12 +226,12 @@ class GCMR(GenericLikelihoodModel):
         GCMR
         """
         names = eval_env if isinstance(eval_env, Mapping) else callers_names(eval_env)
-        by_row = ByRow(groups, time, offset, exposure, status)
+        by_row = ByRow(groups, time, offset, exposure, status, freq_weights)
         model = cls.__new__(cls)
         model._read(
-            partial(design_from_formula, formula, names),
+            partial(design_from_formula, formula, {"zero": zero}, names),
             Assembly(as_frame(data), subset, by_row, marginal, correlation, missing),
-            Options.checked(likelihood, n_draws, rng, n_threads, memory_limit),
+            Options.checked(likelihood, n_draws, rng, n_threads, memory_limit, copula),
         )
         return model
 
@@ -216,7 +256,9 @@ class GCMR(GenericLikelihoodModel):
     def _start(self, specification: Specification, table: pd.DataFrame | None) -> None:
         objective = specification.objective()
         nobs = len(specification.design)
-        require_rows(nobs, len(objective.names))
+        require_rows(
+            round(len(objective.layout) * np.mean(objective.weights)), len(objective.names)
+        )
         repeated = pd.Index(objective.names)[pd.Index(objective.names).duplicated()]
         if len(repeated):
             raise ValueError(
@@ -229,32 +271,32 @@ class GCMR(GenericLikelihoodModel):
         self, specification: Specification, names: list[str], n_draws: int, nobs: int
     ) -> None:
         """Set the attributes that statsmodels and its ecosystem read."""
-        schema = specification.schema
-        design = specification.stored_design
-        endog = (
-            pd.Series(dtype=float)
-            if design is None
-            else pd.Series(
-                specification.regression.scored(design.response.endog), design.labels, copy=True
-            )
-        )
-        super().__init__(endog.rename(schema.response_name), hasconst=False)
+        design, responses = specification.stored_design, list(specification.responses.values())
+        super().__init__(_responses_of(specification), hasconst=False)
         self._specification = specification
         self._table = None
         self.n_draws = n_draws
         self.nobs = nobs
-        self.marginal = specification.marginal
         self.correlation = specification.correlation
-        self.formula = schema.formula
         self.data.xnames = list(names)
         self.param_names = list(names)
         self.nparams = len(names)
-        self.k_constant = self.data.k_constant = int(schema.has_constant)
-        self.k_extra = len(names) - len(schema.mean_names)
-        self.df_model = len(schema.mean_names) - self.k_constant
+        n_mean = sum(len(own.schema.mean_names) for own in responses)
+        self.k_constant = self.data.k_constant = sum(own.schema.has_constant for own in responses)
+        self.k_extra = len(names) - n_mean
+        self.df_model = n_mean - self.k_constant
         self.df_resid = nobs - len(names)
-        self.exog = self.data.exog = design and design.covariates.exog
-        self.exog_disp = design and design.covariates.exog_disp
+        of_each = {
+            "marginal": [own.marginal for own in responses],
+            "formula": [own.schema.formula for own in responses],
+            "exog": [design and own.design.covariates.exog for own in responses],
+            "exog_disp": [design and own.design.covariates.exog_disp for own in responses],
+        }
+        vars(self).update(
+            {name: each if len(each) > 1 else each[0] for name, each in of_each.items()}
+        )
+        self.data.exog = self.exog if len(responses) == 1 else None
+        self.freq_weights = design and design.weights
         self.endog = design and self.data.endog
 
     def __getstate__(self) -> dict[str, Any]:
@@ -305,10 +347,11 @@ class GCMR(GenericLikelihoodModel):
     def loglikeobs(self, params: Any) -> Array:
         """Each used row's log probability given the earlier rows of its group, in input order.
 
-        The terms sum to `loglike`.
+        The terms sum to `loglike`. Each has all the responses of its row, and its weight.
         """
         objective, params = self._at(params)
-        return objective.row_terms(params, WarmStart())
+        terms = objective.weights * objective.row_terms(params, WarmStart())
+        return np.bincount(self._specification.origin, terms)
 
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`, by a reverse pass."""
@@ -317,7 +360,9 @@ class GCMR(GenericLikelihoodModel):
 
     def score_obs(self, params: Any) -> Array:
         """The gradient of each term of `loglikeobs`: a (rows, parameters) array."""
-        return row_scores(*self._at(params))
+        objective, params = self._at(params)
+        scores = np.reshape(objective.weights, (-1, 1)) * row_scores(objective, params)
+        return totals(scores, self._specification.origin)
 
     def hessian(self, params: Any) -> Array:
         """The Hessian of `loglike`, by differences of `score`."""
@@ -350,8 +395,10 @@ class GCMR(GenericLikelihoodModel):
         **by_row: Any,
     ) -> Array:
         """Marginal predictions at ``params``, as an array. See :meth:`GCMRResults.predict`."""
-        request = Request(self._specification, exog, which, transform, **by_row)
-        return request(run.parameter_vector(self.param_names, params))
+        vector = run.parameter_vector(self.param_names, params)
+        return predict(self._specification, vector, exog, which, transform, by_row, False).to_numpy(
+            copy=True
+        )
 
     def simulate(self, params: Any, nsim: int = 1, rng: Seed = None) -> pd.DataFrame:
         """Draw new responses for the used rows.
@@ -369,9 +416,10 @@ class GCMR(GenericLikelihoodModel):
         -------
         DataFrame
             One column for each replicate. Binomial responses count successes, and censored ones
-            are drawn without censoring.
+            are drawn without censoring. A joint model has a column for each response, or if there
+            are several replicates, one for each of those under it.
         """
-        return simulate(*self._at(params), nsim, rng)
+        return simulate(self._specification, self._at(params)[1], nsim, rng)
 
     def fit(
         self,
@@ -382,6 +430,9 @@ class GCMR(GenericLikelihoodModel):
         cov_kwds: dict[str, Any] | None = None,
         fixed: Mapping[str, float] | None = None,
         disp: bool = False,
+        *,
+        reml: bool = False,
+        progress: bool = True,
     ) -> GCMRResults:
         """Maximise the likelihood.
 
@@ -408,6 +459,12 @@ class GCMR(GenericLikelihoodModel):
             Parameters to hold. They stay in ``params``, have NaN errors and do not count in AIC.
         disp : bool, default False
             Whether to print how the search ended.
+        reml : bool, default False
+            Whether to integrate the mean coefficients out by Laplace's method, which for a Gaussian
+            marginal is REML. Their tests and intervals then use t and F, with Satterthwaite's
+            degrees of freedom.
+        progress : bool, default True
+            Whether a long fit shows its progress.
 
         Returns
         -------
@@ -419,12 +476,12 @@ class GCMR(GenericLikelihoodModel):
         ConvergenceWarning, BoundaryWarning, AccuracyWarning
             If the search fails, ends on a boundary, or has too much Monte Carlo error or bias.
         """
-        covariance = CovarianceChoice(
-            self._specification.objective(), cov_type, cov_kwds, self._table
-        )
-        results = self._results(
-            run.fit_model(self._specification, start_params, method, maxiter, fixed, covariance)
-        )
+        covariance = CovarianceChoice(self._specification, cov_type, cov_kwds, self._table)
+        with showing_passes(progress):
+            fit = run.fit_model(
+                self._specification, start_params, method, maxiter, fixed, covariance, reml
+            )
+        results = self._results(fit)
         if disp:
             print(f"Log-likelihood {results.llf:.4f}; {results.mle_retvals}")
         return results

@@ -13,19 +13,23 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResu
 
 from ._adapters import stargazer
 from ._fitting.fit import Fit, fit_of
-from ._inference import constraints, delta, derivatives, margins, ratios, shares
+from ._inference import constraints, delta, derivatives, margins, ratios, shares, small_sample
 from ._inference.bootstrap import Bootstrap, HausmanTest, bootstrap, hausman_test
-from ._inference.covariance import CovarianceChoice, row_scores
+from ._inference.covariance import CovarianceChoice
 from ._inference.prediction_intervals import PredictionResults
 from ._inference.profile import Profile
+from ._inference.scores import row_scores, totals
 from ._prediction import implied, residuals
-from ._prediction.conditional import ConditionalPrediction
+from ._prediction.by_response import side_by_side
+from ._prediction.conditional import LEFT_OUT, ConditionalPrediction
 from ._prediction.marginal import Request
+from ._prediction.predict import predict
 from ._prediction.simulation import simulate
+from ._prediction.targets import keywords_of
 from ._report import diagnostics, plots, summary
 from ._storage import records
 from ._support import messages
-from ._support.confidence import normal_quantile
+from ._support.confidence import t_quantile, two_sided_p
 from ._support.types import Array, Seed
 from .correlations import Correlation
 from .exceptions import NotApplicableError
@@ -47,7 +51,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         The estimates, with their errors and z tests. A parameter that is fixed or on the boundary
         has NaN for these.
     llf : float
-        The log-likelihood.
+        The log-likelihood, which under ``reml=True`` is the restricted one.
     llf_mcse : float
         Its Monte Carlo standard error, which is zero unless it is simulated. In a long series or a
         large sparse model it includes what the windows of weights leave uncorrected.
@@ -65,7 +69,6 @@ class GCMRResults(GenericLikelihoodModelResults):
 
     def __init__(self, model: Any, fit: Fit, fit_warnings: list[str]) -> None:
         found = fit.estimate
-        k_mean = len(fit.specification.schema.mean_names)
         self.model, self._fit, self._fit_warnings = model, fit, fit_warnings
         self.params = fit.params.copy()
         self.llf_mcse = found.llf_mcse
@@ -73,13 +76,13 @@ class GCMRResults(GenericLikelihoodModelResults):
         self.converged = found.converged
         self.nobs = fit.nobs
         self.scale = 1.0
-        self.use_t = False
+        self.use_t = fit.uses_t
         self.endog = model.endog
         self.exog = model.exog
         self.k_constant = model.k_constant
         self.on_boundary = [fit.names[index] for index in np.flatnonzero(found.on_boundary)]
-        self.df_model = max(int(found.is_free[:k_mean].sum()) - self.k_constant, 0)
-        self.df_resid = fit.nobs - int(found.is_free.sum())
+        self.df_model = max(int(found.is_free[fit.in_part("mean")].sum()) - self.k_constant, 0)
+        self.df_resid = fit.sample_size - int(found.is_free.sum())
         self.cov_type, self.cov_kwds = fit.cov_type, fit.cov_kwds
         self.mle_retvals = {
             "converged": found.converged,
@@ -148,7 +151,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     @property
     def df_modelwc(self) -> int:
         """The number of estimated parameters."""
-        return self.nobs - self.df_resid
+        return int(self._fit.estimate.is_free.sum())
 
     @property
     def aic(self) -> float:
@@ -162,7 +165,7 @@ class GCMRResults(GenericLikelihoodModelResults):
 
     @property
     def bic(self) -> float:
-        """The Bayesian criterion, with the number of rows as the sample size."""
+        """The Bayesian criterion, with the rows, or their total weight, as the sample size."""
         return self._criterion("bic")
 
     @property
@@ -201,10 +204,22 @@ class GCMRResults(GenericLikelihoodModelResults):
         """The standard errors."""
         return np.sqrt(self.cov_params_default.diagonal())
 
+    @property
+    def df_satterthwaite(self) -> Array:
+        """Degrees of freedom of each t test under ``reml=True``. Those of a z test are infinite."""
+        return self._fit.df.copy()
+
+    @property
+    def pvalues(self) -> Array:
+        """Two-sided, from z tests or under ``reml=True`` from t tests."""
+        return two_sided_p(self.tvalues, self._fit.df)
+
     @cached_property
     def score_obsv(self) -> Array:
         """The predictive scores at the estimate."""
-        return row_scores(self._fit.objective, self._fit.params)
+        fit = self._fit
+        scores = np.reshape(fit.objective.weights, (-1, 1)) * row_scores(fit.objective, fit.params)
+        return totals(scores, fit.specification.origin)
 
     @cached_property
     def hessv(self) -> Array:
@@ -214,7 +229,9 @@ class GCMRResults(GenericLikelihoodModelResults):
     def _cov_of_type(self, cov_type: str) -> Array:
         objective = self._fit.objective
         return self._masked(
-            CovarianceChoice(objective, cov_type).compute(objective, self._fit.estimate)[0]
+            CovarianceChoice(self._fit.specification, cov_type).compute(
+                objective, self._fit.estimate
+            )[0]
         )
 
     @cached_property
@@ -278,7 +295,8 @@ class GCMRResults(GenericLikelihoodModelResults):
             One minus the confidence level.
         method : {"wald", "transformed", "profile"}
             ``"transformed"`` builds the Wald interval on the log or logit scale of a parameter
-            with a limited range. ``"profile"`` inverts the likelihood-ratio test.
+            with a limited range. ``"profile"`` inverts the likelihood-ratio test; but under
+            ``reml=True`` the mean coefficients keep their t intervals.
 
         Returns
         -------
@@ -286,11 +304,12 @@ class GCMRResults(GenericLikelihoodModelResults):
             Lower and upper ends, in columns 0 and 1.
         """
         messages.require_choice("method", method, ("wald", "transformed", "profile"))
-        ends = self.params[:, None] + np.outer(self.bse, [-1, 1]) * normal_quantile(alpha)
+        ends = self.params[:, None] + np.outer(self.bse * t_quantile(alpha, self._fit.df), [-1, 1])
         if method == "transformed":
             ends = delta.transformed_intervals(self._fit, self.bse, alpha)
         elif method == "profile":
-            for index in np.flatnonzero(self._fit.estimate.is_free):
+            is_integrated = self._fit.is_location & self._fit.estimate.is_restricted
+            for index in np.flatnonzero(self._fit.estimate.is_free & ~is_integrated):
                 ends[index] = self.profile(int(index)).conf_int(alpha)
         return pd.DataFrame(ends, self._fit.names)
 
@@ -341,7 +360,10 @@ class GCMRResults(GenericLikelihoodModelResults):
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each linear constraint, as in statsmodels. Strings may use any name."""
-        return super().t_test(constraints.parse(self._fit.names, r_matrix), cov_p, use_t)
+        parsed = constraints.parse(self._fit.names, r_matrix)
+        if self._fit.uses_t and use_t is not False and cov_p is None:
+            return small_sample.as_t_tests(self._fit, parsed, super().t_test(parsed, None, False))
+        return super().t_test(parsed, cov_p, use_t)
 
     def wald_test(
         self,
@@ -356,6 +378,9 @@ class GCMRResults(GenericLikelihoodModelResults):
         parsed = constraints.parse(self._fit.names, r_matrix)
         if cov_p is None and invcov is None:
             constraints.require_errors(self._fit, parsed)
+            if self._fit.uses_t and use_f is not False:
+                test = super().wald_test(parsed, None, None, False, df_constraints, scalar)
+                return small_sample.as_f_test(self._fit, parsed, test)
         return super().wald_test(parsed, cov_p, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(
@@ -365,7 +390,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test each term of the mean and of the dispersion formula.
+        """Test each term of the formulas of the mean, the dispersion and any zero part.
 
         Parameters
         ----------
@@ -394,7 +419,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         Parameters
         ----------
         term_name : str
-            The factor as the formula writes it, after ``disp.`` if it is in the dispersion part.
+            The factor as the formula writes it, after any prefix of its coefficients, as ``disp.``.
         method : str or list of str, default "hs"
             A method of statsmodels' ``multipletests``.
         alpha : float, default 0.05
@@ -473,8 +498,10 @@ class GCMRResults(GenericLikelihoodModelResults):
         atexog: dict[Any, float] | None = None,
         dummy: bool = False,
         count: bool = False,
+        *,
+        response: str | None = None,
     ) -> margins.MarginalEffects:
-        """Marginal effects of the columns of the mean design, as statsmodels defines them.
+        """Marginal effects of the design's columns on the response's mean, as in statsmodels.
 
         A column is moved alone, so for interactions and splines use `to_marginaleffects`.
 
@@ -490,12 +517,16 @@ class GCMRResults(GenericLikelihoodModelResults):
             Whether a column of zeros and ones gets the change from 0 to 1.
         count : bool, default False
             Whether a column of whole numbers gets half the change from one less to one more.
+        response : str, optional
+            Which response of a joint model.
 
         Returns
         -------
         MarginalEffects
         """
-        return margins.marginal_effects(self._fit, at, method, atexog, dummy, count)
+        return margins.marginal_effects(
+            self._fit.response(response), at, method, atexog, dummy, count
+        )
 
     def to_marginaleffects(self) -> Any:
         """The fit as a model that the functions of the marginaleffects package accept."""
@@ -508,14 +539,17 @@ class GCMRResults(GenericLikelihoodModelResults):
     @cached_property
     def fittedvalues(self) -> Array:
         """Marginal means: of the share for a binomial; labels other than numbers count from 0."""
-        at = self._fit.objective.predictors(self._fit.params)
-        return self._fit.objective.regression.mean(at)
+        return self._by_response(lambda fit: fit.specification.regression.mean(fit.predictors()))
+
+    def _by_response(self, compute: Callable[[Fit], Array]) -> Array:
+        parts = [pd.Series(compute(own)) for own in self._fit.responses.values()]
+        return side_by_side(self._fit.specification, parts).to_numpy(float, copy=True)
 
     @cached_property
     def resid(self) -> Array:
         """The responses less `fittedvalues`. NaN for a censored row."""
-        response = self._fit.objective.design.response
-        return np.where(response.censored, np.nan, self.endog - self.fittedvalues)
+        is_censored = self._by_response(lambda fit: fit.specification.design.response.censored)
+        return np.where(is_censored, np.nan, self.endog - self.fittedvalues)
 
     @cached_property
     def resid_pearson(self) -> Array:
@@ -541,13 +575,20 @@ class GCMRResults(GenericLikelihoodModelResults):
         Returns
         -------
         Series, or for ``"interval"`` a DataFrame of ``lower`` and ``upper``
+            A joint model has those for each response, of which the earlier in a row count as
+            earlier.
         """
         return residuals.quantile_residuals(self._fit, kind, method, rng)
 
     def plot_diagnostics(
-        self, fig: Any = None, figsize: tuple[float, float] | None = None, rng: Seed = None
+        self,
+        fig: Any = None,
+        figsize: tuple[float, float] | None = None,
+        rng: Seed = None,
+        *,
+        response: str | None = None,
     ) -> Any:
-        """Draw four checks of the conditional quantile residuals.
+        """Draw four checks of the conditional quantile residuals, and for counts a rootogram.
 
         The first two are a Q-Q plot and the residuals against the fitted values. The others suit
         the correlation: autocorrelations, a variogram and a map, or panels for groups.
@@ -560,15 +601,37 @@ class GCMRResults(GenericLikelihoodModelResults):
             The size of a new figure.
         rng : int or numpy.random.Generator, optional
             As for `quantile_residuals`.
+        response : str, optional
+            Which response of a joint model. By default all, side by side.
 
         Returns
         -------
         matplotlib Figure
         """
-        values = self.quantile_residuals(rng=rng).to_numpy()
-        return diagnostics.plot_diagnostics(
-            self._fit.objective.structure, values, self.fittedvalues, fig, figsize
-        )
+        values = self.quantile_residuals(rng=rng)
+        return diagnostics.plot_diagnostics(self._fit, values, response, fig, figsize)
+
+    def plot_rootogram(
+        self, max_count: int | None = None, ax: Any = None, *, response: str | None = None
+    ) -> Any:
+        """Hang the observed frequency of each count from the expected one, on a root scale.
+
+        A bar that ends below the axis shows a count that is more common than the marginal allows.
+
+        Parameters
+        ----------
+        max_count : int, optional
+            The last count to show. By default one that 99% of the rows do not pass.
+        ax : matplotlib Axes, optional
+            Where to draw.
+        response : str, optional
+            Which response of a joint model.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return diagnostics.plot_counts(self._fit.response(response), max_count, ax)
 
     def plot_dt_diagnostic(self, ax: Any = None) -> Any:
         """Draw the fitted probabilities of the responses, which ``"dt"`` needs to be small.
@@ -584,7 +647,9 @@ class GCMRResults(GenericLikelihoodModelResults):
         """
         latent = self._fit.latent()
         return plots.plot_probabilities(
-            np.exp(np.where(latent.narrow, -np.inf, latent.log_density)), BIASING_PROBABILITY, ax
+            np.exp(np.where(np.equal(*latent.bounds), -np.inf, latent.log_density)),
+            BIASING_PROBABILITY,
+            ax,
         )
 
     # Prediction
@@ -598,7 +663,9 @@ class GCMRResults(GenericLikelihoodModelResults):
         offset: Any = None,
         exposure: Any = None,
         exog_disp: Any = None,
+        exog_zero: Any = None,
         trials: Any = None,
+        response: str | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Predict from the covariates alone. `predict_conditional` also uses the responses.
 
@@ -606,26 +673,29 @@ class GCMRResults(GenericLikelihoodModelResults):
         ----------
         exog : table or array_like, optional
             New rows; by default the fitted ones. A row with a missing covariate gets NaN.
-        which : {"mean", "linear", "var", "dispersion"}
-            The mean of a binomial is its probability, and that of an ordinal is the probability
-            of each category.
+        which : {"mean", "linear", "var", "dispersion", "zero"}
+            The mean is the response's own, with any zeros in it. That of a binomial is its
+            probability, and that of an ordinal is the probability of each category. ``"zero"`` is
+            the probability of a zero.
         transform : bool, default True
             False means that ``exog`` is already a design matrix.
         offset, exposure : array_like or str, optional
             For new rows. Those that the model took from a column are found there again.
-        exog_disp : array_like, optional
-            The dispersion design of new rows, where no formula gives it.
+        exog_disp, exog_zero : array_like, optional
+            The designs of the dispersion and the zero part, where no formula gives them.
         trials : array_like or str, optional
             The trials of new binomial rows, if they are needed and the data do not give them.
+        response : str, optional
+            Which response of a joint model. By default all, in a column for each. The keywords
+            above are then dicts by response.
 
         Returns
         -------
         Series, or for an ordinal mean a DataFrame
         """
         by_row = {"offset": offset, "exposure": exposure, "exog_disp": exog_disp, "trials": trials}
-        return Request(self._fit.specification, exog, which, transform, **by_row).labelled(
-            self._fit.params
-        )
+        by_row |= {"exog_zero": exog_zero, "response": response}
+        return predict(self._fit.specification, self._fit.params, exog, which, transform, by_row)
 
     def get_prediction(
         self,
@@ -635,6 +705,8 @@ class GCMRResults(GenericLikelihoodModelResults):
         row_labels: Any = None,
         average: bool = False,
         agg_weights: Any = None,
+        *,
+        response: str | None = None,
         **by_row: Any,
     ) -> PredictionResults:
         """`predict`, with standard errors and confidence intervals.
@@ -648,19 +720,31 @@ class GCMRResults(GenericLikelihoodModelResults):
         average : bool, default False
             Whether to give one prediction, the mean over the rows.
         agg_weights : array_like, optional
-            The weights of that mean.
+            The weights of that mean. For the fitted rows, by default any ``freq_weights``.
+        response : str, optional
+            Which response of a joint model.
         **by_row
-            ``offset``, ``exposure``, ``exog_disp`` and ``trials``, as for `predict`.
+            ``offset``, ``exposure``, ``exog_disp``, ``exog_zero`` and ``trials``, as for `predict`.
 
         Returns
         -------
         PredictionResults
         """
-        request = Request(self._fit.specification, exog, which, transform, **by_row)
-        return PredictionResults(self._fit, request, average, agg_weights, row_labels)
+        name = self._fit.specification.response_name(response)
+        fit, by_row = self._fit.responses[name], keywords_of(self._fit.specification, name, by_row)
+        request = Request(fit.specification, exog, which, transform, **by_row)
+        if exog is None and agg_weights is None:
+            agg_weights = fit.specification.design.weights
+        return PredictionResults(fit, request, average, agg_weights, row_labels)
 
     def predict_conditional(
-        self, new: Any, *, correlation: Correlation | None = None, **by_row: Any
+        self,
+        new: Any,
+        *,
+        response: str | None = None,
+        parameter_uncertainty: bool = False,
+        correlation: Correlation | None = None,
+        **by_row: Any,
     ) -> ConditionalPrediction:
         """The distribution of new rows given the observed responses.
 
@@ -673,22 +757,47 @@ class GCMRResults(GenericLikelihoodModelResults):
             The rows' covariates, and their group, time and site. Where the model has no ``time``,
             they follow the last row of their group; but a row of the fitted table, with its label
             and the response that it lacked there, keeps its place.
+        response : str, optional
+            Which response of a joint model. Any others that ``new`` holds are used too.
+        parameter_uncertainty : bool, default False
+            Whether to mix the distribution over the uncertainty of the parameters, rather than to
+            take their estimates as known. This matters in small samples.
         correlation : Correlation, optional
             Needed only if the model's has arrays by row, and the new rows were not in the fitted
             table: the same correlation for that table's rows followed by the new ones.
         **by_row
-            ``groups``, ``time``, ``offset``, ``exposure``, ``exog_disp`` and ``trials``, as arrays
-            or column names, where ``new`` does not have them under the names that the model used.
+            ``groups``, ``time``, ``offset``, ``exposure``, ``exog_disp``, ``exog_zero`` and
+            ``trials``, as arrays or column names, where ``new`` does not have them under the names
+            that the model used.
 
         Returns
         -------
         ConditionalPrediction
         """
-        return ConditionalPrediction(self._fit, new, by_row, correlation)
+        return ConditionalPrediction(
+            self._fit, new, by_row, correlation, response, parameter_uncertainty
+        )
+
+    def leave_one_out(self, response: str | None = None) -> ConditionalPrediction:
+        """The distribution of each fitted row given all the others, at the estimates.
+
+        It is exact where the others are continuous and uncensored, and otherwise that of
+        expectation propagation.
+
+        Parameters
+        ----------
+        response : str, optional
+            Which response of a joint model. The row's other responses are given.
+
+        Returns
+        -------
+        ConditionalPrediction
+        """
+        return ConditionalPrediction(self._fit, LEFT_OUT, {}, None, response)
 
     def simulate(self, nsim: int = 1, rng: Seed = None) -> pd.DataFrame:
         """Draw new responses for the used rows. See :meth:`GCMR.simulate`."""
-        return simulate(self._fit.objective, self._fit.params, nsim, rng)
+        return simulate(self._fit.specification, self._fit.params, nsim, rng)
 
     def correlation_matrix(self, group: Any = None, scale: str = "latent") -> pd.DataFrame:
         """The fitted correlations between rows.
@@ -772,6 +881,7 @@ class GCMRResultsWrapper(LikelihoodResultsWrapper):
     _wrap_attrs = LikelihoodResultsWrapper._wrap_attrs | {
         "resid_pearson": "rows",
         "params_mcse": "columns",
+        "df_satterthwaite": "columns",
     }
     _wrap_methods = {"cov_params": "as it is", "conf_int": "as it is"}  # noqa: RUF012
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import twins
 from scipy import linalg, special, stats
 from statsmodels.distributions.discrete import zipoisson
 from statsmodels.tsa.arima_process import arma_acf
@@ -22,6 +23,22 @@ class Logistic(mg.Marginal):
 
     def distribution(self, mean, dispersion):
         return stats.logistic(mean, dispersion)
+
+
+class Skewed(mg.Marginal):
+    """A user's own marginal with a further parameter."""
+
+    default_link = "log"
+    dispersion_name = "shape"
+    support = (0, np.inf)
+    further_parameters = (cr.Parameter("tail", 2.0, 0),)
+
+    def distribution(self, mean, dispersion, tail):
+        return stats.burr12(dispersion, tail, scale=mean)
+
+
+def _negbin(eta, k):
+    return stats.nbinom(1 / k, 1 / (1 + k * np.exp(eta)))
 
 
 def geometric(mean):
@@ -123,8 +140,59 @@ MARGINS = {
     "ordinal": Margin(mg.Ordinal(), (0.7, -1, 0.2, 1.3), lambda eta, *cuts: _Categories(eta, cuts)),
     "own": Margin(Logistic(), (1, 0.5, 0.8), stats.logistic),
     "scipy": Margin(mg.FromScipy(geometric, "log"), (1.3, 0.3), lambda eta: geometric(_exp(eta))),
+    "t": Margin(mg.StudentT(), (1, 0.5, 1.3, 5), lambda eta, s, df: stats.t(df, eta, s)),
+    "lognormal": Margin(
+        mg.LogNormal(), (1, 0.4, 0.6), lambda eta, s: stats.lognorm(s, scale=_exp(eta))
+    ),
+    "loglogistic": Margin(
+        mg.LogLogistic(), (1, 0.4, 6), lambda eta, c: stats.fisk(c, scale=_exp(eta))
+    ),
+    "invgauss": Margin(
+        mg.InverseGaussian(),
+        (0.5, 0.3, 0.2),
+        lambda eta, k: stats.invgauss(k * _exp(eta), scale=1 / k),
+    ),
+    "genpoisson": Margin(
+        mg.GeneralizedPoisson(),
+        (1, 0.4, 0.5),
+        lambda eta, k: twins.generalized_poisson(_exp(eta), k),
+    ),
+    "underdispersed": Margin(
+        mg.GeneralizedPoisson(),
+        (1.6, 0.3, -0.2),
+        lambda eta, k: twins.generalized_poisson(_exp(eta), k),
+    ),
+    "tweedie": Margin(
+        mg.Tweedie(), (0.5, 0.4, 1.5, 1.4), lambda eta, k, p: twins.CompoundPoisson(_exp(eta), k, p)
+    ),
+    "ordbeta": Margin(mg.OrderedBeta(), (0.1, 0.5, 6, -1.5, 1.8), twins.ordered_beta),
+    "zinb": Margin(
+        mg.ZeroInflated("negbin"),
+        (1.8, 0.4, 0.3, -0.8),
+        lambda eta, k, zero: twins.inflated(_negbin(eta, k), zero),
+    ),
+    "zi_binomial": Margin(
+        mg.ZeroInflated("binomial"),
+        (0.2, 0.5, -1),
+        lambda eta, zero: twins.inflated(stats.binom(TRIALS, _expit(eta)), zero),
+        _COUNTED,
+    ),
+    "hurdle": Margin(
+        mg.Hurdle("poisson"),
+        (0.8, 0.4, -0.5),
+        lambda eta, zero: twins.hurdle(stats.poisson(_exp(eta)), zero),
+    ),
+    "truncated": Margin(
+        mg.Truncated("negbin"), (1.2, 0.4, 0.4), lambda eta, k: twins.truncated(_negbin(eta, k))
+    ),
+    "own_hurdle": Margin(
+        mg.Hurdle(Skewed()),
+        (1, 0.4, 4, 1.5, -1),
+        lambda eta, c, d, zero: twins.WithEnds(stats.burr12(c, d, scale=_exp(eta)), _expit(zero)),
+    ),
 }
-CONTINUOUS = [name for name, margin in MARGINS.items() if not margin.marginal.discrete]
+MIXED = ["tweedie", "ordbeta", "own_hurdle"]  # with masses as well as a density
+CONTINUOUS = [name for name, own in MARGINS.items() if not (own.marginal.discrete or name in MIXED)]
 
 
 def _lags(rows):
@@ -365,4 +433,8 @@ def true_bounds(margin, data):
     upper = special.ndtri(twin.cdf(y))
     if margin.marginal.discrete:
         return special.ndtri(twin.cdf(y - 1)), upper, np.zeros(len(y))
-    return upper, upper, twin.logpdf(y) - stats.norm.logpdf(upper)
+    is_zero = (y == 0) & hasattr(twin, "zeros")
+    is_one = (y == 1) & getattr(twin, "has_ones", False)
+    lower = np.select([is_zero, is_one], [-np.inf, -special.ndtri(getattr(twin, "ones", 0))], upper)
+    upper = np.where(is_one, np.inf, upper)
+    return lower, upper, np.where(lower == upper, twin.logpdf(y) - stats.norm.logpdf(upper), 0)

@@ -11,10 +11,16 @@ from .._inference.covariance import CovarianceChoice
 from .._prediction.marginal import Request
 from .._support.types import Array
 from .._tables.columns import plain
+from ..exceptions import NotApplicableError
 
 
 class Adapter(ModelAbstract):
     def __init__(self, fit: Fit) -> None:
+        if fit.is_joint:
+            raise NotApplicableError(
+                "marginaleffects takes one response. Use get_margeff(response=...) or "
+                "get_prediction(response=...)."
+            )
         design = fit.specification.design
         if design.frame is None:
             raise ValueError("marginaleffects needs a model made from a formula.")
@@ -40,7 +46,9 @@ class Adapter(ModelAbstract):
         if isinstance(vcov, bool) or vcov is None:
             return self.fit.cov if vcov else None
         objective = self.fit.objective
-        return CovarianceChoice(objective, vcov).compute(objective, self.fit.estimate)[0]
+        return CovarianceChoice(self.fit.specification, vcov).compute(objective, self.fit.estimate)[
+            0
+        ]
 
     def get_df(self) -> float:
         return np.inf

@@ -133,6 +133,14 @@ def clone(
     progress: bool,
 ) -> DataCloningResults:
     if (
+        len(objective.margins) > 1
+        or len(objective.method.copula_start)
+        or objective.method.weights is not None
+    ):
+        raise NotApplicableError(
+            "Data cloning takes one response, the Gaussian copula and no freq_weights. Use fit()."
+        )
+    if (
         "corr.nugget" not in objective.names
         or fixed_params[objective.names.index("corr.nugget")] == 0
     ):

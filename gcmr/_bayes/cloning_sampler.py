@@ -61,7 +61,7 @@ class CloningSampler:
         self.centre = self.space.free(start.params)
         self.curvature = start.curvature
         self.prior_sd = np.where(self.space.is_coefficient, _COEFFICIENT_PRIOR_SD, _PRIOR_SD)
-        self.n_marginal = int(np.isnan(fixed_params[: len(objective.regression.names)]).sum())
+        self.n_marginal = int(np.isnan(fixed_params[: objective.n_marginal]).sum())
 
     def margins(self, x: Array) -> _Margins:
         latent = self.objective.latent(self.space.natural(x))

@@ -49,6 +49,7 @@ class ByRow(NamedTuple):
     offset: Any
     exposure: Any
     status: Any
+    freq_weights: Any
 
 
 class Assembly:
@@ -76,7 +77,11 @@ class Assembly:
         groups = given.pop("groups", None)
         self.group_columns = [] if groups is None else levels.id_columns(groups, frame, in_subset)
         self.columns = {key: frames.by_row(v, frame, key, in_subset) for key, v in given.items()}
+        if "freq_weights" in given:  # a group that never occurs is not in the sample
+            is_absent = self.columns["freq_weights"].isin([0]).to_numpy(bool)
+            self.in_subset = in_subset = in_subset & ~is_absent
         self.keep = in_subset.copy()
+        self.may_lack_response = False
         self.culprits: dict[Any, Array] = {}
         self.notes: list[str] = []
         for column in [*self.group_columns, *self.columns.values()]:
@@ -122,7 +127,11 @@ class Assembly:
 
     def take_response(self, name: str, kind: str, parts: list[pd.Series], absent: Array) -> None:
         self.response, self.lacks_response = (name, kind, parts), absent
-        self.drop(name, absent)
+        if self.may_lack_response:
+            self.keep &= ~absent
+            self.culprits |= {name: absent & self.in_subset} if absent[self.in_subset].any() else {}
+        else:
+            self.drop(name, absent)
 
     def _missing_counts(self) -> str:
         return ", ".join(f"{name!r} in {absent.sum()}" for name, absent in self.culprits.items())
@@ -143,7 +152,8 @@ class Assembly:
             f"Dropped {n_dropped} of {n_rows} rows with missing values: {self._missing_counts()}."
         )
         self.notes.append(note)
-        if 2 * n_dropped > n_rows:
+        n_expected = self.may_lack_response * (self.lacks_response & self.in_subset).sum()
+        if 2 * (n_dropped - n_expected) > n_rows - n_expected:
             messages.warn(
                 f"{note} That is most of them. Fill those columns in, or leave the rows out with "
                 "subset= if this is meant.",
@@ -254,8 +264,7 @@ class Assembly:
     def finish(
         self,
         covariates: Covariates,
-        mean_names: list[str],
-        disp_names: list[str] | None,
+        names: dict[str, list[str]],
         variable_table: pd.DataFrame | None = None,
         slopes: Mapping[str, tuple[Terms, Array]] | None = None,
         **of_formula: Any,
@@ -267,7 +276,7 @@ class Assembly:
         response = self.marginal._prepare(response, labels)
         for column in self.group_columns:
             levels.check(self.kept(column), labels, are_ids=True)
-        checks.check_designs(covariates, mean_names, disp_names, self.marginal)
+        checks.check_designs(covariates, names, self.marginal)
         checks.reject_constant(response)
         covariates = replace(covariates, offset=covariates.offset + keyword_offset(kept, labels))
         codes, group_labels = self._groups_in_use_first()
@@ -285,14 +294,15 @@ class Assembly:
             response_name=name,
             levels=response.levels,
             has_trials=response.trials is not None,
-            mean_names=mean_names,
-            disp_names=disp_names,
+            mean_names=names["mean"],
+            disp_names=names.get("disp"),
+            further_names={part: names[part] for part in covariates.further},
             has_constant=checks.spans_constant(covariates.exog),
             n_groups=int(groups.max()) + 1,
             time_scale=time_scale,
             keywords={
-                key: (names if len(names) > 1 else names[0]) if names else None
-                for key, names in self.names.items()
+                key: (given if len(given) > 1 else given[0]) if given else None
+                for key, given in self.names.items()
             },
             lag_scale=lag_scale,
             slopes={text: terms for text, (terms, _) in (slopes or {}).items()},
@@ -321,4 +331,5 @@ class Assembly:
             },
             dropped_frame=dropped_frame,
             lag_time=lag_time,
+            weights=checks.frequencies(kept.get("freq_weights"), labels),
         )

@@ -1,14 +1,16 @@
 """Refusals of designs from which the parameters cannot be estimated."""
 
 import numpy as np
+import pandas as pd
 from statsmodels.genmod.families import links
 
 from .._support import messages
 from .._support.types import Array
+from .._tables import columns
 from ..marginals import Marginal
 from ..marginals._links import link_name
 from ..marginals._rows import Response
-from .design import Covariates
+from .design import Covariates, Design
 
 
 def _triangle(design: Array) -> Array:
@@ -64,22 +66,48 @@ def require_log_link(marginal: Marginal) -> None:
         )
 
 
-def check_designs(
-    covariates: Covariates, mean_names: list[str], disp_names: list[str] | None, marginal: Marginal
-) -> None:
-    exog = covariates.exog
-    require_rows(len(exog), len(mean_names) + len(disp_names or ()))
-    if marginal._absorbs_intercept:
-        exog = np.column_stack([np.ones(len(exog)), exog])
-        mean_names = ["the thresholds", *mean_names]
-    reject_collinear(exog, mean_names, "mean")
-    if covariates.exog_disp is None:
+def frequencies(column: pd.Series | None, labels: pd.Index) -> Array | None:
+    if column is None:
+        return None
+    weights = columns.numbers(column, f"freq_weights ({column.name!r})", labels)
+    if weights.min() < 0:
+        raise ValueError(
+            f"freq_weights ({column.name!r}) is negative in {messages.rows(labels, weights < 0)}. "
+            "It says how often a group occurs: correct or drop those rows."
+        )
+    return weights
+
+
+def require_constant_weights(design: Design, sets: Array) -> None:
+    if design.weights is None:
         return
-    if not marginal.dispersion_name:
+    varies = pd.Series(design.weights).groupby(sets).transform("nunique").to_numpy() > 1
+    if varies.any():
+        raise ValueError(
+            f"freq_weights varies among dependent rows: {messages.rows(design.labels, varies)}. It "
+            "says how often a whole group occurs, so give groups= and one weight to each."
+        )
+
+
+def require_part(marginal: Marginal, part: str, keyword: str) -> None:
+    if part not in marginal._further_parts:
+        raise ValueError(
+            f"{marginal._title} has no {part} part, so it cannot take {keyword}=. Use "
+            'ZeroInflated(...), Hurdle(...) or "zinb", or leave it out.'
+        )
+
+
+def check_designs(covariates: Covariates, names: dict[str, list[str]], marginal: Marginal) -> None:
+    require_rows(len(covariates.exog), sum(map(len, names.values())))
+    if "disp" in names and not marginal._has_dispersion_slope:
         raise ValueError(
             f"{marginal._title} has no dispersion parameter, so it cannot take a dispersion "
             "formula or exog_disp. Remove the part after |, or choose a marginal that has one."
         )
-    if not disp_names:
-        raise ValueError("The dispersion part has no terms. Write | 1 for a constant.")
-    reject_collinear(covariates.exog_disp, disp_names, "dispersion")
+    for part, (exog, _) in covariates.parts.items():
+        title, own = {"disp": "dispersion"}.get(part, part), names[part]
+        if marginal._absorbs_intercept:
+            exog, own = np.column_stack([np.ones(len(exog)), exog]), ["the thresholds", *own]
+        if part != "mean" and not own:
+            raise ValueError(f"The {title} part has no terms. Write 1 for a constant.")
+        reject_collinear(exog, own, title)

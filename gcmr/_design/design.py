@@ -1,13 +1,15 @@
 """The checked arrays of a model, and the schema that reads new rows in the same way."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._support.types import Array
-from ..correlations._layout import Layout, scramble
+from ..correlations._layout import Layout, crossed_codes, scramble
 from ..marginals._rows import Response
 from .scope import Scope
 from .terms import Terms
@@ -20,6 +22,23 @@ class Covariates:
     offset: Array
     exog_disp: Array | None = None
     offset_disp: Array | float = 0.0
+    further: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # such as "zero"
+
+    @classmethod
+    def of(cls, parts: Mapping[str, tuple[Array, Any]]) -> "Covariates":
+        further = {name: part for name, part in parts.items() if name not in ("mean", "disp")}
+        return cls(*parts["mean"], *parts.get("disp", (None, 0.0)), further)
+
+    @property
+    def parts(self) -> dict[str, tuple[Array, Any]]:
+        """The design and the offset of each linear predictor."""
+        disp = {} if self.exog_disp is None else {"disp": (self.exog_disp, self.offset_disp)}
+        return {"mean": (self.exog, self.offset), **disp, **self.further}
+
+
+def prefix_of(part: str) -> str:
+    """What the names of a linear predictor's coefficients begin with."""
+    return "" if part == "mean" else f"{part}."
 
 
 @dataclass(frozen=True)
@@ -51,10 +70,24 @@ class Schema:
     slopes: dict[str, Terms] = field(default_factory=dict)  # by the correlation's formula
     success: str | None = None
     notes: list[str] = field(default_factory=list)  # on how the table was read, for the summary
+    further_names: dict[str, list[str]] = field(default_factory=dict)
+    further_terms: dict[str, Terms] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        """Of the design of each linear predictor."""
+        disp = {} if self.disp_names is None else {"disp": self.disp_names}
+        return {"mean": self.mean_names, **disp, **self.further_names}
+
+    @property
+    def terms(self) -> dict[str, Terms]:
+        """Of each linear predictor, if they come from formulas."""
+        first = {"mean": self.mean, "disp": self.dispersion}
+        return {part: terms for part, terms in first.items() if terms} | self.further_terms
 
     @property
     def all_terms(self) -> list[Terms]:
-        return [terms for terms in (self.mean, self.dispersion, *self.slopes.values()) if terms]
+        return [*self.terms.values(), *self.slopes.values()]
 
     @property
     def scores(self) -> Array | None:
@@ -83,6 +116,7 @@ class Design:
     dropped: dict[str, Any]
     dropped_frame: pd.DataFrame | None = None  # their variables
     lag_time: Array | None = None  # for the rows of the subset; NaN where it is not known
+    weights: Array | None = None  # how often each row's group occurs
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -99,11 +133,32 @@ class Design:
             return self.frame
         return self.in_table_order(self.frame, self.dropped_frame)
 
+    def repeated(self, sets: Array) -> "Design":
+        """With each of the independent ``sets`` as often as its weight says, for refitting."""
+        assert self.weights is not None
+        counts = self.weights.astype(int)
+        rows = np.repeat(np.arange(len(self)), counts)
+        copies = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
+        parts = {
+            name: (exog[rows], np.broadcast_to(offset, len(self))[rows])
+            for name, (exog, offset) in self.covariates.parts.items()
+        }
+        return replace(
+            self,
+            response=self.response[rows],
+            covariates=Covariates.of(parts),
+            labels=self.labels[rows],
+            groups=crossed_codes(sets[rows], copies),
+            time=self.time[rows],
+            positions=self.positions[rows],
+            weights=None,
+        )
+
     def layout(self, memory_limit: float) -> Layout:
         return Layout(
             self.groups,
             self.time,
-            self._ranks(),
+            self.ranks,
             self.labels,
             self.positions,
             self.table,
@@ -111,7 +166,8 @@ class Design:
             memory_limit,
         )
 
-    def _ranks(self) -> Array:
+    @cached_property
+    def ranks(self) -> Array:
         """Ranks by falling response, with ties broken by the covariates in any coding."""
         first = np.unique(-self.response.endog, return_inverse=True)[1]
         basis = np.linalg.qr(self.covariates.exog)[0]

@@ -7,10 +7,16 @@ import pandas as pd
 
 from .._support.types import Array
 from .._tables import columns, frames
+from . import checks
 from .assemble import Assembly
 from .design import Covariates, Design, Schema
 from .formulas import Formulas
 from .response import is_missing
+
+
+def keyword_of(part: str) -> str:
+    """The argument that gives a linear predictor's design."""
+    return "exog" if part == "mean" else f"exog_{part}"
 
 
 def as_columns(values: Any, what: str) -> pd.DataFrame:
@@ -50,15 +56,20 @@ def lookup_table(endog: Any, exog: Any, data: Any) -> pd.DataFrame:
 
 
 def design_from_arrays(
-    endog: Any, exog: Any, exog_disp: Any, assembly: Assembly
+    endog: Any, exog: Any, others: dict[str, Any], assembly: Assembly
 ) -> tuple[Schema, Design]:
     n, marginal = len(assembly.frame), assembly.marginal
     if exog is None:
         exog = pd.DataFrame({} if marginal._absorbs_intercept else {"const": 1.0}, index=range(n))
     responses = pd.DataFrame(frames.to_pandas(endog)).reset_index(drop=True)
-    given = {"exog": exog} | ({} if exog_disp is None else {"exog_disp": exog_disp})
+    given = {"mean": exog} | {part: value for part, value in others.items() if value is not None}
+    for part in given.keys() - {"mean", "disp"}:
+        checks.require_part(marginal, part, keyword_of(part))
+    for part in marginal._further_parts:
+        given.setdefault(part, pd.DataFrame({"Intercept": 1.0}, index=range(n)))
     designs = {
-        what: as_columns(value, what).reset_index(drop=True) for what, value in given.items()
+        keyword_of(part): as_columns(value, keyword_of(part)).reset_index(drop=True)
+        for part, value in given.items()
     }
     for what, frame in {"endog": responses, **designs}.items():
         if len(frame) != n:
@@ -82,8 +93,9 @@ def design_from_arrays(
         as_matrix(assembly.kept(frame), what, assembly.labels) for what, frame in designs.items()
     ]
     return assembly.finish(
-        Covariates(matrices[0], np.zeros(len(assembly.labels)), *matrices[1:]),
-        list(designs["exog"].columns),
-        None if exog_disp is None else list(designs["exog_disp"].columns),
+        Covariates.of(
+            {part: (x, np.zeros(len(x))) for part, x in zip(given, matrices, strict=True)}
+        ),
+        {part: list(designs[keyword_of(part)].columns) for part in given},
         **(formulas.for_assembly() if formulas else {}),
     )

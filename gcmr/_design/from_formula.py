@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._tables import frames
-from . import factors, syntax
+from . import checks, factors, syntax
 from .assemble import Assembly
 from .design import Covariates, Design, Schema
 from .expression import Expression, places_among, take
@@ -47,48 +47,63 @@ def _response_column(factor: Factor, text: str) -> pd.Series:
     return column.astype("category") if factor.metadata and factor.is_categorical else column
 
 
-def _right_sides(parts: syntax.Parts, response: list[str], assembly: Assembly) -> list[str]:
-    """The mean's terms and any of the dispersion, with the dot written out."""
+def _right_sides(sides: dict[str, str], response: list[str], assembly: Assembly) -> dict[str, str]:
+    """With the dot written out."""
     available = frames.column_names(assembly.frame)
     spoken_for = [name for part in response for name in Expression(part, available).columns]
     spoken_for += map(str, [*assembly.named_columns, *assembly.correlation.columns])
     rest = [name for name in map(str, assembly.frame.columns) if name not in spoken_for]
-    return [
-        syntax.quote_columns(syntax.expand_dot(text, rest), available)
-        for text in (parts.mean, parts.dispersion)
-        if text is not None
-    ]
+    return {
+        part: syntax.quote_columns(syntax.expand_dot(text, rest), available)
+        for part, text in sides.items()
+    }
+
+
+def _further_sides(assembly: Assembly, given: Mapping[str, str | None]) -> dict[str, str]:
+    sides = dict.fromkeys(assembly.marginal._further_parts, "1")
+    for part, text in given.items():
+        if text is None:
+            continue
+        checks.require_part(assembly.marginal, part, part)
+        if not isinstance(text, str) or "~" in text.strip().removeprefix("~"):
+            raise ValueError(f'{part}= takes the right side of a formula, such as "x + z".')
+        sides[part] = text.strip().removeprefix("~")
+    return sides
 
 
 def design_from_formula(
-    formula: str, names: Mapping[str, Any], assembly: Assembly
+    formula: str, further: Mapping[str, str | None], names: Mapping[str, Any], assembly: Assembly
 ) -> tuple[Schema, Design]:
     parts = syntax.split_formula(formula)
     mean, shared = split_random_terms(parts.mean)
-    if parts.dispersion and split_random_terms(parts.dispersion)[1]:
-        raise ValueError(
-            f"{formula!r} has a term such as (1 | id) in its dispersion part. Put it among the "
-            "mean's terms, before the |."
-        )
+    others = {} if parts.dispersion is None else {"disp": parts.dispersion}
+    others |= _further_sides(assembly, further)
+    for part, text in others.items():
+        if split_random_terms(text)[1]:
+            raise ValueError(
+                f"{formula!r} has a term such as (1 | id) in its "
+                f"{'dispersion' if part == 'disp' else part} part. Put it among the mean's terms, "
+                "before the |."
+            )
     assembly.add_terms(shared)
     response = syntax.quote_columns(parts.response, frames.column_names(assembly.frame))
     response_parts = response_expressions(response)[1]
-    texts = _right_sides(replace(parts, mean=mean), response_parts, assembly)
+    texts = _right_sides({"mean": mean, **others}, response_parts, assembly)
     assembly.require_rows()
-    table = Formulas(assembly, texts, names, response_parts)
+    table = Formulas(assembly, list(texts.values()), names, response_parts)
     _take_response(assembly, response, table)
     table.drop_incomplete_rows()
     absorbs = assembly.marginal._absorbs_intercept
-    fitted = [table.encoded(text, absorbs) for text in texts]
-    dispersion = fitted[1][0] if len(fitted) > 1 else None
+    fitted = {part: table.encoded(text, absorbs) for part, text in texts.items()}
+    terms = {part: found[0] for part, found in fitted.items()}
     return assembly.finish(
-        Covariates(*(array for _, *arrays in fitted for array in arrays)),
-        fitted[0][0].columns,
-        dispersion.columns if dispersion else None,
+        Covariates.of({part: found[1:] for part, found in fitted.items()}),
+        {part: own.columns for part, own in terms.items()},
         formula=formula,
         response_text=response,
         response_variables=table.columns_of(response_parts),
-        mean=fitted[0][0],
-        dispersion=dispersion,
+        mean=terms.pop("mean"),
+        dispersion=terms.pop("disp", None),
+        further_terms=terms,
         **table.for_assembly(),
     )

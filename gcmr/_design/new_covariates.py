@@ -10,16 +10,18 @@ import pandas as pd
 
 from .._support import messages
 from .._support.types import Array
-from .._tables import columns, frames
+from .._tables import columns, frames, levels
 from ..correlations._layout import design_columns
+from ..marginals import Marginal
+from ..marginals._rows import Response
 from . import factors, ordering, variables
 from .assemble import keyword_offset
 from .design import Covariates, Design, Schema
 from .expression import Evaluation, Expression
 from .factors import Factor
-from .from_arrays import as_columns, as_matrix
+from .from_arrays import as_columns, as_matrix, keyword_of
 from .new_rows import NewRows
-from .response import response_expressions
+from .response import is_missing, read_response, response_expressions
 from .terms import Terms, expressions, parse
 from .time_scale import reject_repeats
 
@@ -79,7 +81,7 @@ def _factor(rows: NewRows, terms: Terms, expression: Expression) -> Factor:
 def _by_formula(rows: NewRows, terms: Terms) -> _Part:
     parts = expressions(terms.text, rows.schema.variables)
     found = {text: _factor(rows, terms, expression) for text, expression in parts.items()}
-    is_missing = np.any(
+    lacks_value = np.any(
         [np.zeros(len(rows), bool), *(f.is_missing for f in found.values())], axis=0
     )
 
@@ -87,12 +89,14 @@ def _by_formula(rows: NewRows, terms: Terms) -> _Part:
         chosen = {text: factor.take(np.flatnonzero(used)) for text, factor in found.items()}
         return terms.encode(chosen, rows.labels[used])
 
-    return ~is_missing, encode
+    return ~lacks_value, encode
 
 
 def _by_matrix(rows: NewRows, values: Any, names: list[str], what: str) -> _Part:
+    if values is None and names in (["Intercept"], []):
+        values = np.ones((len(rows), len(names)))
     if values is None:
-        raise ValueError(f"The model has a dispersion design, so new rows need {what}=.")
+        raise ValueError(f"The model has more than one design, so new rows need {what}=.")
     frame = as_columns(values, what).reset_index(drop=True)
     frame = frame[names] if set(names) <= set(frame.columns) else frame
     if frame.shape != (len(rows), len(names)):
@@ -107,33 +111,35 @@ def _by_matrix(rows: NewRows, values: Any, names: list[str], what: str) -> _Part
     return frame.notna().all(axis=1).to_numpy(bool), encode
 
 
-def _require_offsets(rows: NewRows, with_dispersion: bool) -> None:
+def _require_offsets(rows: NewRows, wanted: list[str]) -> None:
     """A design matrix does not hold the offsets of the formula."""
-    mean, dispersion = rows.schema.mean, rows.schema.dispersion
-    if mean and parse(mean.text).offsets and not rows.given.keys() & {"offset", "exposure"}:
-        raise ValueError(
-            f"The formula has offset({' + '.join(parse(mean.text).offsets)}), which a design "
-            "matrix lacks. Give its values as offset=, or give a table with transform=True."
-        )
-    if with_dispersion and dispersion and parse(dispersion.text).offsets:
-        raise ValueError(
-            "The dispersion formula has an offset, which a design matrix lacks. Give a table with "
-            "transform=True."
-        )
+    for part, terms in rows.schema.terms.items():
+        offsets = parse(terms.text).offsets if part in wanted else []
+        if offsets and part != "mean":
+            raise ValueError(
+                f"The {'dispersion' if part == 'disp' else part} formula has an offset, which a "
+                "design matrix lacks. Give a table with transform=True."
+            )
+        if offsets and not rows.given.keys() & {"offset", "exposure"}:
+            raise ValueError(
+                f"The formula has offset({' + '.join(offsets)}), which a design matrix lacks. Give "
+                "its values as offset=, or give a table with transform=True."
+            )
 
 
-def covariates(rows: NewRows, with_dispersion: bool = True) -> tuple[Covariates, Array]:
+def covariates(rows: NewRows, only_mean: bool = False) -> tuple[Covariates, Array]:
     """Those of the complete rows, and which rows they are."""
     schema = rows.schema
+    wanted = ["mean"] if only_mean else list(schema.columns)
     if rows.by_formula:
-        formulas = [schema.mean, schema.dispersion if with_dispersion else None]
-        parts = [_by_formula(rows, terms) for terms in formulas if terms]
+        parts = [_by_formula(rows, schema.terms[part]) for part in wanted]
     else:
-        _require_offsets(rows, with_dispersion)
-        parts = [_by_matrix(rows, rows.frame, schema.mean_names, "exog")]
-        if schema.disp_names and with_dispersion:
-            given = rows.given.get("exog_disp")
-            parts.append(_by_matrix(rows, given, schema.disp_names, "exog_disp"))
+        _require_offsets(rows, wanted)
+        given = {**rows.given, "exog": rows.frame}
+        parts = [
+            _by_matrix(rows, given.get(keyword_of(part)), schema.columns[part], keyword_of(part))
+            for part in wanted
+        ]
     keywords = {key: rows.keyword(key) for key in ("offset", "exposure")}
     offsets = {key: column for key, column in keywords.items() if column is not None}
     complete = np.all(
@@ -141,7 +147,9 @@ def covariates(rows: NewRows, with_dispersion: bool = True) -> tuple[Covariates,
     )
     if not complete.any():
         return Covariates(np.empty((0, len(schema.mean_names))), np.empty(0)), complete
-    found = Covariates(*(array for _, encode in parts for array in encode(complete)))
+    found = Covariates.of(
+        {name: part[1](complete) for name, part in zip(wanted, parts, strict=True)}
+    )
     extra = keyword_offset({key: c[complete] for key, c in offsets.items()}, rows.labels[complete])
     return replace(found, offset=found.offset + extra), complete
 
@@ -216,3 +224,40 @@ def trials(rows: NewRows) -> Array | None:
             f"{messages.rows(rows.labels, unknown)} of the new data. Give trials=."
         )
     return counts
+
+
+def observed_response(rows: NewRows, marginal: Marginal) -> tuple[Array, Response | None]:
+    """Which new rows hold the model's response, and those responses as the fit coded them."""
+    schema = rows.schema
+    if not set(schema.response_variables) <= set(rows.available):
+        return np.zeros(len(rows), bool), None
+    names = schema.response_variables
+    table = pd.DataFrame(
+        {name: levels.tidy(frames.named_column(rows.frame, name, "")) for name in names}
+    )
+    kind, texts = response_expressions(schema.response_text or "")
+    evaluation = Evaluation(table, schema.scope.names(), np.arange, {})
+    parts = [Expression(text, table) for text in texts]
+    values = [factors.evaluate(part, evaluation, rows.labels).values for part in parts]
+    if evaluation.states or evaluation.statistics:
+        raise ValueError(
+            f"The response {schema.response_name!r} gives a row a value that depends on the other "
+            "rows, so new rows cannot have it. Compute it as a column of both tables."
+        )
+    held = ~is_missing(kind, values)
+    if not held.any():
+        return held, None
+    values, labels = [own[held].reset_index(drop=True) for own in values], rows.labels[held]
+    if schema.levels is not None:
+        codes = levels.match(values[0], schema.levels, f"The response {schema.response_name!r}")
+        if codes.min() < 0:
+            raise ValueError(
+                f"The response {schema.response_name!r} is none of the fitted categories in "
+                f"{messages.rows(labels, codes < 0)} of the new data. Correct or blank it."
+            )
+        return held, Response(schema.response_name, codes.astype(float), levels=schema.levels)
+    status = rows.keyword("status")
+    status = None if status is None else status[held].reset_index(drop=True)
+    response = read_response(schema.response_name, kind, values, status, labels, marginal)
+    Marginal._prepare(marginal, response, labels)
+    return held, response

@@ -17,7 +17,7 @@ from .design import Design, Schema
 from .factors import Factor
 from .time_scale import TimeScale, reject_repeats
 
-_KEYWORDS = ("groups", "time", "offset", "exposure", "exog_disp", "trials")
+_KEYWORDS = ("groups", "time", "offset", "exposure", "exog_disp", "exog_zero", "trials")
 
 
 class NewRows:
@@ -56,6 +56,16 @@ class NewRows:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def take(self, chosen: Array) -> "NewRows":
+        """Some of the rows."""
+        given = {
+            key: np.asarray(self.keyword(key), dtype=object if key == "groups" else None)[chosen]
+            for key in self.given
+        }
+        return NewRows(
+            self.schema, self.design, self.frame[chosen], given, True, self.are_unobserved
+        )
 
     def variable(self, name: str) -> pd.Series:
         """A column of the formula, in its fitted type."""

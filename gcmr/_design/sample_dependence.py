@@ -73,6 +73,7 @@ def with_terms_checked(schema: Schema, design: Design) -> Schema:
         schema,
         mean=schema.mean and _checked(schema.mean, whole),
         dispersion=schema.dispersion and _checked(schema.dispersion, whole),
+        further_terms={part: _checked(own, whole) for part, own in schema.further_terms.items()},
         slopes={text: _checked(terms, whole) for text, terms in schema.slopes.items()},
     )
     # The labels of a column that only refused terms read, such as ids, need not be kept.

@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 from .._gaussian.ep import independent_sites
 from .._gaussian.ghk import Stream
 from .._kernels import _ep
+from .._support.jobs import count_pass
 from .._support.transforms import check_all
 from .._support.types import Array
 from ..correlations._structure import Piece
@@ -28,7 +29,7 @@ class CorrelationObjective:
     """A cheap objective in the correlation parameters alone."""
 
     def __init__(self, objective: Objective, marginal_params: Array, fixed_params: Array) -> None:
-        self.method = objective.method.for_starts()
+        self.method = objective.method.for_starts().with_weights(objective.method.weights)
         self.structure = objective.structure
         self.space = ParameterSpace(
             self.structure.blocks, objective.correlation_params(fixed_params)
@@ -43,12 +44,15 @@ class CorrelationObjective:
 
     @np.errstate(all="ignore")
     def __call__(self, x: Array, gradient: bool = True) -> tuple[float, Array]:
+        count_pass()
         params = self.space.natural(x)
         check_all(self.structure.blocks, params)
         ratio = self.method.evaluate(self.bounds, params, gradient, WarmStart())
         if not np.isfinite(ratio.terms.sum() + ratio.params_bar.sum()):
             raise DomainError("The likelihood overflows at these parameters.")
-        return ratio.terms.sum(), self.space.chain_rule(x, ratio.params_bar)
+        return np.sum(self.objective.weights * ratio.terms), self.space.chain_rule(
+            x, ratio.params_bar
+        )
 
     def value(self, x: Array) -> float:
         return self(x, gradient=False)[0]
@@ -86,7 +90,11 @@ class CorrelationObjective:
             )
 
         # A row tells of the correlation in proportion to the square of its site's strength.
-        strength = 0.4 * np.sum(self.sites[0] ** 2) * np.mean(self.method.row_weights)
+        strength = (
+            0.4
+            * np.sum(self.objective.weights * self.sites[0] ** 2)
+            * np.mean(self.method.row_weights)
+        )
         guess = (strength + 1) * np.eye(len(x))
         # Staying off the boundary leaves the real objective a slope to follow.
         limits = np.where(np.isfinite(self.space.limits), np.maximum(4, abs(x)), np.inf)
@@ -112,9 +120,8 @@ class CorrelationObjective:
         by_ends[0] += self.bounds[0] == self.bounds[1]
         slopes = objective.latent_map.slopes(self.latent, 0.0, by_ends)
         space = ParameterSpace(objective.independent().blocks, self.marginal_fixed)
-        rows = objective.regression.chain_rule(
-            self.marginal_params, objective.design.covariates, slopes, True
-        )
+        rows = objective.chain_rule(self.marginal_params, slopes, by_row=True)
+        rows *= np.sqrt(np.reshape(objective.weights, (-1, 1)))
         rows = rows @ space.jacobian(space.free(self.marginal_params))
 
         def coupled(piece: Piece, stream: Stream) -> Array:

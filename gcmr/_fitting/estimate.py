@@ -34,6 +34,24 @@ class Estimate:
     n_draws: int
     llf_mcse: float
     is_exact: bool
+    # Only for REML, (axes, parameters, parameters): the change in the covariance of the mean
+    # coefficients over one standard error along each axis of the other parameters.
+    cov_slopes: Array | None = None
+
+    @property
+    def is_restricted(self) -> bool:
+        return self.cov_slopes is not None
+
+    def part(self, own: slice) -> "Estimate":
+        """Of some of the parameters."""
+        return replace(
+            self,
+            params=self.params[own],
+            is_free=self.is_free[own],
+            on_boundary=self.on_boundary[own],
+            cov=self.cov[own, own],
+            cov_slopes=None if self.cov_slopes is None else self.cov_slopes[:, own, own],
+        )
 
 
 def mcse_aim(objective: Objective) -> float:
@@ -42,7 +60,7 @@ def mcse_aim(objective: Objective) -> float:
     The error of a difference between nearby parameters is far smaller, and does not grow with the
     rows as this must. Small problems are held closer because it costs little.
     """
-    n = len(objective.design)
+    n = len(objective.layout) * np.mean(objective.weights)
     longest = np.bincount(objective.structure.units).max()
     return 0.05 * np.sqrt(n / 1000) if longest > 500 else 0.012 * np.sqrt(max(1, n / 10_000))
 
@@ -50,13 +68,14 @@ def mcse_aim(objective: Objective) -> float:
 def has_one_level(objective: Objective, is_free: Array) -> bool:
     """Whether the level that all rows share is estimated, though the intercept takes it up."""
     structure = objective.structure
-    return bool(structure.is_exchangeable and structure.units.max() == 0 and is_free[-1])
+    is_one_group = structure.is_exchangeable and structure.units.max() == 0
+    return bool(is_one_group and objective.correlation_params(is_free)[-1])
 
 
 def _with_enough_draws(objective: Objective, error: float) -> Objective:
     method = objective.method
     shortfall = error / mcse_aim(objective)
-    most = min(_MOST_DRAWS, whole_draws(_MOST_WORK / len(objective.design) / 2))
+    most = min(_MOST_DRAWS, whole_draws(_MOST_WORK / len(objective.layout) / 2))
     if not (method.adds_draws and shortfall > 1 and method.stream.n_draws < most):
         return objective
     return objective.with_stream(
@@ -84,7 +103,7 @@ def _on_boundary(
 
 
 @np.errstate(all="ignore")
-def _run(
+def search(
     optimizer: Optimizer, starts: list[Start], method: str, may_add_draws: bool, may_restart: bool
 ) -> Estimate:
     space = optimizer.space
@@ -104,7 +123,7 @@ def _run(
     params = space.natural(space.canonical(point.x))
     active = point.active(space.limits)
     is_exact = objective.method.is_exact(
-        objective.latent(params).bounds, objective.correlation_params(params)
+        objective.latent(params).bounds, objective.dependence_params(params)
     )
     if (
         objective is not first
@@ -114,7 +133,7 @@ def _run(
         error = Error() if is_exact else objective.error(params, optimizer.function.warm)
     distance = information.distance(point, space.limits)
     if not information.is_maximum and optimizer.is_singular_maximum(point):
-        count = int(space.is_free[: len(objective.regression.names)].sum())
+        count = int(space.is_free[: objective.n_marginal].sum())
         information = Information.of_leading(optimizer.function, point, count)
         distance = point.distance(space.limits)
     is_maximum = information.is_maximum and bool(np.all(abs(point.gradient[active]) < _MOST_LEFT))
@@ -176,7 +195,7 @@ def estimate(
     """
 
     def run(starts: list[Start], may_restart: bool = True) -> Estimate:
-        return _run(
+        return search(
             Optimizer(objective, fixed_params, max_iterations),
             starts,
             method,

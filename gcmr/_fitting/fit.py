@@ -1,7 +1,8 @@
 """A specification with its estimate: what every method of the results works from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from .._support.messages import suggestion
 from .._support.types import Array
 from ..likelihoods._method import Method
 from ..likelihoods._resolve import method_class
-from ..marginals._latent import Latent, LatentMap
+from ..marginals._latent import Stacked
+from ..marginals._rows import Predictors
 from .estimate import Estimate
 from .objective import Objective
 from .specification import Specification
@@ -28,6 +30,7 @@ class Fit:
     cov_type: str
     cov_kwds: dict[str, Any]
     effective_parameters: float  # their number, or for a composite likelihood trace(J H^-1)
+    total_weight: float | None = None  # the rows that frequency weights stand for
 
     @cached_property
     def objective(self) -> Objective:
@@ -51,25 +54,109 @@ class Fit:
 
     @property
     def correlation_params(self) -> Array:
-        return self.specification.regression.split(self.params)[3]
+        return self.objective.correlation_params(self.params)
+
+    @property
+    def uses_t(self) -> bool:
+        return self.estimate.is_restricted and self.cov_type == "nonrobust"
+
+    def degrees_of_freedom(self, contrasts: Array) -> Array:
+        """Satterthwaite's (1946) for each row of contrasts among a REML fit's mean coefficients.
+
+        They are infinite for any other.
+        """
+        if not self.uses_t or self.estimate.cov_slopes is None:
+            return np.full(len(contrasts), np.inf)
+        variance = np.sum(contrasts @ self.cov * contrasts, axis=1)
+        changes = np.sum(contrasts @ self.estimate.cov_slopes * contrasts, axis=2)
+        with np.errstate(all="ignore"):
+            found = 2 * variance**2 / np.sum(changes**2, axis=0)
+        return np.where(contrasts[:, ~self.is_location].any(axis=1), np.inf, found)
+
+    @cached_property
+    def df(self) -> Array:
+        """`degrees_of_freedom` of each parameter."""
+        return self.degrees_of_freedom(np.eye(len(self.names)))
+
+    @property
+    def is_location(self) -> Array:
+        flags = np.concatenate(
+            [own.regression.is_location for own in self.specification.responses.values()]
+        )
+        return np.pad(flags, (0, len(self.names) - len(flags)))
+
+    @property
+    def sample_size(self) -> float:
+        return self.total_weight or self.nobs
+
+    @cached_property
+    def stretches(self) -> dict[str, slice]:
+        """Where each response's parameters are."""
+        responses = self.specification.responses
+        edges = accumulate((len(own.regression.names) for own in responses.values()), initial=0)
+        return {name: slice(*ends) for name, ends in zip(responses, pairwise(edges), strict=True)}
+
+    @property
+    def n_marginal(self) -> int:
+        return [*self.stretches.values()][-1].stop
+
+    def in_part(self, part: str) -> Array:
+        """Which parameters are in that part of some response's regression."""
+        flags = np.zeros(len(self.names), bool)
+        for name, own in self.specification.responses.items():
+            flags[self.stretches[name]][own.regression.stretches.get(part, slice(0))] = True
+        return flags
+
+    @property
+    def is_joint(self) -> bool:
+        return len(self.specification.responses) > 1
+
+    @cached_property
+    def responses(self) -> dict[str, "Fit"]:
+        """Each response's marginal regression, with its share of the estimate."""
+        if not self.is_joint:
+            return dict.fromkeys(self.specification.responses, self)
+        return {
+            name: replace(
+                self,
+                specification=self.specification.responses[name],
+                estimate=self.estimate.part(own),
+                names=self.specification.responses[name].regression.names,
+                ranges=self.ranges[own],
+                cov=self.cov[own, own],
+            )
+            for name, own in self.stretches.items()
+        }
+
+    def response(self, name: str | None) -> "Fit":
+        return self.responses[self.specification.response_name(name)]
 
     @property
     def criteria(self) -> dict[str, float]:
         """AIC, AICc and BIC; or for a composite likelihood, CLIC."""
         deviance = -2 * self.estimate.llf
         k = self.effective_parameters
-        n = self.nobs
+        n = self.sample_size
         if self.method.kind == "composite":
             return {"clic": deviance + 2 * k}
         aicc = deviance + 2 * k * n / (n - k - 1) if n > k + 1 else np.inf
         return {"aic": deviance + 2 * k, "aicc": aicc, "bic": deviance + k * float(np.log(n))}
 
     @np.errstate(all="ignore")
-    def latent(self) -> Latent:
+    def latent(self, params: Array | None = None) -> Stacked:
         """With bounds even for a model that needs none."""
-        objective = self.objective
-        return LatentMap(objective.marginal, objective.design.response)(
-            objective.predictors(self.params)
+        return self._with_bounds.latent(self.params if params is None else params)
+
+    @cached_property
+    def _with_bounds(self) -> Objective:
+        return self.objective.with_bounds()
+
+    @np.errstate(all="ignore")
+    def predictors(self) -> Predictors:
+        """Of the fitted rows of a single response."""
+        design = self.specification.design
+        return self.specification.regression.predictors(
+            self.params, design.covariates, design.response.trials
         )
 
     def index(self, name: Any) -> int:

@@ -1,10 +1,16 @@
 """What the user must be told about a fit."""
 
 import numpy as np
+from scipy import special
 
 from ..exceptions import AccuracyWarning, BoundaryWarning, ConvergenceWarning
 from .estimate import Estimate, has_one_level, mcse_aim
 from .fit import Fit
+from .objective import Objective
+
+_FEW_GROUPS = 30
+_MINUTES = 1e10  # operations in a sweep of EP, of which a fit makes some hundreds
+_MOST_DRAWN = 5e8  # rows times draws
 
 
 def _in_plain_words(fit: Fit) -> str:
@@ -14,6 +20,21 @@ def _in_plain_words(fit: Fit) -> str:
     for part, first in objective.structure.source.walk():
         own = slice(first, first + len(part.names))
         notes += part.explain_boundary(params[own], flagged[own])
+    if (
+        fit.specification.options.copula == "t"
+        and fit.estimate.on_boundary[-1]
+        and fit.params[-1] > 30
+    ):
+        notes.append("The data show no tail dependence, so the Gaussian copula fits as well.")
+    for own in fit.responses.values():
+        is_zero = own.in_part("zero")
+        if own.estimate.on_boundary[is_zero].any():
+            chances = special.expit(own.predictors().further[-1])
+            where = "any row" if chances.max() < 1e-3 else "some rows"
+            name = own.specification.schema.response_name
+            notes += [f"The zero part of {name!r} has no zeros to explain in {where}."] * bool(
+                chances.min() < 1e-3
+            )
     return " ".join(notes)
 
 
@@ -22,7 +43,7 @@ def _boundary_message(fit: Fit) -> str:
     values = ", ".join(f"{fit.names[index]} = {fit.params[index]:.4g}" for index in flagged[:8])
     if fit.estimate.is_singular:
         cause = "where the correlation matrix stops being positive definite"
-    elif flagged[0] < len(fit.specification.schema.mean_names):
+    elif fit.in_part("mean")[flagged[0]]:
         cause = "at infinity, as under perfect separation or when a category has no events"
     else:
         cause = (
@@ -63,17 +84,17 @@ def _convergence_message(found: Estimate) -> str:
 @np.errstate(all="ignore")
 def _overdispersion(fit: Fit) -> str | None:
     """Pearson's statistic, where it is far above 1 both in size and against its sampling error."""
-    objective, response = fit.objective, fit.objective.design.response
-    marginal = objective.marginal
+    design, marginal = fit.specification.design, fit.specification.marginal
+    response, weights = design.response, 1.0 if design.weights is None else design.weights
     is_binary = marginal._takes_trials and (response.trials is None or response.trials.max() == 1)
     if is_binary or not marginal._overdispersed_twin:
         return None
-    at = objective.predictors(fit.params)
+    at = fit.predictors()
     variance = marginal._variance(at)
-    df = fit.nobs - len(objective.regression.names)
-    ratio = np.sum((response.values - marginal._mean(at)) ** 2 / variance) / df
+    df = len(design) * np.mean(weights) - fit.n_marginal
+    ratio = np.sum(weights * (response.values - marginal._mean(at)) ** 2 / variance) / df
     # A squared Pearson residual has variance 2 + 1 / mean if Poisson, and less if binomial.
-    if not ratio > max(1.5, 1 + 4 * np.sqrt(np.sum(2 + 1 / variance)) / df):
+    if not ratio > max(1.5, 1 + 4 * np.sqrt(np.sum(weights * (2 + 1 / variance))) / df):
         return None
     sandwich = "cluster" if fit.specification.schema.n_groups > 1 else "HAC"
     remedy = f'Use marginal="{marginal._overdispersed_twin}"'
@@ -83,6 +104,72 @@ def _overdispersion(fit: Fit) -> str | None:
         f"The counts are overdispersed: their variance is {ratio:.1f} times what "
         f"{marginal._title} allows. {remedy}."
     )
+
+
+def _tail_dependence(fit: Fit) -> str | None:
+    """The limit of P(both extreme | one extreme); Demarta and McNeil (2005), proposition 1."""
+    if fit.specification.options.copula != "t":
+        return None
+    structure, df = fit.objective.structure, fit.params[-1]
+
+    def at(rho: float) -> str:
+        depth = np.sqrt((df + 1) * max(1 - rho, 0) / (1 + rho))
+        return f"{2 * special.stdtr(df + 1, -depth):.3f}"
+
+    note = f"The t copula's tail dependence is {at(0)} between uncorrelated rows of a group"
+    pairs = structure.nearest_pairs(1) if structure.names else np.empty(0)
+    if not len(pairs):
+        return f"{note}."
+    rho = structure.matrices(fit.correlation_params, pairs[:: 1 + len(pairs) // 5000])[0][
+        :, 0, 1
+    ].max()
+    return f"{note}, and {at(rho)} between the closest rows, whose correlation is {rho:.2f}."
+
+
+def _few_groups(fit: Fit) -> str | None:
+    objective = fit.objective
+    if fit.cov_type == "cluster" and fit.cov_kwds["n_groups"] < _FEW_GROUPS:
+        return (
+            f"With {fit.cov_kwds['n_groups']} clusters the sandwich errors tend to be too small. "
+            'cov_kwds={"bias_reduced": True} corrects them.'
+        )
+    is_plain = fit.cov_type == "nonrobust" and not fit.estimate.is_restricted
+    if not is_plain or not objective.structure.names or fit.total_weight:
+        return None
+    counts = [part.units.max() + 1 for part in [objective.structure, *objective.structure.terms]]
+    count = min((count for count in counts if count > 1), default=_FEW_GROUPS)
+    if count >= _FEW_GROUPS:
+        return None
+    return (
+        f"With {count} groups the intervals tend to be too narrow. fit(reml=True) allows for that."
+    )
+
+
+def cheaper_option(objective: Objective) -> str | None:
+    """What to say before a fit that will take minutes, if it need not."""
+    pieces, method = objective.method.pieces, objective.method
+    is_continuous = all(
+        not margin.marginal.discrete and margin.design.response.upper is None
+        for margin in objective.margins
+    )
+    dense = [piece for piece in pieces if piece.width > 1]
+    if sum(piece.work for piece in dense if piece.width > 500) > _MINUTES * (
+        10 if is_continuous else 1
+    ):
+        return (
+            f"This fit will take minutes, for it works on dense matrices of up to "
+            f"{max(piece.width for piece in dense)} rows. {objective.structure.avoid_dense}."
+        )
+    is_simulated = method.approximation() is not None and not is_continuous
+    if (
+        is_simulated
+        and sum(len(piece.rows) for piece in pieces) * method.stream.n_draws > _MOST_DRAWN
+    ):
+        return (
+            f"This fit will take minutes, with {method.stream.n_draws} draws for each row. Fewer "
+            'n_draws, or likelihood="ep", would be quicker.'
+        )
+    return None
 
 
 def fit_warnings(fit: Fit) -> list[tuple[str, type[Warning] | None]]:
@@ -116,6 +203,8 @@ def fit_warnings(fit: Fit) -> list[tuple[str, type[Warning] | None]]:
             )
         notes += [(accuracy_warning, AccuracyWarning)] if accuracy_warning else []
     notes += [(note, None) for note in objective.structure.source.remarks()]
-    if overdispersion := _overdispersion(fit):
-        notes.append((overdispersion, None))
-    return notes
+    for prefix, own in zip(fit.specification.prefixes, fit.responses.values(), strict=True):
+        if overdispersion := _overdispersion(own):
+            notes.append((f"{prefix[:-1]}: " * bool(prefix) + overdispersion, None))
+    remarks = _tail_dependence(fit), _few_groups(fit)
+    return notes + [(remark, None) for remark in remarks if remark]

@@ -5,16 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._support.transforms import Block
 from .._support.types import Array
 from ..exceptions import DomainError
+from . import probing
 from .bfgs import Iterate
-from .objective import Objective
 from .space import ParameterSpace
 from .transformed import TransformedObjective
 
 # A free coordinate has unit scale, so less curvature than this is a standard error above 30.
 _FLAT = 1e-3
+_ROW_STEPS = 0.05  # a step of a row's predictor in its own scale, for one in standard errors
 _LONG_STEP = 0.1  # standard errors
+_SMOOTH = 2.0  # a partial correlation of 0.96
 
 
 def difference(
@@ -36,9 +39,9 @@ def difference(
     return ends[0][0] * (ends[0][1] - (function(x) if centre is None else centre))
 
 
-def derivative(function: Callable[[Array], Array], objective: Objective, params: Array) -> Array:
+def derivative(function: Callable[[Array], Array], blocks: list[Block], params: Array) -> Array:
     """The (values, parameters) Jacobian of a function of the natural parameters."""
-    space = ParameterSpace.whole(objective.blocks)
+    space = ParameterSpace.whole(blocks)
     jacobian = space.jacobian(np.nan_to_num(space.free(params)))
     own_axes = np.diag(np.maximum(np.linalg.norm(jacobian, axis=1), 1e-4 * (params == 0)))
     steps = 1e-4 * np.where(space.is_coefficient, jacobian, 0.3 * own_axes)
@@ -81,29 +84,44 @@ class Information:
     def measure(cls, function: TransformedObjective, point: Iterate, step: float) -> "Information":
         """Differences of ``step`` standard errors along the axes of the curvature estimate.
 
+        Coefficients that are many are probed instead.
+
         Differencing the natural gradient leaves out the bend of the coordinates themselves, so a
         parameter that has run to its limit shows as a flat direction.
         """
-        jacobian = function.space.jacobian(point.x)
-        values, axes = np.linalg.eigh(point.curvature)
-        lengths = step / np.sqrt(np.maximum(values, 1.0))
+        space, objective = function.space, function.objective
+        jacobian = space.jacobian(point.x)
+        parts = probing.worth_probing(objective, space.is_free)
+        probed = np.concatenate([np.empty(0, int), *(part.indices for part in parts)])
+        is_probed = np.isin(np.flatnonzero(space.is_free), probed)
+        values, own_axes = np.linalg.eigh(point.curvature[~is_probed][:, ~is_probed])
+        identity = np.eye(len(is_probed))
+        axes = np.hstack([identity[:, ~is_probed] @ own_axes, identity[:, is_probed]])
+        lengths, count = step / np.sqrt(np.maximum(values, 1.0)), len(values)
+        along_axes = jacobian @ axes
 
         @np.errstate(all="ignore")
         def gradient(x: Array) -> Array:
-            return function.in_parameters(x)[1] @ jacobian @ axes
+            return function.in_parameters(x)[1] @ along_axes
 
         # Central differences where they are cheap, as for independent rows.
-        centre = gradient(point.x) if function.objective.structure.names else None
+        centre = gradient(point.x) if objective.method.names else None
+        matrix = np.zeros_like(axes)
         try:
-            changes = np.array(
-                [difference(gradient, point.x, move, centre) for move in (axes * lengths).T]
-            )
+            for row, move, length in zip(matrix, axes.T, lengths, strict=False):
+                row[:] = -difference(gradient, point.x, move * length, centre) / length
+            if parts:
+                own, row_step = along_axes[probed, count:], step * _ROW_STEPS
+                found = probing.hessian(
+                    objective, space.natural(point.x), parts, row_step, function.warm
+                )
+                matrix[count:, count:] = -own.T @ found @ own
         except DomainError:  # infeasible on both sides, as when the likelihood grows without bound
-            return cls(-np.ones(len(values)), axes)
-        rotated = -changes.reshape(len(values), len(values)) / lengths[:, None]
+            return cls(-np.ones(len(axes)), axes)
+        matrix[count:, :count] = matrix[:count, count:].T
         # A cross term is more accurate from the gradient along the flatter of its two axes.
         weights = lengths**2 / (lengths**2 + lengths[:, None] ** 2)
-        matrix = weights * rotated + (weights * rotated).T
+        matrix[:count, :count] = (weighted := weights * matrix[:count, :count]) + weighted.T
         if point.active(function.space.limits).any():
             return cls(*np.linalg.eigh(_on_limits(axes @ matrix @ axes.T, function.space, point)))
         values, vectors = np.linalg.eigh(matrix)
@@ -113,13 +131,17 @@ class Information:
     def of_leading(
         cls, function: TransformedObjective, point: Iterate, count: int
     ) -> "Information":
-        """Of the first coordinates alone, by long central differences. The others are flat."""
+        """Of the first coordinates alone. The others are flat.
+
+        At a kink the curvature says nothing of the uncertainty, so the others step back from it.
+        """
         own = slice(count)
+        inside = np.concatenate([point.x[own], np.clip(point.x[count:], -_SMOOTH, _SMOOTH)])
         lengths = _LONG_STEP / np.sqrt(np.maximum(point.curvature.diagonal()[own], 1.0))
         steps = np.eye(count, len(point.x)) * lengths[:, None]
         matrix = np.zeros_like(point.curvature)
         for row, step, length in zip(matrix, steps, lengths, strict=False):
-            row[own] = -difference(lambda x: function(x)[1][own], point.x, step) / length
+            row[own] = -difference(lambda x: function(x)[1][own], inside, step) / length
         return cls(*np.linalg.eigh(0.5 * (matrix + matrix.T)))
 
     @property

@@ -1,192 +1,217 @@
-"""Joins a marginal, a correlation structure and a method into one log-likelihood."""
+"""Joins the marginals, a correlation structure and a method into one log-likelihood."""
 
 import copy
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from .._design.design import Design
 from .._gaussian.ghk import Stream
 from .._support import messages
+from .._support.jobs import count_pass
 from .._support.resources import serial_blas
-from .._support.transforms import Block, Bounded, Coefficients, Parameter, check_all
+from .._support.transforms import Block, check_all
 from .._support.types import Array
 from ..correlations import Independence
 from ..exceptions import DomainError
 from ..likelihoods._guided import Guided
 from ..likelihoods._method import Error, Method, WarmStart
-from ..marginals._latent import Latent, LatentMap
+from ..marginals._latent import Stacked, StackedMap
 from ..marginals._rows import Predictors, Response
-from .regression import Regression
+from .margin import Margin
 
 
-def _least_squares(design: Array, target: Array) -> Array:
-    basis, triangle = np.linalg.qr(design)
-    return np.linalg.solve(triangle, basis.T @ target)
+@dataclass(frozen=True)
+class Pass:
+    """What one forward and reverse pass gives."""
+
+    value: float
+    slopes: list[Array]  # for each response, in each row's predictors, and without the weights
+    dependence_bar: Array
+
+
+def _stretches(sizes: list[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 class Objective:
-    """Holds no state that an evaluation changes, so threads may share it."""
+    """Holds no state that an evaluation changes, so threads may share it.
 
-    def __init__(self, design: Design, regression: Regression, method: Method) -> None:
-        self.design = design
-        self.regression = regression
-        self.method = method
-        self.marginal = regression.marginal
-        self.structure = method.structure
-        self.names = regression.names + self.structure.names
-        self.latent_map = LatentMap(self.marginal, design.response, bool(self.structure.names))
+    The rows and the parameters of the responses come one response after another. The parameters of
+    the dependence follow: the correlation's, and then the copula's.
+    """
 
-    def with_method(self, method: Method) -> "Objective":
+    def __init__(self, margins: Sequence[Margin], method: Method) -> None:
+        self.margins, self.method = list(margins), method
+        self.structure, self.layout = method.structure, method.structure.layout
+        self.rows = _stretches([len(margin.design) for margin in margins])
+        self.stretches = _stretches([len(margin.names) for margin in margins])
+        self.n_marginal = self.stretches[-1].stop
+        self.names = [name for margin in margins for name in margin.names] + method.names
+        self.latent_map = self._latent_map(needs_bounds=bool(method.names))
+
+    def _latent_map(self, needs_bounds: bool) -> StackedMap:
+        responses = [(margin.marginal, margin.design.response) for margin in self.margins]
+        return StackedMap(responses, needs_bounds)
+
+    def with_method(self, method: Method) -> Self:
         other = copy.copy(self)
         other.method = method
         return other
 
-    def approximation(self) -> "Objective":
+    def approximation(self) -> Self:
         """A cheaper objective whose maximum is close, or this one."""
         method = self.method.approximation()
-        return self.with_method(method) if method else self
+        return self.with_method(method.with_weights(self.method.weights)) if method else self
 
-    def with_stream(self, stream: Stream) -> "Objective":
-        method = copy.copy(self.method)
-        method.stream = stream
-        return self.with_method(method)
+    def with_stream(self, stream: Stream) -> Self:
+        return self.with_method(self.method.with_stream(stream))
 
-    def with_response(self, response: Response) -> "Objective":
-        return Objective(replace(self.design, response=response), self.regression, self.method)
-
-    @serial_blas
-    def predictors(self, params: Array) -> Predictors:
-        return self.regression.predictors(
-            params, self.design.covariates, self.design.response.trials
-        )
-
-    @cached_property
-    @serial_blas
-    def rough_params(self) -> Array:
-        """Marginal parameters from least squares on the link scale, and then from moments."""
-        response = self.design.response
-        covariates = self.design.covariates
-        marginal = self.marginal
-        rest = np.zeros(len(self.regression.dispersion_names)), marginal._start_shared(response)
-        with np.errstate(all="ignore"):
-            eta = (
-                marginal._start_eta(response)
-                - (not marginal._absorbs_intercept) * covariates.offset
-            )
-            # A link with a restricted range may rule out the first; a constant is safer.
-            for target in eta, np.full(len(eta), np.median(eta)), np.full(len(eta), eta.max()):
-                params = np.concatenate([_least_squares(covariates.exog, target), *rest])
-                self._start_dispersion(params)
-                if np.isfinite(self.latent_map(self.predictors(params)).log_density).all():
-                    break
-        return params
-
-    def _start_dispersion(self, params: Array) -> None:
-        second = self.regression.split(params)[1]
-        covariates = self.design.covariates
-        if not len(second):
-            return
-        at = replace(self.predictors(params), dispersion=np.ones(len(self.design)))
-        value = self.marginal._start_dispersion(self.design.response.recorded, at)
-        value = value if 0 < value < np.inf else 1.0
-        if covariates.exog_disp is None:
-            second[0] = value
-        else:
-            second[:] = _least_squares(
-                covariates.exog_disp, np.log(value * at.dispersion) - covariates.offset_disp
-            )
-
-    @cached_property
-    @serial_blas
-    def blocks(self) -> list[Block]:
-        """All the parameters, scaled so that a unit step visibly changes a row's distribution."""
-        regression, covariates = self.regression, self.design.covariates
-        with np.errstate(all="ignore"):
-            some = self.predictors(self.rough_params)[:: 1 + len(self.design) // 1000]
-            scale = np.median(self.marginal._eta_scale(some))
-        blocks: list[Block] = [
-            Coefficients(
-                regression.mean_names, covariates.exog, scale if 0 < scale < np.inf else 1.0
-            )
+    def with_responses(self, responses: Sequence[Response]) -> "Objective":
+        margins = [
+            Margin(replace(margin.design, response=response), margin.regression, margin.prefix)
+            for margin, response in zip(self.margins, responses, strict=True)
         ]
-        if covariates.exog_disp is not None:
-            blocks.append(Coefficients(regression.dispersion_names, covariates.exog_disp))
-        elif regression.dispersion_names:
-            start = regression.split(self.rough_params)[1][0]
-            blocks.append(Bounded(Parameter(regression.dispersion_names[0], start, 0), 40))
-        blocks.append(self.marginal._shared_block(self.design.response))
-        return [block for block in blocks + self.structure.blocks if block.names]
+        return Objective(margins, self.method)
 
-    def latent(self, params: Array) -> Latent:
-        """Checks the parameters, and maps the responses."""
+    def with_bounds(self) -> Self:
+        """One whose `latent` has bounds, even if the model needs none."""
+        if self.method.names:
+            return self
+        other = copy.copy(self)
+        other.latent_map = self._latent_map(needs_bounds=True)
+        return other
+
+    @np.errstate(all="ignore")
+    def independent(self) -> "Objective":
+        """The same marginal regressions with no dependence."""
+        method = Guided(Independence()._bind(self.layout), self.method.stream)
+        return Objective(self.margins, method.with_weights(self.method.weights))
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        marginal = [block for margin in self.margins for block in margin.blocks]
+        return marginal + [block for block in self.method.blocks if block.names]
+
+    @property
+    def rough_params(self) -> Array:
+        """Those of the marginals."""
+        return np.concatenate([margin.rough_params for margin in self.margins])
+
+    @property
+    def is_location(self) -> Array:
+        flags = [margin.regression.is_location for margin in self.margins]
+        return np.concatenate([*flags, np.zeros(len(self.method.names), bool)])
+
+    @property
+    def weights(self) -> Array | float:
+        """How often each row's group occurs."""
+        return 1.0 if self.method.weights is None else self.method.weights
+
+    def dependence_params(self, params: Array) -> Array:
+        return params[self.n_marginal :]
+
+    def correlation_params(self, params: Array) -> Array:
+        return params[self.n_marginal : self.n_marginal + len(self.structure.names)]
+
+    def predictors(self, params: Array) -> list[Predictors]:
+        pairs = zip(self.margins, self.stretches, strict=True)
+        return [margin.predictors(params[own]) for margin, own in pairs]
+
+    def latent(self, params: Array, predictors: list[Predictors] | None = None) -> Stacked:
+        """Checks the parameters, and maps the responses at their predictors or at those given."""
         if not np.isfinite(params).all():
             names = np.array(self.names)[~np.isfinite(params)]
             raise DomainError(f"The parameters {messages.listing(names)} are not finite.")
         check_all(self.blocks, params)
-        latent = self.latent_map(self.predictors(params))
-        if not np.isfinite(latent.log_density.sum()) or np.isnan(latent.scores).any():
-            bad = ~np.isfinite(latent.log_density) | np.isnan(latent.scores).any(axis=0)
+        latent = self.latent_map(
+            predictors or self.predictors(params), self.method.stream.n_threads
+        )
+        if not np.isfinite(latent.log_density.sum()) or np.isnan(latent.bounds).any():
+            bad = ~np.isfinite(latent.log_density) | np.isnan(latent.bounds).any(axis=0)
+            margin, rows = next(
+                p for p in zip(self.margins, self.rows, strict=True) if bad[p[1]].any()
+            )
             raise DomainError(
-                f"At these parameters {self.marginal!r} has no valid distribution, or gives the "
-                f"response no probability, in {messages.rows(self.design.labels, bad)}."
+                f"At these parameters {margin.marginal!r} has no valid distribution, or gives the "
+                f"response no probability, in {messages.rows(margin.design.labels, bad[rows])}."
             )
         return latent
 
-    def correlation_params(self, params: Array) -> Array:
-        return params[len(self.regression.names) :]
-
     @np.errstate(all="ignore")  # any NaN or overflow that matters ends in a DomainError
+    def run(
+        self,
+        params: Array,
+        warm: WarmStart,
+        gradient: bool = True,
+        predictors: list[Predictors] | None = None,
+    ) -> Pass:
+        count_pass()
+        method, latent = self.method, self.latent(params, predictors)
+        ratio = method.evaluate(latent.bounds, self.dependence_params(params), gradient, warm)
+        value = float(
+            np.sum(self.weights * (method.row_weights * latent.log_density + ratio.terms))
+        )
+        if not np.isfinite(value):
+            raise DomainError("The likelihood overflows at these parameters.")
+        if not gradient:
+            return Pass(value, [], np.empty(0))
+        arguments = method.row_weights, ratio.bounds_bar, method.stream.n_threads
+        return Pass(value, self.latent_map.slopes(latent, *arguments), ratio.params_bar)
+
+    def weighted(self, slopes: list[Array]) -> list[Array]:
+        weights = self.method.weights
+        if weights is None:
+            return slopes
+        return [own * weights[rows] for own, rows in zip(slopes, self.rows, strict=True)]
+
+    @serial_blas
+    def chain_rule(self, params: Array, slopes: list[Array], by_row: bool) -> Array:
+        """From the rows' slopes to derivatives in the marginal parameters, by row or summed."""
+        parts = [
+            margin.regression.chain_rule(params[own], margin.design.covariates, each, by_row)
+            for margin, own, each in zip(self.margins, self.stretches, slopes, strict=True)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return block_diag(*parts) if by_row else np.concatenate(parts)
+
+    @np.errstate(all="ignore")
+    def gradient(self, params: Array, done: Pass) -> Array:
+        marginal = self.chain_rule(params, self.weighted(done.slopes), by_row=False)
+        score = np.concatenate([marginal, done.dependence_bar])
+        if not np.isfinite(score.sum()):
+            raise DomainError("The likelihood overflows at these parameters.")
+        return score
+
     def evaluate(
         self, params: Array, warm: WarmStart, gradient: bool = True
     ) -> tuple[float, Array]:
         """The log-likelihood and, if asked, its gradient."""
-        latent, weights = self.latent(params), self.method.row_weights
-        ratio = self.method.evaluate(latent.bounds, self.correlation_params(params), gradient, warm)
-        value = float(np.sum(weights * latent.log_density + ratio.terms))
-        score = np.empty(0)
-        if gradient:
-            slopes = self.latent_map.slopes(latent, weights, ratio.bounds_bar)
-            with serial_blas:
-                marginal = self.regression.chain_rule(params, self.design.covariates, slopes, False)
-            score = np.concatenate([marginal, ratio.params_bar])
-        if not np.isfinite(value + score.sum()):
-            raise DomainError("The likelihood overflows at these parameters.")
-        return value, score
+        done = self.run(params, warm, gradient)
+        return done.value, self.gradient(params, done) if gradient else np.empty(0)
 
     @np.errstate(all="ignore")
     def row_terms(self, params: Array, warm: WarmStart) -> Array:
+        """Each row's log probability given the earlier ones, without the weights."""
         latent = self.latent(params)
-        ratios = self.method.row_terms(latent.bounds, self.correlation_params(params), warm)
+        ratios = self.method.row_terms(latent.bounds, self.dependence_params(params), warm)
         if not np.isfinite(ratios).all():
             raise DomainError("The predictive probabilities overflow at these parameters.")
         return self.method.row_weights * latent.log_density + ratios
 
     @np.errstate(all="ignore")
-    def group_terms(self, params: Array, warm: WarmStart) -> Array:
-        """The log-likelihood of each group."""
-        latent = self.latent(params)
-        ratio = self.method.evaluate(latent.bounds, self.correlation_params(params), False, warm)
-        return np.bincount(
-            self.design.groups, self.method.row_weights * latent.log_density + ratio.terms
-        )
-
-    @np.errstate(all="ignore")
     def independent_scores(self, params: Array) -> Array:
         """Each row's gradient in the marginal parameters, were the rows independent."""
-        slopes = self.latent_map.slopes(self.latent(params), 1.0, None)
-        return self.regression.chain_rule(params, self.design.covariates, slopes, True)
+        slopes = self.latent_map.slopes(
+            self.latent(params), 1.0, None, self.method.stream.n_threads
+        )
+        return self.chain_rule(params, slopes, by_row=True)
 
     @np.errstate(all="ignore")
     def error(self, params: Array, warm: WarmStart) -> Error:
-        return self.method.error(self.latent(params).bounds, self.correlation_params(params), warm)
-
-    @np.errstate(all="ignore")
-    def independent(self) -> "Objective":
-        """The same marginal regression with no correlation."""
-        structure = Independence()._bind(self.structure.layout)
-        other = Objective(self.design, self.regression, Guided(structure, self.method.stream))
-        other.rough_params = self.rough_params
-        other.blocks = self.blocks[: len(self.blocks) - len(self.structure.blocks)]
-        return other
+        return self.method.error(self.latent(params).bounds, self.dependence_params(params), warm)

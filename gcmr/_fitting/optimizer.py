@@ -171,12 +171,12 @@ class Optimizer:
 
     def _information(self, point: Iterate, approximate_maximum: Iterate) -> Information:
         """From the approximation if its maximum is all but the same, as its curvature then is."""
-        step = _ROUGH_STEP if self.function.warm.offsets else _FINE_STEP
+        step = _ROUGH_STEP if self.function.warm.has_sites else _FINE_STEP
         function = self.function
         shift = np.linalg.solve(point.curvature, point.gradient) + point.x - approximate_maximum.x
         is_same = (
             self.objective.method.corrects_approximation
-            and function.warm.offsets
+            and function.warm.has_sites
             and not function.barrier
         )
         if is_same and len(shift) > 2 and abs(shift).max() < _SAME_MAXIMUM:

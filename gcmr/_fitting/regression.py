@@ -1,6 +1,8 @@
 """The marginal parameters: their names, and the linear predictors that they give each row."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -12,12 +14,14 @@ from ..marginals._rows import Predictors, Response
 
 @dataclass(frozen=True)
 class Regression:
-    """Needs no data, so that a fit can predict after ``remove_data``."""
+    """Needs no data, so that a fit can predict after ``remove_data``.
+
+    ``parts`` names the parameters of "mean", "disp", "constants" (the marginal's further ones, such
+    as thresholds) and each further linear predictor, in that order. Some may have none.
+    """
 
     marginal: Marginal
-    mean_names: list[str]
-    dispersion_names: list[str]
-    shared_names: list[str]
+    parts: dict[str, list[str]]
     scores: Array | None = None  # the ordered categories, if they are numbers
 
     @classmethod
@@ -26,32 +30,71 @@ class Regression:
             return f"disp.{name}" if name in schema.mean_names else name
 
         constant = [distinct(marginal.dispersion_name)] if marginal.dispersion_name else []
-        modelled = [f"disp.{name}" for name in schema.disp_names or ()]
-        shared = marginal._shared_block(Response("", np.empty(0), levels=schema.levels)).names
-        names = schema.mean_names, modelled or constant, list(map(distinct, shared))
-        return cls(marginal, *names, schema.scores if shared else None)
+        blocks = marginal._constant_blocks(Response("", np.empty(0), levels=schema.levels))
+        parts = {
+            "mean": schema.mean_names,
+            "disp": [f"disp.{name}" for name in schema.disp_names or ()] or constant,
+            "constants": [distinct(name) for block in blocks for name in block.names],
+        }
+        for part, names in schema.further_names.items():
+            parts[part] = [f"{part}.{name}" for name in names]
+        return cls(marginal, parts, schema.scores if marginal._absorbs_intercept else None)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [name for names in self.parts.values() for name in names]
+
+    @cached_property
+    def stretches(self) -> dict[str, slice]:
+        """Where each part's parameters are."""
+        edges = pairwise(accumulate(map(len, self.parts.values()), initial=0))
+        return {part: slice(*ends) for part, ends in zip(self.parts, edges, strict=True)}
 
     @property
-    def names(self) -> list[str]:
-        return self.mean_names + self.dispersion_names + self.shared_names
-
-    def split(self, params: Array) -> tuple[Array, Array, Array, Array]:
-        """The mean, dispersion, shared and correlation parameters."""
-        first = len(self.mean_names)
-        second = first + len(self.dispersion_names)
-        third = second + len(self.shared_names)
-        return params[:first], params[first:second], params[second:third], params[third:]
+    def is_location(self) -> Array:
+        """The mean coefficients, and any thresholds that take the place of their intercept."""
+        flags = np.zeros(len(self.names), bool)
+        flags[self.stretches["mean"]] = True
+        flags[self.stretches["constants"]] = self.marginal._absorbs_intercept
+        return flags
 
     def predictors(
         self, params: Array, covariates: Covariates, trials: Array | None = None
     ) -> Predictors:
-        mean, second, shared, _ = self.split(params)
-        eta = covariates.exog @ mean + covariates.offset
-        if covariates.exog_disp is None:
-            dispersion = np.full(len(eta), second[0] if len(second) else 1.0)
+        """A part that the covariates lack is left at zero."""
+        linear = {
+            part: exog @ params[self.stretches[part]] + offset
+            for part, (exog, offset) in covariates.parts.items()
+        }
+        n, second = len(linear["mean"]), params[self.stretches["disp"]]
+        if "disp" in linear:
+            dispersion = np.exp(linear["disp"])
         else:
-            dispersion = np.exp(covariates.exog_disp @ second + covariates.offset_disp)
-        return Predictors(eta, dispersion, np.ones(len(eta)) if trials is None else trials, shared)
+            dispersion = np.full(
+                n, second[0] - self.marginal._least_dispersion if len(second) else 1.0
+            )
+        constants = params[self.stretches["constants"]]
+        further = np.broadcast_to(constants[:, None], (len(constants), n))
+        if parts := self.marginal._further_parts:
+            further = np.vstack([further, *(linear.get(part, np.zeros(n)) for part in parts)])
+        return Predictors(
+            linear["mean"], dispersion, np.ones(n) if trials is None else trials, further
+        )
+
+    def slope_index(self, part: str) -> int:
+        """Which of the marginal's slopes belongs to a linear predictor."""
+        if part in ("mean", "disp"):
+            return int(part == "disp")
+        first = 1 + self.marginal._has_dispersion_slope + len(self.parts["constants"])
+        return first + self.marginal._further_parts.index(part)
+
+    def moved(self, at: Predictors, part: str, by: Array) -> Predictors:
+        """With a linear predictor moved."""
+        if part in ("mean", "disp"):
+            return at.moved(by) if part == "mean" else at.moved(0, by)
+        return at.with_further_moved(
+            self.slope_index(part) - 1 - self.marginal._has_dispersion_slope, by
+        )
 
     def scored(self, values: Array) -> Array:
         """Responses on the user's scale, where the marginal counts categories from 0."""
@@ -73,14 +116,20 @@ class Regression:
         self, params: Array, covariates: Covariates, slopes: Array, by_row: bool
     ) -> Array:
         """From a marginal's slopes to derivatives in the parameters, by row or summed."""
-        second = self.split(params)[1]
-        designs: list[Array | float] = [covariates.exog]
+        second, marginal = params[self.stretches["disp"]], self.marginal
+        pairs: list[tuple[Array, Array | float]] = [(slopes[0], covariates.exog)]
         if len(second):
-            designs.append(1 / second[0] if covariates.exog_disp is None else covariates.exog_disp)
-        designs += [1.0] * len(self.shared_names)
-        parts = zip(designs, slopes, strict=True)
+            is_constant = covariates.exog_disp is None
+            own = (
+                1 / (second[0] - marginal._least_dispersion)
+                if is_constant
+                else covariates.exog_disp
+            )
+            pairs.append((slopes[1], own))
+        designs = [1.0] * len(self.parts["constants"]) + [x for x, _ in covariates.further.values()]
+        pairs += zip(slopes[1 + marginal._has_dispersion_slope :], designs, strict=True)
         if by_row:
-            return np.hstack([slope[:, None] * design for design, slope in parts])
+            return np.hstack([slope[:, None] * design for slope, design in pairs])
         return np.hstack(
-            [slope @ design if np.ndim(design) else slope.sum() * design for design, slope in parts]
+            [slope @ design if np.ndim(design) else slope.sum() * design for slope, design in pairs]
         )

@@ -6,13 +6,16 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from .._design.design import Design
 from .._support import messages
 from .._support.transforms import split
 from .._support.types import Array
 from .estimate import Estimate, estimate
 from .fit import Fit, parameter_index
+from .fit_warnings import cheaper_option
 from .objective import Objective
 from .optimizer import METHODS
+from .restricted import require_likelihood, restricted_estimate
 from .specification import Specification
 
 
@@ -52,15 +55,31 @@ def fixed_values(objective: Objective, fixed: Mapping[str, float] | None) -> Arr
     return fixed_params
 
 
+def _fingerprint(design: Design) -> int:
+    columns = {"y": design.response.endog, "censored": design.response.censored}
+    columns |= {} if design.weights is None else {"weights": design.weights}
+    return int(pd.util.hash_pandas_object(pd.DataFrame(columns, design.labels)).to_numpy().sum())
+
+
+def require_divisors(objective: Objective, fixed_params: Array) -> None:
+    if (
+        len(objective.method.copula_start)
+        and objective.method.units.max() == 0
+        and np.isnan(fixed_params[-1])
+    ):
+        raise ValueError(
+            "All rows are in one group, which has a single divisor, so copula.df cannot be "
+            'estimated. Hold it, as in fit(fixed={"copula.df": 5}), or name the independent '
+            "groups with groups=."
+        )
+
+
 def as_fit(specification: Specification, found: Estimate, covariance: Covariance) -> Fit:
     objective = specification.objective(found.n_draws)
     design = specification.design
     cov, cov_type, penalty = covariance.compute(objective, found)
     ranges = [ends for block in objective.blocks for ends in block.ranges]
-    rows = pd.DataFrame(
-        {"y": design.response.endog, "censored": design.response.censored}, design.labels
-    )
-    fingerprint = int(pd.util.hash_pandas_object(rows).to_numpy().sum())
+    fingerprint = sum(_fingerprint(margin.design) for margin in objective.margins)
     return Fit(
         specification,
         found,
@@ -72,6 +91,7 @@ def as_fit(specification: Specification, found: Estimate, covariance: Covariance
         cov_type,
         covariance.keywords,
         penalty,
+        None if design.weights is None else float(design.weights.sum()),
     )
 
 
@@ -82,6 +102,7 @@ def fit_model(
     maxiter: int,
     fixed: Mapping[str, float] | None,
     covariance: Covariance,
+    reml: bool,
 ) -> Fit:
     messages.require_choice("method", method, METHODS)
     objective = specification.objective()
@@ -91,12 +112,20 @@ def fit_model(
         if start_params is None
         else parameter_vector(objective.names, start_params, "start_params")
     )
+    fixed_params = fixed_values(objective, fixed)
+    require_divisors(objective, fixed_params)
+    if reml:
+        require_likelihood(objective, "reml=True")
+    if advice := cheaper_option(objective):
+        messages.warn(advice, UserWarning)
     found = estimate(
         objective,
-        fixed_values(objective, fixed),
+        fixed_params,
         start,
         method,
         messages.require_count("maxiter", maxiter, 0),
         may_add_draws,
     )
+    if reml:
+        found = restricted_estimate(specification.objective(found.n_draws), found, maxiter)
     return as_fit(specification, found, covariance)

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from .._design.checks import require_constant_weights
 from .._design.design import Design, Schema
 from .._design.sample_dependence import with_terms_checked
 from .._support import messages
@@ -16,10 +17,14 @@ from ..correlations._forms import cheapest, checked
 from ..correlations._structure import Structure
 from ..exceptions import NotApplicableError
 from ..likelihoods._pairwise import Pairwise
-from ..likelihoods._resolve import make_method, method_class
+from ..likelihoods._resolve import make_method, method_class, require_copula
+from ..likelihoods._student import StudentCopula
 from ..marginals import Marginal
+from .margin import Margin
 from .objective import Objective
 from .regression import Regression
+
+_MOST_REPEATED = 10_000_000  # rows
 
 
 @dataclass(frozen=True)
@@ -29,12 +34,19 @@ class Options:
     key: int  # of the uniforms
     n_threads: int | None
     memory_limit: float | None
+    copula: str = "gaussian"
 
     @classmethod
     def checked(
-        cls, likelihood: Any, n_draws: Any, rng: Seed, n_threads: Any, memory_limit: Any
+        cls,
+        likelihood: Any,
+        n_draws: Any,
+        rng: Seed,
+        n_threads: Any,
+        memory_limit: Any,
+        copula: Any,
     ) -> "Options":
-        method_class(likelihood)
+        require_copula(copula, likelihood)
         if memory_limit is not None and not memory_limit > 0:
             raise ValueError(
                 f"memory_limit must be a positive number of GiB, not {memory_limit!r}."
@@ -45,6 +57,7 @@ class Options:
             int(generator(rng).integers(2**63)),
             None if n_threads is None else messages.require_count("n_threads", n_threads),
             memory_limit,
+            copula,
         )
 
 
@@ -72,7 +85,51 @@ class Specification:
             correlation, structure = checked(correlation, layout)
         specification = cls(schema, design, marginal, correlation, options)
         vars(specification)["_structure"] = structure
+        require_constant_weights(design, specification.repeating_sets)
         return specification
+
+    @property
+    def responses(self) -> dict[str, "Specification"]:
+        """The model of each response alone, by its name."""
+        return {self.schema.response_name: self}
+
+    def response_name(self, name: str | None) -> str:
+        """The one that is named, or the only one."""
+        if name is None and len(self.responses) > 1:
+            raise ValueError(
+                f"Say which of {messages.listing(self.responses)} is meant, with response=."
+            )
+        if name is not None:
+            messages.require_choice("response", name, self.responses)
+        return next(iter(self.responses)) if name is None else name
+
+    @property
+    def prefixes(self) -> list[str]:
+        """Of the names of each response's parameters."""
+        return [""]
+
+    @property
+    def repeating_sets(self) -> Array:
+        """Codes of the sets of rows that a frequency weight counts."""
+        has_groups = "groups" in self.schema.keywords and self._structure.names
+        return (
+            self.design.groups
+            if has_groups or self.options.copula == "t"
+            else self._structure.units
+        )
+
+    def repeated(self) -> Self:
+        """With the rows written out as often as their weights say."""
+        design = self.design
+        if design.weights is None:
+            return self
+        if np.any(design.weights % 1) or design.weights.sum() > _MOST_REPEATED:
+            raise NotApplicableError(
+                "Simulating and refitting writes each group out as often as it occurs, so "
+                f"freq_weights must be whole numbers that sum to at most {_MOST_REPEATED:,}. Use "
+                'profile intervals, or cov_type="cluster".'
+            )
+        return replace(self, stored_design=design.repeated(self.repeating_sets))
 
     @property
     def design(self) -> Design:
@@ -90,7 +147,7 @@ class Specification:
             return self.schema
         return with_terms_checked(self.schema, self.stored_design)
 
-    def without_rows(self, n_rows: int) -> "Specification":
+    def without_rows(self, n_rows: int) -> Self:
         return replace(
             self,
             stored_design=None,
@@ -110,21 +167,41 @@ class Specification:
     def _structure(self) -> Structure:
         return self.correlation._bind(self.design.layout(self.memory_limit))
 
+    def _fitted_structure(self) -> Structure:
+        return cheapest(self._structure, method_class(self.options.likelihood).takes_sparse)
+
+    @cached_property
+    def origin(self) -> Array:
+        """For each row of the objective, that of the design."""
+        return np.arange(len(self.design))
+
+    def divisor_groups(self, structure: Structure) -> Array:
+        """Codes of the rows that share a divisor under the t copula."""
+        return structure.layout.groups
+
     @cached_property
     @serial_blas
     def _objective(self) -> Objective:
-        options = self.options
-        structure = cheapest(self._structure, method_class(options.likelihood).takes_sparse)
+        options, structure = self.options, self._fitted_structure()
         n_threads = options.n_threads or default_threads()
         method = make_method(options.likelihood, structure, options.n_draws, options.key, n_threads)
-        objective = Objective(self.design, self.regression, method)
+        margins = [
+            Margin(own.design, own.regression, prefix)
+            for own, prefix in zip(self.responses.values(), self.prefixes, strict=True)
+        ]
 
         @np.errstate(all="ignore")
         def rough_bounds() -> Array:
-            return objective.latent_map(objective.predictors(objective.rough_params)).bounds
+            gaussian = Objective(margins, method)
+            return gaussian.latent_map(gaussian.predictors(gaussian.rough_params)).bounds
 
         method.prepare(rough_bounds)
-        return objective
+        weights = None if self.design.weights is None else self.design.weights[self.origin]
+        if options.copula == "t":
+            return Objective(
+                margins, StudentCopula(method, self.divisor_groups(structure)).with_weights(weights)
+            )
+        return Objective(margins, method.with_weights(weights))
 
     def objective(self, n_draws: int | None = None) -> Objective:
         """The log-likelihood, with the draws that a fit settled on if they are given."""

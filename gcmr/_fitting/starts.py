@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._gaussian.ep import independent_sites
 from .._support.types import Array
@@ -22,13 +23,12 @@ class Start:
 
 def marginal_curvature(objective: Objective, space: ParameterSpace, params: Array) -> Array:
     """The outer product of the independence scores, and a modest guess for the correlation."""
-    x, n = space.free(params), len(objective.design)
-    scores = (
-        objective.independent_scores(params) @ space.jacobian(x)[: len(objective.regression.names)]
-    )
+    x, n = space.free(params), len(objective.layout) * np.mean(objective.weights)
+    scores = objective.independent_scores(params) @ space.jacobian(x)[: objective.n_marginal]
     # Far from the optimum a few rows swamp this estimate, so no row may count for too much.
     lengths = np.linalg.norm(scores, axis=1, keepdims=True)
     scores *= np.minimum(1, 10 * np.sqrt(len(x)) / np.maximum(lengths, 1e-300))
+    scores *= np.sqrt(np.reshape(objective.weights, (-1, 1)))
     product = scores.T @ scores
     return product + np.diag(np.where(product.diagonal() > 0, 0.01, 0.1) * n)
 
@@ -51,7 +51,7 @@ def independence_fit(
     return Start(function.space.natural(maximum.x), maximum.curvature)
 
 
-def default_starts(objective: Objective, fixed_params: Array, max_iterations: int) -> list[Start]:
+def _gaussian_starts(objective: Objective, fixed_params: Array, max_iterations: int) -> list[Start]:
     marginal = independence_fit(objective, fixed_params, ROUGH, max_iterations)
     if not objective.structure.names:
         return [marginal]
@@ -67,16 +67,36 @@ def default_starts(objective: Objective, fixed_params: Array, max_iterations: in
     return starts
 
 
+def default_starts(objective: Objective, fixed_params: Array, max_iterations: int) -> list[Start]:
+    """Those for a Gaussian copula, followed by any parameters of another."""
+    starts, own = (
+        _gaussian_starts(objective, fixed_params, max_iterations),
+        objective.method.copula_start,
+    )
+    if not len(own):
+        return starts
+    given = fixed_params[-len(own) :]
+    curvature = 0.1 * (objective.method.units.max() + 1) * np.eye(np.isnan(given).sum())
+    own = np.where(np.isnan(given), own, given)
+    return [
+        Start(np.append(each.params, own), block_diag(each.curvature, curvature)) for each in starts
+    ]
+
+
 def restarts(
     objective: Objective, space: ParameterSpace, found: Array, first: Start
 ) -> list[Start]:
     """Starts like the ``first``, where the correlation suspects a better maximum than ``found``."""
     if not objective.correlation_params(space.is_free).all():
         return []
-    k = len(objective.regression.names)
+    k = objective.n_marginal
     scores = independent_sites(objective.latent(first.params).bounds)[1]
-    others = objective.structure.further_starts(found[k:], scores)
+    own = objective.correlation_params(found)
+    copula = found[k + len(own) :]
     curvature = np.diag(first.curvature.diagonal().copy())
-    own = np.arange(len(curvature) - len(found[k:]), len(curvature))
-    curvature[own, own] = len(scores)
-    return [Start(np.concatenate([first.params[:k], params]), curvature) for params in others]
+    places = space.is_free[:k].sum() + np.arange(len(own))
+    curvature[places, places] = len(scores)
+    return [
+        Start(np.concatenate([first.params[:k], params, copula]), curvature)
+        for params in objective.structure.further_starts(own, scores)
+    ]

@@ -40,12 +40,12 @@ class TransformedObjective:
             # The log copula density at zero is -log det Omega / 2.
             method = self.objective.method
             own = self.objective.correlation_params(params)
-            zeros = np.zeros((2, len(self.objective.design)))
+            zeros = np.zeros((2, len(self.objective.layout)))
             at_zero = IndependentSites(method.structure, method.stream).evaluate(
                 zeros, own, True, self.warm
             )
             value -= 2 * self.barrier * at_zero.terms.sum()
-            gradient[len(gradient) - len(own) :] -= 2 * self.barrier * at_zero.params_bar
+            self.objective.correlation_params(gradient)[:] -= 2 * self.barrier * at_zero.params_bar
         return value, gradient
 
     @np.errstate(all="ignore")

@@ -12,6 +12,7 @@ from scipy import stats
 from .._fitting.estimate import estimate
 from .._fitting.fit import Fit
 from .._fitting.objective import Objective
+from .._fitting.restricted import restricted_estimate
 from .._prediction.simulation import replicate, require_repeatable
 from .._storage.records import StoredAttributes
 from .._support import messages
@@ -21,16 +22,18 @@ from .._support.types import Array, Seed
 from ..exceptions import ConvergenceWarning, DomainError, NotApplicableError
 
 
-def _maximum(objective: Objective, fixed_params: Array) -> Array:
+def _maximum(objective: Objective, fixed_params: Array, reml: bool) -> Array:
     found = estimate(objective, fixed_params[: len(objective.names)])
+    if reml and found.converged:
+        found = restricted_estimate(objective, found, 500)
     if not found.converged:
         raise DomainError("The refit did not converge.")
     return found.params
 
 
-def _gap(objective: Objective, fixed_params: Array, params: Array) -> Array:
+def _gap(objective: Objective, fixed_params: Array, params: Array, reml: bool) -> Array:
     """The marginal parameters under independence, less those in ``params``."""
-    independent = _maximum(objective.independent(), fixed_params)
+    independent = _maximum(objective.independent(), fixed_params, reml)
     return independent - params[: len(independent)]
 
 
@@ -39,26 +42,35 @@ def _refit(
     fixed_params: Array,
     truth: Array,
     as_gap: bool,
+    reml: bool,
     seed: np.random.SeedSequence,
 ) -> Array | str:
     """One replicate's estimate, or why there is none."""
     try:
-        objective = objective.with_response(
+        objective = objective.with_responses(
             replicate(objective, truth, np.random.default_rng(seed))
         )
-        params = _maximum(objective, fixed_params)
-        return _gap(objective, fixed_params, params) if as_gap else params
-    except DomainError as error:
+        params = _maximum(objective, fixed_params, reml)
+        return _gap(objective, fixed_params, params, reml) if as_gap else params
+    except (DomainError, NotApplicableError) as error:
         return str(error)
 
 
 def _replicates(
     fit: Fit, nrep: int, rng: Seed, n_jobs: int | None, progress: bool, as_gap: bool
 ) -> tuple[pd.DataFrame, dict[int, str]]:
-    objective, stream = fit.objective, fit.objective.method.stream
+    objective = fit.specification.repeated().objective(fit.estimate.n_draws)
+    stream = objective.method.stream
     require_repeatable(objective)
     stream = replace(stream, n_threads=own_threads(n_jobs, stream.n_threads))
-    refit = partial(_refit, objective.with_stream(stream), fit.fixed_params, fit.params, as_gap)
+    refit = partial(
+        _refit,
+        objective.with_stream(stream),
+        fit.fixed_params,
+        fit.params,
+        as_gap,
+        fit.estimate.is_restricted,
+    )
     messages.require_count("nrep", nrep, 2)
     seeds = np.random.SeedSequence(generator(rng).integers(2**63)).spawn(nrep)
     outcomes = dict(enumerate(run_jobs(refit, seeds, n_jobs, "Refits", progress)))
@@ -176,11 +188,11 @@ def hausman_test(
     n_jobs: int | None,
     progress: bool,
 ) -> HausmanTest:
-    if not fit.correlation_params.size:
+    if not fit.objective.method.names:
         raise NotApplicableError(
             "The test compares a fit with the independence fit, and this is that fit."
         )
-    usable = np.flatnonzero(fit.has_error[: len(fit.specification.regression.names)]).tolist()
+    usable = np.flatnonzero(fit.has_error[: fit.n_marginal]).tolist()
     chosen = (
         usable if params is None else [fit.index(name) for name in np.atleast_1d(params).tolist()]
     )
@@ -190,7 +202,7 @@ def hausman_test(
             f"{', '.join(fit.names[i] for i in usable)}."
         )
     messages.require_count("nrep", nrep, len(chosen) + 2)
-    gap = _gap(fit.objective, fit.fixed_params, fit.params)[chosen]
+    gap = _gap(fit.objective, fit.fixed_params, fit.params, fit.estimate.is_restricted)[chosen]
     gaps, failures = _replicates(fit, nrep, rng, n_jobs, progress, as_gap=True)
     cov = gaps.iloc[:, chosen].cov().to_numpy()
     # Where the two estimators coincide, as in a balanced design, a direction has nothing to test.

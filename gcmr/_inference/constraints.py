@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._design.design import Schema, prefix_of
 from .._design.new_covariates import level_coding
 from .._fitting.fit import Fit
 from .._support import messages
 from .._support.types import Array
+from .small_sample import contrast_matrix
 
 
 def parse(names: list[str], constraints: Any) -> Any:
@@ -39,48 +41,52 @@ def parse(names: list[str], constraints: Any) -> Any:
     return found.coefs, found.constants
 
 
-def term_constraints(fit: Fit) -> dict[str, Array]:
-    """For each term of both formula parts, the rows that set its estimated coefficients to zero."""
-    schema = fit.specification.schema
-    regression = fit.specification.regression
-    terms = (
-        dict(schema.mean.by_term) if schema.mean else {name: [name] for name in schema.mean_names}
-    )
-    if schema.dispersion:
-        for term, columns in schema.dispersion.by_term.items():
-            terms[f"disp.{'Intercept' if term == '1' else term}"] = [
-                f"disp.{name}" for name in columns
+def _term_columns(schema: Schema) -> dict[str, list[str]]:
+    terms = {}
+    for part, columns in schema.columns.items():
+        by_term = schema.terms[part].by_term if schema.terms else {name: [name] for name in columns}
+        for term, own in by_term.items():
+            terms[prefix_of(part) + ("Intercept" if term == "1" else term)] = [
+                prefix_of(part) + name for name in own
             ]
-    elif schema.disp_names:
-        terms |= {name: [name] for name in regression.dispersion_names}
-    rows = np.eye(len(fit.names))
-    chosen = {
-        term: [i for i in map(fit.index, columns) if fit.estimate.is_free[i]]
-        for term, columns in terms.items()
-    }
-    return {
-        "Intercept" if term == "1" else term: rows[indices]
-        for term, indices in chosen.items()
-        if indices
-    }
+    return terms
+
+
+def term_constraints(fit: Fit) -> dict[str, Array]:
+    """For each term of every formula, the rows that set its estimated coefficients to zero."""
+    rows, found = np.eye(len(fit.names)), {}
+    for prefix, own in zip(
+        fit.specification.prefixes, fit.specification.responses.values(), strict=True
+    ):
+        for term, columns in _term_columns(own.schema).items():
+            indices = [fit.index(prefix + name) for name in columns]
+            if free := [index for index in indices if fit.estimate.is_free[index]]:
+                found[prefix + term] = rows[free]
+    return found
 
 
 def level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Array, list[str]]:
     """A factor's coding, the differences between every two of its levels, and their names."""
-    schema = fit.specification.schema
-    in_dispersion = term.startswith("disp.") and schema.dispersion is not None
-    terms, factor = (schema.dispersion, term[5:]) if in_dispersion else (schema.mean, term)
-    factors = [name for name in terms.by_term if name in terms.categories] if terms else []
-    if terms is None or factor not in factors:
+    factors = {
+        prefix + prefix_of(part) + name: (own, terms, prefix + prefix_of(part), name)
+        for prefix, own in zip(
+            fit.specification.prefixes, fit.specification.responses.values(), strict=True
+        )
+        for part, terms in own.schema.terms.items()
+        for name in terms.by_term
+        if name in terms.categories
+    }
+    if term not in factors:
         raise ValueError(
             f"{term!r} is not a main effect of a categorical column in the formula. Those are: "
             f"{messages.listing(factors) or 'none'}."
         )
+    own, terms, prefix, factor = factors[term]
     levels = terms.categories[factor]
-    design = level_coding(schema, fit.specification.design, terms, factor)
+    design = level_coding(own.schema, own.design, terms, factor)
     coding = np.zeros((len(levels), len(fit.names)))
     for name in terms.by_term[factor]:
-        coding[:, fit.index("disp." * in_dispersion + name)] = design[:, terms.columns.index(name)]
+        coding[:, fit.index(prefix + name)] = design[:, terms.columns.index(name)]
     labels = levels if labels is None else list(labels)
     pairs = list(combinations(range(len(levels)), 2))
     if len(labels) != len(levels):
@@ -93,8 +99,7 @@ def level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Arr
 
 
 def require_errors(fit: Fit, constraint: Any) -> None:
-    constraint = getattr(constraint, "coefs", constraint)
-    matrix = np.atleast_2d(constraint[0] if isinstance(constraint, tuple) else constraint)
+    matrix = contrast_matrix(constraint)
     if matrix.shape[1] == len(fit.names) and matrix[:, ~fit.has_error].any():
         names = np.array(fit.names)[matrix.any(axis=0) & ~fit.has_error]
         raise ValueError(
@@ -124,11 +129,16 @@ def test_terms(
             isinstance(constraint, np.ndarray)
             and np.atleast_2d(constraint)[:, fit.estimate.on_boundary].any()
         ):
-            table.append((np.nan, np.nan, len(constraint)))
-        else:
-            test = wald_test(constraint)
-            table.append((float(test.statistic), float(test.pvalue), int(test.df_denom)))
-    frame = pd.DataFrame(
-        table, [name for name, _ in tests + extra], ["statistic", "pvalue", "df_constraint"]
-    )
-    return WaldTestResults(None, "chi2", None, table=frame)
+            table.append((np.nan, np.nan, len(constraint), np.nan))
+            continue
+        test = wald_test(constraint)
+        is_f = test.distribution == "F"
+        df = (test.df_num, test.df_denom) if is_f else (test.df_denom, np.inf)
+        # Beside F tests, a chi-squared one is that with infinite denominator degrees of freedom.
+        statistic = float(test.statistic) / (df[0] if fit.uses_t and not is_f else 1)
+        table.append((statistic, float(test.pvalue), int(df[0]), df[1]))
+    columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
+    frame = pd.DataFrame(table, [name for name, _ in tests + extra], columns)
+    if fit.uses_t:
+        return WaldTestResults(None, "F", None, table=frame)
+    return WaldTestResults(None, "chi2", None, table=frame[columns[:3]])

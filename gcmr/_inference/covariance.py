@@ -1,23 +1,24 @@
 """Covariances other than the inverse information: outer products and sandwiches."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._design.checks import require_constant_weights
 from .._design.design import Design
 from .._fitting.estimate import Estimate
-from .._fitting.information import derivative
 from .._fitting.objective import Objective
+from .._fitting.specification import Specification
 from .._prediction.simulation import replicate, require_repeatable
 from .._support import messages
 from .._support.types import Array
 from .._tables import levels
-from ..correlations._layout import lag_slots
+from ..correlations._layout import crossed_codes, lag_slots
 from ..exceptions import NotApplicableError
 from ..likelihoods._method import WarmStart
 from .leverage import without_leverage
+from .scores import cluster_scores, sandwich_scores, totals
 
 _KEYWORDS = {
     "nonrobust": (),
@@ -33,26 +34,6 @@ _GEE_NAMES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 _GROUPS_FOR_GODAMBE = 50  # with fewer, their own scores estimate the variability poorly
 _GODAMBE_REPLICATES = 300
-
-
-def _scores(
-    objective: Objective, params: Array, terms: Callable[[Array, WarmStart], Array]
-) -> Array:
-    warm = WarmStart()
-    objective.latent(params)
-    return derivative(lambda at: terms(at, warm), objective, params)
-
-
-@np.errstate(all="ignore")
-def row_scores(objective: Objective, params: Array) -> Array:
-    """Gradients of the predictive terms: analytic for independent rows, else by differences."""
-    if not objective.structure.names:
-        return objective.independent_scores(params)
-    return _scores(objective, params, objective.row_terms)
-
-
-def _totals(scores: Array, codes: Array) -> Array:
-    return np.column_stack([np.bincount(codes, column) for column in scores.T])
 
 
 def _cluster_codes(design: Design, groups: Any, table: pd.DataFrame | None) -> Array:
@@ -77,11 +58,12 @@ class CovarianceChoice:
 
     def __init__(
         self,
-        objective: Objective,
+        specification: Specification,
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
         table: pd.DataFrame | None = None,
     ) -> None:
+        self.specification, objective = specification, specification.objective()
         choices = [*_KEYWORDS, *_GEE_NAMES]
         kind = {name.lower(): name for name in choices}.get(str(cov_type).lower(), cov_type)
         messages.require_choice("cov_type", kind, choices)
@@ -98,14 +80,17 @@ class CovarianceChoice:
                 "default gives Godambe's sandwich."
             )
         if self.kind == "cluster":
-            self.clusters = self._clusters(objective, self.keywords.pop("groups", None), table)
+            self.clusters = self._clusters(self.keywords.pop("groups", None), table)
+            self.copies = self._copies(self.clusters)
             self.keywords = {
                 "use_correction": not self.keywords.get("bias_reduced"),
                 **self.keywords,
-                "n_groups": int(self.clusters.max()) + 1,
+                "n_groups": round(self.copies.sum()),
             }
         if self.kind == "HAC":
-            lags = self.keywords.get("maxlags", int(4 * (len(objective.design) / 100) ** (2 / 9)))
+            lags = self.keywords.get(
+                "maxlags", int(4 * (len(specification.design) / 100) ** (2 / 9))
+            )
             self.keywords = {
                 "kernel": "bartlett",
                 **self.keywords,
@@ -113,9 +98,8 @@ class CovarianceChoice:
             }
             messages.require_choice("kernel", self.keywords["kernel"], ("bartlett", "uniform"))
 
-    @staticmethod
-    def _clusters(objective: Objective, groups: Any, table: pd.DataFrame | None) -> Array:
-        design = objective.design
+    def _clusters(self, groups: Any, table: pd.DataFrame | None) -> Array:
+        design = self.specification.design
         codes = design.groups if groups is None else _cluster_codes(design, groups, table)
         if codes.min() < 0:
             raise ValueError(
@@ -129,37 +113,57 @@ class CovarianceChoice:
             )
         return codes
 
+    def _copies(self, clusters: Array) -> Array:
+        """How often each cluster occurs: by its weight if it is one of the model's groups."""
+        design = self.specification.design
+        copies = np.ones(clusters.max() + 1)
+        if (
+            design.weights is not None
+            and crossed_codes(clusters, design.groups, design.weights).max()
+            == clusters.max()
+            == design.groups.max()
+        ):
+            copies[clusters] = design.weights
+        return copies
+
     def _cluster_scores(self, objective: Objective, params: Array, clusters: Array) -> Array:
-        groups = objective.design.groups
-        of_group = np.zeros(groups.max() + 1, int)
-        of_group[groups] = clusters
-        if objective.structure.names and np.array_equal(of_group[groups], clusters):
-            return _totals(_scores(objective, params, objective.group_terms), of_group)
-        return _totals(row_scores(objective, params), clusters)
+        """Scaled so that their outer products count the copies."""
+        copies, own = self._copies(clusters), clusters[self.specification.origin]
+        weights = 1.0 if objective.method.weights is None else objective.weights / copies[own]
+        return cluster_scores(objective, params, own, weights) * np.sqrt(copies)[:, None]
+
+    def _row_scores(self, objective: Objective, params: Array) -> Array:
+        """Of all the responses of each row, scaled likewise."""
+        scores = sandwich_scores(objective, params) * np.sqrt(
+            np.reshape(objective.weights, (-1, 1))
+        )
+        return scores if len(objective.margins) == 1 else totals(scores, self.specification.origin)
 
     def _long_run(self, objective: Objective, params: Array) -> Array:
         """Newey and West's sum, at true lags: gaps and the joins of groups hold zeros."""
         from statsmodels.stats import sandwich_covariance as sandwich
 
-        design, lags = objective.design, self.keywords["maxlags"]
+        design, lags = self.specification.design, self.keywords["maxlags"]
+        require_constant_weights(design, design.groups)
         steps = design.time
         if np.any(steps % 1):  # on no grid, so each row is one step after the last
             steps = np.argsort(np.lexsort([steps, design.groups]))
         order, slots = lag_slots(steps, design.groups, lags, least_gap=0)
         weights = getattr(sandwich, f"weights_{self.keywords['kernel']}")
         return sandwich.S_hac_simple(
-            _totals(row_scores(objective, params)[order], slots), lags, weights
+            totals(self._row_scores(objective, params)[order], slots), lags, weights
         )
 
     def _godambe(self, objective: Objective, params: Array) -> tuple[Array, str]:
-        groups = objective.design.groups
+        groups = self.specification.design.groups
         if groups.max() + 1 >= _GROUPS_FOR_GODAMBE:
             scores = self._cluster_scores(objective, params, groups)
             return scores.T @ scores, "Godambe (groups)"
+        objective = self.specification.repeated().objective()
         require_repeatable(objective)
         random = np.random.default_rng(objective.method.stream.key)
         copies = (
-            objective.with_response(replicate(objective, params, random))
+            objective.with_responses(replicate(objective, params, random))
             for _ in range(_GODAMBE_REPLICATES)
         )
         scores = np.array([copy.evaluate(params, WarmStart())[1] for copy in copies])
@@ -174,13 +178,13 @@ class CovarianceChoice:
         if self.kind == "cluster":
             scores = self.scores = self._cluster_scores(objective, params, self.clusters)
         else:
-            scores = row_scores(objective, params)
+            scores = self._row_scores(objective, params)
         return scores.T @ scores, self.kind
 
     @np.errstate(all="ignore")
     def compute(self, objective: Objective, estimate: Estimate) -> tuple[Array, str, float]:
         """The covariance, its name, and the effective number of parameters."""
-        n = len(objective.design)
+        n = len(objective.layout) * np.mean(objective.weights)
         k = float(estimate.is_free.sum())
         bread = estimate.cov
         is_composite = objective.method.kind == "composite"
@@ -195,7 +199,10 @@ class CovarianceChoice:
             return cov, name, k
         cov = bread @ meat @ bread
         if self.keywords.get("bias_reduced"):
-            influences = without_leverage(objective, estimate, self.clusters, self.scores @ bread)
+            own = self.clusters[self.specification.origin]
+            influences = without_leverage(
+                objective, estimate, own, self.copies, self.scores @ bread
+            )
             cov, name = influences.T @ influences, "cluster (bias reduced)"
         if self.keywords.get("use_correction"):
             count = self.keywords.get("n_groups")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._fitting.fit import Fit
-from .._support.confidence import normal_quantile
+from .._support.confidence import t_quantile
 from .._support.transforms import Bounded, Parameter
 from .._support.types import Array
 
@@ -17,9 +17,8 @@ def delta_errors(fit: Fit, function: Callable[[Array], Array]) -> Array:
 
     They are NaN where it depends on a mean coefficient that is on the boundary.
     """
-    regression = fit.specification.regression
     centre = function(fit.params)
-    k = len(regression.names)
+    k = fit.n_marginal
     if not np.isfinite(fit.cov).all():
         return np.full_like(centre, np.nan)
     scale = np.sqrt(np.where(fit.has_error, fit.cov.diagonal(), 0)[:k])
@@ -29,10 +28,22 @@ def delta_errors(fit: Fit, function: Callable[[Array], Array]) -> Array:
     for axis in (scale[:, None] * axes * np.sqrt(abs(values))).T:
         step = _STEP * np.pad(axis, (0, len(fit.params) - k))
         variance += ((function(fit.params + step) - function(fit.params - step)) / (2 * _STEP)) ** 2
-    for index in np.flatnonzero(regression.split(fit.estimate.on_boundary)[0]):
+    for index in np.flatnonzero(fit.estimate.on_boundary & fit.in_part("mean")):
         moved = function(fit.params * (1 - 0.01 * (np.arange(len(fit.params)) == index)))
         variance[moved != centre] = np.nan
     return np.sqrt(variance)
+
+
+def delta_degrees_of_freedom(fit: Fit, function: Callable[[Array], Array]) -> Array:
+    """Satterthwaite's, for the slopes of a function in the mean coefficients."""
+    centre = function(fit.params)
+    slopes = np.zeros((len(centre), len(fit.params)))
+    for index in np.flatnonzero(fit.is_location & fit.has_error):
+        step = _STEP * np.sqrt(fit.cov[index, index])
+        slopes[:, index] = (
+            function(fit.params + step * (np.arange(len(fit.params)) == index)) - centre
+        ) / step
+    return np.nan_to_num(fit.degrees_of_freedom(slopes), nan=np.inf, posinf=np.inf)
 
 
 def own_scale(fit: Fit, index: int) -> Bounded:
@@ -54,6 +65,6 @@ def transformed_intervals(fit: Fit, errors: Array, alpha: float) -> Array:
     for index, error in enumerate(errors):
         scale = own_scale(fit, index)
         centre = scale.free(fit.params[index : index + 1])
-        reach = normal_quantile(alpha) * error / scale.jacobian(centre)[0]
+        reach = t_quantile(alpha, fit.df[index]) * error / scale.jacobian(centre)[0]
         intervals[index] = scale.natural(centre + reach * np.array([-1, 1]))
     return intervals

@@ -24,5 +24,5 @@ def params_mcse(fit: Fit, n_runs: int = 16) -> Array:
 def hessian(objective: Objective, params: Array) -> Array:
     warm = WarmStart()
     objective.evaluate(params, warm, gradient=False)
-    changes = derivative(lambda at: objective.evaluate(at, warm)[1], objective, params)
+    changes = derivative(lambda at: objective.evaluate(at, warm)[1], objective.blocks, params)
     return 0.5 * (changes + changes.T)

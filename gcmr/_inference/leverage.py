@@ -1,8 +1,10 @@
 """The correction of Mancl and DeRouen (2001) for the leverage of each cluster."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._fitting.estimate import Estimate
+from .._fitting.margin import Margin
 from .._fitting.objective import Objective
 from .._gaussian.ghk import Stream
 from .._support.types import Array
@@ -12,10 +14,13 @@ from ..likelihoods._method import IndependentSites
 from ..marginals._base import central
 
 
-def _standardised_slopes(objective: Objective, estimate: Estimate) -> tuple[Array, Array]:
-    """The slopes of each row's mean over its sd, and the coefficients that they belong to."""
-    marginal, exog = objective.marginal, objective.design.covariates.exog
-    at = objective.predictors(estimate.params)
+def _standardised_slopes(margin: Margin, estimate: Estimate) -> tuple[Array, Array, Array]:
+    """The slopes of each row's mean over its sd, in the coefficients and in any common level.
+
+    Then, for each of those, how it is read from the parameters, and which of them it is.
+    """
+    marginal, exog = margin.marginal, margin.design.covariates.exog
+    at = margin.predictors(estimate.params)
     scale = marginal._eta_scale(at)
     weights = central(lambda step: marginal._mean(at.moved(step * scale))) / scale
     weights /= np.sqrt(marginal._variance(at))
@@ -25,8 +30,14 @@ def _standardised_slopes(objective: Objective, estimate: Estimate) -> tuple[Arra
             'cov_type="cluster" without bias_reduced.'
         )
     used = np.flatnonzero((estimate.is_free & ~estimate.on_boundary)[: exog.shape[1]])
-    thresholds = np.ones((len(exog), int(marginal._absorbs_intercept)))
-    return weights[:, None] * np.hstack([exog[:, used], thresholds]), used
+    design, chosen = exog[:, used], np.eye(len(estimate.params))[used]
+    if not marginal._absorbs_intercept:
+        return weights[:, None] * design, chosen, chosen
+    # Moving every threshold down is an intercept.
+    level = np.zeros(len(estimate.params))
+    level[margin.regression.stretches["constants"]] = -1 / len(margin.regression.parts["constants"])
+    design = np.column_stack([design, np.ones(len(design))])
+    return weights[:, None] * design, np.vstack([chosen, level]), np.vstack([chosen, 0 * level])
 
 
 def _precision_times(objective: Objective, params: Array, columns: Array) -> Array:
@@ -47,32 +58,40 @@ def _precision_times(objective: Objective, params: Array, columns: Array) -> Arr
 
 
 def without_leverage(
-    objective: Objective, estimate: Estimate, clusters: Array, influences: Array
+    objective: Objective, estimate: Estimate, clusters: Array, copies: Array, influences: Array
 ) -> Array:
     """Each cluster's influence on the mean coefficients, as if the fit had not leant towards it.
 
     With A the working information and A_g the cluster's part of it, the influence is multiplied
     by (A - A_g)^-1 A.
     """
-    slopes, used = _standardised_slopes(objective, estimate)
-    if not len(used):
+    parts = [
+        _standardised_slopes(margin, estimate.part(own))
+        for margin, own in zip(objective.margins, objective.stretches, strict=True)
+    ]
+    slopes, reads, writes = (block_diag(*each) for each in zip(*parts, strict=True))
+    if not writes.any():
         return influences
     basis, triangle = np.linalg.qr(slopes)
     weighted = _precision_times(objective, objective.correlation_params(estimate.params), basis)
+    weighted *= np.reshape(objective.weights, (-1, 1))
     whole = basis.T @ weighted
     corrected = influences.copy()
     order = np.argsort(clusters, kind="stable")
-    for influence, rows in zip(
-        corrected, np.split(order, np.cumsum(np.bincount(clusters))[:-1]), strict=True
+    for influence, count, rows in zip(
+        corrected[:, : objective.n_marginal],
+        copies,
+        np.split(order, np.cumsum(np.bincount(clusters))[:-1]),
+        strict=True,
     ):
-        rest = whole - basis[rows].T @ weighted[rows]
+        rest = whole - basis[rows].T @ weighted[rows] / count
         if np.linalg.svd(rest, compute_uv=False)[-1] < 1e-9 * abs(whole).max():
             raise NotApplicableError(
                 "A coefficient rests on one cluster alone, whose leverage is then 1. Drop that "
                 'term, or use cov_type="cluster" without bias_reduced.'
             )
-        own = triangle[:, : len(used)] @ influence[used]
-        if slopes.shape[1] > len(used):  # moving every threshold down is an intercept
-            own -= triangle[:, -1] * objective.regression.split(influence)[2].mean()
-        influence[used] = np.linalg.solve(triangle, np.linalg.solve(rest, whole @ own))[: len(used)]
+        own = reads @ influence
+        influence += (
+            np.linalg.solve(triangle, np.linalg.solve(rest, whole @ triangle @ own)) - own
+        ) @ writes
     return corrected

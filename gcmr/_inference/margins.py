@@ -1,6 +1,6 @@
 """Marginal effects of the columns of the mean design, as statsmodels defines them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,6 @@ from .._support.types import Array
 from .delta import delta_errors
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
-_SUMMARIES: dict[str, Any] = {
-    "mean": np.mean,
-    "median": np.median,
-    "zero": lambda x, axis: 1.0 * (np.ptp(x, axis=axis) == 0) * x[0],
-}
 
 
 @dataclass(frozen=True)
@@ -32,7 +27,8 @@ class MarginalEffects(StoredAttributes):
     Attributes
     ----------
     margeff, margeff_se : ndarray
-        One entry for each column of the mean design that varies, and for each category.
+        One entry for each column that varies in the design of the mean, of a zero part or of an
+        ordinal scale; and for each category.
     """
 
     margeff: Array
@@ -66,22 +62,38 @@ class MarginalEffects(StoredAttributes):
         return frame_summary(self.summary_frame(alpha), "GCMR Marginal Effects")
 
 
-def _evaluation_points(covariates: Covariates, at: str) -> Covariates:
+def _summarised(x: Array, at: str, weights: Array | None) -> Array:
+    """One row."""
+    if at == "zero":
+        return 1.0 * (np.ptp(x, axis=0) == 0) * x[:1]
+    if at == "mean":
+        return np.average(x, axis=0, weights=weights, keepdims=True)
+    if weights is None:
+        return np.median(x, axis=0, keepdims=True)
+    from statsmodels.stats.weightstats import DescrStatsW
+
+    return np.array([[DescrStatsW(column, weights).quantile(0.5, False)[0] for column in x.T]])
+
+
+def _evaluation_points(covariates: Covariates, at: str, weights: Array | None) -> Covariates:
     if at == "overall":
         return covariates
-    exog_disp = (
-        None if covariates.exog_disp is None else _SUMMARIES[at](covariates.exog_disp, axis=0)[None]
-    )
-    offsets = np.mean(covariates.offset, keepdims=True), float(np.mean(covariates.offset_disp))
-    return Covariates(
-        _SUMMARIES[at](covariates.exog, axis=0)[None], offsets[0], exog_disp, offsets[1]
+    parts = covariates.parts.items()
+    return Covariates.of(
+        {
+            name: (
+                _summarised(x, at, weights),
+                np.average(np.broadcast_to(offset, len(x)), weights=weights, keepdims=True),
+            )
+            for name, (x, offset) in parts
+        }
     )
 
 
 def marginal_effects(
     fit: Fit, at: str, method: str, atexog: dict[Any, float] | None, dummy: bool, count: bool
 ) -> MarginalEffects:
-    messages.require_choice("at", at, ("overall", *_SUMMARIES))
+    messages.require_choice("at", at, ("overall", "mean", "median", "zero"))
     messages.require_choice("method", method, _LABELS)
     if (dummy or count) and method.endswith("ex"):
         raise ValueError(f"method={method!r} has no meaning for dummy or count variables.")
@@ -89,42 +101,55 @@ def marginal_effects(
     regression = fit.specification.regression
     data = fit.specification.design.covariates
 
-    def setting(covariates: Covariates, column: int, values: Any) -> Covariates:
-        """A column that is in both designs moves in both."""
-        exog = covariates.exog.copy()
-        exog_disp = covariates.exog_disp
-        name = schema.mean_names[column]
-        exog[:, column] = values
-        if exog_disp is not None and name in (schema.disp_names or ()):
-            exog_disp = exog_disp.copy()
-            exog_disp[:, (schema.disp_names or []).index(name)] = values
-        return replace(covariates, exog=exog, exog_disp=exog_disp)
+    weights = fit.specification.design.weights
+    observed = {
+        name: data.parts[part][0][:, column]
+        for part, names in schema.columns.items()
+        for column, name in enumerate(names)
+        if part != "disp" or name in schema.mean_names or regression.marginal._takes_scale
+    }
 
-    points = _evaluation_points(data, at)
+    def setting(covariates: Covariates, name: str, values: Any) -> Covariates:
+        """A column that is in several designs moves in all."""
+        parts = covariates.parts
+        for part in (part for part, names in schema.columns.items() if name in names):
+            exog = parts[part][0].copy()
+            exog[:, schema.columns[part].index(name)] = values
+            parts[part] = exog, parts[part][1]
+        return Covariates.of(parts)
+
+    points = _evaluation_points(data, at, weights)
     for name, value in (atexog or {}).items():
-        points = setting(points, fit.index(name), value)
-    varying = np.flatnonzero(np.ptp(data.exog, axis=0) > 0)
-    if not len(varying):
+        points = setting(points, name if name in observed else fit.names[fit.index(name)], value)
+    varying = [name for name, column in observed.items() if np.ptp(column) > 0]
+    if not varying:
         raise ValueError("The mean has no covariates, so there are no marginal effects.")
 
-    def effect(params: Array, column: int) -> Array:
-        x, observed = points.exog[:, column], data.exog[:, column]
-        if dummy and np.isin(observed, (0, 1)).all():
+    def effect(params: Array, name: str) -> Array:
+        part = next(part for part, names in schema.columns.items() if name in names)
+        x, seen = points.parts[part][0][:, schema.columns[part].index(name)], observed[name]
+        if dummy and np.isin(seen, (0, 1)).all():
             low, high, width = 0 * x, 0 * x + 1, 1.0
         else:
-            step = 1.0 if count and np.all(observed % 1 == 0) else 1e-4 * observed.std()
+            step = 1.0 if count and np.all(seen % 1 == 0) else 1e-4 * seen.std()
             low, high, width = x - step, x + step, 2 * step
+        trials = fit.specification.design.response.trials
+        if trials is not None and at != "overall":
+            trials = np.round(np.average(trials, weights=weights, keepdims=True))
         ends = [
-            quantity(regression, params, setting(points, column, end), None, "mean")
+            quantity(regression, params, setting(points, name, end), trials, "mean")
             for end in (low, high)
         ]
         change = np.log(ends[1] / ends[0]) if method.startswith("ey") else ends[1] - ends[0]
-        return np.atleast_1d((change.T * (x if method.endswith("ex") else 1)).mean(axis=-1) / width)
+        change = change.T * (x if method.endswith("ex") else 1) / width
+        return np.atleast_1d(
+            np.average(change, axis=-1, weights=weights if at == "overall" else None)
+        )
 
     def effects(params: Array) -> Array:
-        return np.concatenate([effect(params, column) for column in varying.tolist()])
+        return np.concatenate([effect(params, name) for name in varying])
 
-    index = pd.Index([schema.mean_names[column] for column in varying])
-    if regression.shared_names:
+    index = pd.Index(varying)
+    if regression.marginal._absorbs_intercept:
         index = pd.MultiIndex.from_product([index, schema.levels], names=["exog", "endog"])
     return MarginalEffects(effects(fit.params), delta_errors(fit, effects), index, _LABELS[method])

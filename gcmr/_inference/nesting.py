@@ -10,8 +10,9 @@ from .._fitting.space import ParameterSpace
 from .._support.resources import generator, serial_blas
 from .._support.types import Array
 from ..correlations._structure import Structure
-from ..marginals import FromScipy, Marginal
+from ..marginals import FromScipy, Gaussian, Marginal, StudentT, ZeroInflated
 from ..marginals._links import link_name
+from ..marginals._zeros import Wrapper
 
 _N_PAIRS = 1500  # from each structure
 _SAME_CORRELATION = 2e-5
@@ -24,6 +25,14 @@ def _is_users(marginal: Marginal) -> bool:
 def _distributions_nest(big: Marginal, small: Marginal) -> bool:
     if type(big) is type(small) and big._title == small._title:
         return True
+    if type(big) is type(small) and not big._settings and big.further_parameters:
+        return True
+    if isinstance(big, Wrapper):
+        inner = small.base if isinstance(small, Wrapper) and type(small) is type(big) else small
+        has_limit = inner is not small or isinstance(big, ZeroInflated)
+        return has_limit and _distributions_nest(big.base, inner)
+    if isinstance(big, StudentT):
+        return big.df is None and type(small) is Gaussian
     if not big.dispersion_name or small.dispersion_name:
         return False
     # Of a user's marginal we can tell only that it adds a dispersion on the same range.
@@ -51,22 +60,26 @@ def _keeps_fixed(larger: Fit, smaller: Fit, names: list[str]) -> bool:
     )
 
 
-def _predictor_sets(fit: Fit, rows: Array) -> list[tuple[Array, Array]]:
-    """For the mean and the log dispersion: the part that is known, and the span of the rest."""
+def _predictor_sets(fit: Fit, rows: Array) -> dict[str, tuple[Array, Array]]:
+    """For each linear predictor: the part that is known, and the span of the rest."""
     regression, covariates = fit.specification.regression, fit.specification.design.covariates
-    mean, second = regression.split(fit.fixed_params)[:2]
-    parts = [(covariates.exog, mean, covariates.offset)]
-    if covariates.exog_disp is not None:
-        parts.append((covariates.exog_disp, second, covariates.offset_disp))  # type: ignore[arg-type]
-    elif len(second):
+    parts = {
+        part: (exog, fit.fixed_params[regression.stretches[part]], offset)
+        for part, (exog, offset) in covariates.parts.items()
+    }
+    ones = np.ones((len(rows), 1))
+    if "disp" not in parts and regression.marginal._has_dispersion_slope:
+        second = (
+            fit.fixed_params[regression.stretches["disp"]] - regression.marginal._least_dispersion
+        )
         with np.errstate(divide="ignore"):
-            parts.append((np.ones((fit.nobs, 1)), np.log(second), np.zeros(fit.nobs)))
-    sets = [
-        ((offset + x @ np.nan_to_num(fixed_params))[rows], x[rows][:, np.isnan(fixed_params)])
-        for x, fixed_params, offset in parts
-    ]
+            parts["disp"] = ones, np.log(second if len(second) else [1.0]), 0.0
+    sets = {
+        part: ((offset + x @ np.nan_to_num(fixed_params))[rows], x[rows][:, np.isnan(fixed_params)])
+        for part, (x, fixed_params, offset) in parts.items()
+    }
     if regression.marginal._absorbs_intercept:
-        sets[0] = sets[0][0], np.column_stack([sets[0][1], np.ones(fit.nobs)])
+        sets["mean"] = sets["mean"][0], np.hstack([sets["mean"][1], ones])
     return sets
 
 
@@ -155,7 +168,8 @@ def _by_names(larger: Fit, smaller: Fit) -> str | None:
     known = []
     for schema in big.schema, small.schema:
         offsets = [
-            terms and set(parse(terms.text).offsets) for terms in (schema.mean, schema.dispersion)
+            set(parse(schema.terms[part].text).offsets) if part in schema.terms else None
+            for part in ("mean", "disp", "zero")
         ]
         known.append(
             (
@@ -163,14 +177,14 @@ def _by_names(larger: Fit, smaller: Fit) -> str | None:
                 [schema.keywords.get(key, "") for key in ("offset", "exposure")],
             )
         )
-    constant = small.regression.dispersion_names if small.schema.disp_names is None else []
+    constant = small.regression.parts["disp"] if small.schema.disp_names is None else []
     is_alike = (
         known[0] == known[1]
         and _link_identity(big.marginal) == _link_identity(small.marginal)
         and set(smaller.names) - set(constant) <= set(larger.names)
         and _keeps_fixed(larger, smaller, larger.names)
     )
-    if len(smaller.correlation_params):
+    if len(smaller.names) > smaller.n_marginal:
         is_alike &= type(big.correlation) is type(small.correlation)
         is_alike &= all(
             big.schema.keywords.get(k) == small.schema.keywords.get(k) for k in ("groups", "time")
@@ -178,29 +192,94 @@ def _by_names(larger: Fit, smaller: Fit) -> str | None:
     return None if is_alike else "their terms differ, as far as can be told without their data"
 
 
-def why_not_nested(larger: Fit, smaller: Fit) -> str | None:
-    """None if every model that the smaller allows is one that the larger allows."""
+def _why_marginal_differs(larger: Fit, smaller: Fit, rows: Array) -> str | None:
     big, small = larger.specification, smaller.specification
-    if not _distributions_nest(big.marginal, small.marginal):
-        return f"{small.marginal._title} is no special case of {big.marginal._title}"
-    if big.stored_design is None or small.stored_design is None:
-        return _by_names(larger, smaller)
-    rows = _matching_rows(larger, smaller)
-    outer, inner = _predictor_sets(larger, np.arange(larger.nobs)), _predictor_sets(smaller, rows)
+    outer, inner = _predictor_sets(larger, np.arange(len(rows))), _predictor_sets(smaller, rows)
     if _link_identity(big.marginal) != _link_identity(small.marginal):
-        has_free_level = inner[0][1].size and _is_constant(inner[0])  # which any link can give
+        has_free_level = inner["mean"][1].size and _is_constant(inner["mean"])  # any link's
         if not has_free_level:
             return "their links differ"
-    if not _contains(outer[0], inner[0]):
+    if not _contains(outer.pop("mean"), inner["mean"]):
         return "the larger lacks a term, an offset or a fixed value of the smaller's mean"
-    if len(inner) > 1:
-        has_dispersion = _contains(outer[1], inner[1])
-    else:  # the smaller is the limit in which any dispersion vanishes
-        has_dispersion = len(outer) == 1 or _contains(
-            (0 * outer[1][0], outer[1][1]), (0 * outer[1][0], np.ones(larger.nobs))
+    for part, (known, span) in outer.items():
+        # Where the smaller has no such part, it is the limit of some constant one.
+        pair = (
+            ((known, span), inner[part])
+            if part in inner
+            else ((0 * known, span), (0 * known, 0 * known + 1))
         )
-    if not (has_dispersion and _keeps_fixed(larger, smaller, big.regression.shared_names)):
-        return "the larger cannot have the smaller's dispersion or thresholds"
-    if not _correlations_nest(larger, smaller, rows):
+        if not _contains(*pair):
+            title = "dispersion" if part == "disp" else f"{part} part"
+            return f"the larger cannot have the smaller's {title}"
+    if not _keeps_fixed(larger, smaller, big.regression.parts["constants"]):
+        return "the larger cannot have the smaller's thresholds or further parameters"
+    return None
+
+
+def _copulas_nest(larger: Fit, smaller: Fit) -> bool:
+    copulas = [fit.specification.options.copula for fit in (larger, smaller)]
+    if copulas[0] == "gaussian":
+        return copulas[1] == "gaussian"
+    if (
+        copulas[1] == "t"
+        and larger.specification.schema.n_groups != smaller.specification.schema.n_groups
+    ):
+        return False
+    return _keeps_fixed(larger, smaller, ["copula.df"])
+
+
+def why_not_nested(larger: Fit, smaller: Fit) -> str | None:
+    """None if every model that the smaller allows is one that the larger allows."""
+    if list(larger.responses) != list(smaller.responses) and larger.is_joint:
+        return "their responses are in different orders"
+    if not _copulas_nest(larger, smaller):
+        return "the larger cannot have the smaller's copula"
+    pairs = list(zip(larger.responses.values(), smaller.responses.values(), strict=True))
+    for big, small in (
+        (first.specification.marginal, second.specification.marginal) for first, second in pairs
+    ):
+        if not _distributions_nest(big, small):
+            return f"{small._title} is no special case of {big._title}"
+    if larger.specification.stored_design is None or smaller.specification.stored_design is None:
+        return next(filter(None, (_by_names(*pair) for pair in [*pairs, (larger, smaller)])), None)
+    rows = [_matching_rows(*pair) for pair in pairs]
+    for pair, own in zip(pairs, rows, strict=True):
+        if reason := _why_marginal_differs(*pair, own):
+            return reason
+    stacked = [
+        own + stretch.start for own, stretch in zip(rows, smaller.objective.rows, strict=True)
+    ]
+    if not _correlations_nest(larger, smaller, np.concatenate(stacked)):
         return "the larger cannot have the smaller's correlations"
     return None
+
+
+def same_mean(first: Fit, second: Fit) -> bool:
+    """Whether two restricted likelihoods have integrated the same coefficients out."""
+    for one, other in zip(first.responses.values(), second.responses.values(), strict=True):
+        if _link_identity(one.specification.marginal) != _link_identity(
+            other.specification.marginal
+        ):
+            return False
+        own = [
+            {
+                n: str(v)
+                for n, v, is_own in zip(fit.names, fit.fixed_params, fit.is_location, strict=True)
+                if is_own
+            }
+            for fit in (one, other)
+        ]
+        if own[0] != own[1]:
+            return False
+        if (
+            one.specification.stored_design is not None
+            and other.specification.stored_design is not None
+        ):
+            rows = _matching_rows(one, other)
+            sets = (
+                _predictor_sets(one, np.arange(len(rows)))["mean"],
+                _predictor_sets(other, rows)["mean"],
+            )
+            if not _contains(*sets):
+                return False
+    return True

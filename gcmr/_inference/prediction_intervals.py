@@ -8,10 +8,10 @@ import pandas as pd
 from .._fitting.fit import Fit
 from .._prediction.marginal import Request
 from .._storage.records import StoredAttributes
-from .._support.confidence import normal_quantile
+from .._support.confidence import t_quantile
 from .._support.types import Array
 from ..marginals._links import portable_link, resolve_link
-from .delta import delta_errors
+from .delta import delta_degrees_of_freedom, delta_errors
 
 
 class PredictionResults(StoredAttributes):
@@ -28,6 +28,8 @@ class PredictionResults(StoredAttributes):
         Their labels.
     """
 
+    _df: Array | float = np.inf  # files of format version 1 have none
+
     def __init__(
         self, fit: Fit, request: Request, average: bool, weights: Any, row_labels: Any
     ) -> None:
@@ -40,7 +42,12 @@ class PredictionResults(StoredAttributes):
         self.se = delta_errors(fit, values).ravel()
         labels = request.labels if row_labels is None else pd.Index(row_labels)
         self.row_labels = pd.RangeIndex(1) if average else labels
-        self._scale = "identity" if request.which == "linear" else "log"
+        self._scale = {"linear": "identity", "zero": "logit"}.get(request.which, "log")
+        if request.which == "dispersion" and request.regression.marginal._least_dispersion:
+            self._scale = "identity"
+        self._df = np.full(len(self.predicted), np.inf)
+        if fit.uses_t and request.which in ("mean", "linear") and predicted.ndim == 1:
+            self._df = delta_degrees_of_freedom(fit, values)
         if predicted.ndim == 2:
             self.row_labels = pd.MultiIndex.from_product(
                 [self.row_labels.to_flat_index(), request.levels]
@@ -74,7 +81,7 @@ class PredictionResults(StoredAttributes):
             Lower and upper ends, in two columns.
         """
         link = resolve_link(self._scale)
-        reach = normal_quantile(alpha) * self.se * link.deriv(self.predicted)
+        reach = t_quantile(alpha, self._df) * self.se * link.deriv(self.predicted)
         low, high = (link.inverse(link(self.predicted) + side * reach) for side in (-1, 1))
         # An inverse link can pass through its pole.
         return np.column_stack([low, np.where(high < low, np.inf, high)])

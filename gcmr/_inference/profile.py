@@ -35,6 +35,11 @@ class Profile:
             )
         if not fit.estimate.is_free[fit.index(name)]:
             raise ValueError(f"{self.name!r} was fixed, so it has no profile.")
+        if fit.estimate.is_restricted and fit.is_location[fit.index(name)]:
+            raise NotApplicableError(
+                f"reml=True has integrated {self.name!r} out, so it has no profile. Use the t "
+                "interval of conf_int(), or fit without reml."
+            )
         self._search = ProfileSearch(fit, fit.index(name))
         self._known: dict[float, list[End]] = {}
 

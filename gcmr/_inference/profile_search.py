@@ -8,6 +8,7 @@ import numpy as np
 from .._fitting.estimate import refine, start_at
 from .._fitting.feasible import first_valid
 from .._fitting.fit import Fit
+from .._fitting.restricted import RestrictedObjective
 from .._fitting.space import ParameterSpace
 from .._fitting.starts import Start
 from .._fitting.transformed import TransformedObjective
@@ -40,11 +41,15 @@ class ProfileSearch:
     def __init__(self, fit: Fit, index: int) -> None:
         self.fit = fit
         self.index = index
+        self.objective, self.fixed_params = fit.objective, fit.fixed_params
+        if fit.estimate.is_restricted:
+            self.objective = RestrictedObjective(fit.objective, fit.estimate)
+            self.fixed_params = self.objective.fixed_params
         self.scale = own_scale(fit, index)
         with np.errstate(divide="ignore"):
             centre = self.scale.free(fit.params[[index]])[0]
         self.centre = float(np.clip(centre, -self.scale.limit, self.scale.limit))
-        maximum = start_at(fit.objective, self._fixed_at(self.centre), fit.params)
+        maximum = start_at(self.objective, self._fixed_at(self.centre), fit.params)
         self.nodes = [Node(self.centre, maximum, fit.estimate.llf, 0.0, True)]
         self.unit = self._unit()
         error = np.sqrt(abs(fit.estimate.cov[index, index])) / abs(self._stretch(self.centre))
@@ -75,13 +80,13 @@ class ProfileSearch:
         return float(self.scale.jacobian(np.array([at]))[0, 0])
 
     def _fixed_at(self, at: float) -> Array:
-        fixed_params = self.fit.fixed_params
+        fixed_params = self.fixed_params.copy()
         fixed_params[self.index] = self.value(at)
         return fixed_params
 
     def _guess(self, at: float) -> Start:
         """The nearest solved point, moved along the ridge of the likelihood if that is better."""
-        objective = self.fit.objective
+        objective = self.objective
         fixed_params = self._fixed_at(at)
         cov = self.fit.estimate.cov
         near = min(self.nodes, key=lambda node: abs(node.at - at)).start
@@ -98,9 +103,7 @@ class ProfileSearch:
 
     @np.errstate(all="ignore")
     def solve(self, at: float) -> Node:
-        start, llf, slopes, converged = refine(
-            self.fit.objective, self._fixed_at(at), self._guess(at)
-        )
+        start, llf, slopes, converged = refine(self.objective, self._fixed_at(at), self._guess(at))
         if llf > self.fit.estimate.llf + 0.05:
             warn(
                 f"The profile of {self.fit.names[self.index]!r} found a higher log-likelihood, "

@@ -8,14 +8,25 @@ from scipy import stats
 from .._design.checks import spans_constant
 from .._fitting.estimate import estimate
 from .._fitting.fit import Fit
+from .._fitting.margin import Margin
 from .._fitting.objective import Objective
 from .._support.messages import listing, warn
+from .._support.types import Array
 from ..exceptions import BoundaryWarning, ConvergenceWarning, NotApplicableError
-from .nesting import why_not_nested
+from .nesting import same_mean, why_not_nested
+
+
+def _masses(fit: Fit) -> tuple[bool, int]:
+    """Whether the likelihood is one of probabilities, and if not, how many rows have one."""
+    marginal, design = fit.specification.marginal, fit.specification.stored_design
+    if design is None:
+        return marginal.discrete, len(marginal._atoms)
+    return marginal.discrete, int(
+        marginal._is_atom(design.response.values[~design.response.censored]).sum()
+    )
 
 
 def require_comparable(first: Fit, second: Fit) -> None:
-    one, other = first.specification, second.specification
     if {first.method.kind, second.method.kind} != {"full"} and first.method is not second.method:
         raise ValueError(
             f"A fit by {first.method.title} cannot be compared with one by {second.method.title}: "
@@ -27,10 +38,22 @@ def require_comparable(first: Fit, second: Fit) -> None:
             f"The fits use different rows or responses ({first.nobs} and {second.nobs} rows). Drop "
             "the rows that either model lacks, keep the same index, and refit both."
         )
-    if one.marginal.discrete != other.marginal.discrete:
+    if sorted(map(_masses, first.responses.values())) != sorted(
+        map(_masses, second.responses.values())
+    ):
         raise ValueError(
-            "A density cannot be compared with a probability: one marginal is discrete and the "
-            "other is not."
+            "A density cannot be compared with a probability: one marginal is discrete, or has a "
+            "mass at zero or one, and the other is not."
+        )
+    if first.estimate.is_restricted != second.estimate.is_restricted:
+        raise ValueError(
+            "A restricted likelihood cannot be compared with a full one. Give both fits the same "
+            "reml=."
+        )
+    if first.estimate.is_restricted and not same_mean(first, second):
+        raise ValueError(
+            "Fits with reml=True and different mean terms cannot be compared, as each has "
+            "integrated its own coefficients out. Use wald_test, or refit both without reml."
         )
     if first.method.kind == "composite" and not np.array_equal(
         first.objective.method.row_weights, second.objective.method.row_weights
@@ -42,9 +65,18 @@ def require_comparable(first: Fit, second: Fit) -> None:
 
 def _null_on_boundary(larger: Fit, smaller: Fit) -> list[str]:
     """The parameters that the smaller model puts at an end of their range."""
-    regression, found = larger.specification.regression, []
-    if not smaller.specification.regression.dispersion_names:
-        found += regression.dispersion_names
+    found = []
+    pairs = zip(larger.responses.values(), smaller.responses.values(), strict=True)
+    for prefix, (big, small) in zip(larger.specification.prefixes, pairs, strict=True):
+        marginal, others = big.specification.marginal, small.specification.regression.parts
+        for part, names in big.specification.regression.parts.items():
+            is_inside = (
+                bool(marginal._least_dispersion or marginal._takes_scale)
+                if part == "disp"
+                else part == "mean"
+            )
+            is_inside |= part == "constants" and bool(small.specification.marginal._settings)
+            found += [prefix + name for name in names if not (is_inside or others.get(part))]
     fixed_params = dict(zip(smaller.names, smaller.fixed_params, strict=True))
     for index in np.flatnonzero(larger.estimate.is_free):
         name = larger.names[index]
@@ -53,6 +85,7 @@ def _null_on_boundary(larger: Fit, smaller: Fit) -> list[str]:
             and name.startswith("corr.")
             and (name == "corr.range" or larger.ranges[index] == (0, 1) or name.endswith(".sd"))
         )
+        vanishes |= name == "copula.df" and name not in fixed_params
         if vanishes or fixed_params.get(name) in larger.ranges[index]:
             found.append(name)
     return found
@@ -88,7 +121,16 @@ def nested_test(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
             "start_params.",
             ConvergenceWarning,
         )
-    if names := _null_on_boundary(larger, smaller):
+    names = _null_on_boundary(larger, smaller)
+    if names == ["copula.df"]:
+        warn(
+            "The Gaussian copula is on the boundary of the t copula, so the p-value is that of an "
+            f"even mixture of chi-squared with {df - 1} and {df} degrees of freedom.",
+            BoundaryWarning,
+        )
+        fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else statistic <= 0
+        return statistic, float(0.5 * (fewer + stats.chi2.sf(statistic, df))), df
+    if names:
         warn(
             f"The null hypothesis puts {listing(names)} on the boundary, so the chi-squared "
             "p-value is only approximate. For one variance-like parameter it is twice too large.",
@@ -97,26 +139,40 @@ def nested_test(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
     return statistic, float(stats.chi2.sf(statistic, df)), df
 
 
+def _without_slopes(margin: Margin, fit: Fit) -> tuple[Margin, Array, int]:
+    """The margin, its fixed parameters, and how many slopes have gone."""
+    covariates, regression = margin.design.covariates, margin.regression
+    k = len(regression.parts["mean"])
+    is_free = fit.estimate.is_free[:k]
+    constant = int(spans_constant(covariates.exog[:, is_free]))
+    offset = covariates.offset + covariates.exog[:, ~is_free] @ fit.params[:k][~is_free]
+    covariates = replace(covariates, exog=np.ones((len(offset), constant)), offset=offset)
+    null = Margin(
+        replace(margin.design, covariates=covariates),
+        replace(regression, parts={**regression.parts, "mean": ["Intercept"] * constant}),
+        margin.prefix,
+    )
+    fixed_params = np.concatenate([np.full(constant, np.nan), fit.fixed_params[k : fit.n_marginal]])
+    return null, fixed_params, int(is_free.sum()) - constant
+
+
 def null_model(fit: Fit) -> tuple[float, int]:
     """The log-likelihood with the estimated slopes of the mean removed, and how many they were."""
     if fit.method.kind == "composite":
         raise NotApplicableError("A pairwise likelihood ratio is not chi-squared. Use wald_test.")
+    if fit.estimate.is_restricted:
+        raise NotApplicableError(
+            "Restricted likelihoods with different mean terms cannot be compared. Use wald_test, "
+            "or fit without reml."
+        )
     objective = fit.objective
-    k = len(fit.specification.schema.mean_names)
-    covariates = objective.design.covariates
-    is_free = fit.estimate.is_free[:k]
-    constant = int(spans_constant(covariates.exog[:, is_free]))
-    if is_free.sum() == constant:
+    margins, fixed, counts = zip(
+        *map(_without_slopes, objective.margins, fit.responses.values()), strict=True
+    )
+    if not sum(counts):
         return fit.estimate.llf, 0
-    offset = covariates.offset + covariates.exog[:, ~is_free] @ fit.params[:k][~is_free]
-    design = replace(
-        objective.design,
-        covariates=replace(covariates, exog=np.ones((fit.nobs, constant)), offset=offset),
-    )
-    null = Objective(
-        design, replace(objective.regression, mean_names=["Intercept"] * constant), objective.method
-    )
-    found = estimate(null, np.concatenate([np.full(constant, np.nan), fit.fixed_params[k:]]))
+    fixed_params = np.concatenate([*fixed, objective.dependence_params(fit.fixed_params)])
+    found = estimate(Objective(margins, objective.method), fixed_params)
     if not found.converged:
         warn("The null model did not converge, so llnull may be too low.", ConvergenceWarning)
-    return found.llf, int(is_free.sum()) - constant
+    return found.llf, sum(counts)

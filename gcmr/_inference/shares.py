@@ -40,7 +40,7 @@ def _of_sum(fit: Fit, labels: list[str], own: Array, alpha: float) -> pd.DataFra
 
 
 def variance_shares(fit: Fit, alpha: float) -> pd.DataFrame:
-    structure, k = fit.objective.structure, len(fit.specification.regression.names)
+    structure, k = fit.objective.structure, fit.n_marginal
     frames = [
         _of_sum(fit, part.share_labels, k + first + np.arange(len(part.share_labels) - 1), alpha)
         for part, first in structure.source.walk()

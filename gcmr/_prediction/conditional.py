@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design import new_covariates
 from .._fitting.fit import Fit
 from .._report.plots import FAN_LEVELS, plot_prediction
 from .._storage import records
@@ -15,33 +14,26 @@ from .._support import messages
 from .._support.resources import generator, serial_blas
 from .._support.types import Array, Seed
 from .._tables.levels import match
-from ..correlations import Correlation, CorrelationSum
-from ..correlations._forms import cheapest
-from .joint_draws import joint_draws
-from .latent_mixture import Mixture, neighbourhoods
-from .marginal import new_rows
+from ..correlations import Correlation
+from ..marginals._rows import Predictors
+from .given_divisor import GivenDivisor
+from .joint_draws import joint_draws, separate_draws
+from .latent_mixture import Mixture
 from .response_mixture import ResponseMixture
+from .scenarios import choices, scenarios_of
 from .simulation import as_recorded
+from .targets import fitted_target, new_target
 
 _CELLS_AT_ONCE = 2**15  # rows times components
-
-
-def _like_fitted(given: Correlation | None, fitted: Correlation) -> Correlation:
-    """With the terms that the formula put before it, and the noise that was put after it."""
-    if given is None or not isinstance(fitted, CorrelationSum):
-        return given or fitted
-    terms = list(CorrelationSum(given).parts)
-    labels, own = ([term._label for term in each] for each in (fitted.parts, terms))
-    for first in range(len(labels)):
-        if labels[first : first + len(own)] == own:
-            return CorrelationSum(*fitted.parts[:first], *terms, *fitted.parts[first + len(own) :])
-    return given
+_ROWS_AT_ONCE = 1024
+LEFT_OUT = "each fitted row"  # in place of the new rows
 
 
 class ConditionalPrediction:
-    """The distribution of each new row given the observed responses, at the estimated parameters.
+    """The distribution of each new row given the observed responses.
 
-    Made by :meth:`GCMRResults.predict_conditional`. An argument ``y`` or ``q`` is one value, one
+    Made by :meth:`GCMRResults.predict_conditional`, and for the fitted rows by
+    :meth:`GCMRResults.leave_one_out`. An argument ``y`` or ``q`` is one value, one
     for each new row, or a 2-D array with a row for each new row or a single row for them all. The
     result is a Series, or for a 2-D argument a DataFrame. Binomial responses count successes.
     Ordinal and labelled responses are given and returned as their labels. Labels that are not
@@ -50,47 +42,37 @@ class ConditionalPrediction:
 
     @np.errstate(all="ignore")
     def __init__(
-        self, fit: Fit, new: Any, by_row: dict[str, Any], correlation: Correlation | None
+        self,
+        fit: Fit,
+        new: Any,
+        by_row: dict[str, Any],
+        correlation: Correlation | None,
+        response: str | None = None,
+        parameter_uncertainty: bool = False,
     ) -> None:
-        specification, objective = fit.specification, fit.objective
-        rows = new_rows(specification, new, by_row, True, are_unobserved=True)
-        self._arguments = {"new": rows.frame.copy(), "by_row": by_row, "correlation": correlation}
-        self._fit = fit
-        self._marginal = specification.marginal
-        self._labels = rows.labels
-        covariates, complete = new_covariates.covariates(rows)
-        if not complete.all():
-            raise ValueError(
-                f"Covariates are missing in {messages.rows(rows.labels, ~complete)} of the new "
-                "data. Fill them in, or drop those rows."
-            )
-        self._at = specification.regression.predictors(
-            fit.params, covariates, new_covariates.trials(rows)
-        )
-        seen = np.full(len(complete), objective.design.response.recorded.min())
-        invalid = np.isnan(self._marginal._log_density(seen, self._at))
-        if invalid.any() and not specification.schema.has_trials:
-            raise ValueError(
-                f"{self._marginal!r} has no valid distribution in "
-                f"{messages.rows(rows.labels, invalid)} of the new data."
-            )
-        correlation = _like_fitted(correlation, specification.correlation)
-        designs = new_covariates.slope_designs(rows)
-        layout = rows.joined(objective.structure.layout, correlation, designs)
-        self._structure = cheapest(correlation._bind(layout))
-        if self._structure.names != objective.structure.names:
-            raise ValueError(
-                "The new rows need correlations that the fit did not estimate. Keep to the fitted "
-                "time levels."
-            )
-        anywhere = np.full((2, len(complete)), [[-np.inf], [np.inf]])
-        self._bounds = np.hstack([fit.latent().bounds, anywhere])
-        params, stream = fit.correlation_params, objective.method.stream
+        name = fit.specification.response_name(response)
+        if isinstance(new, str) and new == LEFT_OUT:
+            self._target = fitted_target(fit, name)
+        else:
+            self._target, frame = new_target(fit, name, new, by_row, correlation)
+            new = frame.copy()
+        self._arguments = {
+            "fit": fit,
+            "new": new,
+            "by_row": by_row,
+            "correlation": correlation,
+            "response": response,
+            "parameter_uncertainty": parameter_uncertainty,
+        }
+        self._specification = fit.specification.responses[name]
+        self._labels, self._marginal = self._target.labels, self._specification.marginal
+        if fit.specification.options.copula == "t":
+            self._marginal = GivenDivisor(self._marginal)
         with serial_blas:
-            self._near = list(neighbourhoods(self._structure, params, self._bounds, stream))
+            self._scenarios = scenarios_of(self._target, parameter_uncertainty)
 
     def __getstate__(self) -> dict[str, Any]:
-        return records.store(fit=self._fit, **self._arguments)
+        return records.store(**self._arguments)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         ConditionalPrediction.__init__(self, **records.restore(state))
@@ -98,22 +80,25 @@ class ConditionalPrediction:
     @np.errstate(all="ignore")
     def _each(self, compute: Callable[..., Array], *arguments: Array) -> Array:
         """Apply a method of `ResponseMixture` to batches of the rows and of its 2-D arguments."""
-        batches, results = [], []
-        scores = self._fit.specification.schema.scores
-        for near in self._near:
-            size = min(max(1, _CELLS_AT_ONCE // len(near.weights)), 1024)
-            for first in range(0, len(near.new), size):
-                batch = slice(first, first + size)
-                rows = near.new[batch] - self._fit.nobs
+        batches, results, scenarios = [], [], self._scenarios
+        for parts in zip(*(scenario.parts for scenario in scenarios), strict=True):
+            size = max(1, _CELLS_AT_ONCE // (len(parts) * len(parts[0].weights)))
+            for first in range(0, len(parts[0].new), min(size, _ROWS_AT_ONCE)):
+                batch = slice(first, first + min(size, _ROWS_AT_ONCE))
+                rows = parts[0].new[batch] - self._target.places[0]
                 mixture = ResponseMixture(
-                    Mixture(near, batch), self._marginal, self._at[rows], scores
+                    Mixture(parts, batch),
+                    self._marginal,
+                    Predictors.joined([scenario.at[rows] for scenario in scenarios]),
+                    np.array([scenario.shares[rows] for scenario in scenarios]),
+                    self._specification.schema.scores,
                 )
                 batches.append(rows)
                 results.append(compute(mixture, *(values[rows] for values in arguments)))
         return np.vstack(results)[np.argsort(np.concatenate(batches))]
 
     def _table(self, values: Any, are_responses: bool = True) -> Array:
-        levels = self._fit.specification.schema.levels
+        levels = self._specification.schema.levels
         shape = np.shape(values)
         if (
             isinstance(values, pd.Series)
@@ -160,13 +145,13 @@ class ConditionalPrediction:
         return self._labelled(self._each(ResponseMixture.cdf, self._table(y)), y)
 
     def pmf(self, y: Any) -> pd.Series | pd.DataFrame:
-        """The probability of ``y``, for a discrete response."""
-        if not self._marginal.discrete:
+        """The probability of ``y``, for a discrete response or at a zero or one that has mass."""
+        if not (self._marginal.discrete or np.all(self._marginal._is_atom(self._table(y)))):
             raise ValueError("The response is continuous. Use pdf.")
         return np.exp(-self.log_score(y))
 
     def pdf(self, y: Any) -> pd.Series | pd.DataFrame:
-        """The density at ``y``, for a continuous response."""
+        """The density at ``y``, for a continuous response; or the mass of a zero or one."""
         if self._marginal.discrete:
             raise ValueError("The response is discrete. Use pmf.")
         return np.exp(-self.log_score(y))
@@ -184,7 +169,7 @@ class ConditionalPrediction:
     def ppf(self, q: Any) -> pd.Series | pd.DataFrame:
         """The ``q``-quantile: the least value whose `cdf` reaches ``q``."""
         found = self._quantiles(q)
-        levels = self._fit.specification.schema.levels
+        levels = self._specification.schema.levels
         return self._labelled(found if levels is None else np.array(levels)[found.astype(int)], q)
 
     def crps(self, y: Any) -> pd.Series | pd.DataFrame:
@@ -214,6 +199,8 @@ class ConditionalPrediction:
     def sample(self, n: int = 1, rng: Seed = None) -> pd.DataFrame:
         """Draws of all the new rows, with their dependence on each other.
 
+        Rows that were left out in turn are drawn independently.
+
         Parameters
         ----------
         n : int, default 1
@@ -226,12 +213,20 @@ class ConditionalPrediction:
         DataFrame
             One column for each draw.
         """
-        with serial_blas:
-            count = messages.require_count("n", n)
-            latent = joint_draws(self._near, self._bounds, count, generator(rng))
-        values = self._at.across(self._marginal._quantile, latent)
+        target, count, random = self._target, messages.require_count("n", n), generator(rng)
+        groups = target.fit.specification.divisor_groups(target.structure)[target.places]
+        is_new = bool(target.structure.layout.n_new)
+        chosen = choices(self._scenarios, groups if is_new else target.places, count, random)
+        values = np.empty(chosen.shape)
+        for index in np.unique(chosen):
+            scenario, (rows, columns) = self._scenarios[index], np.nonzero(chosen == index)
+            turns = np.cumsum(chosen == index, axis=1)[rows, columns] - 1
+            with serial_blas:
+                draw = joint_draws if is_new else separate_draws
+                latent = draw(scenario.parts, scenario.bounds, turns.max() + 1, random)  # type: ignore[arg-type]
+            values[rows, columns] = self._marginal._quantile(latent[rows, turns], scenario.at[rows])
         return as_recorded(
-            values, self._fit.specification.schema.levels, self._marginal.discrete, self._labels
+            values, self._specification.schema.levels, self._marginal.discrete, self._labels
         )
 
     def plot(self, ax: Any = None) -> Any:
@@ -246,16 +241,17 @@ class ConditionalPrediction:
         -------
         matplotlib Figure
         """
-        response = self._fit.objective.design.response
+        response, target = self._specification.design.response, self._target
         observed = response.recorded if response.trials is None else response.values
-        ticks = self._fit.specification.schema.time_scale
-        scores = self._fit.specification.schema.scores
+        ticks = self._specification.schema.time_scale
+        scores = self._specification.schema.scores
 
         def scored(values: Array) -> Array:
             return values if scores is None else scores[values.astype(int)]
 
+        is_alone = target.structure.layout.n_new and not target.fit.is_joint
         return plot_prediction(
-            self._structure,
+            target.structure if is_alone else None,
             response.name,
             scored(observed),
             self._moments[:, 0],
@@ -263,3 +259,27 @@ class ConditionalPrediction:
             ticks,
             ax,
         )
+
+
+def mean_scores(fit: Fit) -> dict[str, float]:
+    """Of the uncensored rows, each predicted from all the others."""
+    found = {}
+    for prefix, (name, own) in zip(
+        fit.specification.prefixes, fit.specification.responses.items(), strict=True
+    ):
+        prediction, response = (
+            ConditionalPrediction(fit, LEFT_OUT, {}, None, name),
+            own.design.response,
+        )
+        weights = ~response.censored * (1.0 if own.design.weights is None else own.design.weights)
+        y = np.where(response.censored, response.recorded, response.values)[:, None]
+        scores = {
+            "log_score": -prediction._each(ResponseMixture.log_probability, y),
+            "crps": prediction._each(ResponseMixture.crps, y),
+        }
+        for title, values in scores.items():
+            used = weights > 0
+            found[prefix + title] = (
+                float(np.average(values[used, 0], weights=weights[used])) if used.any() else np.nan
+            )
+    return found

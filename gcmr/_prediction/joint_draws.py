@@ -15,7 +15,7 @@ from .._gaussian.blocks import Blocks
 from .._gaussian.ep import fit_sites, independent_sites
 from .._gaussian.form import Form
 from .._support.types import Array
-from .latent_mixture import TOLERANCE, Mixture, Neighbourhood
+from .latent_mixture import TOLERANCE, Components, Mixture, Neighbourhood
 
 _CELLS_AT_ONCE = 2**23  # rows times draws
 _GRID = np.linspace(-5.5, 5.5, 45)
@@ -90,7 +90,7 @@ def _from_scores(near: Neighbourhood, scores: Array) -> Array:
         return near.means + near.sds[:, None] * scores
     latent = np.empty_like(scores)
     for row, own in enumerate(scores):
-        mixture = Mixture(near, slice(row, row + 1))
+        mixture = Mixture([near], slice(row, row + 1))
         grid = mixture.centre + mixture.spread * _GRID
         grid_scores = special.ndtri(mixture.cdf(grid)[0])
         inside = np.isfinite(grid_scores)
@@ -122,3 +122,11 @@ def joint_draws(
     for near in split:
         latent[near.new - first_new] = _from_scores(near, latent[near.new - first_new])
     return latent
+
+
+def separate_draws(
+    parts: list[Components], bounds: Array, count: int, random: np.random.Generator
+) -> Array:
+    """(rows, count) independent draws from normal distributions."""
+    (own,) = parts
+    return own.means + own.sds[:, None] * random.standard_normal((len(own.sds), count))

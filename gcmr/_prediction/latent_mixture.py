@@ -1,6 +1,6 @@
 """The latent variables of new rows given the observed responses: a weighted mixture of normals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,23 +14,28 @@ from .._support.types import Array
 from ..correlations._structure import Structure
 from ..exceptions import DomainError
 
-_DRAWS = 1024
 _LEAST_SD = 1e-7  # a new row at an observed site is known; this keeps its formulas finite
 TOLERANCE = 1e-8
 
 
 @dataclass
-class Neighbourhood:
+class Components:
+    """Normal distributions whose weighted mean is that of each of some rows."""
+
+    new: Array
+    weights: Array  # (draws,)
+    means: Array  # (new, draws)
+    sds: Array
+
+
+@dataclass
+class Neighbourhood(Components):
     """New rows that are predicted from one set of observed rows."""
 
     structure: Structure
     params: Array
     observed: Array
-    new: Array
     factor: Array  # Cholesky, of the observed rows' correlations
-    weights: Array  # (draws,)
-    means: Array  # (new, draws)
-    sds: Array
     is_partial: bool = False  # whether observed rows that it leaves out have shifted it
 
     def loadings(self, new: Array) -> tuple[Array, Array]:
@@ -91,13 +96,12 @@ def neighbourhoods(
     and scaled by the difference that they make to EP, which is exact for continuous responses.
     """
     whole = None
-    stream = Stream(max(_DRAWS, stream.n_draws), stream.key)
     for observed, new, is_partial in structure.neighbourhoods():
         if is_partial and not len(observed):
             whole = _whole_moments(structure, params, bounds) if whole is None else whole
             moments = whole[0, new, None], np.sqrt(np.maximum(whole[1, new], _LEAST_SD**2))
             yield Neighbourhood(
-                structure, params, observed, new, np.empty((0, 0)), np.ones(1), *moments, True
+                new, np.ones(1), *moments, structure, params, observed, np.empty((0, 0)), True
             )
             continue
         matrix = structure.matrix(params, observed) if len(observed) else np.empty((0, 0))
@@ -106,7 +110,7 @@ def neighbourhoods(
         )
         factor = np.linalg.cholesky(matrix)
         near = Neighbourhood(
-            structure, params, observed, new, factor, weights, np.empty(0), np.empty(0)
+            new, weights, np.empty(0), np.empty(0), structure, params, observed, factor
         )
         batches = np.array_split(new, -(-len(new) // max(256, len(observed))))
         loadings = np.vstack([near.loadings(batch)[0] for batch in batches])
@@ -133,33 +137,68 @@ def neighbourhoods(
         yield near
 
 
-class Mixture:
-    """Some new rows' latent distributions. Arguments and results are (rows, values)."""
+def cavities(structure: Structure, params: Array, bounds: Array) -> Components:
+    """Each row's distribution given all the others: exact if they are points, and else EP's."""
+    precision, shift = np.ones(bounds.shape[1]), np.zeros(bounds.shape[1])
+    for piece in structure.pieces:
+        own, form = np.take(bounds, piece.rows, axis=1), piece.at(params)[0]
+        posterior = fit_sites(form, own, independent_sites(own), TOLERANCE)
+        if piece.is_sparse and posterior.sites[0].max() == 1:  # which has no moments at a point
+            posterior = form.absorb(posterior.sites * (1 - 1e-9))
+        (p, s), (h, alpha) = posterior.sites, posterior.moments
+        # Vecchia's pieces multiply, so their precisions add.
+        np.add.at(precision, piece.rows, -piece.sign * h / (1 + (1 - p) * h))
+        np.add.at(shift, piece.rows, piece.sign * (alpha - h * s) / (1 + (1 - p) * h))
+    if not precision.min() > 0:
+        raise DomainError("A row has no valid distribution given the others. Give more neighbors.")
+    return Components(
+        np.arange(len(shift)), np.ones(1), (shift / precision)[:, None], precision**-0.5
+    )
 
-    def __init__(self, near: Neighbourhood, rows: slice) -> None:
-        self.weights = near.weights
-        self.means = near.means[rows]
-        self.sds = near.sds[rows]
-        self.centre = (self.means @ self.weights)[:, None]
-        self.spread = np.sqrt((self.means - self.centre) ** 2 @ self.weights + self.sds**2)[:, None]
+
+class Mixture:
+    """Some rows' latent distributions, under each of the ``parts`` in turn.
+
+    Arguments and results are (parts times rows, values).
+    """
+
+    def __init__(self, parts: Sequence[Components], rows: slice) -> None:
+        size = max(len(part.weights) for part in parts)
+        self.means = np.vstack(
+            [np.broadcast_to(part.means[rows], (len(part.sds[rows]), size)) for part in parts]
+        )
+        weights = [np.broadcast_to(part.weights * len(part.weights) / size, size) for part in parts]
+        self.weights = np.repeat(weights, len(self.means) // len(parts), axis=0)
+        self.sds = np.concatenate([part.sds[rows] for part in parts])
+        self.centre = np.sum(self.means * self.weights, axis=1, keepdims=True)
+        between = np.sum((self.means - self.centre) ** 2 * self.weights, axis=1)
+        self.spread = np.sqrt(between + self.sds**2)[:, None]
 
     def standardised(self, z: Array) -> Array:
         return (z[:, :, None] - self.means[:, None, :]) / self.sds[:, None, None]
 
     def cdf(self, z: Array) -> Array:
-        return special.ndtr(self.standardised(z)) @ self.weights
+        return (special.ndtr(self.standardised(z)) @ self.weights[:, :, None])[:, :, 0]
 
     def log_average(self, logs: Array) -> Array:
-        return special.logsumexp(logs, axis=-1, b=self.weights)
+        return (
+            logs[:, :, 0]
+            if logs.shape[2] == 1
+            else special.logsumexp(logs, axis=-1, b=self.weights[:, None])
+        )
 
     def log_density(self, z: Array) -> Array:
         return self.log_average(log_phi(self.standardised(z))) - np.log(self.sds[:, None])
 
-    def quantile(self, q: Array) -> Array:
-        """Bisection between the quantiles of the outermost components."""
+    def bracket(self, q: Array) -> tuple[Array, Array]:
+        """The quantiles of the outermost components."""
         offset = self.sds[:, None] * special.ndtri(q)
         low, high = (end(self.means, axis=1, keepdims=True) + offset for end in (np.min, np.max))
-        for _ in range(40 * (len(self.weights) > 1)):
+        return low, high
+
+    def quantile(self, q: Array) -> Array:
+        low, high = self.bracket(q)
+        for _ in range(40 * (self.means.shape[1] > 1)):
             middle = 0.5 * (low + high)
             is_below = self.cdf(middle) < q
             low = np.where(is_below, middle, low)

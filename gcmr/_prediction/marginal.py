@@ -15,7 +15,7 @@ from .._support import messages
 from .._support.types import Array
 from ..marginals import Ordinal
 
-QUANTITIES = ("mean", "linear", "var", "dispersion")
+QUANTITIES = ("mean", "linear", "var", "dispersion", "zero")
 
 
 @np.errstate(all="ignore")
@@ -28,7 +28,9 @@ def quantity(
     if which == "linear":
         return at.eta
     if which == "dispersion":
-        return at.dispersion
+        return at.dispersion + marginal._least_dispersion
+    if which == "zero":
+        return marginal._zero_probability(at)
     if which == "var":
         return regression.variance(at)
     return marginal._probabilities(at) if isinstance(marginal, Ordinal) else regression.mean(at)
@@ -60,8 +62,10 @@ class Request:
     ) -> None:
         messages.require_choice("which", which, QUANTITIES)
         marginal, schema = specification.marginal, specification.schema
-        if which == "dispersion" and not marginal.dispersion_name:
+        if which == "dispersion" and not specification.regression.parts["disp"]:
             raise ValueError(f"{marginal._title} has no dispersion parameter.")
+        if which == "zero" and marginal._absorbs_intercept:
+            raise ValueError('Ordinal has categories, whose probabilities which="mean" gives.')
         self.regression = specification.regression
         self.which = which
         self.levels = schema.levels
@@ -78,12 +82,10 @@ class Request:
             self.complete = np.ones(len(design), bool)
             return
         rows = new_rows(specification, new, given, transform)
-        needs_dispersion = which != "linear" and not (
-            which == "mean" and marginal._location_is_mean
-        )
-        self.covariates, self.complete = new_covariates.covariates(rows, needs_dispersion)
+        only_mean = which == "linear" or (which == "mean" and marginal._location_is_mean)
+        self.covariates, self.complete = new_covariates.covariates(rows, only_mean)
         self.labels = rows.labels
-        trials = new_covariates.trials(rows) if which == "var" else None
+        trials = None if only_mean or which == "dispersion" else new_covariates.trials(rows)
         self.trials = None if trials is None else trials[self.complete]
 
     def __call__(self, params: Array) -> Array:
@@ -92,9 +94,9 @@ class Request:
         values[self.complete] = found
         return values
 
-    def labelled(self, params: Array) -> pd.Series | pd.DataFrame:
+    def labelled(self, params: Array, warns: bool) -> pd.Series | pd.DataFrame:
         values = self(params)
-        if self.which in ("mean", "var") and len(self.covariates.offset):
+        if warns and self.which in ("mean", "var") and len(self.covariates.offset):
             self._warn_outside_support(params)
         return (
             pd.Series(values, self.labels)

@@ -12,22 +12,20 @@ from .._gaussian.sparse import Sparse, SparseProposal
 from .._support import messages
 from .._support.resources import generator
 from .._support.types import Array, Seed
-from ..likelihoods._predictive import filtered, predictive_logs
+from ..likelihoods._predictive import filtered
+from .by_response import unstacked
 
 
 def _conditional_bounds(fit: Fit, bounds: Array) -> Array:
     """Phi^-1 of each row's predictive distribution function, just below and at its response."""
-    structure = fit.objective.structure
-    params = fit.correlation_params
+    method, params = fit.objective.method, fit.objective.dependence_params(fit.params)
     is_point = bounds[0] == bounds[1]
-    if is_point.all():
-        mean, sd = filtered(structure, bounds, params)
+    if is_point.all() and not len(method.copula_start):
+        mean, sd = filtered(method.structure, bounds, params)
         return (bounds - mean) / sd
     far = np.full(bounds.shape[1], np.inf)
     targets = [np.stack([-far, bounds[0]]), bounds, np.stack([bounds[1], far])]
-    below, own, above = predictive_logs(
-        structure, bounds, params, targets, fit.objective.method.stream
-    )
+    below, own, above = method.predictive_logs(bounds, params, targets)
     own[is_point] = -np.inf
     total = np.logaddexp.reduce([below, own, above])
     lower = score_from_logs(below - total, np.logaddexp(own, above) - total)
@@ -56,16 +54,26 @@ def quantile_residuals(fit: Fit, kind: str, method: str, rng: Seed) -> pd.Series
     messages.require_choice("kind", kind, ("conditional", "marginal"))
     messages.require_choice("method", method, ("random", "mid", "interval"))
     marginal = bounds = fit.latent().bounds
-    labels, random = fit.objective.design.labels, generator(rng)
-    is_conditional = kind == "conditional" and fit.correlation_params.size
+    labels, random = fit.objective.layout.labels, generator(rng)
+    is_conditional = kind == "conditional" and bool(fit.objective.method.names)
     if is_conditional:
         bounds = _conditional_bounds(fit, bounds)
     values = quantile(bounds, random.random(len(labels)))
-    for piece in fit.objective.structure.ordered_pieces if is_conditional else ():
-        form = piece.at(fit.correlation_params)[0] if piece.is_sparse else None
+    large = (
+        [piece for piece in fit.objective.structure.ordered_pieces if piece.is_sparse]
+        if is_conditional
+        else []
+    )
+    if large:
+        marginal = fit.objective.method.gaussian_bounds(
+            marginal, fit.objective.dependence_params(fit.params), random
+        )
+    for piece in large:
+        form = piece.at(fit.correlation_params)[0]
         if isinstance(form, Sparse):
             own = np.take(marginal, piece.rows, axis=1)
             bounds[:, piece.rows], values[piece.rows] = _given_one_draw(form, own, random)
     if method == "interval":
-        return pd.DataFrame(bounds.T, labels, ["lower", "upper"])
-    return pd.Series(quantile(bounds, 0.5) if method == "mid" else values, labels)
+        return unstacked(fit.specification, pd.DataFrame(bounds.T, labels, ["lower", "upper"]))
+    values = quantile(bounds, 0.5) if method == "mid" else values
+    return unstacked(fit.specification, pd.Series(values, labels))

@@ -11,26 +11,52 @@ from .latent_mixture import Mixture
 
 _REACH = 8.5  # latent standard deviations that an integral covers
 _MOST_COUNTS = 2000  # a count spread over more values is integrated as if continuous
-_NODES, _WEIGHTS = special.roots_legendre(48)
+_FINE, _ROUGH = special.roots_legendre(48), special.roots_legendre(20)
+# Beside a mass the response rises as a root, so the nodes crowd towards the ends.
+_CROWDED = np.sin(np.pi / 2 * _FINE[0]), np.pi / 2 * np.cos(np.pi / 2 * _FINE[0]) * _FINE[1]
+_CELLS_AT_ONCE = 2**22
 
 
 def _row_sums(values: Array) -> Array:
     return values.sum(axis=1, keepdims=True)
 
 
+def _between(cuts: Array, rule: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes and weights between each two of a row's cuts."""
+    cuts = np.sort(cuts, axis=1)
+    half = 0.5 * np.diff(cuts)[:, :, None]
+    nodes = cuts[:, :-1, None] + half * (rule[0] + 1)
+    return nodes.reshape(len(cuts), -1), (half * rule[1]).reshape(len(cuts), -1)
+
+
 class ResponseMixture:
     """Arguments and results are (rows, values).
 
-    Moments and `crps` are on the scale of ``scores``, the numbers that categories stand for.
+    ``shares`` are the (scenarios, rows) probabilities of the scenarios, of which ``latent`` and
+    ``at`` have the rows one scenario after another. Moments and `crps` are on the scale of
+    ``scores``, the numbers that categories stand for.
     """
 
     def __init__(
-        self, latent: Mixture, marginal: Marginal, at: Predictors, scores: Array | None
+        self,
+        latent: Mixture,
+        marginal: Marginal,
+        at: Predictors,
+        shares: Array,
+        scores: Array | None,
     ) -> None:
-        self.scores = scores
-        self.latent = latent
-        self.marginal = marginal
-        self.at = at
+        self.latent, self.marginal, self.at = latent, marginal, at
+        self.shares, self.scores = shares[:, :, None], scores
+        self.is_single = len(shares) == 1
+
+    def _for_each(self, values: Array) -> Array:
+        return np.tile(values, (len(self.shares), 1))
+
+    def _by_scenario(self, values: Array) -> Array:
+        return values.reshape(*self.shares.shape[:2], -1)
+
+    def _pooled(self, values: Array) -> Array:
+        return np.sum(self.shares * self._by_scenario(values), axis=0)
 
     def _score(self, y: Array) -> Array:
         return self.at.across(self.marginal._score_anywhere, y)
@@ -39,19 +65,71 @@ class ResponseMixture:
         return self.at.across(self.marginal._quantile, z)
 
     def cdf(self, y: Array) -> Array:
-        return self.latent.cdf(self._score(y))
+        parts = np.array_split(
+            y, min(1 + y.shape[1] * self.latent.means.size // _CELLS_AT_ONCE, y.shape[1]), axis=1
+        )
+        return np.hstack(
+            [self._pooled(self.latent.cdf(self._score(self._for_each(part)))) for part in parts]
+        )
+
+    def _bracket(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """Responses beyond those that the scenarios give some latent values."""
+        ends = self._by_scenario(self._response(low)), self._by_scenario(self._response(high))
+        counts = self.shares > 1e-13
+        return ends[0].min(axis=0, where=counts, initial=np.inf), ends[1].max(
+            axis=0, where=counts, initial=-np.inf
+        )
 
     def quantile(self, q: Array) -> Array:
-        return self._response(self.latent.quantile(q))
+        if self.is_single:
+            return self._response(self.latent.quantile(q))
+        low, high = self._bracket(*self.latent.bracket(self._for_each(q)))
+        high = np.where(self.cdf(low) >= q, low, high)
+        is_positive = self.marginal.support[0] >= 0 and not self.marginal.discrete
+        while True:
+            middle = (
+                np.sqrt(np.maximum(low, 1e-6 * high) * high) if is_positive else 0.5 * (low + high)
+            )
+            middle = np.floor(middle) if self.marginal.discrete else middle
+            is_open = (low < middle) & (high - middle > 1e-11 * abs(high) + 1e-300)
+            if not is_open.any():
+                return high
+            is_below = self.cdf(middle) < q
+            low, high = (
+                np.where(is_open & is_below, middle, low),
+                np.where(is_open & ~is_below, middle, high),
+            )
+
+    def _log_mass(self, lower: Array, upper: Array) -> Array:
+        latent = self.latent
+        return latent.log_average(log_mass(latent.standardised(lower), latent.standardised(upper)))
 
     def log_probability(self, y: Array) -> Array:
-        latent, z = self.latent, self._score(y)
+        y = self._for_each(y)
+        z = self._score(y)
         if self.marginal.discrete:
-            below = latent.standardised(self._score(y - 1))
-            logs = latent.log_average(log_mass(below, latent.standardised(z)))
-            return np.where(np.isnan(y), np.nan, np.where(y == np.floor(y), logs, -np.inf))
-        logs = self.at.across(self.marginal._log_density, y) + latent.log_density(z) - log_phi(z)
-        return np.where(np.isinf(z), -np.inf, logs)
+            logs = np.where(y == np.floor(y), self._log_mass(self._score(y - 1), z), -np.inf)
+            logs = np.where(np.isnan(y), np.nan, logs)
+        else:
+            inside = np.where(np.isinf(z), np.nan, y)
+            logs = self.at.across(self.marginal._log_density, inside) + self.latent.log_density(z)
+            logs = np.where(np.isinf(z), -np.inf, logs - log_phi(z))
+        for atom in self.marginal._atoms:
+            edge = self._atom_score(atom)
+            is_top = atom == self.marginal.support[1]
+            logs = np.where(
+                y == atom,
+                self._log_mass(*((edge, edge + np.inf) if is_top else (edge - np.inf, edge))),
+                logs,
+            )
+        return (
+            logs
+            if self.is_single
+            else special.logsumexp(self._by_scenario(logs), axis=0, b=self.shares)
+        )
+
+    def _atom_score(self, atom: float) -> Array:
+        return self.marginal._score(np.full(len(self.at.eta), atom), self.at)[:, None]
 
     def _scored(self, y: Array) -> Array:
         if self.scores is None:
@@ -62,24 +140,22 @@ class ResponseMixture:
         """A count's plausible values, if they are few, and its distribution function there."""
         if not self.marginal.discrete:
             return None
-        means = self.latent.means
-        ends = np.column_stack([means.min(axis=1), means.max(axis=1)])
-        low, high = self._response(ends + 7 * np.outer(self.latent.sds, [-1, 1])).T
+        # A scenario with a small share need not be followed as far.
+        tail = np.minimum(1e-12 / (self.shares.reshape(-1, 1) + 1e-300), 0.5)
+        low, high = self._bracket(self.latent.bracket(tail)[0], self.latent.bracket(1 - tail)[1])
         if (high - low).max() > _MOST_COUNTS:
             return None
-        y = low[:, None] + np.arange((high - low).max() + 1)
-        parts = np.array_split(y, 1 + y.shape[1] // 100, axis=1)  # each is times the components
-        return y, np.hstack([self.cdf(part) for part in parts])
+        y = low + np.arange((high - low).max() + 1)
+        return y, self.cdf(y)
 
     def _integrated(self, split: Array) -> tuple[Array, Array, Array]:
         """Latent nodes on both sides of ``split``, their responses and their probabilities."""
         latent = self.latent
-        low = latent.centre - _REACH * latent.spread
-        high = latent.centre + _REACH * latent.spread
-        split = np.clip(split, low, high)
-        sides = (low, split), (split, high)
-        z = np.hstack([a + (b - a) * (_NODES + 1) / 2 for a, b in sides])
-        weights = np.hstack([(b - a) * _WEIGHTS for a, b in sides]) * np.exp(latent.log_density(z))
+        low, high = (latent.centre + side * _REACH * latent.spread for side in (-1, 1))
+        cuts = np.hstack([low, split, *map(self._atom_score, self.marginal._atoms), high])
+        rule = _CROWDED if self.marginal._atoms else _FINE
+        z, weights = _between(np.clip(cuts, low, high), rule if self.is_single else _ROUGH)
+        weights *= np.exp(latent.log_density(z))
         return z, self._response(z), weights / _row_sums(weights)
 
     def moments(self) -> Array:
@@ -88,7 +164,13 @@ class ResponseMixture:
             y, weights = self._scored(summed[0]), np.diff(summed[1], prepend=0)
         else:
             _, y, weights = self._integrated(self.latent.centre)
-        mean = y[:, :1] + _row_sums(weights * (y - y[:, :1]))
+            y, weights = (
+                np.hstack(self._by_scenario(y)),
+                np.hstack(self.shares * self._by_scenario(weights)),
+            )
+        y = np.where(weights > 0, y, y[:, [weights[0].argmax()]])
+        origin = np.take_along_axis(y, weights.argmax(axis=1, keepdims=True), axis=1)
+        mean = origin + _row_sums(weights * (y - origin))
         return np.hstack([mean, _row_sums(weights * (y - mean) ** 2)])
 
     def crps(self, y: Array) -> Array:
@@ -102,9 +184,16 @@ class ResponseMixture:
                 _row_sums(np.diff(ends) * (cdf - (each <= values)) ** 2) for each in observations
             ]
             return np.hstack(within) + outside
-        return np.hstack([2 * self._pinball_loss(each) for each in observations])
+        loss = self._pinball_loss if self.is_single else self._squared_gap
+        return np.hstack(list(map(loss, observations)))
 
     def _pinball_loss(self, y: Array) -> Array:
-        """Integrated over the quantile levels, for one value a row."""
+        """Twice that, integrated over the quantile levels, for one value a row."""
         z, values, weights = self._integrated(self._score(y))
-        return _row_sums(weights * ((values > y) - self.latent.cdf(z)) * (values - y))
+        return 2 * _row_sums(weights * ((values > y) - self.latent.cdf(z)) * (values - y))
+
+    def _squared_gap(self, y: Array) -> Array:
+        """Between the distribution function and the step at y, integrated between quantiles."""
+        levels = np.tile([1e-7, 1e-3, 0.1, 0.9, 1 - 1e-3, 1 - 1e-7], (len(y), 1))
+        values, weights = _between(np.hstack([self.quantile(levels), y]), _ROUGH)
+        return _row_sums(weights * (self.cdf(values) - (values >= y)) ** 2)

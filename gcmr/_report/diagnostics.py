@@ -1,4 +1,4 @@
-"""The four panels of ``plot_diagnostics``."""
+"""The panels of ``plot_diagnostics``."""
 
 from typing import Any
 
@@ -6,12 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from .._fitting.fit import Fit
+from .._support.messages import require_count
 from .._support.types import Array
+from ..correlations._forms import cheapest
 from ..correlations._layout import lag_slots
 from ..correlations._structure import Structure
-from .plots import draw_map, map_of
+from ..exceptions import NotApplicableError
+from .plots import draw_map, literal, map_of, plot_rootogram
 
 _BAND = {"color": "0.85", "zorder": 0, "linewidth": 0}
+_MOST_BARS = 80
 _MOST_PAIRED = 1500  # rows of a group that a variogram uses
 
 
@@ -166,13 +171,42 @@ def _previous_in_group(structure: Structure) -> Array:
     return previous.sort_index().to_numpy()
 
 
-def plot_diagnostics(
-    structure: Structure, residuals: Array, fitted: Array, fig: Any, figsize: Any
-) -> Any:
-    import matplotlib.pyplot as plt
+def has_counts(fit: Fit) -> bool:
+    marginal, schema = fit.specification.marginal, fit.specification.schema
+    is_binary = marginal._takes_trials and not schema.has_trials
+    return marginal.discrete and not (is_binary or marginal._absorbs_intercept)
 
-    figure = fig or plt.figure(figsize=figsize or (10, 8), layout="constrained")
-    top, bottom = figure.subplots(2, 2)
+
+@np.errstate(all="ignore")
+def plot_counts(fit: Fit, max_count: int | None, ax: Any) -> Any:
+    """The rootogram of Kleiber and Zeileis (2016)."""
+    marginal, design = fit.specification.marginal, fit.specification.design
+    if not has_counts(fit):
+        raise NotApplicableError(f"A rootogram shows counts, which this {marginal._title} lacks.")
+    y, at = design.response.values, fit.predictors()
+    weights = np.ones(len(y)) if design.weights is None else design.weights
+    if max_count is None:
+        max_count = int(min(y.max(), max(np.quantile(y, 0.99), 10)))
+    first = int(min(max(marginal.support[0], y.min() - 0.1 * np.ptp(y)), max_count))
+    width = 1 + (require_count("max_count", max_count, 0) - first) // _MOST_BARS
+    edges = np.arange(first - 1, max_count + width, width)
+    below = [
+        weights @ special.ndtr(marginal._score_anywhere(np.full(len(y), float(edge)), at))
+        for edge in edges
+    ]
+    frequencies = {
+        "observed": np.histogram(y, edges + 0.5, weights=weights)[0],
+        "expected": np.diff(below),
+    }
+    frame = pd.DataFrame(frequencies, edges[1:] - (width - 1) / 2)
+    return plot_rootogram(frame, design.response.name, width, ax)
+
+
+def _draw_panels(figure: Any, fit: Fit, structure: Structure, residuals: Array) -> None:
+    """For one response, whose rows have the ``structure``."""
+    n_rows, fitted = 2 + has_counts(fit), fit.specification.regression.mean(fit.predictors())
+    grid = figure.add_gridspec(n_rows, 2)
+    top, bottom = ([figure.add_subplot(grid[row, column]) for column in (0, 1)] for row in (0, 1))
     _quantile_plot(top[0], residuals, "Normal Q-Q plot of residuals")
     _against(top[1], fitted, residuals, "Fitted value", "Residuals against fitted values")
     clusters = _clusters(structure)
@@ -180,4 +214,24 @@ def plot_diagnostics(
     display = "clusters" if structure.display == "series" and are_short else structure.display
     panels = {"series": _series_panels, "space": _space_panels, "clusters": _cluster_panels}
     panels[display](bottom, structure, residuals)
+    if has_counts(fit):
+        plot_counts(fit, None, figure.add_subplot(grid[2, :]))
+
+
+def plot_diagnostics(fit: Fit, residuals: Any, response: str | None, fig: Any, figsize: Any) -> Any:
+    import matplotlib.pyplot as plt
+
+    chosen = fit.responses if response is None else {response: fit.response(response)}
+    size = 10 * len(chosen), 8 + 4 * any(map(has_counts, chosen.values()))
+    figure = fig or plt.figure(figsize=figsize or size, layout="constrained")
+    if not fit.is_joint:
+        _draw_panels(figure, fit, fit.objective.structure, residuals.to_numpy())
+        return figure
+    for part, (name, own) in zip(
+        figure.subfigures(1, len(chosen), squeeze=False)[0], chosen.items(), strict=True
+    ):
+        layout = own.specification.design.layout(own.specification.memory_limit)
+        structure = cheapest(fit.specification.correlation._bind(layout))
+        _draw_panels(part, own, structure, residuals[name].dropna().to_numpy())
+        part.suptitle(literal(name))
     return figure

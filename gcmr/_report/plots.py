@@ -74,7 +74,7 @@ def _draw_fan(ax: Any, x: Array, quantiles: Array, as_bands: bool) -> None:
 
 
 def plot_prediction(
-    structure: Structure,
+    structure: Structure | None,
     name: str,
     observed: Array,
     means: Array,
@@ -82,7 +82,14 @@ def plot_prediction(
     scale: TimeScale,
     ax: Any,
 ) -> Any:
+    """Without a structure, the rows stand in their order."""
     figure, ax = create_mpl_ax(ax)
+    if structure is None:
+        _draw_fan(ax, np.arange(len(means)), quantiles(), as_bands=False)
+        ax.plot(means, "o", color="#08306b", markersize=4, label="Mean")
+        ax.set(xlabel="Row", ylabel=literal(name))
+        ax.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+        return figure
     layout = structure.layout
     is_new = layout.is_new
     located = map_of(structure)
@@ -137,6 +144,27 @@ def plot_probabilities(probabilities: Array, threshold: float, ax: Any) -> Any:
     )
     ax.set(xlabel="Fitted probability of the observed response", ylabel="Rows", xlim=(0, 1))
     ax.legend()
+    return figure
+
+
+def plot_rootogram(frequencies: pd.DataFrame, name: str, width: int, ax: Any) -> Any:
+    """Bars hang from the expected frequencies, so those that miss the axis show a misfit."""
+    figure, ax = create_mpl_ax(ax)
+    observed, expected = (np.sqrt(frequencies[column]) for column in ("observed", "expected"))
+    style = {"color": "0.8", "edgecolor": "0.4", "linewidth": 0.5}
+    ax.bar(
+        frequencies.index,
+        observed,
+        0.8 * width,
+        bottom=expected - observed,
+        label="Observed",
+        **style,
+    )
+    ax.plot(frequencies.index, expected, ".-", color="C3", label="Expected")
+    ax.axhline(0, color="k", linewidth=0.8)
+    ax.set(xlabel=literal(name), ylabel="Square root of frequency", title="Hanging rootogram")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(frameon=False)
     return figure
 
 

@@ -4,14 +4,13 @@ import re
 from collections.abc import Sequence
 from functools import partial
 from itertools import zip_longest
+from math import comb
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._fitting.fit import Fit
-from .._support.confidence import normal_quantile
+from .._support.confidence import t_quantile, two_sided_p
 from ..marginals._links import link_name
 from .tables import Summary, Summary2, Table, frame_table, number
 
@@ -27,22 +26,27 @@ def _likelihood(fit: Fit) -> str:
 
 def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
     specification, found = fit.specification, fit.estimate
-    schema, marginal = specification.schema, specification.marginal
+    schema, responses = specification.schema, specification.responses.values()
     left = {
         "Dep. Variable": yname or schema.response_name,
-        "Marginal": marginal._title,
-        "Link": link_name(marginal.link),
+        "Marginal": ", ".join(own.marginal._title for own in responses),
+        "Link": ", ".join(link_name(own.marginal.link) for own in responses),
         "Correlation": re.sub(r"^(\w+)\(\)$", r"\1", repr(specification.correlation)),
         "Likelihood": _likelihood(fit),
         "Covariance Type": fit.cov_type,
         "Converged": found.converged,
     }
-    if schema.success:
-        left["Success"] = schema.success
+    if specification.options.copula == "t":
+        left["Copula"] = "Student t"
+    for name, own in specification.responses.items():
+        if own.schema.success:
+            left[f"Success of {name}" if fit.is_joint else "Success"] = own.schema.success
     if specification.correlation._time == "steps" or schema.time_scale.unit not in ("row", "real"):
         left["Time Step"] = schema.time_scale
     right: dict[str, Any] = {"No. Observations": fit.nobs, "No. Groups": schema.n_groups}
-    right["Log-Likelihood"] = f"{found.llf:.3f}"
+    if fit.total_weight:
+        right["Sum of Weights"] = f"{fit.total_weight:g}"
+    right["REML Log-Likelihood" if found.is_restricted else "Log-Likelihood"] = f"{found.llf:.3f}"
     right |= {_CRITERIA[name]: f"{value:.3f}" for name, value in fit.criteria.items()}
     if found.llf_mcse:
         right |= {"Monte Carlo s.e.": f"{found.llf_mcse:.2g}", "Draws": found.n_draws}
@@ -51,25 +55,50 @@ def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
 
 
 def _notes(fit: Fit, fit_warnings: Sequence[str]) -> list[str]:
-    schema, notes = fit.specification.schema, [*fit_warnings, *fit.specification.schema.notes]
+    notes = [*fit_warnings, *fit.specification.schema.notes]
     fixed = [
         name for name, is_free in zip(fit.names, fit.estimate.is_free, strict=True) if not is_free
     ]
     notes += [f"Fixed: {', '.join(fixed)}."] * bool(fixed)
-    if schema.levels and fit.specification.regression.shared_names:
-        notes.append(f"Categories, in order: {', '.join(map(str, schema.levels))}.")
+    for name, own in fit.specification.responses.items():
+        if own.schema.levels and own.marginal._absorbs_intercept:
+            title = f"Categories of {name}" if fit.is_joint else "Categories"
+            notes.append(f"{title}, in order: {', '.join(map(str, own.schema.levels))}.")
+    if fit.uses_t:
+        notes.append("The tests and intervals of the mean use Satterthwaite's degrees of freedom.")
     return notes
 
 
 def _coefficients(fit: Fit, errors: Any, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
     if xname is not None and len(xname) != len(fit.names):
         raise ValueError(f"xname must name all {len(fit.names)} parameters.")
-    z, reach = fit.params / errors, normal_quantile(alpha) * errors
-    values = np.column_stack(
-        [fit.params, errors, z, 2 * special.ndtr(-abs(z)), fit.params - reach, fit.params + reach]
-    )
-    columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return pd.DataFrame(values, fit.names if xname is None else list(xname), columns)
+    z, reach = fit.params / errors, t_quantile(alpha, fit.df) * errors
+    letter = "t" if fit.uses_t else "z"
+    columns = {"coef": fit.params, "std err": errors, **({"df": fit.df} if fit.uses_t else {})}
+    columns |= {letter: z, f"P>|{letter}|": two_sided_p(z, fit.df)}
+    columns |= {f"[{alpha / 2:g}": fit.params - reach, f"{1 - alpha / 2:g}]": fit.params + reach}
+    return pd.DataFrame(columns, fit.names if xname is None else list(xname))
+
+
+def _sections(fit: Fit) -> dict[str, slice]:
+    """The rows of each table."""
+    end = len(fit.names) - (fit.specification.options.copula == "t")
+    if fit.is_joint:
+        n_pairs = comb(len(fit.stretches), 2)
+        sections = {
+            **fit.stretches,
+            "Between responses": slice(fit.n_marginal, fit.n_marginal + n_pairs),
+        }
+        sections["Between rows"] = slice(fit.n_marginal + n_pairs, end)
+    else:
+        regression = fit.specification.regression
+        is_cut = regression.marginal._absorbs_intercept or len(regression.marginal._atoms) == 2
+        titles = {"disp": "Dispersion", "constants": "Thresholds" if is_cut else "Shape"}
+        sections = {
+            titles.get(part, part.title()): own for part, own in regression.stretches.items()
+        }
+        sections["Correlation"] = slice(fit.n_marginal, end)
+    return sections | {"Copula": slice(end, None)}
 
 
 def summary(
@@ -86,13 +115,13 @@ def summary(
     formats: list[Any] = [
         number,
         number,
+        *["{:.1f}".format] * fit.uses_t,
         "{:.3f}".format,
         "{:.3f}".format,
         *[partial(number, digits=3)] * 2,
     ]
-    blocks = fit.specification.regression.split(np.arange(len(frame)))
-    for name, rows in zip(("Mean", "Dispersion", "Thresholds", "Correlation"), blocks, strict=True):
-        if len(rows):
+    for name, rows in _sections(fit).items():
+        if fit.names[rows]:
             tables.append(frame_table(frame.iloc[rows], formats=formats, corner=name))
     return Summary(tables, _notes(fit, fit_warnings))
 

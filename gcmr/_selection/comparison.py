@@ -15,6 +15,7 @@ from .._fitting.specification import Specification
 from .._inference import ratios
 from .._inference.covariance import CovarianceChoice
 from .._inference.nesting import why_not_nested
+from .._prediction.conditional import mean_scores
 from .._storage.records import StoredAttributes
 from .._support import messages
 from .._support.jobs import own_threads, run_jobs
@@ -24,7 +25,9 @@ from ..model import GCMR
 from ..results import GCMRResults
 
 
-def compare(*results: GCMRResults, names: list[str] | None = None) -> pd.DataFrame:
+def compare(
+    *results: GCMRResults, names: list[str] | None = None, scores: bool = False
+) -> pd.DataFrame:
     """Set fits to the same rows side by side.
 
     Parameters
@@ -33,6 +36,10 @@ def compare(*results: GCMRResults, names: list[str] | None = None) -> pd.DataFra
         Two or more fits. A surrogate or composite likelihood may not be mixed with another kind.
     names : list of str, optional
         Labels for the fits.
+    scores : bool, default False
+        Whether to add the means of ``log_score`` and ``crps`` over the rows, each predicted by
+        :meth:`GCMRResults.leave_one_out`. Smaller is better. Censored rows are left out, and a
+        joint fit has the columns for each response.
 
     Returns
     -------
@@ -65,6 +72,7 @@ def compare(*results: GCMRResults, names: list[str] | None = None) -> pd.DataFra
             )
             row.update(lr_statistic=statistic, df=df, pvalue=pvalue)
     for index, fit in enumerate(fits):
+        rows[index] |= mean_scores(fit) if scores else {}
         if not fit.estimate.converged:
             messages.warn(
                 f"Fit {index + 1} did not converge, so its figures are not those of a maximum.",
@@ -172,8 +180,9 @@ def select_arma_order(
         raise NotApplicableError(
             "Pairwise likelihoods have no AIC. Fit the orders with the same pairs, and use compare."
         )
+    run.require_divisors(specification.objective(), np.array([np.nan]))
     orders = list(product(range(max_ar + 1), range(max_ma + 1)))
-    covariance = CovarianceChoice(specification.objective())
+    covariance = CovarianceChoice(specification)
     fits: dict[tuple[int, int], Fit] = {
         order: run.as_fit(replace(specification, correlation=ARMA(*order)), found, covariance)
         for order, found in _fit_orders(specification, orders, n_jobs, progress).items()

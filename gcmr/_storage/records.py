@@ -18,6 +18,7 @@ from .._design.terms import Terms
 from .._design.time_scale import TimeScale
 from .._fitting.estimate import Estimate
 from .._fitting.fit import Fit
+from .._fitting.joint import JointSpecification
 from .._fitting.specification import Options, Specification
 from ..marginals._rows import Response
 from .migrations import MIGRATIONS
@@ -29,6 +30,7 @@ _RECORDS: dict[str, type] = {
     "design": Design,
     "estimate": Estimate,
     "fit": Fit,
+    "joint specification": JointSpecification,
     "options": Options,
     "response": Response,
     "schema": Schema,

@@ -1,20 +1,71 @@
-"""Independent jobs through joblib, on whichever backend is active."""
+"""Long work: its progress, and independent jobs through joblib on whichever backend is active."""
 
 import sys
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 _QUIET_SECONDS = 1.0
+_LONG_FIT_SECONDS = {True: 10.0, False: 30.0}  # on a terminal or in a notebook, and in a log
+
+
+def _is_watched() -> bool:
+    is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    return is_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
 
 
 def progress_bar(total: int, description: str, shown: bool) -> Any:
     from tqdm import tqdm
 
-    is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    is_watched = is_notebook or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
     return tqdm(
-        total=total, desc=description, disable=not (shown and is_watched), delay=_QUIET_SECONDS
+        total=total, desc=description, disable=not (shown and _is_watched()), delay=_QUIET_SECONDS
     )
+
+
+class _Passes:
+    """Counts a fit's passes over the data, and shows them once the fit has proved long."""
+
+    def __init__(self) -> None:
+        self.start, self.count = time.monotonic(), 0
+        self.bar: Any = None
+
+    def add(self) -> None:
+        self.count += 1
+        if self.bar is not None:
+            self.bar.update()
+        elif time.monotonic() - self.start > _LONG_FIT_SECONDS[_is_watched()]:
+            from tqdm import tqdm
+
+            interval = 0.5 if _is_watched() else 30
+            self.bar = tqdm(
+                desc="Fitting",
+                unit=" passes",
+                initial=self.count,
+                mininterval=interval,
+                maxinterval=60,
+            )
+
+
+_passes: ContextVar[_Passes | None] = ContextVar("passes", default=None)
+
+
+@contextmanager
+def showing_passes(shown: bool) -> Iterator[None]:
+    passes = _Passes()
+    token = _passes.set(passes if shown else None)
+    try:
+        yield
+    finally:
+        _passes.reset(token)
+        if passes.bar is not None:
+            passes.bar.close()
+
+
+def count_pass() -> None:
+    if passes := _passes.get():
+        passes.add()
 
 
 def own_threads(n_jobs: int | None, n_threads: int) -> int:

@@ -1,5 +1,6 @@
 """Blocks of parameters, each with a map from free coordinates of unit scale to valid values."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
@@ -23,14 +24,14 @@ def complex_steps(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter of a correlation.
+    """A parameter of a correlation, or a further one of a marginal.
 
     Parameters
     ----------
     name : str
         Its name in the results.
     start : float
-        A valid value at which the correlation is not flat in the parameter. Beside an open-ended
+        A valid value at which the model is not flat in the parameter. Beside an open-ended
         range it also sets the scale.
     lower, upper : float
         The ends of its range.
@@ -145,6 +146,19 @@ class Coefficients(Block):
         self.triangle = np.linalg.qr(design, mode="r") / (scale * np.sqrt(len(design)))
         self.inverse = np.linalg.inv(self.triangle)
 
+    def scaled(self, scale: float) -> "Coefficients":
+        other, factor = copy.copy(self), scale / self.scale
+        other.scale, other.triangle, other.inverse = (
+            scale,
+            self.triangle / factor,
+            self.inverse * factor,
+        )
+        return other
+
+    def least_squares(self, target: Array) -> Array:
+        projected = (target @ self.design) @ self.inverse
+        return self.inverse @ projected / (self.scale**2 * len(self.design))
+
     def natural(self, free: Array) -> Array:
         return self.inverse @ free
 
@@ -171,7 +185,7 @@ class CorrelationMatrix(Block):
         self.ranges = [(-1.0, 1.0)] * len(names)
 
     def matrix(self, natural: Array) -> Array:
-        half = np.zeros((self.size, self.size))
+        half = np.zeros((self.size, self.size), natural.dtype)
         half[self.upper] = natural
         return half + half.T + np.eye(self.size)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._gaussian.chain import Chain
 from .._gaussian.form import Form, FormBar
-from .._support.resources import GIB
+from .._support.resources import GIB, default_memory_limit
 from .._support.transforms import COMPLEX_STEP, complex_steps
 from .._support.types import Array
 from ._layout import arrange, content_hashes, crossed_codes, scramble
@@ -70,10 +70,12 @@ class ChainStructure(Structure):
 
     def require_memory(self) -> None:
         needed = _BYTES_PER_CELL * np.bincount(self.units).max() * self.state_size**2 / GIB
-        if needed > self.layout.memory_limit:
+        # A lower memory_limit is for dense matrices and sparse factors.
+        limit = max(self.layout.memory_limit, default_memory_limit())
+        if needed > limit:
             raise MemoryError(
                 f"A series whose state has {self.state_size} entries needs about {needed:.3g} GiB "
-                f"here, above the limit of {self.layout.memory_limit:.3g} GiB. Shorten the longest "
+                f"here, above the limit of {limit:.3g} GiB. Shorten the longest "
                 "lag, split the rows with groups=, or raise memory_limit=."
             )
 

@@ -16,7 +16,7 @@ from ._shared import Levels
 from ._structure import Pullback, Structure
 
 
-def _kronecker(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+def kronecker(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
     transitions = np.einsum("kmab,kmcd->kmacbd", first[0], second[0])
     g = (first[1][:, :, None] * second[1][:, None, :]).reshape(len(transitions), -1)
     return transitions.reshape(*transitions.shape[:2], g.shape[1], -1), g
@@ -61,7 +61,7 @@ class Product(Composite):
         return own is not None and all(part.is_chain_along(order, own) for part in self.parts)
 
     def transitions(self, params: Array, moves: Iterator[Array]) -> tuple[Array, Array]:
-        return reduce(_kronecker, self.part_transitions(params, moves))
+        return reduce(kronecker, self.part_transitions(params, moves))
 
     def effects(self, rows: Array, copies: Array) -> Effects | None:
         levels = [part for part in self.parts if isinstance(part, Levels)]

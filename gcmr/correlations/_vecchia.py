@@ -22,7 +22,7 @@ from ._structure import BlockPiece, Piece, Structure, in_batches, set_diagonal
 _MOST_REPEATS = 8
 
 
-class _Companions:
+class Companions:
     """Rows that another term of a sum ties together, however far apart they lie."""
 
     def __init__(self, codes: Array, order: Array, budget: int) -> None:
@@ -63,14 +63,16 @@ class Vecchia(Recast):
         )
         self.sites = self.sites * len(points) + turns // _MOST_REPEATS
 
-    def _companions(self, order: Array) -> list[_Companions]:
-        """Those of the terms that the neighbours' space leaves out."""
+    def tied_sets(self) -> list[Array]:
+        """Codes for each term that the neighbours' space leaves out."""
         terms = [term for term in self.terms if not (term.neighbors or term.is_noise)]
-        sets = [
+        return [
             term.units if term.is_full_rank or term.alike is None else term.alike_in_parts
             for term in terms
         ]
-        return [_Companions(codes, order, 3 * self.count) for codes in sets]
+
+    def _companions(self, order: Array) -> list[Companions]:
+        return [Companions(codes, order, 3 * self.count) for codes in self.tied_sets()]
 
     def nearest_pairs(self, count: int) -> Array:
         is_plain = self.inner.leaves == [self.inner]

@@ -19,6 +19,7 @@ class DistributionalTransform(Method):
     title = "DT (surrogate)"
     kind = "surrogate"
     gives_ratio = True
+    takes_any_copula = False
 
     def for_starts(self) -> Method:
         return self

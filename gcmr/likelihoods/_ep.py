@@ -2,11 +2,9 @@
 
 from .._gaussian import ep
 from .._gaussian.form import Form
-from .._kernels import _ep
 from .._support.types import Array
 from ..correlations._structure import Piece
 from ._method import Estimator, Method, WarmStart
-from ._predictive import predictive_logs
 
 
 class ExpectationPropagation(Method):
@@ -16,7 +14,3 @@ class ExpectationPropagation(Method):
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         posterior = warm.fit(piece, form, bounds)
         return Estimator(lambda stream, gradient: ep.log_probability(posterior, bounds, gradient))
-
-    def predictive(self, bounds: Array, params: Array, warm: WarmStart) -> Array:
-        logs = predictive_logs(self.structure, bounds, params, [bounds], self.stream)[0]
-        return logs - _ep.truncated(*bounds)[0]

@@ -24,6 +24,7 @@ class QuadratureOrEP(ExpectationPropagation):
             return super().estimator(piece, form, bounds, warm)
         rho = np.full(len(form.edges) - 1, form.common_rho)
         terms, bounds_bar, rho_bar = one_factor(form.edges, bounds, rho)
+        rho_bar *= 1.0 if form.weights is None else form.weights[form.edges[:-1]]
         form_bar = np.zeros((1, 1, 1)), rho_bar.sum(keepdims=True)  # the chain's g is rho
         return Estimator(lambda stream, gradient: LogProbability(terms, bounds_bar, form_bar))
 

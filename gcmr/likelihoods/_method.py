@@ -5,11 +5,12 @@ their marginal ones. Errors in the width of a narrow interval cancel in it, and 
 under independence.
 """
 
+import copy
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,9 +20,11 @@ from .._gaussian.ghk import Stream
 from .._gaussian.intervals import quantile, quantile_slopes
 from .._kernels import _ep
 from .._support.resources import interruptibly, serial_blas, workers
+from .._support.transforms import Block
 from .._support.types import Array
 from ..correlations._structure import DENSE_BELOW, Piece, Structure
 from ..exceptions import NotApplicableError
+from ._predictive import predictive_logs
 
 _BLAS_THREADS_FROM = 1000  # the size of matrix at which BLAS's threads beat ours
 _LONG_CALLS_FROM = 5e9  # operations; one call of a library may then hold off Ctrl-C for a second
@@ -32,7 +35,7 @@ _OWN_THREADS_FROM = 4000  # rows; below this, waiting for the GIL costs more tha
 class Ratio:
     terms: Array  # by row; only their sums over a group have meaning
     bounds_bar: Array
-    params_bar: Array
+    params_bar: Array  # the only one that has the method's weights in it
 
 
 @dataclass
@@ -41,6 +44,16 @@ class WarmStart:
 
     tolerance: float = 1e-10
     offsets: dict[Any, Array] = field(default_factory=dict)
+    memory: dict[Any, Any] = field(default_factory=dict)  # of any other inner search
+
+    def branch(self, key: Any) -> "WarmStart":
+        """For one of several problems that each evaluation solves."""
+        return self.memory.setdefault(("branch", key), WarmStart(self.tolerance))
+
+    @property
+    def has_sites(self) -> bool:
+        branches = (each for each in self.memory.values() if isinstance(each, WarmStart))
+        return bool(self.offsets) or any(branch.has_sites for branch in branches)
 
     def fit(self, owner: Any, form: Form, bounds: Array) -> Posterior:
         posterior, self.offsets[owner] = warm_fit(
@@ -88,10 +101,41 @@ class Method:
     takes_sparse = True  # the textbook simulators would draw the effects blind
     gives_ratio = False  # whether `estimator` has divided by the marginal masses already
     row_weights: Array | float = 1.0  # of the marginal log densities
+    weights: Array | None = None  # by row: how often its group occurs
+    takes_any_copula = True
 
     def __init__(self, structure: Structure, stream: Stream) -> None:
         self.structure = structure
         self.stream = replace(stream, lattice=self.lattice)
+
+    def with_stream(self, stream: Stream) -> Self:
+        other = copy.copy(self)
+        other.stream = stream
+        return other
+
+    def with_weights(self, weights: Array | None) -> Self:
+        other = copy.copy(self)
+        other.weights = weights
+        return other
+
+    @property
+    def blocks(self) -> list[Block]:
+        """The parameters of the dependence."""
+        return self.structure.blocks
+
+    @property
+    def names(self) -> list[str]:
+        return [name for block in self.blocks for name in block.names]
+
+    @property
+    def copula_start(self) -> Array:
+        """Of its parameters beyond the correlation's."""
+        return np.empty(0)
+
+    @property
+    def units(self) -> Array:
+        """Codes of the sets of rows whose terms are independent."""
+        return self.structure.units
 
     def prepare(self, rough_bounds: Callable[[], Array]) -> None:
         """Settle what must not change with the parameters."""
@@ -154,6 +198,7 @@ class Method:
     def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
         def task(piece: Piece, stream: Stream) -> tuple[LogProbability, Array | None]:
             form, pullback = piece.at(params)
+            form.weights = None if self.weights is None else self.weights[piece.rows]
             result = self._any_estimator(piece, form, bounds, warm).run(stream, gradient)
             params_bar = pullback(result.form_bar) if gradient else None
             result.form_bar = ()
@@ -187,21 +232,33 @@ class Method:
                 *(run(stream.replicate(at)) for at in range(1 + n_runs)), strict=True
             )
             others = np.array(terms[1:]) - terms[0]
+            others *= 1.0 if self.weights is None else self.weights[piece.rows]
             spreads = np.var(others, axis=0, ddof=1).sum(), np.sum(np.mean(others, axis=0) ** 2)
             return np.array([*spreads, *gains])
 
         variance, own_error, *gains = sum(self.each_piece(task), np.zeros(3 + n_runs))
-        beyond_noise = np.mean(gains) ** 2 - np.var(gains, ddof=1) / len(gains)
+        # Wide windows have heavy-tailed weights, which pull single runs low.
+        beyond_noise = max(np.mean(gains), 0) ** 2 - 2 * np.var(gains, ddof=1) / len(gains)
         # Weights have heavy tails, so the run in use may be one of the rare far ones. Then say so.
         return Error(np.sqrt(max(variance, own_error / 3)), np.sqrt(max(beyond_noise, 0)))
 
     def predictive(self, bounds: Array, params: Array, warm: WarmStart) -> Array:
         """Each row's log ratio given the earlier rows, to within a small remainder."""
-        raise NotImplementedError
+        return self.predictive_logs(bounds, params, [bounds])[0] - _ep.truncated(*bounds)[0]
 
-    def row_terms(self, bounds: Array, params: Array, warm: WarmStart) -> Array:
-        """`predictive`, with each group's remainder shared among its intervals."""
-        units = self.structure.units
+    def predictive_logs(self, bounds: Array, params: Array, targets: list[Array]) -> Array:
+        """For each (2, n) target, the log probability that a row falls in it given the earlier."""
+        return predictive_logs(self.structure, bounds, params, targets, self.stream)
+
+    def gaussian_bounds(self, bounds: Array, params: Array, random: np.random.Generator) -> Array:
+        """Those of variables that are jointly normal, given a draw of whatever else is random."""
+        return bounds
+
+    def draw(self, params: Array, count: int, random: np.random.Generator) -> Array:
+        """(count, n) normal scores of simulated rows."""
+        return self.structure.draw(params, count, random)
+
+    def require_row_terms(self) -> None:
         if any(piece.is_sparse for piece in self.structure.ordered_pieces):
             raise NotApplicableError(
                 f"A row's probability given the earlier ones needs a dense matrix, which is not "
@@ -209,7 +266,11 @@ class Method:
                 'sandwiches of single rows rest on it. Use the default errors, cov_type="cluster" '
                 "with groups=, or bootstrap()."
             )
-        terms = self.predictive(bounds, params, warm)
+
+    def row_terms(self, bounds: Array, params: Array, warm: WarmStart) -> Array:
+        """`predictive`, with each group's remainder shared among its intervals."""
+        self.require_row_terms()
+        terms, units = self.predictive(bounds, params, warm), self.units
         remainder = np.bincount(units, self.evaluate(bounds, params, False, warm).terms - terms)
         shares = (bounds[0] != bounds[1]) + 1e-9
         return terms + shares * (remainder / np.bincount(units, shares))[units]

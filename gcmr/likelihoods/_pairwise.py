@@ -66,6 +66,7 @@ class PairwiseLikelihood(Method):
     name = "pairwise"
     title = "pairwise (composite)"
     kind = "composite"
+    takes_any_copula = False
 
     def __init__(self, structure: Structure, stream: Stream, choice: Pairwise) -> None:
         super().__init__(structure, stream)
@@ -108,6 +109,7 @@ class PairwiseLikelihood(Method):
             own[:, reflected] = -own[::-1, reflected]
             terms, own_bar, rho_bar = one_factor(np.arange(0, 2 * len(rho) + 1, 2), own, abs(rho))
             own_bar[:, reflected] = -own_bar[::-1, reflected]
+            rho_bar *= 1.0 if self.weights is None else self.weights[pairs[:, 0]]
             matrices_bar = np.zeros_like(matrices)
             matrices_bar[:, 0, 1] = np.where(rho < 0, -rho_bar, rho_bar)
             return terms, own_bar, pullback(matrices_bar)

@@ -5,6 +5,7 @@ the few nearest intervals, so it is measured on a window of those, against guide
 Unlike a particle filter, this is smooth in the parameters.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -25,17 +26,36 @@ _TOLERANCE = 1e-8
 def _normal_logs(target: Array, mean: Array, sd: Array) -> Array:
     """Log probability of an interval, or log copula density of a point, under N(mean, sd^2)."""
     lower, upper = (target - mean) / sd
+    is_point = (target[0] == target[1]) & np.isfinite(lower)
+    if not is_point.any():
+        return log_mass(lower, upper)
     as_point = log_phi(lower) - np.log(sd) - log_phi(target[0])
-    return np.where((target[0] == target[1]) & np.isfinite(lower), as_point, log_mass(lower, upper))
+    return np.where(is_point, as_point, log_mass(lower, upper))
+
+
+def _filter(structure: Structure, params: Array) -> Callable[[Array], Array]:
+    forms = [(each, each.at(params)[0]) for each in structure.ordered_pieces if not each.is_sparse]
+
+    def run(bounds: Array) -> Array:
+        moments = np.stack([np.zeros(bounds.shape[1]), np.ones(bounds.shape[1])])
+        for piece, form in forms:
+            found, own = form.filter(np.take(bounds, piece.rows, axis=1)), piece.own
+            for total, values in zip(moments, found, strict=True):
+                total[piece.rows[own]] = values[own]
+        return moments
+
+    return run
 
 
 def filtered(structure: Structure, bounds: Array, params: Array) -> Array:
     """(2, n) mean and sd by moment matching, but 0 and 1 in a piece that must stay sparse."""
-    moments = np.stack([np.zeros(bounds.shape[1]), np.ones(bounds.shape[1])])
-    for piece in (piece for piece in structure.ordered_pieces if not piece.is_sparse):
-        found = piece.at(params)[0].filter(np.take(bounds, piece.rows, axis=1))
-        moments[:, piece.rows[piece.own]] = found[:, piece.own]
-    return moments
+    return _filter(structure, params)(bounds)
+
+
+def filtered_logs(structure: Structure, params: Array) -> Callable[[Array], Array]:
+    """From bounds to each row's log probability given the earlier, by the filter alone."""
+    run = _filter(structure, params)
+    return lambda bounds: _normal_logs(bounds, *run(bounds))
 
 
 def _windows(structure: Structure, is_interval: Array) -> list[BlockPiece]:

@@ -4,6 +4,7 @@ from .._gaussian.ghk import Stream
 from .._gaussian.lattice import whole_draws
 from .._support.messages import require_choice
 from ..correlations._structure import Structure
+from ..exceptions import NotApplicableError
 from ._ce import ContinuousExtension
 from ._dt import DistributionalTransform
 from ._ep import ExpectationPropagation
@@ -41,3 +42,13 @@ def make_method(
         choice = likelihood if isinstance(likelihood, Pairwise) else Pairwise()
         return PairwiseLikelihood(structure, stream, choice)
     return kind(structure, stream)
+
+
+def require_copula(copula: str, likelihood: str | Pairwise) -> None:
+    require_choice("copula", copula, ("gaussian", "t"))
+    if copula == "t" and not method_class(likelihood).takes_any_copula:
+        able = ", ".join(f'"{method.name}"' for method in _METHODS if method.takes_any_copula)
+        raise NotApplicableError(
+            f'likelihood="{method_class(likelihood).name}" cannot serve copula="t", which needs '
+            f"the probability of each whole group. Use one of {able}."
+        )

@@ -2,10 +2,16 @@
 
 from .._support.namespace import publish
 from ._base import Marginal
-from ._categorical import BetaBinomial, Binomial, Ordinal
-from ._continuous import Beta, Gamma, Gaussian, Weibull
+from ._continuous import Gaussian, StudentT
 from ._counts import NegativeBinomial, Poisson, ZeroInflatedPoisson
+from ._generalized_poisson import GeneralizedPoisson
+from ._ordinal import Ordinal
+from ._positive import Gamma, InverseGaussian, LogLogistic, LogNormal, Weibull
+from ._proportions import Beta, OrderedBeta
 from ._scipy import FromScipy
+from ._successes import BetaBinomial, Binomial
+from ._tweedie import Tweedie
+from ._zeros import Hurdle, Truncated, ZeroInflated
 
 __all__ = [
     "Beta",
@@ -14,11 +20,21 @@ __all__ = [
     "FromScipy",
     "Gamma",
     "Gaussian",
+    "GeneralizedPoisson",
+    "Hurdle",
+    "InverseGaussian",
+    "LogLogistic",
+    "LogNormal",
     "Marginal",
     "NegativeBinomial",
+    "OrderedBeta",
     "Ordinal",
     "Poisson",
+    "StudentT",
+    "Truncated",
+    "Tweedie",
     "Weibull",
+    "ZeroInflated",
     "ZeroInflatedPoisson",
 ]
 

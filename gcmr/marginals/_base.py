@@ -1,10 +1,10 @@
 """The base class of marginals, which derives all that a fit needs from one distribution.
 
 Built-in marginals override the private methods with closed forms. *Slopes* are lists of arrays:
-the derivatives in eta, in the log dispersion if there is one, and in each shared parameter.
+the derivatives in eta, in the log dispersion if there is one, and in each further parameter.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import inf
 from typing import Any
 
@@ -14,7 +14,7 @@ from statsmodels.genmod.families import links
 
 from .._gaussian.intervals import score_from_logs
 from .._support import messages
-from .._support.transforms import Block
+from .._support.transforms import Block, Bounded, Parameter
 from .._support.types import Array
 from ._links import link_name, portable_link, resolve_link
 from ._rows import Predictors, Response
@@ -50,12 +50,16 @@ class Marginal:
     support : tuple of float
         The ends of the responses' range, which a continuous response may not equal. The whole
         line unless set.
+    further_parameters : sequence of Parameter
+        Others that all rows have in common, such as degrees of freedom. `distribution` is given
+        them in order, after the dispersion. None unless set.
     """
 
     default_link = "identity"
     dispersion_name: str | None = None
     discrete = False
     support: tuple[float, float] = (-inf, inf)
+    further_parameters: Sequence[Parameter] = ()
 
     _location_is_mean = False  # of one trial
     _takes_labels = False
@@ -63,6 +67,13 @@ class Marginal:
     _absorbs_intercept = False
     _overdispersed_twin: str | None = None  # the name of a marginal that adds a dispersion to it
     _has_density = True  # if not, a row's probability is that of its latent interval
+    _further_parts: tuple[str, ...] = ()  # linear predictors besides the mean and the dispersion
+    _takes_scale = False  # whether it takes a dispersion formula, though it has no such parameter
+    _least_dispersion = 0.0  # predictors hold the dispersion less this, so that it has a log
+    _has_moving_end = False  # whether the top of the support depends on the parameters
+    # The ends of a continuous support that have mass. At one, `_log_density` is the log mass, and
+    # `_score` the limit from within the support.
+    _atoms: tuple[float, ...] = ()
 
     def __init__(self, link: Any = None) -> None:
         self.link = resolve_link(self.default_link if link is None else link)
@@ -76,7 +87,8 @@ class Marginal:
             The inverse link of each row's linear predictor. It may stand for any location or
             scale: predictions take the mean from the distribution itself.
         dispersion : ndarray
-            Each row's second parameter, or ones if there is none.
+            Each row's second parameter, or ones if there is none. An array for each of any
+            ``further_parameters`` follows it.
 
         Returns
         -------
@@ -89,7 +101,8 @@ class Marginal:
         )
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(link={link_name(self.link)!r})"
+        settings = {**self._settings, "link": link_name(self.link)}
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in settings.items())})"
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "link": portable_link(self.link)}
@@ -98,8 +111,14 @@ class Marginal:
         self.__dict__.update(state, link=resolve_link(state["link"]))
 
     @property
+    def _settings(self) -> dict[str, Any]:
+        """The arguments of the constructor, other than the link, that tell its forms apart."""
+        return {}
+
+    @property
     def _title(self) -> str:
-        return type(self).__name__
+        settings = ", ".join(f"{name}={value:g}" for name, value in self._settings.items())
+        return f"{type(self).__name__}({settings})" if settings else type(self).__name__
 
     # The responses
 
@@ -127,37 +146,57 @@ class Marginal:
             outside = (y < low) | (y > high) | (y != np.round(y))
         else:
             upper = y if response.upper is None else response.upper
-            outside = (upper <= low) | (y >= high)
+            too_low = upper < low if low in self._atoms else upper <= low
+            outside = too_low | (y > high if high in self._atoms else y >= high)
         if outside.any():
-            needs = "whole numbers from {:g} to {:g}" if self.discrete else "{:g} < y < {:g}"
+            signs = ("<=" if end in self._atoms else "<" for end in self.support)
+            needs = "whole numbers from {:g} to {:g}"
+            needs = needs if self.discrete else "{{:g}} {} y {} {{:g}}".format(*signs)
             raise ValueError(
                 f"The response {name!r} is outside the support of {self._title} in "
                 f"{messages.rows(labels, outside)} ({messages.listing(y[outside])}): it needs "
-                f"{needs.format(low, high)}. {self._remedy()}"
+                f"{needs.format(low, high)}. {self._remedy(y[outside])}"
             )
         return response
 
-    def _remedy(self) -> str:
+    def _remedy(self, outside: Array) -> str:
+        """For responses with these values, which the support lacks."""
+        if outside.min() < 0 <= self.support[0]:
+            return 'Correct or drop those rows. "gaussian" and "t" take negative values.'
+        if self.discrete and np.any(outside % 1):
+            return 'Correct or drop those rows. "gamma" takes amounts, and "tweedie" zeros too.'
+        if not self.discrete and not outside.any():
+            return f'For exact zeros, use Hurdle({self._title}()) or "tweedie".'
         return "Correct or drop those rows, or choose another marginal."
 
-    def _highest(self, trials: Array, n_shared: int) -> Array | float:
+    def _is_atom(self, y: Array) -> Array:
+        return np.isin(y, self._atoms)
+
+    def _highest(self, trials: Array, n_further: int) -> Array | float:
         """The upper end of each row's support."""
         return self.support[1]
 
-    def _shared_block(self, response: Response) -> Block:
-        return Block([])
+    def _constant_blocks(self, response: Response) -> list[Block]:
+        """The further parameters that are common to all rows."""
+        return [Bounded(parameter, 12) for parameter in self.further_parameters]
+
+    @property
+    def _has_dispersion_slope(self) -> bool:
+        return bool(self.dispersion_name) or self._takes_scale
 
     # Starting values
 
     def _start_eta(self, response: Response) -> Array:
         """A rough linear predictor for each row: the link of its response, pulled inwards."""
         y = response.recorded
-        shrunk = 0.5 * (y + y.mean()) if self.discrete or response.upper is not None else y
+        is_rough = self.discrete or self._atoms or response.upper is not None
+        shrunk = 0.5 * (y + y.mean()) if is_rough else y
         eta = self.link(shrunk)
         return eta if np.isfinite(eta).all() else np.full(len(y), self.link(y.mean()))
 
-    def _start_shared(self, response: Response) -> Array:
-        return np.empty(0)
+    def _start_further(self, response: Response) -> Array:
+        """One value for each further parameter, and for each further linear predictor."""
+        return np.array([parameter.start for parameter in self.further_parameters], dtype=float)
 
     def _start_dispersion(self, y: Array, at: Predictors) -> float:
         """The best of a wide grid. ``at`` has unit dispersion."""
@@ -172,7 +211,7 @@ class Marginal:
         return self.link.inverse(at.eta)
 
     def _frozen(self, at: Predictors) -> Any:
-        return self.distribution(self._location(at), at.dispersion)
+        return self.distribution(self._location(at), at.dispersion, *at.further)
 
     def _mean(self, at: Predictors) -> Array:
         return at.trials * self._location(at) if self._location_is_mean else self._frozen(at).mean()
@@ -198,8 +237,9 @@ class Marginal:
     def _score_anywhere(self, y: Array, at: Predictors) -> Array:
         """`_score` for any real y."""
         y = np.floor(y) if self.discrete else y
-        too_low = y < self.support[0] if self.discrete else y <= self.support[0]
-        too_high = y >= self._highest(at.trials, len(at.shared))
+        low = self.support[0]
+        too_low = y < low if self.discrete or low in self._atoms else y <= low
+        too_high = y >= self._highest(at.trials, len(at.further))
         score = np.select([too_low, too_high], [-inf, inf], np.nan)
         inside = ~(too_low | too_high | np.isnan(y))
         if inside.any():
@@ -210,6 +250,11 @@ class Marginal:
         """The response whose latent value is z."""
         frozen, tail = self._frozen(at), special.ndtr(-abs(z))
         return np.where(z < 0, frozen.ppf(tail), frozen.isf(tail))
+
+    def _zero_probability(self, at: Predictors) -> Array:
+        zeros = np.zeros(len(at.eta))
+        has_mass = self.support[0] <= 0 if self.discrete else 0 in self._atoms
+        return np.exp(self._log_density(zeros, at)) if has_mass else zeros
 
     # Their derivatives
 
@@ -228,7 +273,18 @@ class Marginal:
         slopes = [central(lambda step: function(y, at.moved(step * scale))) / scale]
         if self.dispersion_name:
             slopes.append(central(lambda step: function(y, at.moved(0, step))))
-        return slopes
+        return slopes + [
+            self._further_slope(function, y, at, index)
+            for index in range(len(self.further_parameters))
+        ]
+
+    def _further_slope(
+        self, function: Callable[[Array, Predictors], Array], y: Array, at: Predictors, index: int
+    ) -> Array:
+        parameter, value = self.further_parameters[index], at.further[index]
+        room = np.minimum(value - parameter.lower, parameter.upper - value)
+        scale = np.where(np.isfinite(room), room, abs(parameter.start) or 1.0)
+        return central(lambda step: function(y, at.with_further_moved(index, step * scale))) / scale
 
     def _log_density_slopes(self, y: Array, at: Predictors) -> list[Array]:
         return self._numerical_slopes(self._log_density, y, at)
@@ -238,28 +294,12 @@ class Marginal:
         return self._numerical_slopes(self._score, y, at)
 
 
-class DiscreteMarginal(Marginal):
-    """A built-in marginal on the whole numbers from zero."""
-
-    discrete = True
-    support = (0.0, inf)
-
-    def _quantile(self, z: Array, at: Predictors) -> Array:
-        """The least y whose score reaches z: gallop from a normal guess, then bisect."""
-        guess = np.floor(self._mean(at) + np.sqrt(self._variance(at)) * z)
-        low = np.full(len(z), -1.0)
-        high = np.broadcast_to(self._highest(at.trials, len(at.shared)), z.shape).astype(float)
-        probe, stride = np.clip(guess, 0, high - 1), 1.0
-        rows = np.flatnonzero(high - low > 1)
-        while len(rows):
-            score = self._score(probe[rows], at[rows])
-            if np.isnan(score).any():
-                raise ValueError(f"The quantiles of {self._title} fail at these parameters.")
-            reached = score >= z[rows]
-            high[rows[reached]] = probe[rows[reached]]
-            low[rows[~reached]] = probe[rows[~reached]]
-            middle = np.floor(0.5 * (low[rows] + high[rows]))
-            probe[rows] = np.clip(middle, probe[rows] - stride, probe[rows] + stride)
-            is_open = np.isinf(middle) | ((low[rows] < middle) & (middle < high[rows]))
-            rows, stride = rows[is_open], 2 * stride
-        return high
+def scores_with_slopes(marginal: Marginal, y: Array, at: Predictors) -> tuple[Array, Array]:
+    """For a marginal built on this one: its scores at any y, and their slopes where finite."""
+    z = marginal._score_anywhere(y, at)
+    rows = np.flatnonzero(np.isfinite(z))
+    n_further = len(marginal.further_parameters) + len(marginal._further_parts)
+    slopes = np.zeros((1 + marginal._has_dispersion_slope + n_further, len(y)))
+    if len(rows):
+        slopes[:, rows] = marginal._score_slopes(y[rows], z[rows], at[rows])
+    return z, slopes

@@ -10,24 +10,25 @@ from .._gaussian.scores import beta_score, gamma_score, log_rising_slope
 from .._kernels._gamma import log_beta_kernel, log_gamma_kernel
 from .._support.messages import require_choice
 from .._support.types import Array
-from ._base import DiscreteMarginal, central
+from ._base import central
+from ._inverses import DiscreteMarginal
 from ._links import link_name, log_slope
 from ._rows import Predictors
 
 
-def _poisson_log_mass(y: Array, rate: Array) -> Array:
+def poisson_log_mass(y: Array, rate: Array) -> Array:
     return log_gamma_kernel(y + 1, rate) - np.log(rate)
 
 
-class _Counts(DiscreteMarginal):
+class Counts(DiscreteMarginal):
     """Counts with variance mu + k mu^p."""
 
     default_link = "log"
     p = 2
     _location_is_mean = True
 
-    def _remedy(self) -> str:
-        return "Correct or drop those rows. For rates, model the counts with exposure=."
+    def _remedy(self, outside: Array) -> str:
+        return f"{super()._remedy(outside)} For rates, model the counts with exposure=."
 
     def _start_dispersion(self, y: Array, at: Predictors) -> float:
         mean = self._location(at)
@@ -40,7 +41,7 @@ class _Counts(DiscreteMarginal):
         return mean + at.dispersion * mean**self.p if self.dispersion_name else mean
 
 
-class Poisson(_Counts):
+class Poisson(Counts):
     """Counts whose variance equals their mean.
 
     Parameters
@@ -58,7 +59,7 @@ class Poisson(_Counts):
         return -gamma_score(y + 1, self._location(at))
 
     def _log_density(self, y: Array, at: Predictors) -> Array:
-        return _poisson_log_mass(y, self._location(at))
+        return poisson_log_mass(y, self._location(at))
 
     def _log_density_slopes(self, y: Array, at: Predictors) -> list[Array]:
         return [(y - self._location(at)) * log_slope(self.link, at.eta)]
@@ -68,7 +69,7 @@ class Poisson(_Counts):
         return [by_log_mean * log_slope(self.link, at.eta)]
 
 
-class NegativeBinomial(_Counts):
+class NegativeBinomial(Counts):
     """Overdispersed counts with variance mu + k mu^p, where k is ``dispersion``.
 
     Parameters
@@ -134,7 +135,7 @@ class NegativeBinomial(_Counts):
         return self._by_parameters(by_log_mean, by_log_size, at)
 
 
-class ZeroInflatedPoisson(_Counts):
+class ZeroInflatedPoisson(Counts):
     """Counts with a share k / (1 + k) of extra zeros, where k is ``dispersion``.
 
     The rest are Poisson with mean mu (1 + k), so the whole has mean mu and variance mu + k mu^2.
@@ -165,7 +166,7 @@ class ZeroInflatedPoisson(_Counts):
         return score_from_logs(log_below - np.log1p(k), special.log_ndtr(-poisson) - np.log1p(k))
 
     def _log_density(self, y: Array, at: Predictors) -> Array:
-        poisson, k = _poisson_log_mass(y, self._rate(at)), at.dispersion
+        poisson, k = poisson_log_mass(y, self._rate(at)), at.dispersion
         return np.where(y == 0, np.logaddexp(np.log(k), poisson), poisson) - np.log1p(k)
 
     def _log_density_slopes(self, y: Array, at: Predictors) -> list[Array]:

@@ -1,16 +1,20 @@
 """The seam: responses become latent points and intervals, and derivatives come back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._kernels import _ep
+from .._support.resources import workers
 from .._support.types import Array
 from ._base import Marginal
 from ._rows import Predictors, Response
 
 # A narrower interval is a point times its mass. The error is its squared width over 24.
 _NARROW = 1e-4
+_ROWS_AT_ONCE = 8192  # so that they stay in cache, and threads have their turns
 
 
 @dataclass(frozen=True)
@@ -19,7 +23,7 @@ class Latent:
     log_density: Array  # of each response alone: a density, a mass or a censored probability
     scores: Array  # (2, n) ends before narrow intervals are merged
 
-    @property
+    @cached_property
     def narrow(self) -> Array:
         return self.scores[1] - self.scores[0] < _NARROW
 
@@ -32,12 +36,14 @@ class LatentMap:
     """One marginal applied to one set of responses."""
 
     def __init__(self, marginal: Marginal, response: Response, needs_bounds: bool = True) -> None:
-        self.marginal = marginal
+        self.marginal, self.needs_bounds = marginal, needs_bounds
         self.y = response.values
         n = len(response.values)
         trials = np.ones(n) if response.trials is None else response.trials
-        n_shared = len(marginal._shared_block(response).names)
-        self.n_slopes = 1 + bool(marginal.dispersion_name) + n_shared
+        n_further = sum(len(block.names) for block in marginal._constant_blocks(response))
+        n_further += len(marginal._further_parts)
+        self.n_slopes = 1 + marginal._has_dispersion_slope + n_further
+        is_atom = marginal._is_atom(self.y) & ~response.censored
         by_mass = response.censored | (not marginal._has_density)
         self.by_mass = np.flatnonzero(by_mass)
         self.by_density = np.flatnonzero(~by_mass) if by_mass.any() else slice(None)
@@ -47,11 +53,11 @@ class LatentMap:
             self.is_point = np.zeros(n, bool)
         else:
             ends = np.stack([self.y, self.y if response.upper is None else response.upper])
-            self.is_point = ~by_mass
+            self.is_point = ~by_mass & ~is_atom
         is_open = np.stack(
             [
                 ends[0] <= marginal.support[0] - marginal.discrete,
-                (ends[1] >= marginal._highest(trials, n_shared)) | self.is_point,
+                (ends[1] >= marginal._highest(trials, n_further)) | self.is_point,
             ]
         )
         # Every finite end in one flat list, so that each special function is called once.
@@ -64,8 +70,9 @@ class LatentMap:
         log_density = np.empty(len(self.y))
         if len(self.slots):
             finite = self.marginal._score(self.ends, at[self.rows])
-            scores.flat[self.slots] = np.where(np.isinf(finite), np.nan, finite)
-            np.copyto(scores[1], scores[0], where=self.is_point)
+            is_top = self.marginal._has_moving_end & (finite > 0)
+            scores.flat[self.slots] = np.where(np.isinf(finite) & ~is_top, np.nan, finite)
+            np.copyto(scores[1], scores[0], where=self.is_point & self.needs_bounds)
         if self.has_densities:
             rows = self.by_density
             log_density[rows] = self.marginal._log_density(self.y[rows], at[rows])
@@ -100,3 +107,59 @@ class LatentMap:
             ):
                 total += np.bincount(self.rows, ends_bar * slope, n)
         return slopes
+
+
+@dataclass(frozen=True)
+class Stacked:
+    """The rows of every response, one response after another."""
+
+    parts: list[Latent]
+    log_density: Array
+    bounds: Array
+
+
+class StackedMap:
+    """Each response's marginal, applied to a stretch of its rows at a time."""
+
+    def __init__(self, responses: Sequence[tuple[Marginal, Response]], needs_bounds: bool) -> None:
+        self.maps: list[LatentMap] = []
+        self.stretches: list[tuple[int, slice]] = []  # a response, and some of its rows
+        for index, (marginal, response) in enumerate(responses):
+            n = len(response.values)
+            size = -(-n // -(-n // _ROWS_AT_ONCE))
+            for rows in (slice(first, first + size) for first in range(0, n, size)):
+                self.maps.append(LatentMap(marginal, response[rows], needs_bounds))
+                self.stretches.append((index, rows))
+        self.edges = np.cumsum([0, *(len(own.y) for own in self.maps)])
+        self.is_long = self.edges[-1] > _ROWS_AT_ONCE
+
+    def __call__(self, predictors: Sequence[Predictors], n_threads: int = 1) -> Stacked:
+        log_density, bounds = np.empty(self.edges[-1]), np.empty((2, self.edges[-1]))
+
+        def task(at: int) -> Latent:
+            (index, rows), place = self.stretches[at], slice(*self.edges[at : at + 2])
+            latent = self.maps[at](predictors[index][rows])
+            log_density[place], bounds[:, place] = latent.log_density, latent.bounds
+            return latent
+
+        with workers(n_threads if self.is_long else 1) as each:
+            return Stacked(list(each(task, range(len(self.maps)))), log_density, bounds)
+
+    def slopes(
+        self, latent: Stacked, weights: Array | float, bounds_bar: Array | None, n_threads: int = 1
+    ) -> list[Array]:
+        """`LatentMap.slopes`, for each response."""
+
+        def task(at: int) -> Array:
+            place = slice(*self.edges[at : at + 2])
+            own = weights[place] if isinstance(weights, np.ndarray) else weights
+            bar = None if bounds_bar is None else bounds_bar[:, place]
+            return self.maps[at].slopes(latent.parts[at], own, bar)
+
+        by_response: dict[int, list[Array]] = {}
+        with workers(n_threads if self.is_long else 1) as each:
+            for (index, _), slopes in zip(
+                self.stretches, each(task, range(len(self.maps))), strict=True
+            ):
+                by_response.setdefault(index, []).append(slopes)
+        return [np.hstack(parts) if len(parts) > 1 else parts[0] for parts in by_response.values()]

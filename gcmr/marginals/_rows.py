@@ -1,7 +1,7 @@
 """What a marginal is told about each row: its response and its predictors."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,10 @@ class Response:
     upper: Array | None = None
     trials: Array | None = None
     levels: list[Any] | None = None  # the labels that the values 0, 1, ... stand for
+
+    def __getitem__(self, rows: Any) -> "Response":
+        upper, trials = (None if own is None else own[rows] for own in (self.upper, self.trials))
+        return Response(self.name, self.values[rows], upper, trials, self.levels)
 
     @property
     def censored(self) -> Array:
@@ -45,16 +49,31 @@ class Predictors:
     eta: Array  # the mean's linear predictor
     dispersion: Array  # 1 for a marginal that has none
     trials: Array
-    shared: Array  # parameters common to all rows, such as thresholds
+    further: Array  # (parameters, rows): those common to all rows, and then any linear predictors
 
     def __getitem__(self, rows: Any) -> "Predictors":
-        return Predictors(self.eta[rows], self.dispersion[rows], self.trials[rows], self.shared)
+        own = self.eta[rows], self.dispersion[rows], self.trials[rows]
+        return Predictors(*own, self.further[:, rows])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Predictors"]) -> "Predictors":
+        arrays = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(each, axis=-1) for each in arrays))
 
     def across(self, function: Callable[[Array, "Predictors"], Array], values: Array) -> Array:
         """A method of the marginal at a (rows, any) array of values."""
         rows = np.repeat(np.arange(len(values)), values.shape[1])
         return function(values.ravel(), self[rows]).reshape(values.shape)
 
-    def moved(self, eta: Array | float = 0.0, log_dispersion: float = 0.0) -> "Predictors":
+    def moved(self, eta: Array | float = 0.0, log_dispersion: Array | float = 0.0) -> "Predictors":
         dispersion = self.dispersion * np.exp(log_dispersion)
-        return Predictors(self.eta + eta, dispersion, self.trials, self.shared)
+        return Predictors(self.eta + eta, dispersion, self.trials, self.further)
+
+    def with_further_moved(self, index: int, by: Array | float) -> "Predictors":
+        further = self.further.copy()
+        further[index] += by
+        return replace(self, further=further)
+
+    def without_last(self, count: int = 1) -> "Predictors":
+        """What a wrapper that adds ``count`` parameters hands to its base."""
+        return replace(self, further=self.further[:-count])

@@ -139,7 +139,7 @@ def test_a_large_map_has_errors_profiles_residuals_and_predictions(archipelago):
     assert stats.kstest(residuals.dropna(), "norm").pvalue > 0.01
     first, second = adjacency.nonzero()
     assert abs(np.nanmean(residuals.to_numpy()[first] * residuals.to_numpy()[second])) < 0.05
-    assert len(results.plot_diagnostics().axes) == 4
+    assert len(results.plot_diagnostics().axes) == 5
     gaps = data[data["seen"].isna()]
     errors = results.predict_conditional(gaps).mean() - gaps["y"]
     assert np.mean(errors**2) < 0.85 * np.mean((results.predict(gaps) - gaps["y"]) ** 2)

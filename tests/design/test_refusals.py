@@ -295,7 +295,7 @@ def test_misspelt_keywords_and_wrong_types():
         (lambda: gcmr.gcmr("y ~ x", DATA, marginal="poisson", group="id"), TypeError, "'group'"),
         (lambda: gcmr.GCMR(DATA["y"], marginal="poisson", ndraws=5), TypeError, "'ndraws'"),
         (
-            lambda: gcmr.gcmr("y ~ x", DATA, marginal=sm.families.Tweedie()),
+            lambda: gcmr.gcmr("y ~ x", DATA, marginal=sm.families.links.Log()),
             TypeError,
             "not a marginal",
         ),

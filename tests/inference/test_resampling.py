@@ -107,12 +107,12 @@ def test_hausman_test_finds_a_wrong_model():
 
 def test_replicates_are_censored_like_the_data(fitted):
     fit, random = fitted("rats")._fit, np.random.default_rng(0)
-    copies = [replicate(fit.objective, fit.params, random) for _ in range(200)]
+    copies = [replicate(fit.objective, fit.params, random)[0] for _ in range(200)]
     assert np.mean([copy.censored for copy in copies]) == pytest.approx(110 / 150, abs=0.02)
     assert max(copy.values.max() for copy in copies) == 104
     data = example("gaussian", "ar1")[0]
     coarse = gcmr.gcmr(
-        "interval(np.floor(y), np.ceil(y)) ~ x", data, marginal=MARGINS["gaussian"].marginal
+        "interval(y - when, y + 1) ~ x", data, marginal=MARGINS["gaussian"].marginal
     ).fit()
     with pytest.raises(NotApplicableError, match="inspection times"):
         coarse.bootstrap(5)

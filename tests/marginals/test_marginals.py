@@ -17,7 +17,9 @@ WITH_DISPERSION = [name for name, margin in MARGINS.items() if margin.marginal.d
 
 def log_density(name, data, params=None):
     twin = MARGINS[name].distribution(data["x"].to_numpy(), params)
-    return (twin.logpdf if name in CONTINUOUS else twin.logpmf)(data["y"].to_numpy(float))
+    return (twin.logpmf if MARGINS[name].marginal.discrete else twin.logpdf)(
+        data["y"].to_numpy(float)
+    )
 
 
 def test_the_suite_has_every_marginal():
@@ -56,14 +58,24 @@ def test_dispersion_formula(name):
     margin, dependence = MARGINS[name], DEPENDENCES["ar1"]
     data, constant, truth = example(name, "ar1", n_groups=8)
     model = model_of(margin, dependence, data, f"{margin.response} ~ x | x + offset(when / 20)")
-    assert model.param_names == ["Intercept", "x", "disp.Intercept", "disp.x", "ar.L1"]
+    assert model.param_names == [
+        "Intercept",
+        "x",
+        "disp.Intercept",
+        "disp.x",
+        *constant.param_names[3:],
+    ]
     assert constant.param_names[2] == margin.marginal.dispersion_name
-    params = np.array([*truth[:2], np.log(truth[2]), 0.2, 0])
-    dispersion = truth[2] * np.exp(0.2 * data["x"] + data["when"] / 20).to_numpy()
-    assert model.loglike(params) == pytest.approx(
-        log_density(name, data, (*truth[:2], dispersion)).sum()
+    least = -1.0 * isinstance(margin.marginal, marginals.GeneralizedPoisson)
+    slope = 0.02 if name == "underdispersed" else 0.2
+    params = np.array([*truth[:2], np.log(truth[2] - least), slope, *truth[3:-1], 0])
+    dispersion = (
+        least + (truth[2] - least) * np.exp(slope * data["x"] + data["when"] / 20).to_numpy()
     )
-    assert_gradient(model, params + 0.1 * (np.arange(5) == 4))
+    assert model.loglike(params) == pytest.approx(
+        log_density(name, data, (*truth[:2], dispersion, *truth[3:-1])).sum()
+    )
+    assert_gradient(model, np.append(params[:-1], 0.1))
 
 
 @every_marginal
@@ -145,12 +157,31 @@ def test_censored_rows_mix_with_exact_ones(name, dependence):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in MARGINS if name not in ("ordinal", "own", "scipy")]
+    "name",
+    [
+        "gaussian",
+        "gamma",
+        "weibull",
+        "beta",
+        "binary",
+        "binomial",
+        "poisson",
+        "negbin",
+        "negbin1",
+        "zip",
+        "betabinomial",
+        "t",
+        "lognormal",
+        "loglogistic",
+        "invgauss",
+        "genpoisson",
+    ],
 )
 def test_public_distribution_is_the_twin(name):
     margin, x = MARGINS[name], np.array([-1.0, 0.5])
     mean = margin.marginal.link.inverse(margin.params[0] + margin.params[1] * x)
     trials = {"trials": 9} if "trials" in margin.response else {}
-    ours = margin.marginal.distribution(mean, np.full(2, margin.params[-1]), **trials)
+    rest = (np.full(2, value) for value in margin.params[2:] or [1])
+    ours = margin.marginal.distribution(mean, *rest, **trials)
     assert_allclose(ours.cdf(0.7), margin.distribution(x).cdf(0.7))
-    assert_allclose(ours.var(), margin.distribution(x).var())
+    assert_allclose(ours.cdf(2), margin.distribution(x).cdf(2))

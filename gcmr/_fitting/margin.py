@@ -1,0 +1,94 @@
+"""One response's regression on its rows: its rough parameters and their scales."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._design.design import Design
+from .._support.resources import serial_blas
+from .._support.transforms import Block, Bounded, Coefficients, Parameter
+from .._support.types import Array
+from ..marginals._latent import LatentMap
+from ..marginals._rows import Predictors
+from .regression import Regression
+
+
+class Margin:
+    """``prefix`` goes before the names of its parameters, where there are several responses."""
+
+    def __init__(self, design: Design, regression: Regression, prefix: str = "") -> None:
+        self.design, self.regression, self.prefix = design, regression, prefix
+        self.marginal = regression.marginal
+        self.names = [prefix + name for name in regression.names]
+
+    @serial_blas
+    def predictors(self, params: Array) -> Predictors:
+        return self.regression.predictors(
+            params, self.design.covariates, self.design.response.trials
+        )
+
+    @cached_property
+    def _coefficients(self) -> dict[str, Coefficients]:
+        return {
+            part: Coefficients(self.names[self.regression.stretches[part]], exog)
+            for part, (exog, _) in self.design.covariates.parts.items()
+        }
+
+    @cached_property
+    @serial_blas
+    @np.errstate(all="ignore")
+    def rough_params(self) -> Array:
+        """From least squares on the link scale, and then from moments."""
+        response, marginal = self.design.response, self.marginal
+        covariates, stretches = self.design.covariates, self.regression.stretches
+        params, further = np.zeros(len(self.names)), marginal._start_further(response)
+        n_constants = len(self.regression.parts["constants"])
+        params[stretches["constants"]] = further[:n_constants]
+        for (part, (_, offset)), level in zip(
+            covariates.further.items(), further[n_constants:], strict=True
+        ):
+            params[stretches[part]] = self._coefficients[part].least_squares(level - offset)
+        eta = marginal._start_eta(response) - (not marginal._absorbs_intercept) * covariates.offset
+        latent_map = LatentMap(marginal, response, needs_bounds=False)
+        # A link with a restricted range may rule out the first; a constant is safer.
+        for target in eta, np.full(len(eta), np.median(eta)), np.full(len(eta), eta.max()):
+            params[stretches["mean"]] = self._coefficients["mean"].least_squares(target)
+            self._start_dispersion(params)
+            if np.isfinite(latent_map(self.predictors(params)).log_density).all():
+                break
+        return params
+
+    def _start_dispersion(self, params: Array) -> None:
+        second = params[self.regression.stretches["disp"]]
+        covariates = self.design.covariates
+        if not len(second):
+            return
+        at = replace(self.predictors(params), dispersion=np.ones(len(self.design)))
+        value = self.marginal._start_dispersion(self.design.response.recorded, at)
+        value = value if 0 < value < np.inf else 1.0
+        if covariates.exog_disp is None:
+            second[0] = value + self.marginal._least_dispersion
+        else:
+            target = np.log(value * at.dispersion) - covariates.offset_disp
+            second[:] = self._coefficients["disp"].least_squares(target)
+
+    @cached_property
+    @serial_blas
+    def blocks(self) -> list[Block]:
+        """Its parameters, scaled so that a unit step visibly changes a row's distribution."""
+        with np.errstate(all="ignore"):
+            some = self.predictors(self.rough_params)[:: 1 + len(self.design) // 1000]
+            scale = np.median(self.marginal._eta_scale(some))
+        blocks: list[Block] = [
+            self._coefficients["mean"].scaled(scale if 0 < scale < np.inf else 1.0)
+        ]
+        second = self.regression.stretches["disp"]
+        if "disp" in self._coefficients:
+            blocks.append(self._coefficients["disp"])
+        elif self.names[second]:
+            start, least = self.rough_params[second][0], self.marginal._least_dispersion
+            blocks.append(Bounded(Parameter(self.names[second][0], start, least), 40))
+        blocks += self.marginal._constant_blocks(self.design.response)
+        blocks += [self._coefficients[part] for part in self.design.covariates.further]
+        return [block for block in blocks if block.names]

@@ -1,0 +1,207 @@
+"""The restricted likelihood: the mean coefficients integrated out by Laplace's method.
+
+At the coefficients' maximum given the rest, it is the log-likelihood less half the log determinant
+of their information over 2 pi. Along axes that whiten that information, first differences of the
+gradient give the determinant, and second differences its slopes.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._support import messages
+from .._support.types import Array
+from ..exceptions import DomainError, NotApplicableError
+from ..likelihoods._method import WarmStart
+from ..marginals import Gaussian
+from .bfgs import maximize
+from .estimate import Estimate, search
+from .information import difference
+from .objective import Objective
+from .optimizer import Optimizer
+from .space import ParameterSpace
+from .starts import Start
+
+_SHORT_STEP, _LONG_STEP = 1e-3, 0.05  # standard errors
+_SITE_TOLERANCE = 1e-10
+_WELL_INSIDE = 3.0  # in free coordinates
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """The normal approximation to the coefficients, given the other parameters."""
+
+    params: Array  # all of them, with the coefficients at their maximum
+    axes: Array  # (parameters, coefficients): columns whose outer products sum to the covariance
+    drift: Array  # (coefficients, parameters): how the maximum moves along the axes with the rest
+    value: float = np.nan
+    gradient: Array | None = None  # of the likelihood itself
+
+
+def _root(information: Array) -> Array:
+    """The symmetric inverse square root, which turns nearly white axes the least."""
+    values, vectors = np.linalg.eigh(0.5 * (information + information.T))
+    if not np.all(values > 0):
+        raise DomainError("The mean coefficients have no maximum at these parameters.")
+    return (vectors / np.sqrt(values)) @ vectors.T
+
+
+class RestrictedObjective(Objective):
+    """A function of the other parameters: the values given for the coefficients are not used."""
+
+    def __init__(self, objective: Objective, found: Estimate) -> None:
+        vars(self).update(vars(objective))
+        self.is_integrated = is_integrated = (
+            objective.is_location & found.is_free & ~found.on_boundary
+        )
+        cov = found.cov[np.ix_(is_integrated, is_integrated)]
+        if not np.isfinite(cov).all():
+            raise NotApplicableError(
+                "The mean coefficients cannot be integrated out, as the likelihood has no maximum "
+                "with standard errors. Fit the plain model to see why."
+            )
+        axes = np.eye(len(found.params))[:, is_integrated] @ np.linalg.cholesky(cov)
+        self.first = Conditional(found.params, axes, np.zeros(axes.T.shape))
+        self.fixed_params = np.where(found.is_free & ~objective.is_location, np.nan, found.params)
+
+    def _slopes(self, params: Array, warm: WarmStart) -> Array:
+        """By the approximation, whose curvature is that of the likelihood."""
+        return Objective.evaluate(self.approximation(), params, warm)[1]
+
+    def _log_volume(self, axes: Array) -> float:
+        return np.linalg.slogdet(np.sqrt(2 * np.pi) * axes[self.is_integrated])[1]
+
+    def conditional(self, params: Array, warm: WarmStart, tolerance: float = 1e-9) -> Conditional:
+        warm.tolerance = min(warm.tolerance, _SITE_TOLERANCE)
+        last: Conditional = warm.memory.get("conditional", self.first)
+        start, size = np.where(self.is_integrated, last.params, params), last.axes.shape[1]
+        gradients = {}
+
+        def along_axes(u: Array) -> tuple[float, Array]:
+            value, gradients[u.tobytes()] = Objective.evaluate(self, start + last.axes @ u, warm)
+            return value, gradients[u.tobytes()] @ last.axes
+
+        ahead = last.drift @ (start - last.params)
+        ahead *= abs(ahead).max(initial=0) < 1
+        top = maximize(along_axes, ahead, np.eye(size), np.full(size, np.inf), tolerance, 50)
+        params, gradient = start + last.axes @ top.x, gradients[top.x.tobytes()]
+        is_own = self.method.approximation() is None or not warm.has_sites
+        centre = gradient if is_own else self._slopes(params, warm)
+        changes = [self._slopes(params + _SHORT_STEP * axis, warm) - centre for axis in last.axes.T]
+        changes = np.reshape(changes, last.drift.shape) / _SHORT_STEP
+        root = _root(-changes @ last.axes)
+        axes = last.axes @ root
+        found = Conditional(
+            params,
+            axes,
+            root @ changes * ~self.is_integrated,
+            top.value + self._log_volume(axes),
+            gradient,
+        )
+        warm.memory["conditional"], warm.memory["centre"] = found, centre
+        return found
+
+    @np.errstate(all="ignore")
+    def evaluate(
+        self, params: Array, warm: WarmStart, gradient: bool = True
+    ) -> tuple[float, Array]:
+        found = self.conditional(params, warm)
+        assert found.gradient is not None
+        ahead, behind = (
+            np.reshape(
+                [self._slopes(found.params + step * axis, warm) for axis in found.axes.T],
+                found.drift.shape,
+            )
+            for step in (_LONG_STEP, -_LONG_STEP)
+        )
+        changes = (ahead - behind) / (2 * _LONG_STEP)
+        root = _root(-changes @ found.axes)
+        bend = (ahead + behind - 2 * warm.memory["centre"]).sum(axis=0) / _LONG_STEP**2
+        slopes = found.gradient + 0.5 * bend
+        # What the inner search left undone, to second order.
+        left = found.gradient @ found.axes
+        value = found.value + np.linalg.slogdet(root)[1] + (slopes @ found.axes - 0.5 * left) @ left
+        return float(value), (
+            slopes + slopes @ found.axes @ root @ root @ changes
+        ) * ~self.is_integrated
+
+    def start(self, found: Estimate) -> Start:
+        """At the maximum of the likelihood, but off any boundary, which this may leave."""
+        space = ParameterSpace(self.blocks, self.fixed_params)
+        x, is_known = space.free(found.params), ~found.on_boundary[space.is_free]
+        inverse = np.linalg.pinv(space.jacobian(x)[space.is_free][np.ix_(is_known, is_known)], 0)
+        cov = found.cov[np.ix_(space.is_free, space.is_free)][np.ix_(is_known, is_known)]
+        curvature = np.eye(len(x))
+        curvature[np.ix_(is_known, is_known)] = np.linalg.pinv(
+            inverse @ cov @ inverse.T, 1e-12, True
+        )
+        curvature += 0.01 * np.eye(len(x))
+        is_limited = np.isfinite(space.limits) & ~is_known
+        return Start(
+            space.natural(np.where(is_limited, np.clip(x, -_WELL_INSIDE, _WELL_INSIDE), x)),
+            curvature,
+        )
+
+
+def require_likelihood(objective: Objective, what: str) -> None:
+    if objective.method.kind == "composite":
+        raise NotApplicableError(
+            f"{what} integrates a likelihood, which a pairwise one is not. Use "
+            'likelihood="ghk" or "ep", or bootstrap().'
+        )
+
+
+def _cov_slopes(
+    restricted: RestrictedObjective, centre: Conditional, cov: Array, warm: WarmStart
+) -> Array:
+    errors = np.sqrt(cov.diagonal())
+    divisor = np.where(errors > 0, errors, np.inf)
+    values, vectors = np.linalg.eigh(cov / np.outer(divisor, divisor))
+    slopes = np.zeros((np.sum(values > 1e-12), *cov.shape))
+    for slope, axis in zip(
+        slopes, (errors[:, None] * vectors * np.sqrt(abs(values))).T[::-1], strict=False
+    ):
+        change = difference(
+            lambda params: _outer(restricted.conditional(params, warm).axes),
+            centre.params,
+            _SHORT_STEP * axis,
+            _outer(centre.axes),
+        )
+        slope[:] = change / _SHORT_STEP
+    return slopes
+
+
+def _outer(axes: Array) -> Array:
+    return axes @ axes.T
+
+
+@np.errstate(all="ignore")
+def restricted_estimate(objective: Objective, found: Estimate, max_iterations: int) -> Estimate:
+    """REML, from the maximum of the likelihood."""
+    if np.any(separated := found.on_boundary & objective.is_location):
+        raise NotApplicableError(
+            f"reml=True cannot integrate {messages.listing(np.array(objective.names)[separated])} "
+            "out, as the likelihood is flat in it, as under perfect separation. Drop or merge "
+            "that term."
+        )
+    restricted = RestrictedObjective(objective, found)
+    optimizer = Optimizer(restricted, restricted.fixed_params, max_iterations)
+    with objective.method.blas():
+        rest = search(optimizer, [restricted.start(found)], "bfgs", False, False)
+        warm = optimizer.function.warm
+        centre = restricted.conditional(rest.params, warm, 1e-14)
+        has_errors = np.isfinite(rest.cov).all()
+        cov_slopes = _cov_slopes(
+            restricted, centre, rest.cov if has_errors else 0 * found.cov, warm
+        )
+    # As is usual, a Gaussian model's errors ignore the drift, whose expectation is zero there.
+    is_gaussian = all(type(margin.marginal) is Gaussian for margin in objective.margins)
+    carried = np.eye(len(rest.params)) + (not is_gaussian) * centre.axes @ centre.drift
+    return replace(
+        rest,
+        params=centre.params,
+        is_free=found.is_free,
+        iterations=found.iterations + rest.iterations,
+        cov=_outer(centre.axes) + carried @ rest.cov @ carried.T,
+        cov_slopes=cov_slopes,
+    )

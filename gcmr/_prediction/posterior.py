@@ -1,0 +1,109 @@
+"""Weighted draws of the parameters, over which a prediction is mixed.
+
+The mean coefficients are integrated out first, which removes most of the bias of the correlation
+and the dispersion. Those are drawn by importance sampling, and the coefficients from their normal
+approximation given each draw. The priors are flat for coefficients and for parameters with two
+ends, and wide on the log scale of the others.
+"""
+
+import numpy as np
+from scipy import special, stats
+
+from .._fitting.bfgs import maximize
+from .._fitting.fit import Fit
+from .._fitting.information import difference
+from .._fitting.restricted import RestrictedObjective, require_likelihood
+from .._fitting.space import ParameterSpace
+from .._support.transforms import Coefficients, split
+from .._support.types import Array
+from ..exceptions import DomainError, NotApplicableError
+from ..likelihoods._method import WarmStart
+
+_DRAWS = 32  # of the other parameters; each gets two opposite pairs of the coefficients
+_PRIOR_SD = 3.0
+_WIDENING = 1.15
+_LEAST_EFFECTIVE = 8
+
+
+def _log_prior(space: ParameterSpace, x: Array) -> float:
+    total = 0.0
+    for block, own in split(space.blocks, x):
+        if np.isfinite(block.ranges).all() and np.isfinite(block.limit):
+            total += np.linalg.slogdet(block.jacobian(own))[1]
+        elif not isinstance(block, Coefficients):
+            total -= 0.5 * own @ own / _PRIOR_SD**2
+        else:  # as wide as keeps a part with nothing to explain from running away
+            total -= 0.5 * own @ own / (10 * _PRIOR_SD) ** 2
+    return total
+
+
+def _proposal(
+    restricted: RestrictedObjective, space: ParameterSpace, fit: Fit, warm: WarmStart
+) -> tuple[Array, Array]:
+    """The mode of the other parameters in free coordinates, and the axes of its curvature."""
+
+    def log_posterior(x: Array) -> tuple[float, Array]:
+        value, gradient = restricted.evaluate(space.natural(x), warm)
+        prior = [
+            _log_prior(space, x + step) - _log_prior(space, x - step)
+            for step in 1e-4 * np.eye(len(x))
+        ]
+        return value + _log_prior(space, x), space.chain_rule(x, gradient) + np.array(prior) / 2e-4
+
+    start = restricted.start(fit.estimate)
+    mode = maximize(
+        log_posterior, space.free(start.params), start.curvature, space.limits, 0.01, 30
+    )
+    values, vectors = np.linalg.eigh(mode.curvature)
+    axes = vectors / np.sqrt(np.maximum(values, 1.0))
+    changes = [
+        difference(lambda x: log_posterior(x)[1] @ axes, mode.x, 0.5 * axis, mode.gradient @ axes)
+        for axis in axes.T
+    ]
+    curvature = -np.reshape(changes, axes.shape)
+    values, vectors = np.linalg.eigh(curvature + curvature.T)
+    return mode.x, axes @ vectors / np.sqrt(np.maximum(values, 0.1))
+
+
+def _tempered(log_weights: Array) -> Array:
+    """In many dimensions the weights degenerate, and the proposal is the better guess."""
+    for power in np.linspace(1, 0, 11):
+        weights = special.softmax(power * log_weights)
+        if np.sum(weights**2) * _LEAST_EFFECTIVE <= 1:
+            break
+    return weights
+
+
+@np.errstate(all="ignore")
+def parameter_draws(fit: Fit) -> tuple[Array, Array]:
+    """(draws, parameters), and their weights."""
+    require_likelihood(fit.objective, "parameter_uncertainty=True")
+    restricted, warm = RestrictedObjective(fit.objective.approximation(), fit.estimate), WarmStart()
+    space = ParameterSpace(restricted.blocks, restricted.fixed_params)
+    n_others, n_coefficients = len(space.limits), int(restricted.is_integrated.sum())
+    sobol = stats.qmc.Sobol(n_others + 2 * n_coefficients + 1, seed=fit.specification.options.key)
+    noise = special.ndtri(sobol.random(_DRAWS))
+    noise = (noise - noise.mean(axis=0)) / noise.std(axis=0)
+    widening = _WIDENING ** min(1, 3 / max(n_others, 1))
+    draws, log_weights = [], []
+    with fit.objective.method.blas():
+        mode, axes = _proposal(restricted, space, fit, warm)
+        at_mode = warm.memory["conditional"]
+        for own in noise:
+            x = space.canonical(space.nearest(mode + widening * axes @ own[:n_others]))
+            warm.memory["conditional"] = at_mode
+            try:
+                given = restricted.conditional(space.natural(x), warm, 1e-3)
+            except DomainError:
+                continue  # outside the parameter space, where the posterior is zero
+            moves = own[n_others:-1].reshape(2, -1) @ given.axes.T
+            draws.append(given.params + np.vstack([moves, -moves]))
+            log_weights.append(
+                given.value + _log_prior(space, x) + 0.5 * own[:n_others] @ own[:n_others]
+            )
+    if len(draws) < _LEAST_EFFECTIVE:
+        raise NotApplicableError(
+            "The likelihood exists in too little of the region that the standard errors cover, so "
+            "parameter_uncertainty=True cannot explore it. Simplify the model."
+        )
+    return np.vstack(draws), np.repeat(_tempered(np.array(log_weights)), 4) / 4

@@ -1,0 +1,33 @@
+"""Marginal predictions of one response, or of all in a column for each."""
+
+from typing import Any
+
+from .._fitting.specification import Specification
+from .._support.types import Array
+from .by_response import for_new_rows, side_by_side
+from .marginal import Request
+from .targets import keywords_of
+
+
+def predict(
+    specification: Specification,
+    params: Array,
+    new: Any,
+    which: str,
+    transform: bool,
+    by_row: dict[str, Any],
+    warns: bool = True,
+) -> Any:
+    """``by_row`` may name one ``response``."""
+    by_row, parts, first = dict(by_row), {}, 0
+    chosen = by_row.pop("response", None)
+    for name, own in specification.responses.items():
+        own_params = params[first : (first := first + len(own.regression.names))]
+        if chosen is None or specification.response_name(chosen) == name:
+            request = Request(
+                own, new, which, transform, **keywords_of(specification, name, by_row)
+            )
+            parts[name] = request.labelled(own_params, warns)
+    if new is None:
+        return side_by_side(specification, list(parts.values()))
+    return for_new_rows(list(parts), list(parts.values()))

@@ -35,7 +35,16 @@ def print_machine():
 def print_table(rows):
     import pandas as pd
 
-    print(pd.DataFrame(rows).fillna("").to_string(index=False), end="\n\n", flush=True)
+    print(
+        pd.DataFrame(rows).to_string(index=False, na_rep="", float_format="{:.4g}".format),
+        end="\n\n",
+        flush=True,
+    )
+
+
+def data_folder():
+    """The folder that GCMR_DATA names, with tables that we may not distribute; or None."""
+    return Path(os.environ["GCMR_DATA"]) if os.environ.get("GCMR_DATA") else None
 
 
 def r_version_of(package):
@@ -47,9 +56,9 @@ def r_version_of(package):
     return found.stdout if found.returncode == 0 else None
 
 
-def run_r(*arguments):
-    """Run ``peers.R`` on one thread, and return the numbers on each line of its report."""
-    command = ["Rscript", str(HERE / "peers.R"), *map(str, arguments)]
+def run_r(*arguments, script="peers.R"):
+    """Run a script on one thread, and return the numbers on each line of its report."""
+    command = ["Rscript", str(HERE / script), *map(str, arguments)]
     output = subprocess.run(
         command, capture_output=True, text=True, check=True, env=ONE_THREAD
     ).stdout

@@ -1,12 +1,15 @@
 """Time and memory as the rows grow tenfold, and accuracy at scale.
 
-Usage: python benchmarks/scale.py [series] [panel] [vecchia] [dense] [accuracy]
+Usage: python benchmarks/scale.py [DESIGN[:ROWS,...] ...] [accuracy] [--beside FOLDER]
 
-Each fit runs in a new process. Its memory is the peak resident size above that of the data and the
-imported libraries, so this needs Linux.
+Each fit runs on one thread in a new process. Its memory is the peak resident size above that of
+the data and the imported libraries, so this needs Linux. FOLDER holds another compiled gcmr, such
+as an earlier release, to time beside this one.
 """
 
+import argparse
 import multiprocessing
+import os
 import re
 import sys
 import time
@@ -14,50 +17,46 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import print_machine, print_table
+from common import ONE_THREAD, data_folder, print_machine, print_table
 from scipy import signal, special, stats
+from tables import field, joint_panel, lattice, panel, series
 
 import gcmr
-from gcmr.correlations import ARMA, Matern
+from gcmr.correlations import ARMA
 
 from truths import ar1_filter, latent_bounds  # isort: skip
 
 
-def counts(z, random, **columns):
-    x = random.standard_normal(len(z))
-    return pd.DataFrame(
-        {"y": stats.poisson.ppf(special.ndtr(z), np.exp(1 + 0.3 * x)), "x": x, **columns}
-    )
+def level_and_series(n, random):
+    data, formula, keywords = panel(n, random, size=10, level=0.3)
+    return data, formula, keywords | {"correlation": gcmr.correlations.Shared() + ARMA(1, 0)}
 
 
-def series(n, random):
-    z = signal.lfilter([1, 0.4], [1, -0.7, 0.3], random.standard_normal(n))
-    return counts(z / z.std(), random), {"correlation": ARMA(2, 1)}
+def insteval(n, random):
+    data = pd.read_csv(data_folder() / "insteval.csv")
+    return data, "rating ~ service + (1 | student) + (1 | lecturer)", {"marginal": "ordinal"}
 
 
-def panel(n, random):
-    noise = random.standard_normal((n // 5, 5)) * [1, 0.8, 0.8, 0.8, 0.8]
-    z = signal.lfilter([1], [1, -0.6], noise).ravel()
-    return counts(z, random, id=np.arange(n) // 5), {"correlation": ARMA(1, 0), "groups": "id"}
+def two_responses(n, random):
+    return *joint_panel(n, random), {"correlation": ARMA(1, 0), "groups": "id"}
 
 
-def field(n, random, neighbors=None):
-    """One site to a unit of area; exponential range 3 and nugget 0.2, by 2,000 random waves."""
-    sites, z = random.uniform(0, np.sqrt(n), (n, 2)), np.zeros(n)
-    for _ in range(2000):
-        frequency = random.standard_normal(2) / (3 * abs(random.standard_normal()))
-        z += np.sqrt(0.8 / 1000) * np.cos(sites @ frequency + random.uniform(0, 2 * np.pi))
-    data = counts(
-        z + np.sqrt(0.2) * random.standard_normal(n), random, east=sites[:, 0], north=sites[:, 1]
-    )
-    return data, {"correlation": Matern(["east", "north"], nugget=True, neighbors=neighbors)}
+def heavy_tails(n, random):
+    data, formula, keywords = panel(n, random, df=5)
+    return data, formula, keywords | {"copula": "t"}
 
 
 DESIGNS = {
     "series": (series, (100_000, 1_000_000)),
     "panel": (panel, (100_000, 1_000_000)),
+    "level": (level_and_series, (10_000, 100_000)),
+    "joint": (two_responses, (10_000, 100_000)),
+    "t": (heavy_tails, (4_000, 40_000)),
     "vecchia": (lambda n, random: field(n, random, 30), (5_000, 50_000)),
     "dense": (field, (3_000,)),
+    "car": (lattice, (10_000, 100_000)),
+    "car_ar": (lambda n, random: lattice(n // 40, random, times=40), (12_000,)),
+    "insteval": (insteval, (73_421,)),
 }
 
 
@@ -66,43 +65,49 @@ def resident(entry):
 
 
 def measure(name, n):
-    data, keywords = DESIGNS[name][0](n, np.random.default_rng(0))
-    gcmr.gcmr("y ~ x", data[:50], marginal="poisson").fit()
+    data, formula, keywords = DESIGNS[name][0](n, np.random.default_rng(0))
+    gcmr.gcmr("y ~ 1", {"y": [0, 1, 2]}, marginal="poisson").fit()
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, start = resident("VmRSS"), time.perf_counter()
-    results = gcmr.gcmr("y ~ x", data, marginal="poisson", **keywords).fit()
+    if name == "joint":
+        results = gcmr.joint(formula, data, ["poisson", "binomial"], **keywords).fit()
+    else:
+        results = gcmr.gcmr(formula, data, **{"marginal": "poisson", **keywords}).fit()
     if name == "vecchia":
         results.predict_conditional(data[: n // 50].assign(east=data["east"] + 0.5)).mean()
     assert results.converged
-    return (
-        time.perf_counter() - start,
-        resident("VmHWM") - before,
-        resident("VmHWM"),
-        results.llf_mcse,
-    )
+    seconds, peak = time.perf_counter() - start, resident("VmHWM")
+    return {
+        "seconds": seconds,
+        "MiB": peak - before,
+        "whole process, MiB": peak,
+        "llf_mcse": results.llf_mcse,
+    }
 
 
-def growth(name):
-    rows, first = [], None
-    for n in DESIGNS[name][1]:
+def in_new_process(name, n, folder=None):
+    os.environ.update(ONE_THREAD)
+    sys.path[:0] = [folder] * bool(folder)  # a spawned process takes this path
+    try:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            seconds, memory, peak, error = pool.apply(measure, (name, n))
-        rows.append(
-            {
-                "design": name,
-                "rows": n,
-                "seconds": f"{seconds:.1f}",
-                "MiB": f"{memory:.0f}",
-                "whole process, MiB": f"{peak:.0f}",
-                "llf_mcse": f"{error:.3f}",
-            }
-        )
-        if first:
-            rows[-1] |= {
-                "time ratio": f"{seconds / first[0]:.1f}",
-                "memory ratio": f"{memory / first[1]:.1f}",
-            }
-        first = seconds, memory
+            return pool.apply(measure, (name, n))
+    finally:
+        del sys.path[: bool(folder)]
+
+
+def growth(design, beside):
+    name, _, sizes = design.partition(":")
+    if name == "insteval" and not data_folder():
+        return [{"design": name, "rows": "GCMR_DATA names no folder with its table"}]
+    rows = []
+    for n in map(int, sizes.split(",")) if sizes else DESIGNS[name][1]:
+        row = {"design": name, "rows": n, **in_new_process(name, n)}
+        if rows:
+            row |= {f"{key} ratio": row[key] / rows[0][key] for key in ("seconds", "MiB")}
+        if beside:
+            other = in_new_process(name, n, beside)
+            row |= {f"its {key}": other[key] for key in ("seconds", "MiB")}
+        rows.append(row)
     return rows
 
 
@@ -138,8 +143,8 @@ def long_binary_series(n=100_000, n_seeds=12):
 def vecchia_against_dense(seed):
     fits = []
     for neighbors in None, 30:
-        data, keywords = field(1000, np.random.default_rng(seed), neighbors)
-        fits.append(gcmr.gcmr("y ~ x", data, marginal="poisson", **keywords).fit())
+        data, formula, keywords = field(1000, np.random.default_rng(seed), neighbors)
+        fits.append(gcmr.gcmr(formula, data, marginal="poisson", **keywords).fit())
     off = np.max(abs(fits[1].params - fits[0].params) / fits[0].bse)
     return {
         "check": f"Vecchia, 1000 sites, against dense (data {seed})",
@@ -148,10 +153,14 @@ def vecchia_against_dense(seed):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("designs", nargs="*")
+    parser.add_argument("--beside")
+    arguments = parser.parse_args()
     print_machine()
-    for name in sys.argv[1:] or [*DESIGNS, "accuracy"]:
+    for name in arguments.designs or [*DESIGNS, "accuracy"]:
         print_table(
             [long_binary_series(), *map(vecchia_against_dense, range(3))]
             if name == "accuracy"
-            else growth(name)
+            else growth(name, arguments.beside)
         )

@@ -4,6 +4,7 @@ Usage: python benchmarks/stress.py [COUNT [FIRST]]. Exits 1 on a crash, on a fit
 convergence below the likelihood of the truth, or if under 99% converge or report a boundary.
 """
 
+import re
 import sys
 import time
 import traceback
@@ -17,7 +18,18 @@ from tqdm import tqdm
 
 from zoo import DEPENDENCES, MARGINS, draw, model_of  # isort: skip
 
-LINEAR_IN_ROWS = {"independence", "ar1", "ma2", "arma21", "toeplitz", "exchangeable", "line"}
+LINEAR_IN_ROWS = {
+    "independence",
+    "ar1",
+    "ma2",
+    "arma21",
+    "toeplitz",
+    "exchangeable",
+    "line",
+    "seasonal",
+    "level_ar",
+    "product",
+}
 
 
 def lag_polynomial(partials):
@@ -33,7 +45,13 @@ def marginal_params(name, random):
         return params * random.uniform(0.5, 1.5)
     params[1] *= random.uniform(-1, 1)
     params[0] += random.uniform(0, 3) if name in ("gamma", "scipy") else random.uniform(-1.2, 1.2)
-    params[2:] *= np.exp(random.uniform(-1.5, 1.5))
+    factor = np.exp(random.uniform(-1.5, 1.5))
+    if name == "tweedie":
+        params[2:] = params[2] * factor, random.uniform(1.1, 1.9)
+    elif name == "underdispersed":
+        params[2] = random.uniform(-0.3, 0)
+    else:
+        params[2:] *= factor
     return params
 
 
@@ -45,6 +63,7 @@ def correlation_params(name, random):
         "arma21": [*lag_polynomial(partials[:2]), partials[2]],
         "exchangeable": [random.uniform(0, 0.95)],
         "car": [random.uniform(-0.5, 0.99)],
+        "product": [random.uniform(-0.9, 0.98)],
     }
     return np.array(special.get(name, params * random.uniform(0.2, 1.3, len(params))))
 
@@ -98,6 +117,10 @@ def run(seed):
         return title, "not fitted: the draw lacks a category", 0.0
     try:
         ending = outcome(model_of(*arguments, n_threads=1), truth)
+    except ValueError as error:
+        is_refusal = re.search("cannot be told|cannot be estimated", str(error))
+        ending = "refused: the rows cannot identify it" if is_refusal else "FAULT: an exception"
+        title = f"{title}\n{traceback.format_exc(-2)}"
     except Exception:
         ending, title = "FAULT: an exception", f"{title}\n{traceback.format_exc(-2)}"
     return title, ending, time.perf_counter() - start

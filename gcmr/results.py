@@ -781,8 +781,8 @@ class GCMRResults(GenericLikelihoodModelResults):
     def leave_one_out(self, response: str | None = None) -> ConditionalPrediction:
         """The distribution of each fitted row given all the others, at the estimates.
 
-        It is exact where the others are continuous and uncensored, and otherwise that of
-        expectation propagation.
+        It is exact where the others are continuous and uncensored, and otherwise a corrected
+        cavity of expectation propagation.
 
         Parameters
         ----------

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 
-from .._support import messages
+from .._support import designs, messages
 from .._support.types import Array
 from .._tables import columns
 from ..marginals import Marginal
@@ -15,7 +15,7 @@ from .design import Covariates, Design
 
 def _triangle(design: Array) -> Array:
     lengths = np.linalg.norm(design, axis=0)
-    return np.asarray(np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r"))
+    return designs.triangle(design / np.where(lengths > 0, lengths, 1))
 
 
 def spans_constant(design: Array) -> bool:

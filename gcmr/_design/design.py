@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support.designs import triangle
 from .._support.types import Array
 from ..correlations._layout import Layout, crossed_codes, scramble
 from ..marginals._rows import Response
@@ -170,7 +171,8 @@ class Design:
     def ranks(self) -> Array:
         """Ranks by falling response, with ties broken by the covariates in any coding."""
         first = np.unique(-self.response.endog, return_inverse=True)[1]
-        basis = np.linalg.qr(self.covariates.exog)[0]
+        exog = self.covariates.exog
+        basis = exog @ np.linalg.inv(triangle(exog)) if exog.shape[1] > 8 else np.linalg.qr(exog)[0]
         projected = basis @ (basis.T @ (scramble(first) / 2.0**64))
         keys = np.stack([self.covariates.offset.round(7), projected.round(7), first])
         order = np.lexsort(keys)

@@ -20,7 +20,7 @@ from .objective import Objective
 from .space import ParameterSpace
 
 ROUGH, _SAME_MODE = 0.05, 8.0  # squared standard errors
-_MOST_ADJUSTED = 30  # parameters; each costs a pass
+_MOST_ADJUSTED = 400  # parameters; each costs a small part of a pass
 _OUT_OF_REACH = 0.3  # log-likelihood a row; rival modes come with weak evidence, not such gaps
 _RIVAL = 2.5  # a mode this close in log-likelihood may overtake once the marginal moves too
 
@@ -126,10 +126,12 @@ class CorrelationObjective:
 
         def coupled(piece: Piece, stream: Stream) -> Array:
             posterior = piece.at(params)[0].absorb(np.take(self.sites, piece.rows, axis=1))
-            own = rows[piece.rows].T
-            return piece.sign * own @ np.array([posterior.couple(0 * row, row)[1] for row in own]).T
+            own = np.ascontiguousarray(rows[piece.rows].T)
+            return piece.sign * own @ posterior.times(own).T
 
         ratios, axes = eigh(
-            curvature - sum(self.method.each_piece(coupled)), curvature, check_finite=False
+            curvature - self.method.scale * sum(self.method.each_piece(coupled)),
+            curvature,
+            check_finite=False,
         )
         return (curvature @ axes * np.clip(ratios, 0.02, 50)) @ (curvature @ axes).T

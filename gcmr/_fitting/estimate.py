@@ -62,7 +62,8 @@ def mcse_aim(objective: Objective) -> float:
     """
     n = len(objective.layout) * np.mean(objective.weights)
     longest = np.bincount(objective.structure.units).max()
-    return 0.05 * np.sqrt(n / 1000) if longest > 500 else 0.012 * np.sqrt(max(1, n / 10_000))
+    of_series = 0.05 * np.sqrt(n / 1000)
+    return of_series if longest > 500 else min(0.012 * max(1, n / 2500 - 1), max(of_series, 0.012))
 
 
 def has_one_level(objective: Objective, is_free: Array) -> bool:
@@ -117,9 +118,8 @@ def search(
     point, information = optimizer.maximize_objective(
         approximate_maximum, is_random=error.noise > 0
     )
-    point = optimizer.final_newton_step(
-        point, information, negligible=max(1e-7, 0.01 * min(error.noise, 0.1)) ** 2
-    )
+    # The estimates' own Monte Carlo error is seldom below what a loose search leaves.
+    point = optimizer.final_newton_step(point, information, LOOSE if error.noise else 1e-14)
     params = space.natural(space.canonical(point.x))
     active = point.active(space.limits)
     is_exact = objective.method.is_exact(

@@ -28,7 +28,10 @@ RANKED, CONVERGED, LOOSE, TIGHT = 1e-2, 1e-4, 1e-5, 1e-9
 _FINE_STEP, _ROUGH_STEP = 1e-4, 1e-3
 _ON_THE_EDGE = 1e-3  # canonical coordinates this close are on the boundary that divides them
 _BARRIERS = (0.1, 0.01, 0.002)
-_SAME_MAXIMUM = 3e-4  # in free coordinates
+# A shift of the maximum, in free coordinates, up to which the approximation gives the curvature.
+# The relative error of the standard errors is about as large. Large data are allowed more.
+_SAME_MAXIMUM, _SAME_IF_LARGE = 0.002, 0.01
+_ROUGH_ADJOINT = 0.01  # of what the sites add to a gradient, which is itself Monte Carlo noise
 
 
 class Optimizer:
@@ -169,29 +172,50 @@ class Optimizer:
         steps = (size * axis for axis in np.eye(len(point.x)) for size in (0.1, -0.1, 0.01, -0.01))
         return all(self._value(point.x + step) < point.value + 0.01 for step in steps)
 
-    def _information(self, point: Iterate, approximate_maximum: Iterate) -> Information:
-        """From the approximation if its maximum is all but the same, as its curvature then is."""
-        step = _ROUGH_STEP if self.function.warm.has_sites else _FINE_STEP
-        function = self.function
-        shift = np.linalg.solve(point.curvature, point.gradient) + point.x - approximate_maximum.x
-        is_same = (
-            self.objective.method.corrects_approximation
-            and function.warm.has_sites
-            and not function.barrier
+    def _information(self, point: Iterate, function: TransformedObjective) -> Information:
+        return Information.measure(
+            function, point, _ROUGH_STEP if function.warm.has_sites else _FINE_STEP
         )
-        if is_same and len(shift) > 2 and abs(shift).max() < _SAME_MAXIMUM:
-            function = TransformedObjective(self.approximation, self.space, function.warm)
-        return Information.measure(function, point, step)
+
+    def _by_approximate_curvature(
+        self, approximate_maximum: Iterate
+    ) -> tuple[Iterate, Information] | None:
+        """Where the objective's maximum is all but the approximation's, so is its curvature.
+
+        Newton's method with that then needs one or two passes of the sampler.
+        """
+        function, method, limits = self.function, self.objective.method, self.space.limits
+        if not (method.corrects_approximation and function.warm.has_sites) or function.barrier:
+            return None
+        x, warm = approximate_maximum.x, function.warm
+        if not len(x) or approximate_maximum.iterations >= self.max_iterations:
+            return None
+        warm.adjoint_tolerance = _ROUGH_ADJOINT
+        try:
+            point = Iterate(x, *function(x), approximate_maximum.curvature)
+            shift = abs(np.linalg.solve(point.curvature, point.gradient)).max()
+            if shift > (_SAME_IF_LARGE if method.is_large else _SAME_MAXIMUM):
+                return None
+            approximation = TransformedObjective(self.approximation, self.space, warm)
+            information = self._information(point, approximation)
+            if not information.is_maximum or information.flat.any():
+                return None
+            point = self.maximize(x, information.positive(1e-9), LOOSE)
+            return (point, information) if information.distance(point, limits) <= LOOSE else None
+        finally:
+            warm.adjoint_tolerance = None
 
     def maximize_objective(
         self, approximate_maximum: Iterate, is_random: bool
     ) -> tuple[Iterate, Information]:
         """Maximise the objective itself, again if its information shows that to be worthwhile."""
+        if found := self._by_approximate_curvature(approximate_maximum):
+            return found
         x, curvature = approximate_maximum.x, approximate_maximum.curvature
         tolerance, enough = (LOOSE, CONVERGED) if is_random else (TIGHT, 100 * TIGHT)
         for _ in range(4):
             point = self.maximize(x, curvature, tolerance)
-            information = self._information(point, approximate_maximum)
+            information = self._information(point, self.function)
             if point.iterations >= self.max_iterations:
                 break
             better = None if self.function.barrier else self._better_point(point, information)

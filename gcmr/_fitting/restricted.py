@@ -85,7 +85,7 @@ class RestrictedObjective(Objective):
         ahead *= abs(ahead).max(initial=0) < 1
         top = maximize(along_axes, ahead, np.eye(size), np.full(size, np.inf), tolerance, 50)
         params, gradient = start + last.axes @ top.x, gradients[top.x.tobytes()]
-        is_own = self.method.approximation() is None or not warm.has_sites
+        is_own = not (warm.has_sites or len(self.method.copula_start))
         centre = gradient if is_own else self._slopes(params, warm)
         changes = [self._slopes(params + _SHORT_STEP * axis, warm) - centre for axis in last.axes.T]
         changes = np.reshape(changes, last.drift.shape) / _SHORT_STEP

@@ -25,12 +25,13 @@ class TransformedObjective:
         self.space = space
         self.barrier = barrier
         self.warm = warm or WarmStart(SITE_TOLERANCE)
-        self.latest: tuple[Array, tuple[float, Array]] | None = None
+        self.latest: tuple[object, tuple[float, Array]] | None = None
 
     def in_parameters(self, x: Array) -> tuple[float, Array]:
         """The value, and the gradient in the natural parameters."""
-        if self.latest is None or not np.array_equal(x, self.latest[0]):
-            self.latest = x.copy(), self._evaluate(x)
+        key = x.tobytes(), self.warm.adjoint_tolerance
+        if self.latest is None or key != self.latest[0]:
+            self.latest = key, self._evaluate(x)
         return self.latest[1]
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:

@@ -74,7 +74,7 @@ class Blocks(Form):
     def densities(self, points: Array) -> tuple[Array, DensityPullback]:
         n = points.shape[1]
         at_zero = self.absorb(np.stack([np.ones(n), np.zeros(n)]))
-        alpha = (at_zero.coupling @ points.T.reshape(-1, self.size, len(points))).reshape(n, -1).T
+        alpha = at_zero.times(points)
 
         def pullback(weights: Array) -> tuple[Array, FormBar]:
             whitened = (np.sqrt(weights) * (points - alpha)).T.reshape(-1, self.size, len(points))
@@ -99,6 +99,10 @@ class BlocksPosterior:
 
     def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
         return _times(self.squared, first), _times(self.coupling, second)
+
+    def times(self, vectors: Array) -> Array:
+        stacked = vectors.T.reshape(-1, self.blocks.size, len(vectors))
+        return (self.coupling @ stacked).reshape(-1, len(vectors)).T
 
     def absorb_reverse(self, coupling_bar: Array, alpha_bar: Array) -> Array:
         """The adjoint of the sites, with the log normaliser's slope added.

@@ -97,6 +97,11 @@ class ChainPosterior:
         p_bar, s_bar = self.along(first, second + alpha * first, False)[0].imag / COMPLEX_STEP
         return 2 * (p_bar + alpha * s_bar), s_bar
 
+    def times(self, vectors: Array) -> Array:
+        """alpha = H s, whatever s is."""
+        sites = (np.stack([self.sites[0], vector]) for vector in vectors)
+        return np.array([self.chain.smooth(own, None, False)[1][1] for own in sites])
+
     def form_bar(self) -> FormBar:
         bars = self.bars or self.chain.smooth(self.sites, None, True)[2]
         self.bars = None  # the next line adds to them

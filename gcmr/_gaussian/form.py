@@ -55,6 +55,9 @@ class Posterior(Protocol):
     def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
         """(H * H) first and H second, of which the derivatives of the moments are made."""
 
+    def times(self, vectors: Array) -> Array:
+        """H times each row of an (any, n) array."""
+
     def form_bar(self) -> FormBar:
         """Slope of the log normaliser."""
 

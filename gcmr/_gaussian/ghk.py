@@ -134,7 +134,7 @@ class Sampler:
     def log_probability(
         self, stream: Stream, gradient: bool, tolerance: float | None
     ) -> LogProbability:
-        """The estimate. ``tolerance`` is None for sites that do not follow EP's fixed point."""
+        """The estimate. ``tolerance`` is that of the sites' adjoint, or None if they stay put."""
         terms, seeds = self.estimate(stream, windows=tolerance is not None)
         if not gradient:
             return LogProbability(terms)
@@ -145,7 +145,7 @@ class Sampler:
         moments_bar = np.zeros_like(sites_bar)
         if tolerance is not None:
             linearised = Linearised(self.posterior, self.bounds)
-            sites_bar, moments_bar, through_sites = linearised.adjoint(sites_bar, 10 * tolerance)
+            sites_bar, moments_bar, through_sites = linearised.adjoint(sites_bar, tolerance)
             bounds_bar += through_sites
         bounds_bar[0] += sites_bar[1] * ~self.is_interval
         return LogProbability(terms, bounds_bar, self.proposal.form_bar(moments_bar))

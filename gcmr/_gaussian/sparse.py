@@ -171,9 +171,12 @@ class SparsePosterior:
         before = self.form.absorb(self.sites - back) if back.any() else self
         return before, self.form.absorb(self.sites - back + move), step
 
+    def times(self, vectors: Array) -> Array:
+        return -(self.form.g @ self.mean_given(self.graph.by_node(vectors.T)))[self.graph.nodes].T
+
     def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
         graph = self.graph
-        product = -(self.form.g @ self.mean_given(graph.by_node(second)))[graph.nodes]
+        product = self.times(second[None])[0]
         if not first.any():
             return first, product
         # H is not on the pattern, but dh = -(H * H) dp is a difference of what is.

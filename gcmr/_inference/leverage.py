@@ -49,7 +49,7 @@ def _precision_times(objective: Objective, params: Array, columns: Array) -> Arr
         sites = np.stack([np.ones(len(piece.rows)), np.zeros(len(piece.rows))])
         posterior = piece.at(params)[0].absorb(sites)
         own = np.ascontiguousarray(columns[piece.rows].T)
-        return np.array([posterior.couple(0 * column, column)[1] for column in own]).T
+        return posterior.times(own).T
 
     product = columns.copy()
     for piece, part in zip(method.pieces, method.each_piece(coupled), strict=True):

@@ -18,6 +18,7 @@ from ..exceptions import ConvergenceWarning, DomainError
 from .delta import own_scale
 
 _ROOT_TOLERANCE = 1e-3
+_FAR_OUT = 7.0
 # How far to look before an end counts as the boundary, on each kind of scale.
 _LOGIT_REACH, _LOG_REACH, _LINEAR_REACH = 11.0, 16.0, 300.0
 
@@ -138,6 +139,10 @@ class ProfileSearch:
             root, decrease = np.sqrt(self.statistic(node)), -side * node.slope
             if abs(root - cutoff) < _ROOT_TOLERANCE:
                 return End(node.at if node.converged else np.nan)
+            # Far out on a logit scale, the slope is about all that the likelihood has left to lose.
+            has_levelled = self.scale.two_sided and side * node.at > _FAR_OUT and node.converged
+            if has_levelled and root**2 + 6 * abs(decrease) < cutoff**2:
+                return End(side * np.inf, is_boundary=True)
             if root < cutoff:
                 inner = step
             else:

@@ -78,7 +78,7 @@ def cluster_scores(
     if not method.names or not np.array_equal(of_unit[units], clusters):
         return totals(scale * sandwich_scores(objective, params), clusters)
     # Clusters are independent, so their shares of the one reverse pass are their scores.
-    warm, bounds = WarmStart(1e-8), objective.latent(params).bounds
+    warm, bounds = WarmStart(1e-7, adjoint_tolerance=1e-3), objective.latent(params).bounds
     marginal = objective.chain_rule(params, objective.run(params, warm).slopes, by_row=True)
     dependence = derivative(
         lambda at: np.bincount(clusters, weights * method.evaluate(bounds, at, False, warm).terms),

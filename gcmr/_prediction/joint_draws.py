@@ -34,8 +34,7 @@ def _errors_given_all(
     errors = np.empty((count, is_new.sum()))
     for batch in np.array_split(errors, -(-count * len(p) // _CELLS_AT_ONCE)):
         field = form.colour(random.standard_normal((len(batch), form.n_noise)))
-        for error, truth, s in zip(batch, field, _simulated_sites(p, field, random), strict=True):
-            error[:] = (truth - posterior.couple(0 * s, s)[1])[is_new]
+        batch[:] = (field - posterior.times(_simulated_sites(p, field, random)))[:, is_new]
     return errors, 1 + posterior.moments[0, is_new]
 
 
@@ -127,6 +126,9 @@ def joint_draws(
 def separate_draws(
     parts: list[Components], bounds: Array, count: int, random: np.random.Generator
 ) -> Array:
-    """(rows, count) independent draws from normal distributions."""
+    """(rows, count) independent draws from mixtures of normals."""
     (own,) = parts
-    return own.means + own.sds[:, None] * random.standard_normal((len(own.sds), count))
+    chosen = random.choice(len(own.weights), (len(own.sds), count), p=own.weights)
+    return np.take_along_axis(own.means, chosen, axis=1) + own.sds[
+        :, None
+    ] * random.standard_normal((len(own.sds), count))

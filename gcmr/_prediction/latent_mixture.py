@@ -137,25 +137,6 @@ def neighbourhoods(
         yield near
 
 
-def cavities(structure: Structure, params: Array, bounds: Array) -> Components:
-    """Each row's distribution given all the others: exact if they are points, and else EP's."""
-    precision, shift = np.ones(bounds.shape[1]), np.zeros(bounds.shape[1])
-    for piece in structure.pieces:
-        own, form = np.take(bounds, piece.rows, axis=1), piece.at(params)[0]
-        posterior = fit_sites(form, own, independent_sites(own), TOLERANCE)
-        if piece.is_sparse and posterior.sites[0].max() == 1:  # which has no moments at a point
-            posterior = form.absorb(posterior.sites * (1 - 1e-9))
-        (p, s), (h, alpha) = posterior.sites, posterior.moments
-        # Vecchia's pieces multiply, so their precisions add.
-        np.add.at(precision, piece.rows, -piece.sign * h / (1 + (1 - p) * h))
-        np.add.at(shift, piece.rows, piece.sign * (alpha - h * s) / (1 + (1 - p) * h))
-    if not precision.min() > 0:
-        raise DomainError("A row has no valid distribution given the others. Give more neighbors.")
-    return Components(
-        np.arange(len(shift)), np.ones(1), (shift / precision)[:, None], precision**-0.5
-    )
-
-
 class Mixture:
     """Some rows' latent distributions, under each of the ``parts`` in turn.
 

@@ -17,7 +17,8 @@ from ..likelihoods._guided import QuadratureOrEP
 from ..likelihoods._student import StudentCopula, t_bounds
 from ..marginals._rows import Predictors
 from .given_divisor import with_divisor
-from .latent_mixture import Components, cavities, neighbourhoods
+from .latent_mixture import Components, neighbourhoods
+from .left_out import given_the_others
 from .posterior import parameter_draws
 from .targets import Target
 
@@ -38,14 +39,15 @@ def _components(target: Target, params: Array, bounds: Array, stream: Stream) ->
     structure, own = target.structure, target.fit.objective.correlation_params(params)
     if structure.layout.n_new:
         return list(neighbourhoods(structure, own, bounds, stream))
-    found, rows = cavities(structure, own, bounds), target.places
+    found, rows = given_the_others(structure, own, bounds), target.places
     return [Components(rows, found.weights, found.means[rows], found.sds[rows])]
 
 
 def _own_evidence(given: Components, bounds: Array, s: Array) -> Array:
     """The log probability of each row given the others and the divisor."""
-    lower, upper = (bounds[:, given.new] - given.means[:, 0]) / given.sds
-    return np.where(lower == upper, log_phi(lower) + np.log(s / given.sds), log_mass(lower, upper))
+    lower, upper = (bounds[:, None, given.new] - given.means.T) / given.sds
+    logs = np.where(lower == upper, log_phi(lower) + np.log(s / given.sds), log_mass(lower, upper))
+    return special.logsumexp(logs, axis=0, b=given.weights[:, None])
 
 
 def _over_divisors(

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ..exceptions import DomainError
+from .designs import triangle
 from .types import Array
 
 COMPLEX_STEP = 1e-30
@@ -143,7 +144,7 @@ class Coefficients(Block):
     def __init__(self, names: Sequence[str], design: Array, scale: float = 1.0) -> None:
         super().__init__(names)
         self.design, self.scale = design, scale
-        self.triangle = np.linalg.qr(design, mode="r") / (scale * np.sqrt(len(design)))
+        self.triangle = triangle(design) / (scale * np.sqrt(len(design)))
         self.inverse = np.linalg.inv(self.triangle)
 
     def scaled(self, scale: float) -> "Coefficients":

@@ -69,6 +69,13 @@ def column_names(frame: pd.DataFrame) -> list[str]:
 
 def named_column(frame: pd.DataFrame, name: Any, purpose: str) -> pd.Series:
     """A column or an index level. The names 7 and "7" find each other."""
+    if (
+        isinstance(name, str)
+        and frame.columns.nlevels == 1
+        and frame.columns.is_unique
+        and name in frame.columns
+    ):
+        return frame[name].reset_index(drop=True)
     for is_exact in True, False:
         spell = (lambda label: label) if is_exact else str
         found = [at for at, label in enumerate(frame.columns) if spell(label) == spell(name)]

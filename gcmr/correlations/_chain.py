@@ -11,7 +11,7 @@ from .._gaussian.form import Form, FormBar
 from .._support.resources import GIB, default_memory_limit
 from .._support.transforms import COMPLEX_STEP, complex_steps
 from .._support.types import Array
-from ._layout import arrange, content_hashes, crossed_codes, scramble
+from ._layout import arrange, content_hashes, crossed_codes, edges_of, scramble
 from ._recast import Recast
 from ._structure import ROWS_PER_PIECE, Piece, Pullback, Structure, set_diagonal
 
@@ -138,6 +138,15 @@ class ChainStructure(Structure):
             )
             for first, end in pairwise(cuts)
         ]
+
+    def some_pieces(self, most_rows: int) -> list[Piece]:
+        """Stretches spread over the rows, if one unit has too many."""
+        if np.bincount(self.units).max() < 2 * most_rows:
+            return super().some_pieces(most_rows)
+        order = np.concatenate([piece.rows for piece in self.pieces])
+        firsts = np.linspace(0, len(order) - most_rows // 4, 4).astype(int)
+        stretches = (order[first : first + most_rows // 4] for first in firsts)
+        return [ChainPiece(self, rows, edges_of(self.units[rows])) for rows in stretches]
 
     def split_unit(self, rows: Array, is_new: Array) -> Iterator[tuple[Array, Array, bool]]:
         observed, new = rows[~is_new[rows]], rows[is_new[rows]]

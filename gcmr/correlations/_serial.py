@@ -81,7 +81,8 @@ class _Stationary(ChainStructure):
         if not averages or len(params) < 2 or len(scores) > _MOST_ROWS_TO_RESTART:
             return []
         can_cancel = len(self.blocks) > 1 and min(len(block.names) for block in self.blocks) > 1
-        if not (can_cancel or any(block.radius(own) > 0.9 for block, own in averages)):
+        near = 0.95 if len(averages) < len(self.blocks) else 0.9  # an autoregression takes trends
+        if not (can_cancel or any(block.radius(own) > near for block, own in averages)):
             return []
         random, count = generator(None), min(4 * len(params), 24, 12_000 // len(scores))
         starts = [

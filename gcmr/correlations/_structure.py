@@ -293,6 +293,14 @@ class Structure:
         self.require_memory()
         return self.cut(*arrange(self.units, self.sampling_keys(), self.layout.ranks))
 
+    def some_pieces(self, most_rows: int) -> list[Piece]:
+        """Pieces of about so many rows that stand for all. Each keeps those that it divides by."""
+        every = sum(len(piece.rows) for piece in self.pieces) // most_rows
+        if every < 2 or isinstance(self.kinds, np.ndarray) or len(self.pieces) < 2 * every:
+            return self.pieces
+        turns = np.cumsum([piece.sign > 0 for piece in self.pieces])
+        return [piece for piece, turn in zip(self.pieces, turns, strict=True) if turn % every == 1]
+
     @cached_property
     def ordered_pieces(self) -> list[Piece]:
         """Pieces in the order of prediction."""

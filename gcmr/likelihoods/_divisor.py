@@ -6,6 +6,7 @@ distribution, and so stay on the peak however large the group.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,8 @@ from .._support.types import Array
 _NODES_FROM_SHAPE = {40.0: 6, 10.0: 8, 4.0: 12, 2.0: 16, 1.0: 24, 0.0: 32}
 _MOST_ROUNDS = 10
 _GRID_STEP = 0.2
+
+hermite_rule = cache(special.roots_hermitenorm)
 
 
 def log_prior(squares: Array, df: float) -> Array:
@@ -68,14 +71,15 @@ class Evidence:
         shape, rate = (np.maximum(df / 2 + own, df / 4) for own in (self.shape, self.rate))
         return shape, shape / rate
 
-    def n_nodes(self, df: float) -> int:
+    def n_nodes(self, df: float, is_rough: bool) -> int:
         least = self.posterior(df)[0].min()
-        return next(count for shape, count in _NODES_FROM_SHAPE.items() if least >= shape)
+        count = next(count for shape, count in _NODES_FROM_SHAPE.items() if least >= shape)
+        return max(count // 2 - 1, 5) if is_rough else count
 
     def nodes(self, df: float, count: int) -> tuple[Array, Array, Array]:
         """Gauss-Hermite's own nodes; and (nodes, groups) values of s^2 with their log weights."""
         shape, centre = self.posterior(df)
-        normal, weights = special.roots_hermitenorm(count)
+        normal, weights = hermite_rule(count)
         u, slope = _from_signed_root(normal[:, None] / np.sqrt(shape))
         squares = centre * np.exp(u)
         logs = (np.log(weights) + normal**2 / 2)[:, None] + np.log(slope / np.sqrt(shape))

@@ -7,9 +7,11 @@ from .._gaussian.form import Form
 from .._gaussian.ghk import Sampler, Stream
 from .._gaussian.intervals import one_factor
 from .._support.types import Array
-from ..correlations._structure import Piece
+from ..correlations._structure import Piece, Structure
 from ._ep import ExpectationPropagation
 from ._method import Error, Estimator, Method, WarmStart
+
+_FEW_DRAWS_FROM = 8000  # rows, or a quarter of that in overlapping blocks
 
 
 def _has_quadrature(form: Form) -> bool:
@@ -37,6 +39,16 @@ class Guided(QuadratureOrEP):
     adds_draws = True
     corrects_approximation = True
 
+    @classmethod
+    def first_draws(cls, structure: Structure) -> int:
+        """The errors of many groups or windows average out, so they start with fewer."""
+        return (
+            64
+            if len(structure.layout)
+            >= _FEW_DRAWS_FROM / (1 + 3 * structure.predicts_from_neighbours)
+            else cls.default_draws
+        )
+
     def approximation(self) -> Method:
         return QuadratureOrEP(self.structure, self.stream)
 
@@ -50,7 +62,9 @@ class Guided(QuadratureOrEP):
         sampler = Sampler(form, warm.fit(piece, form, bounds), bounds)
 
         def run(stream: Stream, gradient: bool) -> LogProbability:
-            return sampler.log_probability(stream, gradient, warm.tolerance)
+            return sampler.log_probability(
+                stream, gradient, warm.adjoint_tolerance or 10 * warm.tolerance
+            )
 
         return Estimator(run, is_random=True, widened=sampler.widened)
 

@@ -28,6 +28,8 @@ from ._predictive import predictive_logs
 
 _BLAS_THREADS_FROM = 1000  # the size of matrix at which BLAS's threads beat ours
 _LONG_CALLS_FROM = 5e9  # operations; one call of a library may then hold off Ctrl-C for a second
+_LARGE_FROM = 4000  # rows
+_ROWS_FOR_STARTS = 16_000
 _OWN_THREADS_FROM = 4000  # rows; below this, waiting for the GIL costs more than threads gain
 
 
@@ -45,10 +47,13 @@ class WarmStart:
     tolerance: float = 1e-10
     offsets: dict[Any, Array] = field(default_factory=dict)
     memory: dict[Any, Any] = field(default_factory=dict)  # of any other inner search
+    adjoint_tolerance: float | None = None  # if a rough one will do
 
     def branch(self, key: Any) -> "WarmStart":
         """For one of several problems that each evaluation solves."""
-        return self.memory.setdefault(("branch", key), WarmStart(self.tolerance))
+        own = self.memory.setdefault(("branch", key), WarmStart())
+        own.tolerance, own.adjoint_tolerance = self.tolerance, self.adjoint_tolerance
+        return own
 
     @property
     def has_sites(self) -> bool:
@@ -103,10 +108,15 @@ class Method:
     row_weights: Array | float = 1.0  # of the marginal log densities
     weights: Array | None = None  # by row: how often its group occurs
     takes_any_copula = True
+    scale = 1.0  # all the rows over those in its pieces
 
     def __init__(self, structure: Structure, stream: Stream) -> None:
         self.structure = structure
         self.stream = replace(stream, lattice=self.lattice)
+
+    @classmethod
+    def first_draws(cls, structure: Structure) -> int:
+        return cls.default_draws
 
     def with_stream(self, stream: Stream) -> Self:
         other = copy.copy(self)
@@ -147,11 +157,15 @@ class Method:
 
     def for_starts(self) -> "Method":
         """The cheapest method that can rank correlation parameters while the marginal is fixed."""
-        return IndependentSites(self.structure, self.stream)
+        return IndependentSites(self.structure, self.stream, _ROWS_FOR_STARTS)
 
     @property
     def pieces(self) -> list[Piece]:
         return self.structure.pieces
+
+    @property
+    def is_large(self) -> bool:
+        return sum(len(piece.rows) for piece in self.pieces) >= _LARGE_FROM
 
     @property
     def wants_blas_threads(self) -> bool:
@@ -304,9 +318,29 @@ def divide_by_masses(ratio: Ratio, bounds: Array, weights: Array | float) -> Non
 
 
 class IndependentSites(Method):
-    """Gaussian sites that ignore the correlation: right to second order about independence."""
+    """Gaussian sites that ignore the correlation: right to second order about independence.
+
+    With more than about ``most_rows``, it takes a sample of them and scales that up.
+    """
 
     gives_ratio = True
+
+    def __init__(self, structure: Structure, stream: Stream, most_rows: int | None = None) -> None:
+        super().__init__(structure, stream)
+        self._pieces = structure.some_pieces(most_rows) if most_rows else structure.pieces
+        counts = (
+            sum(each.sign * len(each.rows) for each in own)
+            for own in (structure.pieces, self._pieces)
+        )
+        self.scale = max(next(counts), 1) / max(next(counts), 1)
+
+    @property
+    def pieces(self) -> list[Piece]:
+        return self._pieces
+
+    def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
+        ratio = super().evaluate(bounds, params, gradient, warm)
+        return Ratio(self.scale * ratio.terms, ratio.bounds_bar, self.scale * ratio.params_bar)
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         posterior = form.absorb(independent_sites(bounds), with_slope=True)

@@ -37,7 +37,7 @@ def make_method(
     likelihood: str | Pairwise, structure: Structure, n_draws: int | None, key: int, n_threads: int
 ) -> Method:
     kind = method_class(likelihood)
-    stream = Stream(whole_draws(n_draws or kind.default_draws), key, n_threads=n_threads)
+    stream = Stream(whole_draws(n_draws or kind.first_draws(structure)), key, n_threads=n_threads)
     if kind is PairwiseLikelihood:
         choice = likelihood if isinstance(likelihood, Pairwise) else Pairwise()
         return PairwiseLikelihood(structure, stream, choice)

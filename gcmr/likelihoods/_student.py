@@ -15,7 +15,7 @@ from .._support.transforms import Block, Bounded, Parameter
 from .._support.types import Array
 from ..correlations._structure import Piece
 from ..exceptions import DomainError
-from ._divisor import Evidence, log_prior_by_df
+from ._divisor import Evidence, hermite_rule, log_prior_by_df
 from ._method import Error, Method, Ratio, WarmStart, divide_by_masses
 
 DF = Parameter("copula.df", 8.0, 0)
@@ -36,11 +36,18 @@ def t_bounds(bounds: Array, df: float, with_slope: bool = False) -> tuple[Array,
     return x, by_df
 
 
+def _at_node(warm: WarmStart, count: int, at: int) -> WarmStart:
+    """The sites of a node with little weight need not be as precise."""
+    own, weights = warm.branch((count, at)), hermite_rule(count)[1]
+    own.tolerance = min(warm.tolerance * weights.max() / weights[at], 1e-3)
+    return own
+
+
 class StudentCopula(Method):
     """Mixes the Gaussian likelihood of another method over each group's divisor."""
 
-    def __init__(self, gaussian: Method, groups: Array) -> None:
-        self.gaussian, self.groups = gaussian, groups
+    def __init__(self, gaussian: Method, groups: Array, is_rough: bool = False) -> None:
+        self.gaussian, self.groups, self.is_rough = gaussian, groups, is_rough
         self.structure, self.stream = gaussian.structure, gaussian.stream
         self.adds_draws = gaussian.adds_draws
         self.corrects_approximation = gaussian.corrects_approximation
@@ -69,7 +76,7 @@ class StudentCopula(Method):
 
     def approximation(self) -> Method | None:
         cheaper = self.gaussian.approximation()
-        return StudentCopula(cheaper, self.groups) if cheaper else None
+        return StudentCopula(cheaper, self.groups, is_rough=True) if cheaper else None
 
     def is_exact(self, bounds: Array, params: Array) -> bool:
         return self.gaussian.is_exact(bounds, params[:-1])
@@ -130,23 +137,26 @@ class StudentCopula(Method):
 
     def _on_nodes(self, x: Array, params: Array, warm: WarmStart) -> tuple[Array, Array, Array]:
         """The nodes, the groups' log probabilities, and each node's share of them."""
-        df, is_fresh = params[-1], "evidence" not in warm.memory
+        df, key = params[-1], ("evidence", self.is_rough)
+        is_fresh = key not in warm.memory
         if is_fresh:
-            evidence = self.evidence(x, params, warm)
-            warm.memory["evidence"] = evidence, evidence.n_nodes(df), None
-        evidence, count, first_peaks = warm.memory["evidence"]
+            evidence = warm.memory["evidence"] = self.evidence(x, params, warm)
+            warm.memory[key] = evidence, evidence.n_nodes(df, self.is_rough), None
+        evidence, count, first_peaks = warm.memory[key]
         normal, squares, logs = evidence.nodes(df, count)
         for at, own in enumerate(squares):
             logs[at] += self._given(
-                self.gaussian, x, params, own, warm.branch((count, at)), False
+                self.gaussian, x, params, own, _at_node(warm, count, at), False
             ).terms
         totals = special.logsumexp(logs, axis=0)
         shares = np.exp(logs - totals)
         peaks = normal @ shares
         if is_fresh:
-            warm.memory["evidence"] = evidence, count, peaks
-        elif not abs(peaks - first_peaks).max() < _MOST_DRIFT or count < evidence.n_nodes(df):
-            del warm.memory["evidence"]
+            warm.memory[key] = evidence, count, peaks
+        elif not abs(peaks - first_peaks).max() < _MOST_DRIFT or count < evidence.n_nodes(
+            df, self.is_rough
+        ):
+            del warm.memory[key]
             return self._on_nodes(x, params, warm)
         return squares, totals, shares
 
@@ -160,7 +170,7 @@ class StudentCopula(Method):
             method = self.gaussian.with_weights(
                 by_row if self.weights is None else by_row * self.weights
             )
-            given = self._given(method, x, params, own, warm.branch((len(shares), at)), True)
+            given = self._given(method, x, params, own, _at_node(warm, len(shares), at), True)
             total.bounds_bar += by_row * given.bounds_bar
             total.params_bar += given.params_bar
         return total, (shares * log_prior_by_df(squares, params[-1])).sum(axis=0)
@@ -194,7 +204,7 @@ class StudentCopula(Method):
             return Error()
         x = t_bounds(bounds, params[-1])[0]
         known = warm.memory.get("evidence")
-        squares = (known[0] if known else self.evidence(x, params, warm)).posterior(params[-1])[1]
+        squares = (known or self.evidence(x, params, warm)).posterior(params[-1])[1]
         gaussian = self.gaussian.with_weights(self.weights)
         return gaussian.error(x * np.sqrt(squares)[self.groups], params[:-1], warm.branch("error"))
 

@@ -294,9 +294,16 @@ class Marginal:
         return self._numerical_slopes(self._score, y, at)
 
 
-def scores_with_slopes(marginal: Marginal, y: Array, at: Predictors) -> tuple[Array, Array]:
-    """For a marginal built on this one: its scores at any y, and their slopes where finite."""
-    z = marginal._score_anywhere(y, at)
+def scores_with_slopes(
+    marginal: Marginal, y: Array, at: Predictors, known: Array | None = None
+) -> tuple[Array, Array]:
+    """For a marginal built on this one: its scores at any y, and their slopes where finite.
+
+    ``known`` has those scores that need not be computed, and NaN for the others.
+    """
+    z = np.full(len(y), np.nan) if known is None else known
+    rows = np.flatnonzero(np.isnan(z))
+    z[rows] = marginal._score_anywhere(y[rows], at[rows])
     rows = np.flatnonzero(np.isfinite(z))
     n_further = len(marginal.further_parameters) + len(marginal._further_parts)
     slopes = np.zeros((1 + marginal._has_dispersion_slope + n_further, len(y)))

@@ -44,12 +44,12 @@ class PositiveMarginal(Marginal):
     support = (0.0, inf)
 
     def _quantile(self, z: Array, at: Predictors) -> Array:
-        """Newton's method on the score in log y, within a bracket that it narrows."""
+        """Newton's method on the score in log y, in a bracket that is halved now and then."""
         log_y = np.log(self._location(at))
         low, high = np.full(len(z), -inf), np.full(len(z), inf)
         is_positive = z > self._score_anywhere(np.zeros(len(z)), at)
         rows = np.flatnonzero(is_positive)
-        for _ in range(400):
+        for turn in range(400):
             if not len(rows):
                 return np.where(is_positive, np.exp(log_y), 0.0)
             here, y = log_y[rows], np.exp(log_y[rows])
@@ -59,6 +59,13 @@ class PositiveMarginal(Marginal):
             log_slope = here + self._log_density(y, at[rows]) - log_phi(score)
             step = np.clip((z[rows] - score) * np.exp(-log_slope), -3, 3)
             is_inside = (low[rows] <= here + step) & (here + step <= high[rows])
+            is_inside &= (turn % 4 < 3) | np.isinf(high[rows] - low[rows]) | (abs(step) < 1e-3)
             log_y[rows] = np.where(is_inside, here + step, 0.5 * (low[rows] + high[rows]))
-            rows = rows[~((abs(log_y[rows] - here) < 1e-10) | (here < -700))]
+            rows = rows[
+                ~(
+                    (abs(log_y[rows] - here) < 1e-10)
+                    | (abs(score - z[rows]) < 1e-13)
+                    | (here < -700)
+                )
+            ]
         raise ValueError(f"The quantiles of {self._title} fail at these parameters.")

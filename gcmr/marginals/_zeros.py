@@ -230,7 +230,9 @@ class _WithZeros(Wrapper):
 
     def _score_slopes(self, y: Array, z: Array, at: Predictors) -> list[Array]:
         zeros, rest = self._log_shares(at)
-        inner, slopes = scores_with_slopes(self._rest, y, at.without_last())
+        above = special.log_ndtr(-z) - rest  # the rest's upper tail, unless that is all but 1
+        known = np.where(above < -0.01, -special.ndtri_exp(above), np.nan)
+        inner, slopes = scores_with_slopes(self._rest, y, at.without_last(), known)
         slopes *= np.exp(rest + log_phi(inner) - log_phi(z))
         by_logit = np.exp(zeros + special.log_ndtr(-z) - log_phi(z))
         return list(np.where(np.isinf(z), 0, [*slopes, by_logit]))

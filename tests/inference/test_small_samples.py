@@ -209,7 +209,7 @@ def test_parameter_uncertainty_is_the_posterior_predictive_distribution():
         ("gamma", "vecchia", 300, 0.02),
         ("gamma", "independence", 30, 1e-8),
         ("poisson", "car", 300, 2e-3),
-        ("binary", "ar1", 30, 0.015),
+        ("binary", "ar1", 30, 5e-3),
         ("tweedie", "exchangeable", 10, 2e-3),
     ],
 )

@@ -1,0 +1,143 @@
+"""What each option costs, as the ratio of two of our own times.
+
+Usage: python benchmarks/costs.py [FAMILY ...]. One thread unless stated, from formula to errors.
+"""
+
+import sys
+import warnings
+
+import numpy as np
+from common import print_machine, print_table, timed
+from tables import joint_panel, panel, series
+from threadpoolctl import threadpool_limits
+
+import gcmr
+from gcmr.correlations import ARMA, Exchangeable, Shared
+
+from cases import CASES  # isort: skip
+
+
+def fitter(table, marginal="poisson", fit=None, **keywords):
+    data, formula, own = table
+    keywords = {"marginal": marginal, "n_threads": 1, **own, **keywords}
+    return lambda: gcmr.gcmr(formula, data, **keywords).fit(**(fit or {}))
+
+
+def seeded(make, n, **keywords):
+    return make(n, np.random.default_rng(0), **keywords)
+
+
+def width():
+    narrow, wide, widest = (
+        fitter(seeded(panel, 20_000, family="negbin", width=k), "negbin", {"cov_type": "cluster"})
+        for k in (2, 30, 300)
+    )
+    yield "30 covariates / 2", wide, narrow
+    yield "300 covariates / 30", widest, wide
+    table = seeded(series, 10_000, width=30)
+    yield "HAC / plain, 30 covariates", fitter(table, fit={"cov_type": "HAC"}), fitter(table)
+
+
+def threads():
+    for make in series, panel:
+        table = seeded(make, 100_000)
+        yield f"one thread / two, {make.__name__}", fitter(table), fitter(table, n_threads=2)
+
+
+def level():
+    table = seeded(panel, 100_000, size=10, level=0.3)
+    yield "level + AR(1) / AR(1)", fitter(table, correlation=Shared() + ARMA(1, 0)), fitter(table)
+
+
+def zeros():
+    table = seeded(panel, 10_000, size=10, level=0.4, phi=0, family="zinb")
+    yield (
+        "zinb / negbin",
+        *(fitter(table, name, correlation=Exchangeable()) for name in ("zinb", "negbin")),
+    )
+
+
+def joint():
+    (data, formulas), rows = (
+        seeded(joint_panel, 20_000),
+        {"correlation": ARMA(1, 0), "groups": "id"},
+    )
+    marginals = ["poisson", "binomial"]
+    apart = [
+        fitter((data, formula, rows), name)
+        for formula, name in zip(formulas, marginals, strict=True)
+    ]
+    yield (
+        "joint / both apart",
+        lambda: gcmr.joint(formulas, data, marginals, n_threads=1, **rows).fit(),
+        lambda: [fit() for fit in apart],
+    )
+
+
+def tails():
+    for family, marginal in (
+        ("gaussian", "gaussian"),
+        ("gamma", gcmr.marginals.Gamma("log")),
+        ("poisson", "poisson"),
+    ):
+        table = seeded(panel, 10_000, df=5, family=family)
+        yield (
+            f"t / Gaussian copula, {family}",
+            fitter(table, marginal, copula="t"),
+            fitter(table, marginal),
+        )
+
+
+def afterwards():
+    for name in "polio", "epilepsy_ar1":
+        data = CASES[name].data()
+
+        def fit(name=name, data=data, **keywords):
+            return CASES[name].model(data, n_threads=1).fit(**keywords)
+
+        results, new = fit(), data[-1:].assign(t=200, period=5)
+        count = len(results.params)
+        yield (
+            f"profiles / a fit for each parameter, {name}",
+            lambda results=results: results.conf_int(method="profile"),
+            lambda fit=fit, count=count: [fit() for _ in range(count)],
+        )
+        yield f"REML / fit, {name}", lambda fit=fit: fit(reml=True), fit
+        yield (
+            f"leave_one_out / fit, {name}",
+            lambda results=results: results.leave_one_out().log_score(results.endog),
+            fit,
+        )
+        yield (
+            f"parameter uncertainty / fit, {name}",
+            lambda results=results, new=new: results.predict_conditional(
+                new, parameter_uncertainty=True
+            ).summary_frame(),
+            fit,
+        )
+
+
+FAMILIES = {
+    family.__name__: family for family in (width, threads, level, zeros, joint, tails, afterwards)
+}
+
+if __name__ == "__main__":
+    print_machine()
+    warnings.simplefilter("ignore", gcmr.exceptions.BoundaryWarning)
+    fitter(seeded(panel, 200), fit={"cov_type": "HAC"})()
+    with threadpool_limits(1):
+        for family in sys.argv[1:] or FAMILIES:
+            rows = []
+            for title, *fits in FAMILIES[family]():
+                first, second = (
+                    timed(fit, 3 if family in ("afterwards", "zeros") else 1)[0] for fit in fits
+                )
+                rows.append(
+                    {
+                        "case": title,
+                        "first (s)": first,
+                        "second (s)": second,
+                        "ratio": first / second,
+                    }
+                )
+            print_table(rows)

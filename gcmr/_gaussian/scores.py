@@ -106,17 +106,6 @@ def gamma_score(a: Array, x: Array) -> Array:
     return score
 
 
-def log_gamma_tail(a: Array, x: Array, is_upper: Array) -> Array:
-    """Log of the regularised incomplete gamma function: the upper one where ``is_upper``."""
-    logs = np.empty(len(a))
-    for rows, tail in (~is_upper, special.gammainc), (is_upper, special.gammaincc):
-        logs[rows] = np.log(tail(a[rows], x[rows]))
-    far = (logs < np.log(_UNDERFLOW)) | (a > 1e4)
-    if far.any():
-        logs[far] = special.log_ndtr(gamma_score(a[far], x[far]) * (1 - 2 * is_upper[far]))
-    return logs
-
-
 def _beta_tail(a: Array, b: Array, x: Array, rest: Array) -> Array:
     """The incomplete beta function. A rounded x near 1 would spoil it, so there 1 - x is used."""
     tail = short_beta(a, b, x, rest)

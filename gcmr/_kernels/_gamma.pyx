@@ -1,5 +1,6 @@
 """Row-wise kernels of the gamma and beta families. Each gives NaN outside its domain."""
-from libc.math cimport M_PI, NAN, exp, floor, lgamma, log, log1p
+from libc.math cimport INFINITY, M_PI, NAN, exp, expm1, fabs, floor, lgamma, log, log1p, sqrt
+from scipy.special.cython_special cimport psi
 
 import numpy as np
 
@@ -106,4 +107,125 @@ def beta_series_slopes(const double[:] a, const double[:] b, const double[:] x):
                 if term < 1e-17 * total:
                     out[0, i], out[1, i] = (sum_top - sum_bottom) / total, sum_top / total
                     break
+    return np.asarray(out)
+
+
+cdef inline (double, double) lower_series(double a, double x) noexcept nogil:
+    """The lower incomplete gamma function over its kernel, and its log's slope in a."""
+    cdef double inverse = 1 / a, term = inverse, harmonic = inverse
+    cdef double total = term, slope = term * harmonic
+    while term > 1e-16 * total:
+        a += 1
+        inverse = 1 / a
+        term *= x * inverse
+        harmonic += inverse
+        total += term
+        slope += term * harmonic
+    return total, -slope / total
+
+
+cdef inline (double, double) upper_fraction(double a, double x) noexcept nogil:
+    """The same for the upper function, by the convergents of the even part of DLMF 8.9.2."""
+    # Each d_ is a slope in a. The latest denominator is kept at 1.
+    cdef double top = 1 / (x + 1 - a), last_top = 0, last_bottom = top
+    cdef double d_top = 0, d_bottom = -top, d_last_top = 0, d_last_bottom = 0
+    cdef double i = 0, p, q, scale, before = 0, slope = top, slope_before = 0
+    while fabs(top - before) > 1e-15 * top or fabs(slope - slope_before) > 1e-11 * fabs(slope):
+        i += 1
+        p, q, before, slope_before = i * (a - i), x + 2 * i + 1 - a, top, slope
+        scale = 1 / (q + p * last_bottom)
+        d_top, d_last_top = (q * d_top - top + p * d_last_top + i * last_top) * scale, d_top * scale
+        d_bottom, d_last_bottom = (
+            (q * d_bottom - 1 + p * d_last_bottom + i * last_bottom) * scale, d_bottom * scale
+        )
+        top, last_top, last_bottom = (q * top + p * last_top) * scale, top * scale, scale
+        slope = d_top / top - d_bottom
+        if i > 1e5:
+            return NAN, NAN
+    return top, slope
+
+
+cdef struct term_t:
+    double log_value
+    double by_shape  # the slope of that in log shape
+    double by_x  # the density of log x over the value
+
+
+cdef inline term_t gamma_term(double a, double x, double kernel, double by_shape, int side,
+                              bint with_slopes) noexcept nogil:
+    """The density of log x for side 0; and the lower tail for -1, or the upper for 1."""
+    cdef double ratio, slope, log_value, rest
+    if side == 0:
+        return term_t(kernel, by_shape, 1)
+    if (x < a + 1) == (side > 0) and kernel < -40:
+        return term_t(0, 0, exp(kernel))
+    if x < a + 1:
+        ratio, slope = lower_series(a, x)
+    else:
+        ratio, slope = upper_fraction(a, x)
+    log_value, by_shape = kernel + log(ratio), by_shape + a * slope
+    if (x < a + 1) == (side < 0):
+        return term_t(log_value, by_shape, 1 / ratio)
+    rest = -expm1(log_value)
+    ratio = exp(kernel) / rest if with_slopes else 0
+    return term_t(log(rest), -by_shape * exp(log_value) / rest, ratio)
+
+
+def compound_poisson(const double[:] rate, const double[:] shape, const double[:] x,
+                     const double[:] side, bint with_slopes):
+    """The log sum over j >= 1 of Poisson masses times `gamma_term` at j times the shape.
+
+    Then the means over its terms of j, ``by_shape`` and ``by_x``. The terms rise and fall once, so
+    a geometric series bounds what is left on each side of the peak, here by 1e-14 of the sum. A
+    wide peak is summed at every few terms by the trapezoid rule, whose error is below that.
+    """
+    cdef double[:, ::1] out = np.full((4, x.shape[0]), np.nan)
+    cdef double peak, stride, j, level, weight, last, total, by_j, by_shape, by_x, log_rate
+    cdef double a, log_x, kernel, digamma, tabled_shape = NAN
+    # For the first few j: log j!, and the log gamma and digamma of j times the shape.
+    cdef double[:, ::1] table = np.empty((64, 3))
+    cdef term_t term
+    cdef Py_ssize_t i
+    cdef int direction, at
+    with nogil:
+        for i in range(x.shape[0]):
+            log_rate, log_x = log(rate[i]), log(x[i])
+            if shape[i] != tabled_shape:
+                tabled_shape = shape[i]
+                table[:, 0] = -1
+            peak = exp((log_rate + shape[i] * log(x[i] / shape[i])) / (1 + shape[i]))
+            if not (peak * (1 + shape[i]) < 1e8 and 0 < x[i] < INFINITY and rate[i] > 0):
+                continue
+            stride = max(floor(sqrt(peak / (1 + shape[i])) / 1.5), 1) if peak > 100 else 1
+            peak = max(floor(peak), 1)
+            total = by_j = by_shape = by_x = level = 0
+            for direction in range(1, -2, -2):
+                j, last = peak - stride * (direction < 0), direction < 0
+                while j >= 1:
+                    a = j * shape[i]
+                    if j < table.shape[0] and a < 200:
+                        at = <int>j
+                        if table[at, 0] < 0:
+                            table[at, 0], table[at, 1] = lgamma(j + 1), lgamma(a)
+                            table[at, 2] = psi(a)
+                        weight = j * log_rate - rate[i] - table[at, 0]
+                        kernel, digamma = a * log_x - x[i] - table[at, 1], table[at, 2]
+                    else:
+                        weight = gamma_kernel(j + 1, rate[i]) - log_rate
+                        kernel, digamma = gamma_kernel(a, x[i]), psi(a)
+                    term = gamma_term(a, x[i], kernel, a * (log_x - digamma), <int>side[i],
+                                      with_slopes)
+                    weight += term.log_value
+                    if total == 0:
+                        level = weight
+                    weight = exp(weight - level)
+                    total += weight
+                    by_j += weight * j
+                    by_shape += weight * term.by_shape
+                    by_x += weight * term.by_x
+                    if not (weight > 0 and weight * weight > 1e-14 * total * (last - weight)):
+                        break
+                    j, last = j + direction * stride, weight
+            out[0, i] = level + log(total * stride)
+            out[1, i], out[2, i], out[3, i] = by_j / total, by_shape / total, by_x / total
     return np.asarray(out)

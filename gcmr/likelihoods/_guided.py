@@ -11,7 +11,7 @@ from ..correlations._structure import Piece, Structure
 from ._ep import ExpectationPropagation
 from ._method import Error, Estimator, Method, WarmStart
 
-_FEW_DRAWS_FROM = 8000  # rows, or a quarter of that in overlapping blocks
+_FEW_DRAWS, _FEW_DRAWS_FROM = 64, 8000  # the second in rows
 
 
 def _has_quadrature(form: Form) -> bool:
@@ -42,12 +42,9 @@ class Guided(QuadratureOrEP):
     @classmethod
     def first_draws(cls, structure: Structure) -> int:
         """The errors of many groups or windows average out, so they start with fewer."""
-        return (
-            64
-            if len(structure.layout)
-            >= _FEW_DRAWS_FROM / (1 + 3 * structure.predicts_from_neighbours)
-            else cls.default_draws
-        )
+        if structure.predicts_from_neighbours:  # whose blocks overlap
+            return _FEW_DRAWS if 4 * len(structure.layout) >= _FEW_DRAWS_FROM else cls.default_draws
+        return _FEW_DRAWS if len(structure.layout) >= _FEW_DRAWS_FROM else cls.default_draws
 
     def approximation(self) -> Method:
         return QuadratureOrEP(self.structure, self.stream)

@@ -235,7 +235,8 @@ class Method:
         if self.is_exact(bounds, params):
             return Error()
         n_parts = max(self.structure.units.max() + 1, bounds.shape[1] // 256)
-        n_runs = int(np.clip(48 // n_parts, 2, 12))
+        least = 5 if any(piece.is_sparse for piece in self.pieces) else 2
+        n_runs = int(np.clip(48 // n_parts, least, 12))
 
         def task(piece: Piece, stream: Stream) -> Array:
             estimator = self._any_estimator(piece, piece.at(params)[0], bounds, warm)
@@ -247,6 +248,8 @@ class Method:
             )
             others = np.array(terms[1:]) - terms[0]
             others *= 1.0 if self.weights is None else self.weights[piece.rows]
+            if piece.is_sparse:  # its windows share the draws of the effects
+                others = others.sum(axis=1, keepdims=True)
             spreads = np.var(others, axis=0, ddof=1).sum(), np.sum(np.mean(others, axis=0) ** 2)
             return np.array([*spreads, *gains])
 

@@ -15,16 +15,13 @@ _MOST_TERMS = 2**22  # of one row
 
 
 class Terms:
-    """The terms first, first + stride, ... of some rows, as one flat array."""
+    """The terms first, first + 1, ... of some rows, as one flat array."""
 
-    def __init__(self, first: Array, counts: Array, stride: Array | float) -> None:
+    def __init__(self, first: Array, counts: Array) -> None:
         self.starts = np.cumsum(counts) - counts
-        self.ends = self.starts + counts - 1
         self.rows = np.repeat(np.arange(len(counts)), counts)
         steps = np.arange(len(self.rows)) - self.starts[self.rows]
-        self.values = first[self.rows] + steps * (
-            stride if np.isscalar(stride) else stride[self.rows]
-        )
+        self.values = first[self.rows] + steps
 
     def sum(self, values: Array) -> Array:
         return np.add.reduceat(values, self.starts, axis=-1)
@@ -34,27 +31,15 @@ class Terms:
         return top + np.log(self.sum(np.exp(logs - top[self.rows])))
 
 
-def by_batches(
-    function: Callable[[slice, Terms], Array],
-    first: Array,
-    last: Array,
-    stride: Array | None = None,
-) -> Array:
+def by_batches(function: Callable[[slice, Terms], Array], first: Array, last: Array) -> Array:
     """A (values, rows) function of the terms from ``first`` to ``last``, in bounded memory."""
-    counts = np.floor((last - first) / (1 if stride is None else stride)) + 1
+    counts = last - first + 1
     if not np.all(counts <= _MOST_TERMS):
         raise DomainError("The distribution cannot be summed at these parameters.")
     counts = counts.astype(int)
     cuts = np.flatnonzero(np.diff(np.cumsum(counts) // _TERMS_AT_ONCE)) + 1
     batches = map(slice, [0, *cuts], [*cuts, len(counts)])
-    return np.hstack(
-        [
-            function(
-                rows, Terms(first[rows], counts[rows], 1.0 if stride is None else stride[rows])
-            )
-            for rows in batches
-        ]
-    )
+    return np.hstack([function(rows, Terms(first[rows], counts[rows])) for rows in batches])
 
 
 def summed_tails(

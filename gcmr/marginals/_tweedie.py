@@ -1,29 +1,22 @@
 """Tweedie's compound Poisson distribution: a Poisson number j of gamma amounts.
 
-The density and both tails are sums over j (Dunn and Smyth 2005). The terms rise and fall once, and
-the window around their peak is widened until a geometric series bounds what is left by 1e-13 of the
-sum. A wide peak is summed at every few terms, by the trapezoid rule, whose error is below 1e-15.
+The density and both tails are sums over j (Dunn and Smyth 2005), which the kernel takes to
+a relative error of 1e-14.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._gaussian.intervals import log_phi, score_from_logs
-from .._gaussian.scores import log_gamma_tail, log_minus_digamma, log_ratio
-from .._kernels._gamma import log_gamma_kernel
+from .._kernels._gamma import compound_poisson
 from .._support.transforms import Parameter
 from .._support.types import Array
 from ..exceptions import NotApplicableError
-from ._counts import poisson_log_mass
 from ._inverses import PositiveMarginal
 from ._links import log_slope
 from ._rows import Predictors
-from ._series import Terms, by_batches
-
-_LOG_TOLERANCE = np.log(1e-13)
-_SHAPE_STEP = 1e-7  # relative; one-sided, as the incomplete gamma function has no slope in it
 
 
 class Compound(NamedTuple):
@@ -31,71 +24,17 @@ class Compound(NamedTuple):
     shape: Array  # of one gamma amount
     x: Array  # the response over the amounts' scale
 
-    def of(self, rows: Any) -> "Compound":
-        return Compound(self.rate[rows], self.shape[rows], self.x[rows])
-
     @property
     def is_upper(self) -> Array:
         return self.x > self.rate * self.shape
 
-
-# From j and its row's parameters to the log of each term's gamma factor, and values to average.
-Summand = Callable[[Array, Compound], tuple[Array, Sequence[Array]]]
-
-
-def _series(compound: Compound, summand: Summand, n_values: int, is_density: bool) -> Array:
-    """The log sum over j >= 1, and the means of the summand's values."""
-    rate, shape, x = compound
-    peak = np.exp((np.log(rate) + shape * np.log(x / shape)) / (1 + shape))
-    narrow, wide = np.sqrt(peak / (1 + shape)), np.sqrt(peak / (1 + shape * is_density))
-    reach = 7.5 * wide + 7
-    found, rows = np.full((1 + n_values, len(x)), np.nan), np.flatnonzero(peak < 1e15)
-
-    def of_batch(batch: slice, terms: Terms) -> Array:
-        own = compound.of(rows[batch]).of(terms.rows)
-        logs, values = summand(terms.values, own)
-        logs += poisson_log_mass(terms.values, own.rate)
-        total = terms.log_sum(logs)
-        weights = np.exp(logs - total[terms.rows])
-
-        def beyond(end: Array, inner: Array) -> Array:
-            return logs[end] - np.log(np.expm1(np.maximum(logs[inner] - logs[end], 0)))
-
-        before = np.where(
-            terms.values[terms.starts] > 1, beyond(terms.starts, terms.starts + 1), -np.inf
-        )
-        left = np.fmax(before, beyond(terms.ends, terms.ends - 1)) - total
-        return np.vstack([left, total, *(terms.sum(weights * value) for value in values)])
-
-    while len(rows):
-        first = np.maximum(np.floor(peak[rows] - reach[rows]), 1)
-        stride = np.where(first > 1, np.maximum(np.floor(narrow[rows] / 1.5), 1), 1)
-        summed = by_batches(of_batch, first, peak[rows] + reach[rows], stride)
-        summed[1] += np.log(stride)
-        found[:, rows] = summed[1:]
-        rows = rows[summed[0] > _LOG_TOLERANCE]
-        reach[rows] *= 1.6
-    return found
-
-
-def _density_term(j: Array, own: Compound) -> tuple[Array, Sequence[Array]]:
-    return log_gamma_kernel(j * own.shape, own.x), ()
-
-
-def _density_term_with_slopes(j: Array, own: Compound) -> tuple[Array, Sequence[Array]]:
-    a = j * own.shape
-    return log_gamma_kernel(a, own.x), (j, a * (log_ratio(own.x, a) + log_minus_digamma(a)))
-
-
-def _tail_term(j: Array, own: Compound) -> tuple[Array, Sequence[Array]]:
-    return log_gamma_tail(j * own.shape, own.x, own.is_upper), ()
-
-
-def _tail_term_with_slopes(j: Array, own: Compound) -> tuple[Array, Sequence[Array]]:
-    a = j * own.shape
-    logs = log_gamma_tail(a, own.x, own.is_upper)
-    by_shape = (log_gamma_tail(a * (1 + _SHAPE_STEP), own.x, own.is_upper) - logs) / _SHAPE_STEP
-    return logs, (j - own.rate, by_shape, np.exp(log_gamma_kernel(a, own.x) - logs))
+    def summed(self, is_density: bool, with_slopes: bool) -> Array:
+        """Over j >= 1, for the density of log x or the lighter tail. A zero has no such terms."""
+        rows, found = np.flatnonzero(self.x != 0), np.zeros((4, len(self.x)))
+        side = (2.0 * self.is_upper - 1) * (not is_density)
+        found[0] = -np.inf
+        found[:, rows] = compound_poisson(*(own[rows] for own in (*self, side)), with_slopes)
+        return found
 
 
 class Tweedie(PositiveMarginal):
@@ -170,32 +109,28 @@ class Tweedie(PositiveMarginal):
         return at.dispersion * self._location(at) ** self._power(at)
 
     def _log_density(self, y: Array, at: Predictors) -> Array:
-        compound, rows = self._compound(y, at), np.flatnonzero(y > 0)
-        logs = -compound.rate
-        logs[rows] = _series(compound.of(rows), _density_term, 0, True)[0] - np.log(y[rows])
-        return logs
+        compound = self._compound(y, at)
+        return np.where(
+            y == 0, -compound.rate, compound.summed(True, False)[0] - np.log(y + (y == 0))
+        )
 
     def _log_density_slopes(self, y: Array, at: Predictors) -> list[Array]:
-        compound, rows = self._compound(y, at), np.flatnonzero(y > 0)
-        j, by_shape = means = np.zeros((2, len(y)))
-        means[:, rows] = _series(compound.of(rows), _density_term_with_slopes, 2, True)[1:]
+        compound = self._compound(y, at)
+        j, by_shape = compound.summed(True, True)[1:3]
         by_logs = np.array([j - compound.rate, by_shape, j * compound.shape - compound.x])
         return self._by_parameters(by_logs, at)
 
     def _score(self, y: Array, at: Predictors) -> Array:
-        compound, rows = self._compound(y, at), np.flatnonzero(y > 0)
-        tail = np.full(len(y), -np.inf)
-        tail[rows] = _series(compound.of(rows), _tail_term, 0, False)[0]
+        compound = self._compound(y, at)
+        tail = compound.summed(False, False)[0]
         tail = np.where(compound.is_upper, tail, np.logaddexp(tail, -compound.rate))
         return score_from_logs(tail, np.log(-np.expm1(tail))) * (1 - 2 * compound.is_upper)
 
     def _score_slopes(self, y: Array, z: Array, at: Predictors) -> list[Array]:
-        compound, rows = self._compound(y, at), np.flatnonzero(y > 0)
-        tail, *means = _series(compound.of(rows), _tail_term_with_slopes, 3, False)
-        side = 1 - 2 * compound.is_upper[rows]
-        by_logs = np.zeros((3, len(y)))
-        by_logs[:, rows] = np.exp(tail - log_phi(z[rows])) * means
-        by_logs[:2, rows] *= side
+        compound = self._compound(y, at)
+        tail, j, by_shape, by_x = compound.summed(False, True)
+        side = 1 - 2 * compound.is_upper
+        by_logs = np.exp(tail - log_phi(z)) * [side * (j - compound.rate), side * by_shape, by_x]
         of_zero = compound.rate * np.exp(-compound.rate - log_phi(z))
         by_logs[0] -= np.where(compound.is_upper, 0, of_zero)
         return self._by_parameters(by_logs, at)

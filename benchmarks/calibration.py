@@ -1,26 +1,23 @@
 """Bias, coverage and Monte Carlo variance over simulated data.
 
-Usage: python benchmarks/calibration.py [series] [pairwise]
+Usage: python benchmarks/calibration.py [series] [pairwise] [joint] [clusters] [forecasts] [kriging]
 """
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
 from common import print_machine, print_table
 from joblib import Parallel, delayed
 from scipy import signal, special, stats
+from tables import ar1, joint_panel, responses
 
 import gcmr
-from gcmr.correlations import ARMA
+from gcmr.correlations import ARMA, Exchangeable, Matern
+from gcmr.marginals import Gamma
 
-REPLICATES = 500
-
-
-def autoregression(random, shape, phi):
-    noise = random.standard_normal(shape)
-    noise[..., 1:] *= np.sqrt(1 - phi**2)
-    return signal.lfilter([1], [1, -phi], noise)
+REPLICATES, SMALL_SAMPLE_REPLICATES = 500, 1000
 
 
 def covers(ends, truth):
@@ -34,9 +31,7 @@ def one_series(n, seed):
     angle = 2 * np.pi * np.arange(1, n + 1) / 12
     x = signal.lfilter([1], [1, -0.6, 0.4], random.standard_normal(n + 100))[100:]
     exog = pd.DataFrame({"Intercept": 1.0, "sine": np.sin(angle), "cosine": np.cos(angle), "x": x})
-    y = stats.poisson.ppf(
-        special.ndtr(autoregression(random, n, truth[-1])), np.exp(exog @ truth[:-1])
-    )
+    y = stats.poisson.ppf(special.ndtr(ar1(random, 1, n, truth[-1])[0]), np.exp(exog @ truth[:-1]))
     first, second = (
         gcmr.GCMR(y, exog, marginal="poisson", correlation=ARMA(1, 0), rng=[seed, run]).fit()
         for run in (0, 1)
@@ -59,7 +54,7 @@ def one_series(n, seed):
 def one_panel(seed):
     """200 groups of 5 binary responses."""
     random, truth = np.random.default_rng(seed), np.array([-0.4, 0.5, 0.6])
-    x, z = random.standard_normal(1000), autoregression(random, (200, 5), truth[-1]).ravel()
+    x, z = random.standard_normal(1000), ar1(random, 200, 5, truth[-1]).ravel()
     data = {
         "y": special.ndtr(-z) < special.expit(truth[0] + truth[1] * x),
         "x": x,
@@ -77,6 +72,87 @@ def one_panel(seed):
     return pd.DataFrame(
         {"error": results.params - truth, "wald": covers(results.conf_int(), truth)}
     )
+
+
+def one_joint(seed):
+    """100 groups of 5 rows, each with a count and a binary response."""
+    data, formulas = joint_panel(500, np.random.default_rng(seed))
+    marginals, truth = ["poisson", "binomial"], np.array([1, 0.3, 0, 0.3, 0.5, 0.6])
+    results = gcmr.joint(formulas, data, marginals, ARMA(1, 0), "id").fit()
+    assert results.converged
+    return pd.DataFrame(
+        {"error": results.params - truth, "wald": covers(results.conf_int(), truth)}
+    )
+
+
+def ten_clusters(family, seed):
+    """Of 15 rows, five of them treated, with a latent correlation of 0.2."""
+    random, groups = np.random.default_rng(seed), np.arange(150) // 15
+    z = np.sqrt(0.2) * random.standard_normal(10)[groups] + np.sqrt(0.8) * random.standard_normal(
+        150
+    )
+    data = {
+        "y": responses(z, 0.7 + 0.5 * (groups % 2), family),
+        "treated": groups % 2,
+        "id": groups,
+    }
+    model = gcmr.gcmr("y ~ treated", data, marginal=family, correlation=Exchangeable(), groups="id")
+    fits = {"plain": model.fit(), "reml": model.fit(reml=True)}
+    return {name: [covers(fit.conf_int().loc["treated"], 0.5)] for name, fit in fits.items()}
+
+
+def predicted(model, new):
+    results = model.fit()
+    levels = {
+        name: results.predict_conditional(new, parameter_uncertainty=is_mixed).cdf(new["y"])
+        for name, is_mixed in (("plain", False), ("parameter uncertainty", True))
+    }
+    return {name: abs(level.to_numpy() - 0.5) <= 0.475 for name, level in levels.items()}
+
+
+def six_steps(seed):
+    """After 30 gamma responses with a trend and a latent AR(1) of 0.7."""
+    t = np.arange(36) / 30
+    y = responses(ar1(np.random.default_rng(seed), 1, 36, 0.7)[0], 1 + 0.5 * t, "gamma")
+    data = pd.DataFrame({"y": y, "t": t}, index=range(36))
+    return predicted(
+        gcmr.gcmr("y ~ t", data[:30], marginal=Gamma("log"), correlation=ARMA(1, 0)), data[30:]
+    )
+
+
+def forty_sites(seed):
+    """Gamma responses with a trend, in the unit square with an exponential range of 0.25."""
+    random = np.random.default_rng(seed)
+    sites = random.random((45, 2))
+    matrix = np.exp(-np.linalg.norm(sites[:, None] - sites, axis=2) / 0.25)
+    y = responses(
+        np.linalg.cholesky(matrix) @ random.standard_normal(45), 1 + 0.5 * sites[:, 0], "gamma"
+    )
+    data = pd.DataFrame({"y": y, "east": sites[:, 0], "north": sites[:, 1]})
+    model = gcmr.gcmr(
+        "y ~ east", data[:40], marginal=Gamma("log"), correlation=Matern(["east", "north"])
+    )
+    return {name: [hits.mean()] for name, hits in predicted(model, data[40:]).items()}
+
+
+def quietly(function, *arguments):
+    """An estimate on the boundary is an ordinary outcome, and a refusal counts as a miss."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            return function(*arguments)
+        except gcmr.exceptions.NotApplicableError:
+            return {}
+
+
+def coverage(title, function, *arguments):
+    seeds = range(SMALL_SAMPLE_REPLICATES)
+    runs = Parallel(-1)(delayed(quietly)(function, *arguments, seed) for seed in seeds)
+    served = [run for run in runs if run]
+    row = {"design": title, "refused": len(runs) - len(served)}
+    for name in served[0]:
+        shares = np.sum([run[name] for run in served], axis=0) / len(runs)
+        row[name] = " ".join(f"{share:.1%}" for share in shares)
+    print_table([row])
 
 
 def study(title, function, *arguments):
@@ -102,8 +178,16 @@ def study(title, function, *arguments):
 
 if __name__ == "__main__":
     print_machine()
-    chosen = sys.argv[1:] or ["series", "pairwise"]
+    chosen = sys.argv[1:] or ["series", "pairwise", "joint", "clusters", "forecasts", "kriging"]
     for n in (100, 500) * ("series" in chosen):
         study(f"series of {n}", one_series, n)
     if "pairwise" in chosen:
         study("pairwise, panel", one_panel)
+    if "joint" in chosen:
+        study("joint, panel", one_joint)
+    for family in ("binomial", "poisson", "gaussian") * ("clusters" in chosen):
+        coverage(f"ten clusters, {family}", ten_clusters, family)
+    if "forecasts" in chosen:
+        coverage("one to six steps ahead", six_steps)
+    if "kriging" in chosen:
+        coverage("kriging from 40 sites", forty_sites)

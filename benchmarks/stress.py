@@ -93,7 +93,7 @@ def random_model(seed):
 def outcome(model, truth):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        results = model.fit()
+        results = model.fit(progress=False)
     kinds = {warning.category.__name__ for warning in caught}
     if kinds - {"BoundaryWarning", "ConvergenceWarning", "AccuracyWarning"} or (
         results.bse.hasnans and not kinds

@@ -286,15 +286,14 @@ class GCMR(GenericLikelihoodModel):
         self.k_extra = len(names) - n_mean
         self.df_model = n_mean - self.k_constant
         self.df_resid = nobs - len(names)
-        of_each = {
+        of_each: dict[str, list[Any]] = {
             "marginal": [own.marginal for own in responses],
             "formula": [own.schema.formula for own in responses],
             "exog": [design and own.design.covariates.exog for own in responses],
             "exog_disp": [design and own.design.covariates.exog_disp for own in responses],
         }
-        vars(self).update(
-            {name: each if len(each) > 1 else each[0] for name, each in of_each.items()}
-        )
+        for name, each in of_each.items():
+            setattr(self, name, each if len(each) > 1 else each[0])
         self.data.exog = self.exog if len(responses) == 1 else None
         self.freq_weights = design and design.weights
         self.endog = design and self.data.endog

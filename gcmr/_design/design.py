@@ -28,7 +28,8 @@ class Covariates:
     @classmethod
     def of(cls, parts: Mapping[str, tuple[Array, Any]]) -> "Covariates":
         further = {name: part for name, part in parts.items() if name not in ("mean", "disp")}
-        return cls(*parts["mean"], *parts.get("disp", (None, 0.0)), further)
+        exog_disp, offset_disp = parts.get("disp", (None, 0.0))
+        return cls(*parts["mean"], exog_disp, offset_disp, further)
 
     @property
     def parts(self) -> dict[str, tuple[Array, Any]]:

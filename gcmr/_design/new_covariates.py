@@ -156,7 +156,7 @@ def covariates(rows: NewRows, only_mean: bool = False) -> tuple[Covariates, Arra
 
 def slope_designs(rows: NewRows) -> dict[Any, Array]:
     """The columns of the correlation's formulas."""
-    found = {}
+    found: dict[Any, Array] = {}
     for text, terms in rows.schema.slopes.items():
         complete, encode = _by_formula(rows, terms)
         if not complete.all():

@@ -44,7 +44,7 @@ def _shared(term: str) -> list[Shared]:
 
 def split_random_terms(side: str) -> tuple[str, list[Shared]]:
     """The other terms of a right side, and these."""
-    others, shared = [], list[Shared]()
+    others, shared = list[str](), list[Shared]()
     for term in syntax.split_outside_brackets(side, "+"):
         first, *removed = syntax.split_outside_brackets(term, "-")
         inside = syntax.call_arguments(first, "")

@@ -18,8 +18,8 @@ def _in_plain_words(fit: Fit) -> str:
     params, flagged = fit.correlation_params, objective.correlation_params(fit.estimate.on_boundary)
     notes = []
     for part, first in objective.structure.source.walk():
-        own = slice(first, first + len(part.names))
-        notes += part.explain_boundary(params[own], flagged[own])
+        stretch = slice(first, first + len(part.names))
+        notes += part.explain_boundary(params[stretch], flagged[stretch])
     if (
         fit.specification.options.copula == "t"
         and fit.estimate.on_boundary[-1]

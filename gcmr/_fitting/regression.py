@@ -118,14 +118,10 @@ class Regression:
         """From a marginal's slopes to derivatives in the parameters, by row or summed."""
         second, marginal = params[self.stretches["disp"]], self.marginal
         pairs: list[tuple[Array, Array | float]] = [(slopes[0], covariates.exog)]
-        if len(second):
-            is_constant = covariates.exog_disp is None
-            own = (
-                1 / (second[0] - marginal._least_dispersion)
-                if is_constant
-                else covariates.exog_disp
-            )
-            pairs.append((slopes[1], own))
+        if covariates.exog_disp is not None:
+            pairs.append((slopes[1], covariates.exog_disp))
+        elif len(second):
+            pairs.append((slopes[1], 1 / (second[0] - marginal._least_dispersion)))
         designs = [1.0] * len(self.parts["constants"]) + [x for x, _ in covariates.further.values()]
         pairs += zip(slopes[1 + marginal._has_dispersion_slope :], designs, strict=True)
         if by_row:

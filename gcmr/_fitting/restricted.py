@@ -87,8 +87,8 @@ class RestrictedObjective(Objective):
         params, gradient = start + last.axes @ top.x, gradients[top.x.tobytes()]
         is_own = not (warm.has_sites or len(self.method.copula_start))
         centre = gradient if is_own else self._slopes(params, warm)
-        changes = [self._slopes(params + _SHORT_STEP * axis, warm) - centre for axis in last.axes.T]
-        changes = np.reshape(changes, last.drift.shape) / _SHORT_STEP
+        moved = [self._slopes(params + _SHORT_STEP * axis, warm) - centre for axis in last.axes.T]
+        changes = np.reshape(moved, last.drift.shape) / _SHORT_STEP
         root = _root(-changes @ last.axes)
         axes = last.axes @ root
         found = Conditional(
@@ -157,7 +157,7 @@ def _cov_slopes(
     errors = np.sqrt(cov.diagonal())
     divisor = np.where(errors > 0, errors, np.inf)
     values, vectors = np.linalg.eigh(cov / np.outer(divisor, divisor))
-    slopes = np.zeros((np.sum(values > 1e-12), *cov.shape))
+    slopes = np.zeros((int(np.sum(values > 1e-12)), *cov.shape))
     for slope, axis in zip(
         slopes, (errors[:, None] * vectors * np.sqrt(abs(values))).T[::-1], strict=False
     ):

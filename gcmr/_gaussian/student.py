@@ -42,7 +42,7 @@ def quantile(z: Array, df: Array | float) -> Array:
     x = abs(special.stdtrit(df, np.maximum(special.ndtr(-abs(z)), _FAR)))
     rows = np.flatnonzero(np.isfinite(z) & (abs(z) > 1e-3))
     for _ in range(50):
-        own, here = df if np.isscalar(df) else np.asarray(df)[rows], x[rows]
+        own, here = df[rows] if isinstance(df, np.ndarray) else df, x[rows]
         found = score(here, own)
         step = (abs(z[rows]) - found) * np.exp(log_phi(found) - log_density(here, own)) / here
         x[rows] = here * np.exp(step)

@@ -57,7 +57,8 @@ def _filtered_scores(objective: Objective, params: Array) -> Array:
 def sandwich_scores(objective: Objective, params: Array) -> Array:
     """`row_scores` at the maximum; for many rows without the correction from the nearest ones.
 
-    That is nothing for points, and for intervals it moves a sandwich's errors by some tenths of 1%.
+    That is nothing for points. It moves a sandwich's errors by some tenths of 1% for counts, and by
+    up to 2% for the correlation of binary responses.
     """
     method = objective.method
     is_plain = method.kind == "full" and method.names and not len(method.copula_start)

@@ -79,7 +79,8 @@ def heights(const int64_t[::1] parent, const int64_t[::1] own):
     return np.asarray(height)
 
 
-cdef inline int64_t find(const int32_t* rows, int64_t low, int64_t high, int32_t row) noexcept nogil:
+cdef inline int64_t find(const int32_t* rows, int64_t low, int64_t high,
+                         int32_t row) noexcept nogil:
     cdef int64_t middle
     while high - low > 1:
         middle = (low + high) // 2

@@ -31,9 +31,9 @@ def _log_prior(space: ParameterSpace, x: Array) -> float:
         if np.isfinite(block.ranges).all() and np.isfinite(block.limit):
             total += np.linalg.slogdet(block.jacobian(own))[1]
         elif not isinstance(block, Coefficients):
-            total -= 0.5 * own @ own / _PRIOR_SD**2
+            total -= 0.5 * float(own @ own) / _PRIOR_SD**2
         else:  # as wide as keeps a part with nothing to explain from running away
-            total -= 0.5 * own @ own / (10 * _PRIOR_SD) ** 2
+            total -= 0.5 * float(own @ own) / (10 * _PRIOR_SD) ** 2
     return total
 
 

@@ -165,11 +165,11 @@ class ResponseMixture:
         else:
             _, y, weights = self._integrated(self.latent.centre)
             y, weights = (
-                np.hstack(self._by_scenario(y)),
-                np.hstack(self.shares * self._by_scenario(weights)),
+                np.hstack([*self._by_scenario(y)]),
+                np.hstack([*self.shares * self._by_scenario(weights)]),
             )
-        y = np.where(weights > 0, y, y[:, [weights[0].argmax()]])
         origin = np.take_along_axis(y, weights.argmax(axis=1, keepdims=True), axis=1)
+        y = np.where(weights > 0, y, origin)
         mean = origin + _row_sums(weights * (y - origin))
         return np.hstack([mean, _row_sums(weights * (y - mean) ** 2)])
 

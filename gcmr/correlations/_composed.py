@@ -44,7 +44,7 @@ class _Composed(Correlation):
         return any(part._reads_time for part in self.parts)
 
     @property
-    def _needs_time(self) -> bool:
+    def _needs_time(self) -> bool:  # type: ignore[override]
         return any(part._needs_time for part in self.parts)
 
     @property
@@ -112,7 +112,7 @@ class CorrelationProduct(_Composed):
         )
 
     @property
-    def _needs_time(self) -> bool:
+    def _needs_time(self) -> bool:  # type: ignore[override]
         """The order of the rows cannot say which of several sites' rows were at one time."""
         is_serial = any(part._time != "order" for part in self.parts)
         return super()._needs_time or (

@@ -72,7 +72,7 @@ def _dependent_params(structure: Composite) -> Array:
                 )
         lengths = np.linalg.norm(slopes, axis=0)
         _, values, axes = np.linalg.svd(slopes / np.maximum(lengths, 1e-7 * lengths.max() + 1e-100))
-        dependent = (abs(axes[values < _DEPENDENT]) > 1e-3).any(axis=0)
+        dependent = abs(axes[values < _DEPENDENT]).max(axis=0, initial=0) > 1e-3
     return dependent
 
 

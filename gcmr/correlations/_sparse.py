@@ -111,8 +111,13 @@ class SparsePiece(Piece):
         def pullback(form_bar: FormBar) -> Array:
             bars = precision.at_links_reverse(values, form_bar[0][graph.slots], float(form_bar[1]))
             changes = map(precision.effects.values, complex_steps(params))
-            slopes = [sum(map(np.vdot, bars, map(np.imag, change))) for change in changes]
-            return np.array(slopes) / COMPLEX_STEP
+            slopes = [
+                np.vdot(bars.loadings, own.loadings)
+                + np.vdot(bars.entries, own.entries)
+                + bars.log_det * own.log_det
+                for own in changes
+            ]
+            return np.imag(slopes) / COMPLEX_STEP
 
         return Sparse(graph, np.bincount(graph.slots, at_links), log_det), pullback
 
@@ -131,7 +136,7 @@ class SparseUnits(Recast):
 
     def _sparse_piece(self, rows: Array) -> SparsePiece | None:
         effects = self.inner.effects(rows, np.zeros(len(rows), int))
-        own = effects and _own_column(effects)
+        own = None if effects is None else _own_column(effects)
         if effects is None or own is None:
             return None
         precision, limit = Precision(effects, own), self.layout.memory_limit

@@ -56,7 +56,7 @@ class Field(Structure):
             )
 
     @cached_property
-    def alike(self) -> Array:
+    def alike(self) -> Array | None:
         return self.sites.codes
 
     def neighbour_space(self) -> Array | None:

@@ -98,7 +98,7 @@ class Sum(Composite):
             if at in self.slopes:
                 design = self.slopes[at].design[stack]
                 covariances_bar.append(
-                    np.tensordot(design, (bar * matrices) @ design, [(0, 1)] * 2)
+                    np.tensordot(design, (bar * matrices) @ design, ((0, 1), (0, 1)))
                 )
                 continue
             shares_bar[place] = np.vdot(bar, matrices)

@@ -59,7 +59,7 @@ class StudentCopula(Method):
         return other
 
     @cached_property
-    def blocks(self) -> list[Block]:  # type: ignore[override]
+    def blocks(self) -> list[Block]:
         return [*self.structure.blocks, Bounded(DF, 11)]
 
     @property

@@ -33,7 +33,8 @@ class Compound(NamedTuple):
         rows, found = np.flatnonzero(self.x != 0), np.zeros((4, len(self.x)))
         side = (2.0 * self.is_upper - 1) * (not is_density)
         found[0] = -np.inf
-        found[:, rows] = compound_poisson(*(own[rows] for own in (*self, side)), with_slopes)
+        rate, shape, x = (own[rows] for own in self)
+        found[:, rows] = compound_poisson(rate, shape, x, side[rows], with_slopes)
         return found
 
 

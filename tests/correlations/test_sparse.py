@@ -7,8 +7,10 @@ from algebra import LEAVES, NOISE, panel, product, total, whole_matrix
 from numpy.testing import assert_allclose
 from scipy import sparse, stats
 from truths import assert_gradient
+from zoo import example, ladder
 
 import gcmr
+from gcmr import correlations as cr
 from gcmr._gaussian.cholesky import Factor, Pattern
 from gcmr.correlations import CAR, Crossed, Shared
 from gcmr.exceptions import NotApplicableError
@@ -164,3 +166,12 @@ def test_a_negative_crossed_term_falls_back_to_the_dense_form():
         matrix = a * same[0] + b * same[1] + (1 - a - b) * np.eye(300)
         expected = stats.multivariate_normal(cov=matrix).logpdf(data["y"])
         assert model.loglike([0, 1, a, b]) == pytest.approx(expected)
+
+
+def test_a_map_whose_noise_has_no_share_is_the_map_alone():
+    data, alone, truth = example("gaussian", "car", 1, 300)
+    edges = pd.DataFrame(np.argwhere(ladder(300)))
+    noisy = gcmr.gcmr(
+        "y ~ x", data, marginal="gaussian", correlation=cr.CAR(edges, "t") + cr.Independence()
+    )
+    assert noisy.loglike([*truth[:3], 1, truth[3]]) == pytest.approx(alone.loglike(truth))

@@ -65,7 +65,31 @@ def fits():
         fit("interval(y, y + 1) ~ C(g, Sum)", "weibull", cr.Matern(["east", "north"], neighbors=5)),
         fit("cbind(y, 60 - y) ~ x", "betabinomial", cr.Crossed("a")),
         fit("y ~ x", gcmr.marginals.NegativeBinomial(1), cr.Exchangeable(), Pairwise(max_lag=2)),
+        fit("y ~ x + (1 | id)", "negbin", None, "ep", reml=True),
     ]
+
+
+def wider_fits():
+    """With a zero part, weights, several responses and the t copula, and a prediction of each."""
+    data = example("zinb", "exchangeable", 20, 5)[0].assign(w=lambda rows: 1 + rows["id"] % 2)
+    rows = {"correlation": cr.Exchangeable(), "groups": "id", "freq_weights": "w"}
+    zeros = gcmr.gcmr("y ~ x", data, marginal="zinb", zero="x", **rows).fit()
+    both = gcmr.joint(["y ~ x", "east ~ a"], data, ["tweedie", "gaussian"], copula="t", **rows)
+    joint = both.fit(fixed={"copula.df": 9, "y.power": 1.3})
+    new = data[:2].assign(t=9)
+    predictions = [
+        zeros.predict_conditional(new, parameter_uncertainty=True),
+        zeros.leave_one_out(),
+        joint.predict_conditional(new, response="east"),
+    ]
+    return data.to_dict("list"), [zeros, joint], predictions
+
+
+def figures_of_wider(columns, fitted, predictions):
+    parts = [figures(results, columns) for results in fitted] + [
+        each.mean() for each in predictions
+    ]
+    return np.concatenate([*parts, [results.model.loglike(results.params) for results in fitted]])
 
 
 def figures(results, new):
@@ -88,7 +112,9 @@ def figures_from_the_data(results, new):
 
 def every_part():
     """A model for each built-in marginal and correlation, with parameters and its exact loglike."""
-    pairs = [(name, "independence") for name in MARGINS if name not in ("own", "scipy")]
+    pairs = [
+        (name, "independence") for name in MARGINS if name not in ("own", "own_hurdle", "scipy")
+    ]
     pairs += [("gaussian", name) for name in DEPENDENCES if name != "own"]
     examples = [example(*pair, 3, 6) for pair in pairs]
     return [(model, truth, model.loglike(truth)) for _, model, truth in examples]
@@ -140,6 +166,7 @@ def write_current_version():
         "ranks": (ranks, ranks.corr.to_numpy()),
         "parts": every_part(),
         "reports": (stored := reports(), figures_of_reports(stored)),
+        "wider": (wider := wider_fits(), figures_of_wider(*wider)),
         "new": {
             name: column.tolist() for name, column in data[["x", "when", "trials", "g"]].items()
         },
@@ -151,6 +178,8 @@ def write_current_version():
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_version_opens_whole(version):
     saved = pickle.loads((SAVED / f"version_{version}.pickle").read_bytes())
+    if version > 1:
+        assert_allclose(figures_of_wider(*saved["wider"][0]), saved["wider"][1], rtol=5e-3)
     for results, expected, from_the_data in saved["whole"]:
         assert_allclose(figures(results, saved["new"]), expected, rtol=1e-9)
         assert_allclose(figures_from_the_data(results, table()), from_the_data, atol=0.02)

@@ -117,7 +117,7 @@ def _tail_dependence(fit: Fit) -> str | None:
         return f"{2 * special.stdtr(df + 1, -depth):.3f}"
 
     note = f"The t copula's tail dependence is {at(0)} between uncorrelated rows of a group"
-    pairs = structure.nearest_pairs(1) if structure.names else np.empty(0)
+    pairs = structure.nearest_pairs(2 * len(fit.responses)) if structure.names else np.empty(0)
     if not len(pairs):
         return f"{note}."
     rho = structure.matrices(fit.correlation_params, pairs[:: 1 + len(pairs) // 5000])[0][

@@ -201,6 +201,8 @@ class RankCopulaResults:
             posterior[name] = xarray.DataArray(
                 draws[:, :, cells[0], cells[1]], coords, list(coords)
             )
+        if int(arviz.__version__.partition(".")[0]) >= 1:  # which has trees in its place
+            return xarray.DataTree.from_dict({"posterior": xarray.Dataset(posterior)})
         return arviz.convert_to_inference_data(xarray.Dataset(posterior))
 
     def plot(self, fig: Any = None) -> Any:

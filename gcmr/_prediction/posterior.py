@@ -2,8 +2,8 @@
 
 The mean coefficients are integrated out first, which removes most of the bias of the correlation
 and the dispersion. Those are drawn by importance sampling, and the coefficients from their normal
-approximation given each draw. The priors are flat for coefficients and for parameters with two
-ends, and wide on the log scale of the others.
+approximation given each draw. The priors are flat for coefficients, arcsine for parameters with two
+ends, as Jeffreys' is for an AR(1), and wide on the log scale of the others.
 """
 
 import numpy as np
@@ -28,8 +28,8 @@ _LEAST_EFFECTIVE = 8
 def _log_prior(space: ParameterSpace, x: Array) -> float:
     total = 0.0
     for block, own in split(space.blocks, x):
-        if np.isfinite(block.ranges).all() and np.isfinite(block.limit):
-            total += np.linalg.slogdet(block.jacobian(own))[1]
+        if np.isfinite(block.ranges).all(axis=1).any():
+            total += 0.5 * np.linalg.slogdet(block.jacobian(own))[1]
         elif not isinstance(block, Coefficients):
             total -= 0.5 * float(own @ own) / _PRIOR_SD**2
         else:  # as wide as keeps a part with nothing to explain from running away

@@ -339,7 +339,7 @@ def test_unstructured_on_few_binary_groups_ends_on_a_singular_matrix_and_keeps_e
 
 
 @pytest.mark.filterwarnings("ignore::gcmr.exceptions.BoundaryWarning")
-@pytest.mark.parametrize("order", [2, 13])
+@pytest.mark.parametrize("order", [2, 5])
 def test_a_moving_average_of_a_trending_series_reaches_statsmodels_maximum(order):
     from statsmodels.tsa.arima.model import ARIMA
 

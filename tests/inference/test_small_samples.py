@@ -174,7 +174,7 @@ def test_parameter_uncertainty_is_the_posterior_predictive_distribution():
     mixed = model.fit().predict_conditional(new, parameter_uncertainty=True)
     both, y, logs, parts = pd.concat([data, new]), data["y"].to_numpy(), [], []
     design = np.c_[np.ones(26), both["x"]]
-    for phi in np.linspace(-0.5, 0.995, 300):
+    for phi in np.sin(np.linspace(-0.5, 1.55, 300)):
         whitened = np.linalg.solve(
             root := np.linalg.cholesky(DEPENDENCES["ar1"].matrix(both, [phi])),
             np.c_[design, np.append(y, 0)],

@@ -17,7 +17,7 @@ from .design import Design, Schema
 from .factors import Factor
 from .time_scale import TimeScale, reject_repeats
 
-_KEYWORDS = ("groups", "time", "offset", "exposure", "exog_disp", "exog_zero", "trials")
+_KEYWORDS = ("groups", "time", "offset", "exposure", "exog_disp", "exog_zero", "trials", "status")
 
 
 class NewRows:

@@ -103,8 +103,14 @@ class OrderSelection(StoredAttributes):
         return f"Best order: ARMA{self.order}\n{self.table.round(3)}"
 
 
+def _of_order(specification: Specification, order: tuple[int, int]) -> Specification:
+    """Any terms of the formula, such as (1 | id), stay before the ARMA."""
+    terms = getattr(specification.correlation, "parts", ())[:-1]
+    return replace(specification, correlation=sum([*terms, ARMA(*order)]))
+
+
 def _fit_order(specification: Specification, job: tuple[tuple[int, int], Any]) -> Estimate | None:
-    objective = replace(specification, correlation=ARMA(*job[0])).objective()
+    objective = _of_order(specification, job[0]).objective()
     try:
         return estimate(
             objective,
@@ -136,7 +142,8 @@ def _fit_orders(
         for inner, from_end in ((p - 1, q), q), ((p, q - 1), 0):
             small, large = found.get(inner), found[p, q]
             if small and (not large or large.llf < small.llf - 0.01):
-                start = np.insert(small.params, len(small.params) - from_end, 0.0)
+                n_after = from_end + (specification.options.copula == "t")
+                start = np.insert(small.params, len(small.params) - n_after, 0.0)
                 found[p, q] = fit_order(((p, q), start)) or large
     return found
 
@@ -184,7 +191,7 @@ def select_arma_order(
     orders = list(product(range(max_ar + 1), range(max_ma + 1)))
     covariance = CovarianceChoice(specification)
     fits: dict[tuple[int, int], Fit] = {
-        order: run.as_fit(replace(specification, correlation=ARMA(*order)), found, covariance)
+        order: run.as_fit(_of_order(specification, order), found, covariance)
         for order, found in _fit_orders(specification, orders, n_jobs, progress).items()
         if found
     }

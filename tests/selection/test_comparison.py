@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from cases import CASES
 from numpy.testing import assert_allclose
+from zoo import example
 
 import gcmr
 from gcmr.exceptions import BoundaryWarning
@@ -46,3 +47,13 @@ def test_order_selection_for_polio():
     }
     assert_allclose(chosen.table.loc[list(known), "aicc"], list(known.values()), atol=0.1)
     assert (chosen.order, chosen.best.aicc) == ((2, 1), chosen.table["aicc"].min())
+
+
+@pytest.mark.filterwarnings("ignore::gcmr.exceptions.BoundaryWarning")
+def test_order_selection_keeps_the_formulas_shared_terms():
+    data, model, _ = example("gaussian", "level_ar", 30, 8)
+    choice = gcmr.select_arma_order(
+        "y ~ x + (1 | id)", data, 1, 0, marginal="gaussian", groups="id", time="t"
+    )
+    assert choice.order == (1, 0)
+    assert choice.best.llf == pytest.approx(model.fit().llf)

@@ -183,7 +183,7 @@ MARGINS = {
         lambda eta, zero: twins.hurdle(stats.poisson(_exp(eta)), zero),
     ),
     "truncated": Margin(
-        mg.Truncated("negbin"), (1.2, 0.4, 0.4), lambda eta, k: twins.truncated(_negbin(eta, k))
+        mg.Truncated("negbin"), (1.6, 0.4, 0.4), lambda eta, k: twins.truncated(_negbin(eta, k))
     ),
     "own_hurdle": Margin(
         mg.Hurdle(Skewed()),

@@ -118,8 +118,10 @@ def search(
     point, information = optimizer.maximize_objective(
         approximate_maximum, is_random=error.noise > 0
     )
-    # The estimates' own Monte Carlo error is seldom below what a loose search leaves.
-    point = optimizer.final_newton_step(point, information, LOOSE if error.noise else 1e-14)
+    # For large data a last step is costly, and what a loose search leaves is 0.003 errors at most.
+    is_costly = error.noise > 0 and objective.method.is_large
+    negligible = LOOSE if is_costly else max(1e-7, 0.01 * min(error.noise, 0.1)) ** 2
+    point = optimizer.final_newton_step(point, information, negligible)
     params = space.natural(space.canonical(point.x))
     active = point.active(space.limits)
     is_exact = objective.method.is_exact(

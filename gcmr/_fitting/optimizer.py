@@ -133,7 +133,11 @@ class Optimizer:
         self.use(self.approximation, 0.0)
         free = self.maximize(x, curvature, LOOSE)
         has_room = self._value(free.x + 3 * (free.x - x)) > -np.inf
-        if has_room and not free.n_infeasible and free.value >= max(stuck.value - 1e-3, inside):
+        if (
+            has_room
+            and not free.n_infeasible
+            and free.value >= max(stuck.value - 1e-3, inside - 1e-6)
+        ):
             return free
         self.use(self.approximation, barrier)
         return point

@@ -14,6 +14,7 @@ from .._fitting.fit import Fit
 from .._fitting.information import difference
 from .._fitting.restricted import RestrictedObjective, require_likelihood
 from .._fitting.space import ParameterSpace
+from .._gaussian import student
 from .._support.transforms import Coefficients, split
 from .._support.types import Array
 from ..exceptions import DomainError, NotApplicableError
@@ -21,7 +22,7 @@ from ..likelihoods._method import WarmStart
 
 _DRAWS = 32  # of the other parameters; each gets two opposite pairs of the coefficients
 _PRIOR_SD = 3.0
-_WIDENING = 1.15
+_LEAST_DF = 3.0
 _LEAST_EFFECTIVE = 8
 
 
@@ -84,13 +85,15 @@ def parameter_draws(fit: Fit) -> tuple[Array, Array]:
     sobol = stats.qmc.Sobol(n_others + 2 * n_coefficients + 1, seed=fit.specification.options.key)
     noise = special.ndtri(sobol.random(_DRAWS))
     noise = (noise - noise.mean(axis=0)) / noise.std(axis=0)
-    widening = _WIDENING ** min(1, 3 / max(n_others, 1))
+    # Near a unit root the posterior has a long tail. In many dimensions heavy tails waste draws.
+    df = _LEAST_DF + 2 * max(n_others - 3, 0)
     draws, log_weights = [], []
     with fit.objective.method.blas():
         mode, axes = _proposal(restricted, space, fit, warm)
         at_mode = warm.memory["conditional"]
         for own in noise:
-            x = space.canonical(space.nearest(mode + widening * axes @ own[:n_others]))
+            steps = student.quantile(own[:n_others], df)
+            x = space.canonical(space.nearest(mode + axes @ steps))
             warm.memory["conditional"] = at_mode
             try:
                 given = restricted.conditional(space.natural(x), warm, 1e-3)
@@ -99,7 +102,7 @@ def parameter_draws(fit: Fit) -> tuple[Array, Array]:
             moves = own[n_others:-1].reshape(2, -1) @ given.axes.T
             draws.append(given.params + np.vstack([moves, -moves]))
             log_weights.append(
-                given.value + _log_prior(space, x) + 0.5 * own[:n_others] @ own[:n_others]
+                given.value + _log_prior(space, x) - student.log_density(steps, df).sum()
             )
     if len(draws) < _LEAST_EFFECTIVE:
         raise NotApplicableError(

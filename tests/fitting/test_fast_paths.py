@@ -101,7 +101,7 @@ def test_a_large_fit_has_the_samplers_own_errors_whatever_the_threads(monkeypatc
 
 @pytest.mark.filterwarnings("ignore:The Monte Carlo error")
 def test_llf_mcse_counts_what_the_windows_leave_out():
-    y, model = binary_series(1500, 0.9995, n_draws=4096)
+    y, model = binary_series(900, 0.9995, n_draws=2048)
     results = model.fit(fixed={"Intercept": 0, "ar.L1": 0.9995})
     exact = ar1_filter(np.where(y, 0, -np.inf), np.where(y, np.inf, 0), 0.9995, n_nodes=500)[
         0

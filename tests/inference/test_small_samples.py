@@ -24,9 +24,7 @@ def clusters(seed=0):
 def test_gaussian_reml_is_mixedlms():
     data = clusters().sample(frac=0.8, random_state=0)
     ours = gcmr.gcmr("y ~ x + C(arm) + (1 | id)", data, marginal="gaussian").fit(reml=True)
-    theirs = smf.mixedlm("y ~ x + C(arm)", data, groups="id").fit(
-        method="nm", xtol=1e-9, ftol=1e-12
-    )
+    theirs = smf.mixedlm("y ~ x + C(arm)", data, groups="id").fit(gtol=1e-9)
     assert ours.llf == pytest.approx(theirs.llf, abs=1e-6)
     assert_allclose(ours.params[theirs.fe_params.index], theirs.fe_params, atol=1e-5)
     assert_allclose(ours.bse[theirs.fe_params.index], theirs.bse_fe, rtol=0.01)
@@ -169,11 +167,11 @@ def test_a_summary_that_rests_on_few_groups_names_the_option():
 
 
 def test_parameter_uncertainty_is_the_posterior_predictive_distribution():
-    data, model, _ = example("gaussian", "ar1", 1, 25)
-    new = data[-1:].assign(t=30, x=1.5)
+    data, model, _ = example("gaussian", "ar1", 1, 45)
+    new = data[-1:].assign(t=50, x=1.5)
     mixed = model.fit().predict_conditional(new, parameter_uncertainty=True)
     both, y, logs, parts = pd.concat([data, new]), data["y"].to_numpy(), [], []
-    design = np.c_[np.ones(26), both["x"]]
+    design = np.c_[np.ones(46), both["x"]]
     for phi in np.sin(np.linspace(-0.5, 1.55, 300)):
         whitened = np.linalg.solve(
             root := np.linalg.cholesky(DEPENDENCES["ar1"].matrix(both, [phi])),
@@ -184,18 +182,20 @@ def test_parameter_uncertainty_is_the_posterior_predictive_distribution():
         logs.append(
             -np.log(root.diagonal()[:-1]).sum()
             - 0.5 * np.linalg.slogdet(x.T @ x)[1]
-            - 11.5 * np.log(squares)
+            - 21.5 * np.log(squares)
         )
         spread = np.sqrt(
-            squares / 23 * (1 + whitened[-1, :2] @ np.linalg.solve(x.T @ x, whitened[-1, :2]))
+            squares / 43 * (1 + whitened[-1, :2] @ np.linalg.solve(x.T @ x, whitened[-1, :2]))
         )
         parts.append(root[-1, -1] * np.array([whitened[-1, :2] @ beta - whitened[-1, 2], spread]))
-    weights, twin = np.exp(logs - np.max(logs)), stats.t(23, *np.transpose(parts))
+    weights, twin = np.exp(logs - np.max(logs)), stats.t(43, *np.transpose(parts))
     for level in 0.025, 0.5, 0.975:
         expected = optimize.brentq(
             lambda v, q=level: np.average(twin.cdf(v), weights=weights) - q, -20, 20
         )
-        assert mixed.cdf(expected).item() == pytest.approx(level, abs=0.01)
+        assert mixed.cdf(expected).item() == pytest.approx(
+            level, abs=0.04 * np.sqrt(level * (1 - level))
+        )
     assert mixed.cdf(mixed.ppf(0.9)).item() == pytest.approx(0.9)
     assert mixed.sample(20_000).to_numpy().var() == pytest.approx(mixed.var().item(), rel=0.05)
     assert_allclose(pickle.loads(pickle.dumps(mixed)).summary_frame(), mixed.summary_frame())

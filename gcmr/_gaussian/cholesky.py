@@ -131,6 +131,7 @@ class Pattern:
         i, j = local[self.rows[source]], local[self.columns[source]]
         both = np.r_[source, source[i > j]] + 1, np.r_[i, j[i > j]], np.r_[j, i[i > j]]
         matrix = _csc(*both, len(self.core))
+        matrix.sort_indices()  # or splu would sort the indices that we keep, without their sources
         return matrix.data - 1, matrix.indices, matrix.indptr
 
     @cached_property

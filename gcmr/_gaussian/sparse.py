@@ -46,6 +46,7 @@ class Graph:
         source = np.concatenate([np.arange(len(self.at)), mirrored]) + 1
         cells = np.r_[self.i, self.j[mirrored]], np.r_[self.j, self.i[mirrored]]
         self._numbered = sparse.csr_array((source, cells), (self.size,) * 2)
+        self._numbered.sort_indices()  # or SciPy might, in place, for a matrix that shares them
         self._source = self._numbered.data - 1
 
     def whole(self, entries: Array) -> sparse.csr_array:

@@ -156,7 +156,10 @@ class ResponseMixture:
         rule = _CROWDED if self.marginal._atoms else _FINE
         z, weights = _between(np.clip(cuts, low, high), rule if self.is_single else _ROUGH)
         weights *= np.exp(latent.log_density(z))
-        return z, self._response(z), weights / _row_sums(weights)
+        y, weights = self._response(z), weights / _row_sums(weights)
+        # SciPy's generic isf is infinite beyond a tail of 1e-16.
+        is_lost = np.isinf(y) & (weights < 1e-14)
+        return z, np.where(is_lost, 0, y), np.where(is_lost, 0, weights)
 
     def moments(self) -> Array:
         """The mean and the variance."""

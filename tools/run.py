@@ -20,7 +20,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 TEST_TOOLS = ["hypothesis", "mpmath", "pytest", "pytest-xdist"]
 SANITIZERS = "-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer"
-KERNEL_TESTS = ["gaussian", "marginals/test_tails.py", "correlations", "likelihoods", "bayes"]
+KERNEL_TESTS = ["gaussian", "marginals", "correlations", "likelihoods", "bayes"]
 
 
 def run(*command, cwd, **environment):

@@ -57,7 +57,8 @@ class Areal(Structure):
         links, self.size = adjacency.tocoo(), len(degrees)
         self.links = np.array([links.row, links.col], np.int64)
         self.weights = links.data / np.sqrt(degrees[self.links].prod(axis=0))
-        self.scaled = sparse.csr_array((self.weights, tuple(self.links)), adjacency.shape)
+        cells = tuple(self.links.astype(np.int32))  # as older SciPy needs them for shortest paths
+        self.scaled = sparse.csr_array((self.weights, cells), adjacency.shape)
         rho = Parameter("corr.rho", 0.5, 1 / _least_eigenvalue(self.scaled), 1)
         super().__init__(layout, [Bounded(rho, 16)], [[0.5], [0.95]])
         self.latest: _Prior | None = None

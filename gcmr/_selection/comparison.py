@@ -1,8 +1,9 @@
 """Choosing among models."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import pairwise, product
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -106,7 +107,7 @@ class OrderSelection(StoredAttributes):
 def _of_order(specification: Specification, order: tuple[int, int]) -> Specification:
     """Any terms of the formula, such as (1 | id), stay before the ARMA."""
     terms = getattr(specification.correlation, "parts", ())[:-1]
-    return replace(specification, correlation=sum([*terms, ARMA(*order)]))
+    return replace(specification, correlation=reduce(add, [*terms, ARMA(*order)]))
 
 
 def _fit_order(specification: Specification, job: tuple[tuple[int, int], Any]) -> Estimate | None:

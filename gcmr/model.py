@@ -23,7 +23,7 @@ from ._fitting.specification import Options, Specification
 from ._fitting.starts import default_starts
 from ._inference import derivatives
 from ._inference.covariance import CovarianceChoice
-from ._inference.scores import row_scores, totals
+from ._inference.scores import weighted_row_scores
 from ._prediction.by_response import side_by_side
 from ._prediction.predict import predict
 from ._prediction.simulation import simulate
@@ -359,9 +359,7 @@ class GCMR(GenericLikelihoodModel):
 
     def score_obs(self, params: Any) -> Array:
         """The gradient of each term of `loglikeobs`: a (rows, parameters) array."""
-        objective, params = self._at(params)
-        scores = np.reshape(objective.weights, (-1, 1)) * row_scores(objective, params)
-        return totals(scores, self._specification.origin)
+        return weighted_row_scores(*self._at(params), self._specification.origin)
 
     def hessian(self, params: Any) -> Array:
         """The Hessian of `loglike`, by differences of `score`."""

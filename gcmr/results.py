@@ -18,7 +18,7 @@ from ._inference.bootstrap import Bootstrap, HausmanTest, bootstrap, hausman_tes
 from ._inference.covariance import CovarianceChoice
 from ._inference.prediction_intervals import PredictionResults
 from ._inference.profile import Profile
-from ._inference.scores import row_scores, totals
+from ._inference.scores import weighted_row_scores
 from ._prediction import implied, residuals
 from ._prediction.by_response import side_by_side
 from ._prediction.conditional import LEFT_OUT, ConditionalPrediction
@@ -218,8 +218,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     def score_obsv(self) -> Array:
         """The predictive scores at the estimate."""
         fit = self._fit
-        scores = np.reshape(fit.objective.weights, (-1, 1)) * row_scores(fit.objective, fit.params)
-        return totals(scores, fit.specification.origin)
+        return weighted_row_scores(fit.objective, fit.params, fit.specification.origin)
 
     @cached_property
     def hessv(self) -> Array:

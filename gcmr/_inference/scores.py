@@ -1,4 +1,4 @@
-"""The gradient of the log-likelihood, split among rows or clusters. None has the weights in it."""
+"""The gradient of the log-likelihood, split among rows or clusters."""
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +27,11 @@ def row_scores(objective: Objective, params: Array) -> Array:
     warm = WarmStart()
     objective.latent(params)
     return derivative(lambda at: objective.row_terms(at, warm), objective.blocks, params)
+
+
+def weighted_row_scores(objective: Objective, params: Array, origin: Array) -> Array:
+    """`row_scores` with their weights, summed over the responses of each row of the table."""
+    return totals(np.reshape(objective.weights, (-1, 1)) * row_scores(objective, params), origin)
 
 
 def _filtered_scores(objective: Objective, params: Array) -> Array:

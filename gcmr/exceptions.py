@@ -7,6 +7,7 @@ __all__ = [
     "BoundaryWarning",
     "ConvergenceWarning",
     "DomainError",
+    "DriftWarning",
     "NotApplicableError",
 ]
 
@@ -25,3 +26,7 @@ class BoundaryWarning(ModelWarning):
 
 class AccuracyWarning(ModelWarning):
     """Monte Carlo error, or the bias of a surrogate likelihood, is large enough to matter."""
+
+
+class DriftWarning(ModelWarning):
+    """The correlation has pulled a mean coefficient far from its value under independence."""

@@ -21,8 +21,11 @@ from ._fitting.fit_warnings import fit_warnings
 from ._fitting.objective import Objective
 from ._fitting.specification import Options, Specification
 from ._fitting.starts import default_starts
+from ._formula.tree import parse_formula
 from ._inference import derivatives
 from ._inference.covariance import CovarianceChoice
+from ._inference.drift import drift_note
+from ._inference.neighbours import neighbours_note
 from ._inference.scores import weighted_row_scores
 from ._prediction.by_response import side_by_side
 from ._prediction.predict import predict
@@ -84,7 +87,8 @@ class GCMR(GenericLikelihoodModel):
         The design of the logit of a zero part, with its own constant. By default only a constant.
     groups : array_like, str or list of str, optional
         Labels of independent blocks of rows, in any order, or a list of the columns that together
-        give them. By default one block.
+        give them. By default the sets of rows that terms such as ``Shared("id")`` leave
+        independent, or else one block.
     time : array_like or str, optional
         Each row's place in its series: evenly spaced numbers, dates, periods or ordered categories.
         Gaps count. By default the order of the rows in their group, before incomplete ones are
@@ -158,7 +162,7 @@ class GCMR(GenericLikelihoodModel):
         memory_limit: float | None = None,
     ) -> None:
         self._read(
-            partial(design_from_arrays, endog, exog, {"disp": exog_disp, "zero": exog_zero}),
+            partial(design_from_arrays, endog, exog, {"disp": exog_disp, "zero": exog_zero}, {}),
             Assembly(
                 lookup_table(endog, exog, data),
                 None,
@@ -229,7 +233,7 @@ class GCMR(GenericLikelihoodModel):
         by_row = ByRow(groups, time, offset, exposure, status, freq_weights)
         model = cls.__new__(cls)
         model._read(
-            partial(design_from_formula, formula, {"zero": zero}, names),
+            partial(design_from_formula, parse_formula(formula), {"zero": zero}, names),
             Assembly(as_frame(data), subset, by_row, marginal, correlation, missing),
             Options.checked(likelihood, n_draws, rng, n_threads, memory_limit, copula),
         )
@@ -256,9 +260,8 @@ class GCMR(GenericLikelihoodModel):
     def _start(self, specification: Specification, table: pd.DataFrame | None) -> None:
         objective = specification.objective()
         nobs = len(specification.design)
-        require_rows(
-            round(len(objective.layout) * np.mean(objective.weights)), len(objective.names)
-        )
+        is_weighted = specification.design.weights is not None
+        require_rows(objective.sample_size, len(objective.names), is_weighted)
         repeated = pd.Index(objective.names)[pd.Index(objective.names).duplicated()]
         if len(repeated):
             raise ValueError(
@@ -448,8 +451,9 @@ class GCMR(GenericLikelihoodModel):
             are GEE's names for ``"nonrobust"``, for ``"cluster"`` without its correction, and for
             that with ``bias_reduced``.
         cov_kwds : dict, optional
-            For ``"cluster"``: ``groups`` (by default the model's), ``use_correction`` (True), and
-            ``bias_reduced`` (False), which corrects for each cluster's leverage instead.
+            For ``"cluster"``: ``groups`` (by default the model's; two columns cluster in two
+            ways), ``use_correction`` (True), and ``bias_reduced`` (False), which corrects for each
+            cluster's leverage instead.
             For ``"HAC"``: ``maxlags`` (by default the rule of Newey and West), ``kernel``
             (``"bartlett"`` or ``"uniform"``) and ``use_correction`` (False).
         fixed : mapping of str to float, optional
@@ -472,6 +476,8 @@ class GCMR(GenericLikelihoodModel):
         -----
         ConvergenceWarning, BoundaryWarning, AccuracyWarning
             If the search fails, ends on a boundary, or has too much Monte Carlo error or bias.
+        DriftWarning
+            If the correlation has pulled a mean coefficient far from the independent fit's.
         """
         covariance = CovarianceChoice(self._specification, cov_type, cov_kwds, self._table)
         with showing_passes(progress):
@@ -485,7 +491,7 @@ class GCMR(GenericLikelihoodModel):
 
     def _results(self, fit: Fit) -> GCMRResults:
         self.n_draws = fit.estimate.n_draws
-        notes = fit_warnings(fit)
+        notes = fit_warnings(fit) + list(filter(None, [drift_note(fit), neighbours_note(fit)]))
         for message, category in notes:
             if category:
                 messages.warn(message, category)

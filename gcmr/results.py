@@ -672,10 +672,11 @@ class GCMRResults(GenericLikelihoodModelResults):
         ----------
         exog : table or array_like, optional
             New rows; by default the fitted ones. A row with a missing covariate gets NaN.
-        which : {"mean", "linear", "var", "dispersion", "zero"}
+        which : {"mean", "linear", "var", "dispersion", "zero", "mean-nonzero"}
             The mean is the response's own, with any zeros in it. That of a binomial is its
             probability, and that of an ordinal is the probability of each category. ``"zero"`` is
-            the probability of a zero.
+            the probability of a zero, and ``"mean-nonzero"`` the mean of the other responses, such
+            as a hurdle's positive part.
         transform : bool, default True
             False means that ``exog`` is already a design matrix.
         offset, exposure : array_like or str, optional
@@ -748,7 +749,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         """The distribution of new rows given the observed responses.
 
         This forecasts a series, fills its gaps, kriges at new sites, and predicts a subject's next
-        visit. A row of a new group gets its marginal distribution.
+        visit. A row of a new group gets its marginal distribution, and a missing id is a new one.
 
         Parameters
         ----------

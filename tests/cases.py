@@ -97,3 +97,16 @@ BORROWED = {
         Matern(["x", "y"]),
     ),
 }
+
+
+def subjects(n_subjects=40, n_times=6, seed=0):
+    """A Gaussian panel in which each subject has a level and a trend."""
+    random = np.random.default_rng(seed)
+    data = pd.DataFrame(np.indices((n_subjects, n_times)).reshape(2, -1).T, columns=["id", "t"])
+    level, trend = random.standard_normal((2, n_subjects))[:, data["id"]]
+    x, noise = random.standard_normal((2, len(data)))
+    return data.assign(x=x, y=x + level + 0.5 * trend * (data["t"] - 1) + noise)
+
+
+def gaussian(formula, data, **keywords):
+    return gcmr.gcmr(formula, data, marginal="gaussian", **keywords)

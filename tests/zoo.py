@@ -355,6 +355,11 @@ DEPENDENCES = {
         _pattern, (0.3, 0.2), lambda p, rows: p[0] * _same(rows, "a") + p[1] * _same(rows, "b")
     ),
     "seasonal": Dependence(lambda _: cr.ARMA(1, 0, seasonal=(0, 1, 2)), (0.5, 0.4), _seasonal),
+    "lags": Dependence(
+        lambda _: cr.ARMA([1, 3]),
+        (0.5, -0.3),
+        lambda p, rows: _arma(3)(np.array([p[0], 0, p[1]]), rows),
+    ),
     "level": Dependence(lambda _: cr.Shared("a"), (0.4,), lambda p, rows: p[0] * _same(rows, "a")),
     "level_ar": Dependence(
         lambda _: cr.Shared() + cr.ARMA(1, 0),

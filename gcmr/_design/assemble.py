@@ -10,18 +10,20 @@ import pandas as pd
 
 from .._support import messages
 from .._support.types import Array
-from .._tables import columns, frames, levels, times
+from .._tables import columns, frames, levels
 from ..correlations import Correlation, CorrelationSum
 from ..correlations._layout import design_columns
 from ..correlations._resolve import resolve_correlation
 from ..marginals._resolve import resolve_marginal
-from . import checks, ordering
+from ..marginals._rows import Response
+from . import checks
 from .correlation_table import fitted_table
 from .design import Covariates, Design, Schema
 from .expression import take
+from .groups import with_groups
 from .response import read_response, success_of
 from .terms import Terms
-from .time_scale import TimeScale, reject_repeats
+from .timeline import Timeline
 
 
 def keyword_offset(given: dict[str, pd.Series], labels: pd.Index) -> Array:
@@ -86,15 +88,24 @@ class Assembly:
         self.notes: list[str] = []
         for column in [*self.group_columns, *self.columns.values()]:
             self.drop(column.name, column.isna().to_numpy())
-        self.has_correlation = correlation is not None
+        self.given_correlation = [] if correlation is None else [self.correlation]
+        self.other_columns: list[Any] = []  # that belong to the other responses of a joint model
         self._drop_ungrouped()
 
-    def add_terms(self, terms: Sequence[Correlation]) -> None:
+    def set_terms(self, terms: Sequence[Correlation]) -> None:
         """Put a formula's terms before the correlation that was given."""
         if terms:
-            terms = [*terms, *[self.correlation] * self.has_correlation]
+            terms = [*terms, *self.given_correlation]
             self.correlation = terms[0] if len(terms) == 1 else CorrelationSum(*terms)
             self._drop_ungrouped()
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        """Once the terms are set."""
+        time = self.columns.get("time")
+        return Timeline(
+            self.frame, self.in_subset, self.group_columns, time, self.correlation, self.notes
+        )
 
     def _drop_ungrouped(self) -> None:
         for name in self.correlation._grouping_columns:
@@ -103,7 +114,20 @@ class Assembly:
 
     @property
     def named_columns(self) -> list[Any]:
-        return [name for names in self.names.values() for name in names]
+        return [*(name for names in self.names.values() for name in names), *self.other_columns]
+
+    @property
+    def id_columns(self) -> list[str]:
+        return list(map(str, [*self.names.get("groups", ()), *self.correlation._grouping_columns]))
+
+    @property
+    def subset_weights(self) -> Array | None:
+        """As far as they are numbers. Those of the rows in use are checked later."""
+        if "freq_weights" not in self.columns:
+            return None
+        column = columns.uncategorised(self.columns["freq_weights"][self.in_subset])
+        weights = pd.to_numeric(column, errors="coerce").to_numpy(float)
+        return np.where(np.isfinite(weights), weights, np.nan)
 
     @property
     def labels(self) -> pd.Index:
@@ -144,109 +168,24 @@ class Assembly:
             )
             raise ValueError(f"No rows are left to fit: {cause}. Check those columns and subset=.")
 
-    def _report_dropped(self) -> None:
+    def _report_dropped(self) -> str:
         n_rows, n_dropped = self.in_subset.sum(), (self.in_subset & ~self.keep).sum()
         if not n_dropped:
-            return
+            return ""
         note = (
             f"Dropped {n_dropped} of {n_rows} rows with missing values: {self._missing_counts()}."
         )
         self.notes.append(note)
         n_expected = self.may_lack_response * (self.lacks_response & self.in_subset).sum()
         if 2 * (n_dropped - n_expected) > n_rows - n_expected:
+            lacks_ids = not set(self.id_columns).isdisjoint(map(str, self.culprits))
             messages.warn(
-                f"{note} That is most of them. Fill those columns in, or leave the rows out with "
-                "subset= if this is meant.",
+                f"{note} That is most of them. Fill those columns in"
+                f"{', with ffill() if an id is written once for its block' * lacks_ids}, or leave "
+                "the rows out with subset= if this is meant.",
                 UserWarning,
             )
-
-    # Groups and times
-
-    @cached_property
-    def _groups(self) -> tuple[Array, pd.Index]:
-        """Each row's code, or -1 if it has no group or is not in the subset; and the labels."""
-        if not self.group_columns:
-            return np.where(self.in_subset, 0, -1), pd.Index([0])
-        codes = np.full(len(self.frame), -1)
-        codes[self.in_subset], labels = pd.factorize(
-            levels.combined(self.group_columns)[self.in_subset]
-        )
-        return codes, labels
-
-    def _groups_in_use_first(self) -> tuple[Array, list[Any]]:
-        """Groups with no complete row get the last codes."""
-        codes, labels = self._groups
-        order = pd.unique(np.concatenate([codes[self.keep], codes[codes >= 0]]))
-        return np.append(np.argsort(order), -1)[codes], labels[order].tolist()
-
-    def _places(self, sets_correlation: bool) -> Array:
-        """Without ``time``: each row's place in its group, by the index if that holds dates."""
-        located = self._groups[0] >= 0
-        groups, index = self._groups[0][located], self.frame.index[located]
-        places = np.zeros(len(located), np.int64)
-        places[located] = ordering.places_in_groups(groups)
-        dates = times.date_index(index)
-        if dates is None or not sets_correlation:
-            return places
-        ordering.warn_of_uneven_index(index, groups)
-        by_date = ordering.places_in_groups(groups, dates)
-        note = "The rows are taken in the order of the dates in the index."
-        if np.any(by_date != places[located]) and note not in self.notes:
-            self.notes.append(note)
-        places[located] = by_date
-        return places
-
-    def _read_time(self, rows: Array, needs_grid: bool) -> tuple[TimeScale, Array]:
-        column, labels = self.columns["time"][rows].reset_index(drop=True), self.frame.index[rows]
-        scale = TimeScale.read(column, self._groups[0][rows], labels, needs_grid)
-        return scale, scale.steps(column, labels)
-
-    @property
-    def _has_time(self) -> Array:
-        return (self._groups[0] >= 0) & self.columns["time"].notna().to_numpy()
-
-    @cached_property
-    def _lag_time(self) -> tuple[TimeScale, Array]:
-        """The steps that `lag` counts, for the rows of the subset."""
-        time, groups = np.full(len(self.frame), np.nan), self._groups[0]
-        if "time" not in self.columns:
-            time[groups >= 0] = self._places(True)[groups >= 0]
-            return TimeScale("row"), time[self.in_subset]
-        rows = self._has_time
-        scale, time[rows] = self._read_time(rows, needs_grid=True)
-        reject_repeats(
-            time[rows], groups[rows], self.frame.index[rows], repr(self.columns["time"].name)
-        )
-        return scale, time[self.in_subset]
-
-    def earlier(self, lag: int) -> Array:
-        return ordering.earlier_rows(self._groups[0][self.in_subset], self._lag_time[1], lag)
-
-    def _time(self, groups: Array) -> tuple[TimeScale, Array, Array]:
-        """The scale, the steps of the rows in use, and every row's place in its group."""
-        if "time" not in self.columns and self.correlation._needs_time:
-            raise ValueError(
-                f"{self.correlation!r} needs time=, since the order of the rows does not say which "
-                "of them were at one time."
-            )
-        if "time" not in self.columns:
-            places = self._places(self.correlation._reads_time)
-            return TimeScale("row"), places[self.keep], places
-        need, column = self.correlation._time, self.columns["time"]
-        scale, steps = self._read_time(self.keep, need == "steps")
-        if scale.unit == "unit" and scale.step > 1:  # rows that were dropped may lie between
-            numbers = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float)
-            scale = self._read_time(self._has_time & (numbers % 1 == 0), True)[0]
-            steps = scale.steps(self.kept(column), self.labels)
-        if need != "order" and not self.correlation._is_composed:
-            reject_repeats(steps, groups, self.labels, repr(column.name))
-        if need == "steps":
-            ordering.warn_of_doubtful_steps(column, scale, steps, groups)
-        if need == "levels":
-            firsts = np.unique(steps, return_index=True)[1]
-            shown = (f"{at} = {level}" for at, level in enumerate(self.kept(column)[firsts], 1))
-            self.notes.append(f"Levels of {column.name!r}, in order: {', '.join(shown)}.")
-        return scale, steps, self._places(False)
+        return note
 
     # The design
 
@@ -261,6 +200,28 @@ class Assembly:
         is_used = self.keep[self.in_subset]
         return [take(variables, np.flatnonzero(rows)) for rows in (is_used, ~is_used)]
 
+    def _checked(
+        self, covariates: Covariates, names: dict[str, list[str]]
+    ) -> tuple[Response, Covariates, Array | None]:
+        """The response, the covariates with all their offsets, and the weights."""
+        labels, (name, kind, parts) = self.labels, self.response
+        kept = {keyword: self.kept(column) for keyword, column in self.columns.items()}
+        parts = list(map(self.kept, parts))
+        response = read_response(name, kind, parts, kept.get("status"), labels, self.marginal)
+        response = self.marginal._prepare(response, labels)
+        for column in self.group_columns:
+            levels.check(self.kept(column), labels, are_ids=True)
+        weights = checks.frequencies(kept.get("freq_weights"), labels)
+        dropped = self._report_dropped()
+        try:
+            checks.check_designs(covariates, names, self.marginal, weights)
+            checks.reject_constant(response)
+        except ValueError as error:
+            raise ValueError(f"{error} {dropped}".strip()) from None
+        offset = covariates.offset + keyword_offset(kept, labels)
+        checks.warn_of_unlogged_offset(offset, self.marginal)
+        return response, replace(covariates, offset=offset), weights
+
     def finish(
         self,
         covariates: Covariates,
@@ -269,27 +230,43 @@ class Assembly:
         slopes: Mapping[str, tuple[Terms, Array]] | None = None,
         **of_formula: Any,
     ) -> tuple[Schema, Design]:
-        labels, (name, kind, parts) = self.labels, self.response
-        kept = {keyword: self.kept(column) for keyword, column in self.columns.items()}
-        parts = list(map(self.kept, parts))
-        response = read_response(name, kind, parts, kept.get("status"), labels, self.marginal)
-        response = self.marginal._prepare(response, labels)
-        for column in self.group_columns:
-            levels.check(self.kept(column), labels, are_ids=True)
-        checks.check_designs(covariates, names, self.marginal)
-        checks.reject_constant(response)
-        covariates = replace(covariates, offset=covariates.offset + keyword_offset(kept, labels))
-        codes, group_labels = self._groups_in_use_first()
-        groups, dropped = codes[self.keep], self.in_subset & ~self.keep
-        time_scale, time, places = self._time(groups)
+        (name, kind, parts), timeline = self.response, self.timeline
+        response, covariates, weights = self._checked(covariates, names)
+        codes, series_labels = timeline.series_in_use_first(self.keep)
+        series, dropped = codes[self.keep], self.in_subset & ~self.keep
+        time_scale, time, places = timeline.steps(self.keep)
         table, readings = fitted_table(self.correlation, self.frame, self.in_subset, self.keep)
-        for text, (terms, design) in (slopes or {}).items():
-            whole = np.full((len(self.frame), design.shape[1]), np.nan)
-            whole[self.keep] = design
+        for text, (terms, matrix) in (slopes or {}).items():
+            whole = np.full((len(self.frame), matrix.shape[1]), np.nan)
+            whole[self.keep] = matrix
             table |= design_columns(text, terms.columns, whole)
-        lag_scale, lag_time = vars(self).get("_lag_time", (None, None))  # if a term asked for it
+        lag_scale, lag_time = vars(timeline).get("for_lags", (None, None))  # if a term has one
         frame, dropped_frame = self._frames(variable_table)
-        self._report_dropped()
+        design = Design(
+            response=response,
+            covariates=covariates,
+            labels=self.labels,
+            groups=series,
+            group_labels=series_labels,
+            series=series,
+            series_labels=series_labels,
+            time=time,
+            positions=np.flatnonzero(self.keep),
+            in_subset=self.in_subset,
+            table=table,
+            frame=frame,
+            dropped={
+                "labels": self.frame.index[dropped].tolist(),
+                "positions": np.flatnonzero(dropped),
+                "series": codes[dropped],
+                "time": places[dropped],
+                "lacks_response": self.lacks_response[dropped],
+            },
+            dropped_frame=dropped_frame,
+            lag_time=lag_time,
+            weights=weights,
+        )
+        design = with_groups(design, timeline, self.keep)
         schema = Schema(
             response_name=name,
             levels=response.levels,
@@ -298,7 +275,9 @@ class Assembly:
             disp_names=names.get("disp"),
             further_names={part: names[part] for part in covariates.further},
             has_constant=checks.spans_constant(covariates.exog),
-            n_groups=int(groups.max()) + 1,
+            n_groups=int(design.groups.max()) + 1,
+            series_columns=timeline.columns,
+            finds_groups=not self.group_columns and bool(design.groups.any()),
             time_scale=time_scale,
             keywords={
                 key: (given if len(given) > 1 else given[0]) if given else None
@@ -311,25 +290,4 @@ class Assembly:
             **readings,
             **of_formula,
         )
-        return schema, Design(
-            response=response,
-            covariates=covariates,
-            labels=labels,
-            groups=groups,
-            group_labels=group_labels,
-            time=time,
-            positions=np.flatnonzero(self.keep),
-            in_subset=self.in_subset,
-            table=table,
-            frame=frame,
-            dropped={
-                "labels": self.frame.index[dropped].tolist(),
-                "positions": np.flatnonzero(dropped),
-                "groups": codes[dropped],
-                "time": places[dropped],
-                "lacks_response": self.lacks_response[dropped],
-            },
-            dropped_frame=dropped_frame,
-            lag_time=lag_time,
-            weights=checks.frequencies(kept.get("freq_weights"), labels),
-        )
+        return schema, design

@@ -10,7 +10,9 @@ from .._tables import columns
 from ..marginals import Marginal
 from ..marginals._links import link_name
 from ..marginals._rows import Response
-from .design import Covariates, Design
+from .design import Covariates, Design, title_of
+
+_WIDEST_OFFSET = 20  # on a log scale, sizes that differ by a factor of 500 million
 
 
 def _triangle(design: Array) -> Array:
@@ -21,12 +23,14 @@ def _triangle(design: Array) -> Array:
 def spans_constant(design: Array) -> bool:
     if design.shape[1] and np.ptp(design[:, 0]) == 0:
         return True
-    return bool(abs(_triangle(np.column_stack([design, np.ones(len(design))]))[-1, -1]) < 1e-11)
+    triangle = _triangle(np.column_stack([design, np.ones(len(design))]))
+    return len(triangle) <= design.shape[1] or bool(abs(triangle[-1, -1]) < 1e-11)
 
 
 def reject_collinear(design: Array, names: list[str], part: str) -> None:
     triangle = _triangle(design)
-    dependent = np.flatnonzero(abs(triangle.diagonal()) < 1e-11)
+    pivots = np.pad(triangle.diagonal(), (0, design.shape[1] - len(triangle)))
+    dependent = np.flatnonzero(abs(pivots) < 1e-11)
     if not len(dependent):
         return
     column = dependent[0]
@@ -48,11 +52,16 @@ def reject_constant(response: Response) -> None:
         )
 
 
-def require_rows(n_rows: int, n_parameters: int) -> None:
-    if n_parameters >= n_rows:
+def require_rows(n_rows: float, n_parameters: int, is_weighted: bool) -> None:
+    if n_parameters >= round(n_rows) and is_weighted:
         raise ValueError(
-            f"The model has at least {n_parameters} parameters but only {n_rows} rows. It needs "
-            "more rows than parameters: drop terms, and check that no number was read as a "
+            f"The model has at least {n_parameters} parameters, but freq_weights sum to only "
+            f"{n_rows:.4g}. They count how often each row occurs, so give counts and not shares."
+        )
+    if n_parameters >= round(n_rows):
+        raise ValueError(
+            f"The model has at least {n_parameters} parameters but only {n_rows:.0f} rows. It "
+            "needs more rows than parameters: drop terms, and check that no number was read as a "
             "category."
         )
 
@@ -63,6 +72,16 @@ def require_log_link(marginal: Marginal) -> None:
             f"exposure= needs a log link, under which the mean is proportional to it, but the link "
             f'is {link_name(marginal.link)}. Give the marginal link="log"; or to add its log to '
             "the linear predictor all the same, write offset(log(...)) in the formula."
+        )
+
+
+def warn_of_unlogged_offset(offset: Array, marginal: Marginal) -> None:
+    if np.ptp(offset) > _WIDEST_OFFSET and not isinstance(marginal.link, links.Power):
+        messages.warn(
+            f"The offset runs from {offset.min():.3g} to {offset.max():.3g}, and is added as it is "
+            f"on the {link_name(marginal.link)} scale. For a size or a time at risk, write "
+            "offset(log(...)) or give exposure=.",
+            UserWarning,
         )
 
 
@@ -97,17 +116,24 @@ def require_part(marginal: Marginal, part: str, keyword: str) -> None:
         )
 
 
-def check_designs(covariates: Covariates, names: dict[str, list[str]], marginal: Marginal) -> None:
-    require_rows(len(covariates.exog), sum(map(len, names.values())))
+def check_designs(
+    covariates: Covariates, names: dict[str, list[str]], marginal: Marginal, weights: Array | None
+) -> None:
+    n_rows, n_coefficients = len(covariates.exog), sum(map(len, names.values()))
+    if weights is None or n_coefficients > n_rows:
+        require_rows(n_rows, n_coefficients, is_weighted=False)
     if "disp" in names and not marginal._has_dispersion_slope:
         raise ValueError(
             f"{marginal._title} has no dispersion parameter, so it cannot take a dispersion "
             "formula or exog_disp. Remove the part after |, or choose a marginal that has one."
         )
-    for part, (exog, _) in covariates.parts.items():
-        title, own = {"disp": "dispersion"}.get(part, part), names[part]
+    for part, (exog, offset) in covariates.parts.items():
+        title, own = title_of(part), names[part]
         if marginal._absorbs_intercept:
             exog, own = np.column_stack([np.ones(len(exog)), exog]), ["the thresholds", *own]
-        if part != "mean" and not own:
-            raise ValueError(f"The {title} part has no terms. Write 1 for a constant.")
+        if part != "mean" and not own and not np.any(offset):
+            raise ValueError(
+                f"The {title} part has no terms. Write 1 to estimate a constant, and to hold that "
+                "at a known value, give fit(fixed=...)."
+            )
         reject_collinear(exog, own, title)

@@ -22,7 +22,7 @@ def _named(correlation: Correlation, frame: pd.DataFrame, name: Any) -> pd.Serie
         frame, name, repr(correlation) if correlation._is_composed else type(correlation).__name__
     )
     is_ids = correlation._column_roles.get(name) == "ids"
-    return columns.uncategorised(levels.ids(column) if is_ids else column)
+    return levels.exact(levels.ids(column)) if is_ids else columns.uncategorised(column)
 
 
 def _times(
@@ -45,7 +45,7 @@ def fitted_table(
         if role == "ids":
             declared = frames.named_column(frame, name, "")
             checked = column.astype("category") if columns.is_category(declared) else column
-            levels.check(checked[keep], frame.index[keep], are_ids=True)
+            levels.check(checked.rename(name)[keep], frame.index[keep], are_ids=True)
         if role == "time":
             column, spellings[name] = _times(column, keep, frame.index, None, False)
         table[name] = _as_array(column)
@@ -62,7 +62,7 @@ def _respelt(column: pd.Series, fitted: Array) -> pd.Series:
     codes = levels.match(column, known, f"Column {column.name!r} of the new data")
     values = column.to_numpy(object, copy=True)
     values[codes >= 0] = known[codes[codes >= 0]]
-    return columns.plain(pd.Series(values, dtype=object))
+    return levels.exact(pd.Series(values, dtype=object))
 
 
 def _new_times(column: pd.Series, labels: pd.Index, fitted: Array, spelling: Any) -> pd.Series:
@@ -92,6 +92,8 @@ def joined_table(
         column, role = _named(correlation, new, name), correlation._column_roles.get(name)
         if role == "ids":
             column = _respelt(column, design.table[name])
+        if role == "ids" and any(name in names for names in correlation._id_terms):
+            column = levels.with_new_ids(column)
         if role == "time":
             spelling = schema.time_spellings.get(name)
             column = _new_times(column, new.index, design.table[name], spelling)
@@ -107,12 +109,9 @@ def joined_table(
     table = {}
     for name, values in added.items():
         fitted = design.table[name]
-        dtype = (
-            object
-            if fitted.dtype.kind != values.dtype.kind
-            and "O" in (fitted.dtype.kind, values.dtype.kind)
-            else None
-        )
+        kinds = {fitted.dtype.kind, values.dtype.kind}
+        is_ids = correlation._column_roles.get(name) == "ids"  # which floats would round
+        dtype = object if len(kinds) > 1 and ("O" in kinds or is_ids) else None
         parts = [pd.Series(part).astype(dtype or part.dtype) for part in (fitted, values)]
         both = pd.concat(parts, ignore_index=True).to_numpy()
         order = np.arange(len(fitted) + is_fresh.sum())

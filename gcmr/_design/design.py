@@ -43,6 +43,10 @@ def prefix_of(part: str) -> str:
     return "" if part == "mean" else f"{part}."
 
 
+def title_of(part: str) -> str:
+    return "dispersion" if part == "disp" else part
+
+
 @dataclass(frozen=True)
 class Schema:
     """All that outlives ``remove_data``."""
@@ -57,7 +61,8 @@ class Schema:
     time_scale: TimeScale
     keywords: dict[str, Any]  # each by-row keyword that was given: its column, or None for an array
     formula: str | None = None
-    response_text: str | None = None
+    response_kind: str = "plain"  # or "counts" or "interval"
+    response_parts: list[str] = field(default_factory=list)  # the expression of each column
     response_variables: list[str] = field(default_factory=list)
     variables: list[str] = field(default_factory=list)  # the columns that the terms read
     mean: Terms | None = None
@@ -74,6 +79,10 @@ class Schema:
     notes: list[str] = field(default_factory=list)  # on how the table was read, for the summary
     further_names: dict[str, list[str]] = field(default_factory=dict)
     further_terms: dict[str, Terms] = field(default_factory=dict)
+    # Without groups=: the columns whose levels are the series, and whether the correlation
+    # separates the rows into several groups.
+    series_columns: tuple[Any, ...] = ()
+    finds_groups: bool = False
 
     @property
     def columns(self) -> dict[str, list[str]]:
@@ -106,14 +115,18 @@ class Design:
     response: Response
     covariates: Covariates
     labels: pd.Index
-    groups: Array
+    groups: Array  # codes of the independent sets of rows
     group_labels: list[Any]
+    series: (
+        Array  # codes of the rows that follow each other in time; the groups, if those are given
+    )
+    series_labels: list[Any]
     time: Array
     positions: Array  # in the table
     in_subset: Array  # for every row of the table
     table: dict[Any, Array]  # the correlation's columns, for every row of the table
     frame: pd.DataFrame | None  # the variables of the formula
-    # The rows of the subset that were dropped: their label, position, group, default time, and
+    # The rows of the subset that were dropped: their label, position, series, default time, and
     # whether they lack their response.
     dropped: dict[str, Any]
     dropped_frame: pd.DataFrame | None = None  # their variables
@@ -128,6 +141,15 @@ class Design:
         parts = [part if hasattr(part, "iloc") else pd.Series(part) for part in (used, dropped)]
         order = np.argsort(np.concatenate([self.positions, self.dropped["positions"]]))
         return pd.concat([part for part in parts if len(part)]).iloc[order].reset_index(drop=True)
+
+    @property
+    def subset_series(self) -> Array:
+        return self.in_table_order(self.series, self.dropped["series"]).to_numpy()
+
+    @property
+    def sample_size(self) -> float:
+        """The rows, or those that their weights stand for."""
+        return len(self) if self.weights is None else float(self.weights.sum())
 
     def variable_table(self) -> pd.DataFrame:
         """The formula's variables for the subset; for the used rows in a file of version 1."""
@@ -145,12 +167,14 @@ class Design:
             name: (exog[rows], np.broadcast_to(offset, len(self))[rows])
             for name, (exog, offset) in self.covariates.parts.items()
         }
+        groups = crossed_codes(sets[rows], copies)
         return replace(
             self,
             response=self.response[rows],
             covariates=Covariates.of(parts),
             labels=self.labels[rows],
-            groups=crossed_codes(sets[rows], copies),
+            groups=groups,
+            series=groups,
             time=self.time[rows],
             positions=self.positions[rows],
             weights=None,

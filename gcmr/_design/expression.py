@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._formula import tokens
 from .._support.types import Array
 from .._tables import columns
-from . import syntax
 
 _COMPARISONS = {
     ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"
@@ -55,6 +55,17 @@ def _is_short_list(value: Any, limit: int) -> bool:
     return is_vector and value.dtype.kind == "f" and len(value) < limit
 
 
+def _by_patsy(kind: type, /, *arguments: Any, _state: dict[str, Any], **keywords: Any) -> Any:
+    """A transform written for patsy, whose attributes are its state."""
+    transform = kind()
+    if not _state:
+        transform.memorize_chunk(*arguments, **keywords)
+        transform.memorize_finish()
+        _state.update(vars(transform))
+    vars(transform).update(_state)
+    return transform.transform(*arguments, **keywords)
+
+
 @dataclass
 class Evaluation:
     """What one evaluation reads and learns. Its methods are called from the compiled code."""
@@ -78,7 +89,9 @@ class Evaluation:
 
     def call(self, text: str, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         """A transform with a state learns it from the rows that have a value."""
-        if not getattr(function, "__is_stateful_transform__", False):
+        if hasattr(function, "__patsy_stateful_transform__"):
+            function = partial(_by_patsy, function.__patsy_stateful_transform__)
+        elif not getattr(function, "__is_stateful_transform__", False):
             return function(*arguments, **keywords)
         keywords["_state"] = self.states.setdefault(text, {})
         values = arguments[0]
@@ -152,7 +165,7 @@ class _Rewriter(ast.NodeTransformer):
         return ast.Subscript(ast.Name("_table_", ast.Load()), ast.Constant(name), ast.Load())
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        name = syntax.from_stand_in(node.id)
+        name = tokens.from_stand_in(node.id)
         if node.id in self.bound:
             return node
         if name in self.available:
@@ -161,7 +174,7 @@ class _Rewriter(ast.NodeTransformer):
         return ast.Name(name, ast.Load())
 
     def _remembered(self, node: ast.AST, rewrite: Callable[[Any, str], ast.AST]) -> ast.AST:
-        text, n_before = syntax.without_stand_ins(ast.unparse(node)), len(self.columns)
+        text, n_before = tokens.without_stand_ins(ast.unparse(node)), len(self.columns)
         is_local = any(getattr(inner, "id", None) in self.bound for inner in ast.walk(node))
         rewritten = rewrite(node, text)
         if is_local or len(self.columns) == n_before:
@@ -175,7 +188,7 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         is_quoted = getattr(node.func, "id", None) == "Q" and len(node.args) == 1
         if is_quoted and isinstance(node.args[0], ast.Constant):
-            return self.visit_Name(ast.Name(syntax.stand_in(str(node.args[0].value))))
+            return self.visit_Name(ast.Name(tokens.stand_in(str(node.args[0].value))))
         return self._remembered(node, self._call)
 
     def _call(self, node: ast.Call, text: str) -> ast.AST:
@@ -193,7 +206,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         operands = node.left, *node.comparators
-        names = [syntax.from_stand_in(each.id) for each in operands if isinstance(each, ast.Name)]
+        names = [tokens.from_stand_in(each.id) for each in operands if isinstance(each, ast.Name)]
         self.compared += [name for name in names if name in self.available]
         if len(node.ops) > 1 or type(node.ops[0]) not in _COMPARISONS:
             return self.generic_visit(node)
@@ -205,14 +218,8 @@ class Expression:
 
     def __init__(self, text: str, available: Collection[str]) -> None:
         self.text = text
-        source = syntax.stand_in(text) if text in available else syntax.with_stand_ins(text, True)
-        try:
-            tree = ast.parse(source.strip(), mode="eval")
-        except SyntaxError as error:
-            raise ValueError(
-                f"{text!r} is neither a column of the data nor an expression ({error.msg}). Write "
-                'an awkward name as Q("a b").'
-            ) from None
+        written = tokens.tokenize(tokens.stand_in(text) if text in available else text)
+        tree = tokens.as_python(written, available)
         rewriter = _Rewriter(tree, available)
         self.code = compile(ast.fix_missing_locations(rewriter.visit(tree)), "<formula>", "eval")
         self.columns = list(dict.fromkeys(rewriter.columns))

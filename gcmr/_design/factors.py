@@ -1,17 +1,20 @@
 """The values of one factor of a formula on a table, and which rows lack them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._support import sizes
 from .._support.types import Array
-from .._tables import columns
+from .._tables import columns, levels, numerals
 from .expression import Evaluation, Expression, places_among, take
-from .scope import cut_to_rows
+from .scope import at_rows, cut_to_rows
+
+_MOST_PROBED = 100  # rows
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,19 @@ class Factor:
     @property
     def is_boolean(self) -> bool:
         return not self.is_categorical and self.values.ndim == 1 and self.values.dtype.kind == "b"
+
+    def without_blanks(self, known: Collection[Any] | None = None) -> "Factor":
+        """With its blank cells missing, unless a blank is among the ``known`` levels.
+
+        In the fit it is a level only beside a single mark, where it says no.
+        """
+        blanks = levels.blanks(self.values) if self.is_categorical else []
+        if not blanks:
+            return self
+        if self.values.nunique() == 2 if known is None else any(map(levels.is_blank, known)):
+            return self
+        is_blank = self.values.isin(blanks).to_numpy()
+        return Factor(self.values.mask(is_blank), self.metadata, self.is_missing | is_blank)
 
     def take(self, rows: Array) -> "Factor":
         return Factor(take(self.values, rows), self.metadata, self.is_missing[rows] | (rows < 0))
@@ -140,9 +156,87 @@ def evaluate(expression: Expression, evaluation: Evaluation, labels: pd.Index) -
         if isinstance(outcome, Factor):
             return outcome
     for name in expression.columns:
-        columns.reject_numbers_in_text(table[name], labels)
+        numerals.reject_numbers_in_text(table[name], labels)
     cause = outcomes[-1]
     assert isinstance(cause, Exception)
     raise ValueError(
         f"The term {expression.text!r} cannot be evaluated: {type(cause).__name__}: {cause}"
     ) from cause
+
+
+def _probes(factor: Factor, inputs: pd.DataFrame) -> list[Array]:
+    """Sets of rows on which a term that learns from its sample would give other values."""
+    values = factor.values if factor.values.ndim == 1 else factor.values.iloc[:, 0]
+    present = np.flatnonzero(~factor.is_missing)
+    keys = pd.factorize(values)[0] if factor.is_categorical else values.to_numpy(float, na_value=0)
+    order = present[np.argsort(keys[present], kind="stable")]
+    filled = np.flatnonzero(inputs.isna().any(axis=1).to_numpy() & ~factor.is_missing)
+    spread = present[::-2][:: 1 + len(present) // (2 * _MOST_PROBED)]
+    lowest = np.append(order[: min(len(order) // 3 + 1, _MOST_PROBED)], filled[:2])
+    return [rows for rows in (spread, lowest, order[:1], order[-1:]) if len(rows)]
+
+
+def _on(table: pd.DataFrame, expression: Expression, evaluation: Evaluation) -> Factor:
+    """With each row as its own earlier one, since only `lag` may look at other rows."""
+    own = replace(evaluation, table=table, earlier=lambda lag: np.arange(len(table)))
+    return evaluate(expression, own, table.index)
+
+
+def goes_by_row(expression: Expression, evaluation: Evaluation) -> bool:
+    """Whether it gives a row the same value whatever rows come with it, found by trying."""
+    table = evaluation.table[expression.columns]
+    try:
+        whole = _on(table, expression, evaluation)
+    except ValueError:
+        return False
+    for rows in _probes(whole, table):
+        try:
+            if whole.take(rows).differs_from(_on(take(table, rows), expression, evaluation)).any():
+                return False
+        except ValueError:
+            if len(rows) > 1:  # a function may fairly refuse a single row
+                return False
+    return True
+
+
+class Repeats:
+    """The table written out as its frequency weights say, for the terms that learn from it."""
+
+    def __init__(self, weights: Array, notes: list[str]) -> None:
+        self.weights, self.notes = np.where(weights > 0, weights, 1.0), notes
+
+    @cached_property
+    def rows(self) -> Array:
+        counts = self.weights
+        if np.any(counts % 1) or counts.sum() > sizes.MOST_REPEATED:
+            shares = counts / counts.sum()
+            counts = np.maximum(
+                np.round(shares * max(sizes.PROPORTIONAL_ROWS, 10 * len(shares))), 1
+            )
+            error = 0.5 * abs(counts / counts.sum() - shares).sum()
+            self.notes.append(
+                "Terms that learn from the sample, such as scale() and splines, saw the rows in "
+                f"proportion to their weights, with {error:.0e} of the total weight misplaced."
+            )
+        return np.repeat(np.arange(len(counts)), counts.astype(np.int64))
+
+
+def evaluate_weighted(
+    expression: Expression, evaluation: Evaluation, labels: pd.Index, repeats: Repeats | None
+) -> Factor:
+    """A term that learns from its sample is evaluated on the rows written out."""
+    if repeats is None or expression.is_column:
+        return evaluate(expression, evaluation, labels)
+    trial = replace(evaluation, states={}, statistics={}, learns=True)
+    factor = evaluate(expression, trial, labels)
+    if not (trial.states or trial.statistics) and goes_by_row(expression, trial):
+        return factor
+    rows, n_rows = repeats.rows, len(labels)
+    firsts = np.searchsorted(rows, np.arange(n_rows))
+    written_out = replace(
+        evaluation,
+        table=take(evaluation.table[expression.columns], rows),
+        names=at_rows(evaluation.names, rows, n_rows),
+        earlier=lambda lag: np.append(firsts, -1)[evaluation.earlier(lag)[rows]],
+    )
+    return evaluate(expression, written_out, labels[rows]).take(firsts)

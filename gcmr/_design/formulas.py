@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support import messages
+from .._formula.expansion import Side, expand
+from .._formula.tree import parse_side
 from .._support.types import Array
 from .._tables import columns, frames, levels
-from . import syntax, variables
+from . import variables
 from .assemble import Assembly
 from .expression import Evaluation, Expression, places_among
+from .factors import Repeats
 from .scope import Scope, built_in, cut_to_rows
-from .terms import Terms, TermsInTraining, parse
+from .terms import Terms, TermsInTraining
 
 
 def _is_vector(value: Any, n_rows: int) -> bool:
@@ -22,7 +24,7 @@ def _is_vector(value: Any, n_rows: int) -> bool:
 
 
 def _unknown_name(name: str, frame: pd.DataFrame) -> ValueError:
-    hint = messages.suggestion(name, frames.column_names(frame))
+    hint = frames.column_hint(name, frame)
     return ValueError(
         f"The formula uses {name!r}, which is neither a column of the data nor defined where the "
         f"model is made.{' Write C(x) for a factor.' if name == 'factor' else hint}"
@@ -72,28 +74,27 @@ def _drop_missing(assembly: Assembly, part: TermsInTraining) -> None:
 
 
 class Formulas:
-    """Some right sides, those of the correlation, and the ``others`` of the response."""
+    """The linear predictors' sides, the correlation's slopes, and the response's ``others``."""
 
     def __init__(
         self,
         assembly: Assembly,
-        sides: list[str],
+        sides: Mapping[str, Side],
         names: Mapping[str, Any],
         others: Sequence[str] = (),
     ) -> None:
         frame, in_subset = assembly.frame, assembly.in_subset
         available = frames.column_names(frame)
-        self.assembly = assembly
-        self.of_correlation = {
-            text: syntax.quote_columns(text, available) for text in assembly.correlation._formulas
-        }
-        self.sides = list(dict.fromkeys([*sides, *self.of_correlation.values()]))
-        self.factors = [factor for side in self.sides for factor in parse(side).factors]
+        self.assembly, self.sides, self.available = assembly, sides, available
+        self.training: dict[tuple[str, str], TermsInTraining] = {}
+        every_side = [*sides.values(), *map(self._side_of, assembly.correlation._formulas)]
+        self.factors = [factor for side in every_side for factor in side.factors]
         texts = [*others, *self.factors]
         parts = {text: Expression(text, available) for text in texts}
         vectors, self.values = _from_caller(parts.values(), frame, names)
         if vectors:
-            parts = {text: Expression(text, [*available, *vectors]) for text in texts}
+            self.available = [*available, *vectors]
+            parts = {text: Expression(text, self.available) for text in texts}
         self.expressions = parts
         table = {}
         for name in self.columns_of(texts):
@@ -105,33 +106,65 @@ class Formulas:
         self.frame = pd.DataFrame(table, index=pd.RangeIndex(in_subset.sum()))
         self.labels = frame.index[in_subset]
         scope = Scope(cut_to_rows(self.values, in_subset))
-        self.evaluation = Evaluation(self.frame, scope.names(), assembly.earlier, {})
+        self.evaluation = Evaluation(self.frame, scope.names(), assembly.timeline.earlier, {})
+        weights = assembly.subset_weights
+        self.repeats = None if weights is None else Repeats(weights, assembly.notes)
+
+    def _side_of(self, slopes: str) -> Side:
+        side, with_bars = expand(parse_side(slopes, "slopes"), self.available)
+        if with_bars or side.offsets:
+            raise ValueError(f"slopes={slopes!r} must have plain terms, with no | or offset.")
+        return side
 
     def columns_of(self, texts: Iterable[str]) -> list[str]:
         return list(
             dict.fromkeys(name for text in texts for name in self.expressions[text].columns)
         )
 
+    def _trained(self, kind: str, key: str) -> TermsInTraining:
+        """A "part" by its name, or "slopes" by their text."""
+        if (kind, key) not in self.training:
+            side = self.sides[key] if kind == "part" else self._side_of(key)
+            for text in set(side.factors) - self.expressions.keys():
+                self.expressions[text] = Expression(text, self.available)
+            self.training[kind, key] = TermsInTraining(
+                side, self.expressions, self.evaluation, self.labels, self.repeats
+            )
+        return self.training[kind, key]
+
     def drop_incomplete_rows(self) -> None:
-        self.training = {}
-        for side in self.sides:
-            parts = {factor: self.expressions[factor] for factor in parse(side).factors}
-            self.training[side] = TermsInTraining(side, parts, self.evaluation, self.labels)
-        for part in self.training.values():
+        parts = [self._trained("part", part) for part in self.sides]
+        parts += [self._trained("slopes", text) for text in self.assembly.correlation._formulas]
+        for part in parts:
             _drop_missing(self.assembly, part)
         self.assembly.require_rows()
 
-    def encoded(self, side: str, drop_intercept: bool = False) -> tuple[Terms, Array, Array]:
-        """The encoding, the design and the offset of the complete rows."""
+    def are_numbers(self, slopes: str) -> bool:
+        """Whether each of their terms is one column of numbers."""
+        return not any(
+            factor.is_categorical or factor.is_boolean or factor.values.ndim > 1
+            for factor in self._trained("slopes", slopes).factors.values()
+        )
+
+    def _finished(self, part: TermsInTraining, drop_intercept: bool) -> tuple[Terms, Array, Array]:
         rows = np.flatnonzero(self.assembly.keep[self.assembly.in_subset])
-        return self.training[side].finish(rows, self.assembly.labels, drop_intercept)
+        return part.finish(rows, self.assembly.labels, drop_intercept)
+
+    def encoded(self, part: str) -> tuple[Terms, Array, Array]:
+        """The encoding, the design and the offset of the complete rows."""
+        return self._finished(
+            self._trained("part", part), self.assembly.marginal._absorbs_intercept
+        )
 
     def for_assembly(self) -> dict[str, Any]:
         """Keywords of `Assembly.finish`."""
         names = self.columns_of(self.factors)
         return {
             "variable_table": self.frame[names],
-            "slopes": {text: self.encoded(side)[:2] for text, side in self.of_correlation.items()},
+            "slopes": {
+                text: self._finished(self._trained("slopes", text), False)[:2]
+                for text in self.assembly.correlation._formulas
+            },
             "variables": names,
             "variable_types": {name: variables.describe(self.frame[name]) for name in names},
             "scope": Scope(self.values),

@@ -1,5 +1,6 @@
 """A design from arrays, as statsmodels' constructors take them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -56,8 +57,9 @@ def lookup_table(endog: Any, exog: Any, data: Any) -> pd.DataFrame:
 
 
 def design_from_arrays(
-    endog: Any, exog: Any, others: dict[str, Any], assembly: Assembly
+    endog: Any, exog: Any, others: dict[str, Any], scope: Mapping[str, Any], assembly: Assembly
 ) -> tuple[Schema, Design]:
+    """``scope`` has the names that the correlation's slopes may use."""
     n, marginal = len(assembly.frame), assembly.marginal
     if exog is None:
         exog = pd.DataFrame({} if marginal._absorbs_intercept else {"const": 1.0}, index=range(n))
@@ -86,7 +88,7 @@ def design_from_arrays(
         for name, column in frame.items():
             assembly.drop(name, column.isna().to_numpy())
     assembly.require_rows()
-    formulas = Formulas(assembly, [], {}) if assembly.correlation._formulas else None
+    formulas = Formulas(assembly, {}, scope) if assembly.correlation._formulas else None
     if formulas:
         formulas.drop_incomplete_rows()
     matrices = [

@@ -1,43 +1,44 @@
 """A design from a formula and a table."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._formula.expansion import RandomTerm, Side, expand
+from .._formula.tree import Formula, Left, Sum, parse_side
 from .._tables import frames
-from . import checks, factors, syntax
+from . import checks, factors
 from .assemble import Assembly
-from .design import Covariates, Design, Schema
+from .design import Covariates, Design, Schema, title_of
 from .expression import Expression, places_among, take
 from .factors import Factor
 from .formulas import Formulas
-from .random_terms import split_random_terms
-from .response import is_missing, response_expressions
+from .random_terms import as_shared, warn_of_lost_brackets
+from .response import is_missing
 
 
-def _take_response(assembly: Assembly, text: str, table: Formulas) -> None:
-    kind, parts = response_expressions(text)
+def _take_response(assembly: Assembly, left: Left, table: Formulas) -> None:
+    evaluation = replace(table.evaluation, states={})
     found = [
-        factors.evaluate(
-            table.expressions[part], replace(table.evaluation, states={}), table.labels
-        )
-        for part in parts
+        factors.evaluate_weighted(table.expressions[part], evaluation, table.labels, table.repeats)
+        for part in left.parts
     ]
     if any(factor.values.ndim != 1 for factor in found):
-        raise ValueError(f"The response {text!r} must have one value for each row.")
+        raise ValueError(f"The response {left.name!r} must have one value for each row.")
+    found = [factor.without_blanks() for factor in found]
     back = places_among(assembly.in_subset)
     series = [
         take(_response_column(factor, part), back)
-        for factor, part in zip(found, parts, strict=True)
+        for factor, part in zip(found, left.parts, strict=True)
     ]
-    if kind == "interval":
-        absent = is_missing(kind, series)
+    if left.kind == "interval":
+        absent = is_missing(left.kind, series)
     else:
         absent = np.any([factor.take(back).is_missing for factor in found], axis=0)
-    assembly.take_response(text.replace("`", ""), kind, series, absent)
+    assembly.take_response(left.name, left.kind, series, absent)
 
 
 def _response_column(factor: Factor, text: str) -> pd.Series:
@@ -47,61 +48,64 @@ def _response_column(factor: Factor, text: str) -> pd.Series:
     return column.astype("category") if factor.metadata and factor.is_categorical else column
 
 
-def _right_sides(sides: dict[str, str], response: list[str], assembly: Assembly) -> dict[str, str]:
-    """With the dot written out."""
-    available = frames.column_names(assembly.frame)
-    spoken_for = [name for part in response for name in Expression(part, available).columns]
-    spoken_for += map(str, [*assembly.named_columns, *assembly.correlation.columns])
-    rest = [name for name in map(str, assembly.frame.columns) if name not in spoken_for]
-    return {
-        part: syntax.quote_columns(syntax.expand_dot(text, rest), available)
-        for part, text in sides.items()
-    }
+def response_columns(formula: Formula, available: Collection[str]) -> list[str]:
+    return [name for part in formula.response.parts for name in Expression(part, available).columns]
 
 
-def _further_sides(assembly: Assembly, given: Mapping[str, str | None]) -> dict[str, str]:
-    sides = dict.fromkeys(assembly.marginal._further_parts, "1")
-    for part, text in given.items():
-        if text is None:
-            continue
+def random_terms(formula: Formula, available: Collection[str]) -> list[RandomTerm]:
+    return expand(formula.mean, available, [])[1]
+
+
+def _trees(formula: Formula, further: Mapping[str, Any], assembly: Assembly) -> dict[str, Sum]:
+    """That of each linear predictor."""
+    given = {part: text for part, text in further.items() if text is not None}
+    for part in given:
         checks.require_part(assembly.marginal, part, part)
-        if not isinstance(text, str) or "~" in text.strip().removeprefix("~"):
-            raise ValueError(f'{part}= takes the right side of a formula, such as "x + z".')
-        sides[part] = text.strip().removeprefix("~")
+    trees = {"mean": formula.mean} | ({"disp": formula.dispersion} if formula.dispersion else {})
+    texts = dict.fromkeys(assembly.marginal._further_parts, "1") | given
+    return trees | {part: parse_side(text, part) for part, text in texts.items()}
+
+
+def _sides(formula: Formula, trees: Mapping[str, Sum], assembly: Assembly) -> dict[str, Side]:
+    available = frames.column_names(assembly.frame)
+    spoken_for = {
+        *response_columns(formula, available),
+        *map(str, [*assembly.named_columns, *assembly.correlation.columns]),
+    }
+    rest = [name for name in map(str, assembly.frame.columns) if name not in spoken_for]
+    sides = {}
+    for part, tree in trees.items():
+        sides[part], with_bars = expand(tree, available, rest)
+        if with_bars and part != "mean":
+            raise ValueError(
+                f"{formula.text!r} has a term such as (1 | id) in its {title_of(part)} part. Put "
+                "it among the mean's terms, before the |."
+            )
     return sides
 
 
 def design_from_formula(
-    formula: str, further: Mapping[str, str | None], names: Mapping[str, Any], assembly: Assembly
+    formula: Formula, further: Mapping[str, Any], names: Mapping[str, Any], assembly: Assembly
 ) -> tuple[Schema, Design]:
-    parts = syntax.split_formula(formula)
-    mean, shared = split_random_terms(parts.mean)
-    others = {} if parts.dispersion is None else {"disp": parts.dispersion}
-    others |= _further_sides(assembly, further)
-    for part, text in others.items():
-        if split_random_terms(text)[1]:
-            raise ValueError(
-                f"{formula!r} has a term such as (1 | id) in its "
-                f"{'dispersion' if part == 'disp' else part} part. Put it among the mean's terms, "
-                "before the |."
-            )
-    assembly.add_terms(shared)
-    response = syntax.quote_columns(parts.response, frames.column_names(assembly.frame))
-    response_parts = response_expressions(response)[1]
-    texts = _right_sides({"mean": mean, **others}, response_parts, assembly)
+    with_bars = random_terms(formula, frames.column_names(assembly.frame))
+    assembly.set_terms(as_shared(with_bars))
+    warn_of_lost_brackets(formula, assembly.id_columns)
+    sides = _sides(formula, _trees(formula, further, assembly), assembly)
     assembly.require_rows()
-    table = Formulas(assembly, list(texts.values()), names, response_parts)
-    _take_response(assembly, response, table)
+    table = Formulas(assembly, sides, names, formula.response.parts)
+    _take_response(assembly, formula.response, table)
     table.drop_incomplete_rows()
-    absorbs = assembly.marginal._absorbs_intercept
-    fitted = {part: table.encoded(text, absorbs) for part, text in texts.items()}
+    if not all(term.are_correlated for term in with_bars):
+        assembly.set_terms(as_shared(with_bars, table.are_numbers))
+    fitted = {part: table.encoded(part) for part in sides}
     terms = {part: found[0] for part, found in fitted.items()}
     return assembly.finish(
         Covariates.of({part: found[1:] for part, found in fitted.items()}),
         {part: own.columns for part, own in terms.items()},
-        formula=formula,
-        response_text=response,
-        response_variables=table.columns_of(response_parts),
+        formula=formula.text,
+        response_kind=formula.response.kind,
+        response_parts=formula.response.parts,
+        response_variables=table.columns_of(formula.response.parts),
         mean=terms.pop("mean"),
         dispersion=terms.pop("disp", None),
         further_terms=terms,

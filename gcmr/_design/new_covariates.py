@@ -16,13 +16,13 @@ from ..marginals import Marginal
 from ..marginals._rows import Response
 from . import factors, ordering, variables
 from .assemble import keyword_offset
-from .design import Covariates, Design, Schema
+from .design import Covariates, Design, Schema, title_of
 from .expression import Evaluation, Expression
 from .factors import Factor
 from .from_arrays import as_columns, as_matrix, keyword_of
 from .new_rows import NewRows
-from .response import is_missing, read_response, response_expressions
-from .terms import Terms, expressions, parse
+from .response import is_missing, read_response
+from .terms import Terms, expressions
 from .time_scale import reject_repeats
 
 # Which rows are complete, and a function from those that are used to their design and offset.
@@ -50,21 +50,21 @@ def _with_history(rows: NewRows, terms: Terms, expression: Expression) -> Factor
     """A lag reaches back into the fitted table, where the new rows do not replace its own."""
     schema, design = rows.schema, rows.design
     known_time = None if design is None else design.lag_time
-    groups, time = rows.groups, rows.time(schema.lag_scale or schema.time_scale, known_time)
-    reject_repeats(time, groups, rows.labels, "the new data", "lag() needs one row for each time.")
+    series, time = rows.series, rows.time(schema.lag_scale or schema.time_scale, known_time)
+    reject_repeats(time, series, rows.labels, "the new data", "lag() needs one row for each time.")
     present = [name for name in expression.columns if name in rows.available]
     table = pd.DataFrame({name: rows.variable(name) for name in present}, index=range(len(rows)))
     if design is not None and known_time is not None:
         history = design.variable_table()
         table = pd.concat([history[expression.columns], table], ignore_index=True)
-        known_groups = design.in_table_order(design.groups, design.dropped["groups"])
-        groups, time = np.concatenate([known_groups, groups]), np.concatenate([known_time, time])
+        series = np.concatenate([design.subset_series, series])
+        time = np.concatenate([known_time, time])
     table = table.reindex(columns=expression.columns)
     for name in expression.columns:
         table[name] = variables.conform(
             table[name], schema.variable_types.get(name, {}), table.index
         )
-    earlier = partial(ordering.earlier_rows, groups, time)
+    earlier = partial(ordering.earlier_rows, series, time)
     factor = terms.evaluate(expression, table, schema.scope.names(), earlier, table.index)
     return factor.take(np.arange(len(table) - len(rows), len(table)))
 
@@ -79,7 +79,7 @@ def _factor(rows: NewRows, terms: Terms, expression: Expression) -> Factor:
 
 
 def _by_formula(rows: NewRows, terms: Terms) -> _Part:
-    parts = expressions(terms.text, rows.schema.variables)
+    parts = expressions(terms.side, rows.schema.variables)
     found = {text: _factor(rows, terms, expression) for text, expression in parts.items()}
     lacks_value = np.any(
         [np.zeros(len(rows), bool), *(f.is_missing for f in found.values())], axis=0
@@ -114,10 +114,10 @@ def _by_matrix(rows: NewRows, values: Any, names: list[str], what: str) -> _Part
 def _require_offsets(rows: NewRows, wanted: list[str]) -> None:
     """A design matrix does not hold the offsets of the formula."""
     for part, terms in rows.schema.terms.items():
-        offsets = parse(terms.text).offsets if part in wanted else []
+        offsets = terms.side.offsets if part in wanted else []
         if offsets and part != "mean":
             raise ValueError(
-                f"The {'dispersion' if part == 'disp' else part} formula has an offset, which a "
+                f"The {title_of(part)} formula has an offset, which a "
                 "design matrix lacks. Give a table with transform=True."
             )
         if offsets and not rows.given.keys() & {"offset", "exposure"}:
@@ -180,7 +180,7 @@ def level_coding(schema: Schema, design: Design, terms: Terms, factor: str) -> A
             lambda lag: np.arange(len(table)),
             design.labels,
         )
-        for text, expression in expressions(terms.text, schema.variables).items()
+        for text, expression in expressions(terms.side, schema.variables).items()
     }
     first = np.flatnonzero(~np.any([each.is_missing for each in found.values()], axis=0))[:1]
     found = {text: each.take(first.repeat(len(known))) for text, each in found.items()}
@@ -196,9 +196,7 @@ def _implied_trials(rows: NewRows) -> Array:
     known = pd.DataFrame(np.nan, range(len(rows)), schema.response_variables)
     for name in set(schema.response_variables) & set(rows.available):
         known[name] = columns.uncategorised(frames.named_column(rows.frame, name, "")).astype(float)
-    parts = [
-        Expression(text, known) for text in response_expressions(schema.response_text or "")[1]
-    ]
+    parts = [Expression(text, known) for text in schema.response_parts]
     low, high = (
         sum(
             part(Evaluation(known.fillna(guess), schema.scope.names(), np.arange, {}))
@@ -235,7 +233,7 @@ def observed_response(rows: NewRows, marginal: Marginal) -> tuple[Array, Respons
     table = pd.DataFrame(
         {name: levels.tidy(frames.named_column(rows.frame, name, "")) for name in names}
     )
-    kind, texts = response_expressions(schema.response_text or "")
+    kind, texts = schema.response_kind, schema.response_parts
     evaluation = Evaluation(table, schema.scope.names(), np.arange, {})
     parts = [Expression(text, table) for text in texts]
     values = [factors.evaluate(part, evaluation, rows.labels).values for part in parts]

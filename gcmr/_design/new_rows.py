@@ -1,5 +1,6 @@
 """New rows: their keywords, and where they stand among the fitted ones."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ from .._support import messages
 from .._support.types import Array
 from .._tables import columns, frames, levels, times
 from ..correlations import Correlation
-from ..correlations._layout import Layout
+from ..correlations._layout import Layout, crossed_codes
 from . import ordering, variables
 from .correlation_table import joined_table
 from .design import Design, Schema
@@ -85,14 +86,17 @@ class NewRows:
                 f"The model was given {keyword} as an array, so new rows need {keyword}= too."
             )
         if keyword == "groups" and keyword not in self.given and isinstance(source, list):
-            parts = (frames.named_column(self.frame, name, "groups=") for name in source)
-            return levels.combined(list(map(levels.ids, parts)))
+            return self._ids(source, "groups=")
         if keyword in self.given and np.isscalar(source) and not isinstance(source, str):
             source = np.full(len(self), source)
         everything = np.ones(len(self), bool)
         if keyword == "groups":
             return levels.combined(levels.id_columns(source, self.frame, everything))
         return frames.by_row(source, self.frame, keyword, everything)
+
+    def _ids(self, names: Any, purpose: str) -> pd.Series:
+        parts = (frames.named_column(self.frame, name, purpose) for name in names)
+        return levels.combined(list(map(levels.ids, parts)))
 
     def _complete_keyword(self, keyword: str) -> pd.Series | None:
         column = self.keyword(keyword)
@@ -105,14 +109,15 @@ class NewRows:
         return column
 
     @cached_property
-    def groups(self) -> Array:
-        """Codes that continue those of the fitted groups."""
-        column = self._complete_keyword("groups")
+    def series(self) -> Array:
+        """Codes that continue those of the fitted series. A row with no id starts its own."""
+        names = self.schema.series_columns
+        column = self._ids(names, "the correlation") if names else self.keyword("groups")
         if column is None:
             return np.zeros(len(self), np.int64)
-        known = self.design.group_labels if self.design else []
+        known = self.design.series_labels if self.design else []
         codes = levels.match(column, known, f"Column {column.name!r} of the new data")
-        codes[codes < 0] = len(known) + pd.factorize(column[codes < 0])[0]
+        codes[codes < 0] = len(known) + pd.factorize(levels.with_new_ids(column)[codes < 0])[0]
         return codes
 
     # Rows of the fitted table
@@ -158,8 +163,7 @@ class NewRows:
         has_namesake = found >= 0
         is_alike = has_namesake & self._responses_agree(design, found)
         if is_alike.any() and (self.are_unobserved or self.schema.lag_scale):
-            groups = design.in_table_order(design.groups, design.dropped["groups"]).to_numpy()
-            is_alike &= groups[found] == self.groups
+            is_alike &= design.subset_series[found] == self.series
         agrees, is_telling = self._agreement(found)
         if not frames.is_numbered(self.labels):  # labels that someone gave, or that a filter left
             is_same = is_alike if is_alike[has_namesake].all() else is_alike & agrees
@@ -193,27 +197,26 @@ class NewRows:
     def _by_index(self, design: Design, rows: Array) -> Array | None:
         """Places from an index of dates, if the fitted rows had one without gaps."""
         dates = times.date_index(self.labels[rows])
-        fitted = None if dates is None else ordering.index_steps(design.labels, design.groups)
+        fitted = None if dates is None else ordering.index_steps(design.labels, design.series)
         if dates is None or fitted is None:
             return None
-        origins = pd.Series(fitted[1] - design.time).groupby(design.groups)
+        origins = pd.Series(fitted[1] - design.time).groupby(design.series)
         if origins.nunique().max() > 1:
             return None
         steps = fitted[0].steps(dates, self.labels[rows])
-        return steps - origins.first().reindex(self.groups[rows], fill_value=0).to_numpy()
+        return steps - origins.first().reindex(self.series[rows], fill_value=0).to_numpy()
 
     def _following(self, known_time: Array | None) -> Array:
-        """Rows of the fitted table keep their place, and the others follow their group's last."""
+        """Rows of the fitted table keep their place, and the others follow their series' last."""
         design, is_fresh = self.design, self.in_table < 0
         dates = times.date_index(self.labels[is_fresh])
-        places = ordering.places_in_groups(self.groups[is_fresh], dates)
+        places = ordering.places_in_groups(self.series[is_fresh], dates)
         if design is None or known_time is None:
             return places
-        groups = design.in_table_order(design.groups, design.dropped["groups"]).to_numpy()
-        last = pd.Series(known_time).groupby(groups).max()
+        last = pd.Series(known_time).groupby(design.subset_series).max()
         time = known_time[self.in_table]
         by_index = self._by_index(design, is_fresh) if is_fresh.any() else None
-        following = last.reindex(self.groups[is_fresh], fill_value=-1).to_numpy() + 1 + places
+        following = last.reindex(self.series[is_fresh], fill_value=-1).to_numpy() + 1 + places
         time[is_fresh] = following if by_index is None else by_index
         return time
 
@@ -238,8 +241,10 @@ class NewRows:
         positions = np.flatnonzero(design.in_subset)[self.in_table]
         positions[is_fresh] = len(design.in_subset) + np.arange(is_fresh.sum())
         labels = [index.to_flat_index().astype(object) for index in (design.labels, self.labels)]
+        are_own = not (self.schema.finds_groups or self.schema.series_columns)
+        groups = np.concatenate([design.series, self.series]) * are_own
         joined = Layout(
-            np.unique(np.concatenate([design.groups, self.groups]), return_inverse=True)[1],
+            np.unique(groups, return_inverse=True)[1],
             np.concatenate([design.time, time]),
             np.concatenate([layout.ranks, np.zeros(len(time), np.int64)]),
             labels[0].append(labels[1]),
@@ -249,6 +254,8 @@ class NewRows:
             layout.memory_limit,
             len(time),
         )
+        if self.schema.finds_groups:  # a new row may join some that were apart
+            joined = replace(joined, groups=crossed_codes(correlation._sets(joined)))
         if correlation._time != "order" and not correlation._is_composed:
             remedy = "A row that was observed needs no prediction: give new times, or a new group."
             reject_repeats(

@@ -18,6 +18,15 @@ def places_in_groups(groups: Array, dates: pd.Series | None = None) -> Array:
     return pd.Series(keys).groupby(groups).rank(method="first").to_numpy(np.int64) - 1
 
 
+def is_nested(inner: Array, outer: Array) -> bool:
+    """Whether the rows of each inner code have one outer code, among those that have both."""
+    has_both = (inner >= 0) & (outer >= 0)
+    inner, outer = inner[has_both], outer[has_both]
+    of_inner = np.zeros(inner.max(initial=0) + 1, outer.dtype)
+    of_inner[inner] = outer
+    return np.array_equal(of_inner[inner], outer)
+
+
 def earlier_rows(groups: Array, time: Array, lag: int) -> Array:
     """For each row, the last one of its group that is ``lag`` steps earlier, or -1."""
     slots = pd.MultiIndex.from_arrays([groups, time.astype(float)])
@@ -78,4 +87,6 @@ def warn_of_doubtful_steps(
         )
     else:
         return
-    messages.warn(f"The times in {column.name!r} {message}.", UserWarning)
+    messages.warn(
+        f"The times in {column.name!r} {message}.{times.serial_hint(column)}", UserWarning
+    )

@@ -6,23 +6,10 @@ import pandas as pd
 from .._support import messages
 from .._support.types import Array
 from .._tables import levels
-from .._tables.columns import numbers, reject_numbers_in_text, uncategorised
+from .._tables.columns import numbers, uncategorised
+from .._tables.numerals import reject_numbers_in_text
 from ..marginals import Marginal
 from ..marginals._rows import Response
-from . import syntax
-
-
-def response_expressions(text: str) -> tuple[str, list[str]]:
-    """The kind of response ("plain", "counts" or "interval") and the expression of each column."""
-    ends, counts = (syntax.call_arguments(text, name) for name in ("interval", "cbind"))
-    arguments = ends or counts or syntax.split_outside_brackets(text, "+")
-    kind = "interval" if ends else "counts" if counts or len(arguments) > 1 else "plain"
-    if kind != "plain" and len(arguments) != 2:
-        raise ValueError(
-            f"The response {text!r} must have two columns, as in cbind(successes, failures) or "
-            "interval(lower, upper)."
-        )
-    return kind, arguments
 
 
 def is_missing(kind: str, columns: list[pd.Series]) -> Array:

@@ -84,9 +84,13 @@ def built_in() -> dict[str, Any]:
 
 def cut_to_rows(values: Mapping[str, Any], keep: Array) -> dict[str, Any]:
     """The caller's values, with its tables and matrices cut to the rows in use."""
-    cut = {
-        name: value[keep].reset_index(drop=True) if isinstance(value, pd.DataFrame) else value[keep]
+    return at_rows(values, np.flatnonzero(keep), len(keep))
+
+
+def at_rows(values: Mapping[str, Any], rows: Array, n_rows: int) -> dict[str, Any]:
+    taken = {
+        name: value.iloc[rows].reset_index(drop=True) if hasattr(value, "iloc") else value[rows]
         for name, value in values.items()
-        if isinstance(value, pd.DataFrame | np.ndarray) and value.shape[:1] == keep.shape
+        if isinstance(value, pd.DataFrame | np.ndarray) and value.shape[:1] == (n_rows,)
     }
-    return {**values, **cut}
+    return {**values, **taken}

@@ -7,82 +7,25 @@ import copy
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._formula.expansion import Side, is_literal, literal_text
+from .._formula.tokens import column_of, tokenize
 from .._support import messages
 from .._support.types import Array
-from .._tables import columns, levels
-from . import factors, syntax
+from .._tables import columns, levels, numerals
+from . import factors
 from .expression import Evaluation, Expression
 from .factors import Factor
 
 _LOG_REMEDY = "A log needs positive values. Correct or drop those rows."
 
 
-@dataclass(frozen=True)
-class Parsed:
-    terms: list[list[str]]  # the factors of each; "1" is the intercept's
-    offsets: list[str]
-
-    @property
-    def factors(self) -> list[str]:
-        """Those that are evaluated, the offsets' expressions among them."""
-        texts = [text for term in self.terms for text in term if not _is_literal(text)]
-        return list(dict.fromkeys(texts + self.offsets))
-
-
-def _is_literal(text: str) -> bool:
-    return text.startswith("\0")
-
-
-def _factors_of_terms(text: str) -> list[list[str]]:
-    """By formulaic; or by patsy, which also takes bare Python such as (x > 0)."""
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
-    from patsy import ModelDesc, PatsyError
-
-    try:
-        return [
-            [
-                "\0" * (factor.eval_method.value == "literal") + factor.expr
-                for factor in term.factors
-            ]
-            for term in Formula(text)
-        ]
-    except (FormulaicError, SyntaxError) as error:
-        try:
-            terms = ModelDesc.from_formula(syntax.with_stand_ins(text, True)).rhs_termlist
-        except PatsyError:
-            raise ValueError(
-                f"The terms {syntax.without_stand_ins(text)!r} cannot be parsed. Put arithmetic in "
-                f"I(...). {error}"
-            ) from error
-    return [[factor.code for factor in term.factors] or ["\0" + "1"] for term in terms]
-
-
-@lru_cache
-def parse(text: str) -> Parsed:
-    kept, offsets = [], list[str]()
-    for term in _factors_of_terms(syntax.with_stand_ins(text)):
-        term = [syntax.without_stand_ins(syntax.from_stand_in(factor)) for factor in term]
-        inside = [syntax.call_arguments(factor, "offset") for factor in term]
-        if not any(inside):
-            kept.append(term)
-        elif len(inside) > 1 or len(inside[0] or ()) != 1:
-            raise ValueError(
-                f"In {':'.join(term)}, offset(...) must stand alone and have one argument."
-            )
-        else:
-            offsets += inside[0] or ()
-    return Parsed(kept, offsets)
-
-
-def expressions(text: str, available: Collection[str]) -> dict[str, Expression]:
-    return {factor: Expression(factor, available) for factor in parse(text).factors}
+def expressions(side: Side, available: Collection[str]) -> dict[str, Expression]:
+    return {factor: Expression(factor, available) for factor in side.factors}
 
 
 def _for_formulaic(factor: Factor, known_levels: list[Any] | None, codes: Array | None) -> Any:
@@ -100,7 +43,7 @@ def _for_formulaic(factor: Factor, known_levels: list[Any] | None, codes: Array 
 
 
 def _materialise(
-    parsed: Parsed,
+    side: Side,
     found: Mapping[str, Factor],
     categories: Mapping[str, list[Any]],
     labels: pd.Index,
@@ -112,14 +55,14 @@ def _materialise(
     from formulaic.parser.types import Term
 
     def symbol(text: str) -> Any:
-        return Symbol(text.lstrip("\0"), eval_method="literal" if _is_literal(text) else "lookup")
+        return Symbol(literal_text(text), eval_method="literal" if is_literal(text) else "lookup")
 
     context = {}
-    for text in {text for term in parsed.terms for text in term} & found.keys():
+    for text in {text for term in side.terms for text in term} & found.keys():
         known = categories.get(text)
         codes = None if known is None else _level_codes(text, found[text], known, labels)
         context[text] = _for_formulaic(found[text], known, codes)
-    formula = Formula([Term(map(symbol, term)) for term in parsed.terms])
+    formula = Formula([Term(map(symbol, term)) for term in side.terms])
     spec = ModelSpec(formula, na_action="ignore", output="numpy")
     try:
         # Given C(x, levels=...), formulaic would only warn, and put other values in the baseline.
@@ -151,7 +94,7 @@ def _level_codes(text: str, factor: Factor, known: list[Any], labels: pd.Index) 
     codes = levels.match(factor.values, known, f"{text!r} in the new data")
     if (codes < 0).any():
         raise ValueError(
-            f"Column {factor_column(text) or text!r} has a category that the fit did not see in "
+            f"Column {_name_in(text)!r} has a category that the fit did not see in "
             f"{messages.rows(labels, codes < 0)} "
             f"({messages.listing(factor.values[codes < 0].unique())}). Its levels are "
             f"{messages.listing(known)}."
@@ -163,17 +106,14 @@ def _levels_in_use(text: str, factor: Factor, labels: pd.Index) -> list[Any]:
     """In their declared order, or else sorted as patsy sorts them."""
     values = levels.tidy(factor.values)
     if factor.metadata is None:  # with C(x), the user has said what is meant
-        columns.reject_numbers_in_text(values, labels, f"; for categories, write C({text})")
-    levels.check(values.rename(factor_column(text) or text), labels)
+        numerals.reject_numbers_in_text(values, labels, f"; for categories, write C({text})")
+    levels.check(values.rename(_name_in(text)), labels)
     return pd.Categorical(values).remove_unused_categories().categories.tolist()
 
 
-def factor_column(factor: str) -> str | None:
-    """The name inside a factor that is no more than a column, such as C(Q("a b"), Sum)."""
-    inner = (syntax.call_arguments(factor, "C") or [factor])[0]
-    quoted = syntax.call_arguments(inner, "Q")
-    name = (quoted or [inner])[0].strip("`'\"")
-    return name if quoted or inner[0] == "`" or "(" not in inner else None
+def _name_in(factor: str) -> str:
+    """For messages: the column, if the factor is no more than one."""
+    return (factor.startswith(("C(", "Q(")) and column_of(tokenize(factor))) or factor
 
 
 def _check_numbers(text: str, factor: Factor, labels: pd.Index) -> None:
@@ -188,7 +128,7 @@ def _check_numbers(text: str, factor: Factor, labels: pd.Index) -> None:
 
 @dataclass(frozen=True)
 class Terms:
-    text: str
+    side: Side
     columns: list[str]
     by_term: dict[str, list[str]]  # the columns of each term
     transform_state: dict[str, Any]
@@ -207,16 +147,15 @@ class Terms:
         """One factor, with what the fit learnt."""
         statistics = dict(self.statistics.get(expression.text, {}))
         states = copy.deepcopy(self.transform_state)
-        return factors.evaluate(
-            expression, Evaluation(table, names, earlier, states, statistics), labels
-        )
+        evaluation = Evaluation(table, names, earlier, states, statistics)
+        factor = factors.evaluate(expression, evaluation, labels)
+        return factor.without_blanks(self.categories.get(expression.text, ()))
 
     def encode(self, found: Mapping[str, Factor], labels: pd.Index) -> tuple[Array, Array]:
         """The design and the offset, from the factors of complete rows."""
-        parsed = parse(self.text)
         for text in found.keys() - self.categories.keys():
             _check_numbers(text, found[text], labels)
-        design, by_term, _ = _materialise(parsed, found, self.categories, labels)
+        design, by_term, _ = _materialise(self.side, found, self.categories, labels)
         names = [name for names in by_term.values() for name in names]
         if not set(self.columns) <= set(names):
             raise ValueError(
@@ -233,7 +172,7 @@ class Terms:
                 remedy = _LOG_REMEDY * ("log" in name)
                 columns.require_finite(column, f"The term {name!r}", labels, remedy)
         offset = np.zeros(len(labels))
-        for text in parse(self.text).offsets:
+        for text in self.side.offsets:
             remedy = _LOG_REMEDY * ("log" in text)
             offset += columns.numbers(found[text].values, f"offset({text})", labels, remedy)
         return design, offset
@@ -243,18 +182,24 @@ class TermsInTraining:
     """A formula part evaluated on the whole table, before incomplete rows are dropped."""
 
     def __init__(
-        self, text: str, parts: Mapping[str, Expression], whole: Evaluation, labels: pd.Index
+        self,
+        side: Side,
+        parts: Mapping[str, Expression],
+        whole: Evaluation,
+        labels: pd.Index,
+        repeats: factors.Repeats | None,
     ) -> None:
-        self.terms = Terms(text, [], {}, {}, {})
+        self.terms = Terms(side, [], {}, {}, {})
         self.expressions = parts
         self.table = whole.table
         self.factors: dict[str, Factor] = {}
-        for factor, expression in parts.items():
+        for text in side.factors:
             evaluation = replace(
                 whole, states=self.terms.transform_state, statistics={}, learns=True
             )
-            self.factors[factor] = factors.evaluate(expression, evaluation, labels)
-            self.terms.statistics[factor] = evaluation.statistics
+            factor = factors.evaluate_weighted(parts[text], evaluation, labels, repeats)
+            self.factors[text] = factor.without_blanks()
+            self.terms.statistics[text] = evaluation.statistics
 
     def _check_inputs(self, text: str, rows: Array, labels: pd.Index) -> None:
         expression = self.expressions[text]
@@ -273,19 +218,19 @@ class TermsInTraining:
         self, rows: Array, labels: pd.Index, drop_intercept: bool
     ) -> tuple[Terms, Array, Array]:
         """The encoding, the design and the offset of the complete rows."""
-        parsed = parse(self.terms.text)
+        side = self.terms.side
         found = {text: factor.take(rows) for text, factor in self.factors.items()}
         categories = {}
         for text, factor in found.items():
             self._check_inputs(text, rows, labels)
-            if factor.is_categorical and text not in parsed.offsets:
+            if factor.is_categorical and text not in side.offsets:
                 categories[text] = _levels_in_use(text, factor, labels)
             else:
                 _check_numbers(text, factor, labels)
-        encoded = _materialise(parsed, found, categories, labels)
+        encoded = _materialise(side, found, categories, labels)
         # A boolean is a factor, as in patsy, but one whose coding adds nothing stays a number.
         if booleans := {text: [False, True] for text, each in found.items() if each.is_boolean}:
-            as_factors = _materialise(parsed, found, categories | booleans, labels)
+            as_factors = _materialise(side, found, categories | booleans, labels)
             encoded = as_factors if as_factors[0].shape != encoded[0].shape else encoded
         design, by_term, categories = encoded
         if drop_intercept and "1" in by_term:

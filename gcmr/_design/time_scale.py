@@ -11,7 +11,7 @@ from pandas.api import types
 
 from .._support import messages
 from .._support.types import Array
-from .._tables import columns, levels, times
+from .._tables import columns, levels, numerals, times
 from ..correlations._layout import gaps_within
 
 _DAY = 86_400 * 10**6  # clock times are in microseconds
@@ -47,15 +47,6 @@ def _step(ticks: Array, groups: Array) -> int:
     return reduce(gcd, np.unique(gaps_within(ticks, groups)).tolist(), 0) or 1
 
 
-def _is_monthly(wall: pd.Series, groups: Array) -> bool:
-    day, length = wall.dt.day, wall.dt.days_in_month
-    same_day = day == np.minimum(day.groupby(groups).transform("max"), length)
-    weekday = wall.dt.day_of_week
-    first_workday = (day == 1) | ((weekday == 0) & (day <= 3))
-    last_workday = (day == length) | ((weekday == 4) & (day >= length - 2))
-    return any(rule.all() for rule in (same_day, first_workday, last_workday))
-
-
 def _date_unit(column: pd.Series, groups: Array) -> str:
     wall = column.dt.tz_localize(None)
     if (wall - wall.dt.normalize()).groupby(groups).nunique().max() > 1:
@@ -66,7 +57,7 @@ def _date_unit(column: pd.Series, groups: Array) -> str:
         )
         return "clock" if keeps_local_time else "instant"
     days = gaps_within(_ticks(column, "day"), groups)
-    if days.min(initial=28) >= 26 and _is_monthly(wall, groups):
+    if days.min(initial=28) >= 26 and times.is_monthly(wall, groups):
         return "month"
     if len(days) and wall.dt.day_of_week.max() < 5:
         workdays = gaps_within(_ticks(column, "business day"), groups)
@@ -196,6 +187,11 @@ class TimeScale:
             return scale
         if column.dtype != object:
             return cls._of_numbers(column.to_numpy(), groups) if needs_grid else cls("real")
+        if pd.to_numeric(column, errors="coerce").count() > len(column) / 2:
+            raise ValueError(
+                f"The times in {column.name!r} are numbers with some text among them"
+                f"{numerals.unread_cells(column, labels)}. Correct or drop those rows."
+            )
         raise ValueError(
             f"The times in {column.name!r} are text ({messages.listing(column.unique())}), which "
             "has no order in time. Convert them to numbers, to dates with pandas.to_datetime, or "
@@ -259,7 +255,7 @@ class TimeScale:
         else:
             raise ValueError(
                 f"The times in {column.name!r} ({parsed.dtype}) are not of the fitted kind, whose "
-                f"step is {self}. Convert them."
+                f"step is {self}. Convert them.{times.serial_hint(column)}"
             )
         return _on_grid(steps, bad, column, labels, remedy)
 

@@ -1,5 +1,6 @@
 """The modes of the correlation parameters with the marginal fixed, found cheaply."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from .space import ParameterSpace
 ROUGH, _SAME_MODE = 0.05, 8.0  # squared standard errors
 _MOST_ADJUSTED = 400  # parameters; each costs a small part of a pass
 _OUT_OF_REACH = 0.3  # log-likelihood a row; rival modes come with weak evidence, not such gaps
+_MOST_RIVALS = 6
 _RIVAL = 2.5  # a mode this close in log-likelihood may overtake once the marginal moves too
 
 
@@ -80,6 +82,17 @@ class CorrelationObjective:
         maxima.sort(key=lambda maximum: -maximum.value)
         return [maximum for maximum in maxima if maximum.value > maxima[0].value - _RIVAL]
 
+    def rivals(self, found: Array, starts: list[Array]) -> list[Array]:
+        """The modes above some starts that are at least nearly as good as that at ``found``."""
+        maxima = self._new_maximum(self.space.free(found), [], 30)
+        for params in starts:
+            with suppress(DomainError):  # a start is only a guess
+                maxima += self._new_maximum(self.space.free(params), maxima, 30)
+        # The sample's likelihood was scaled up, and so were its chance differences.
+        least = maxima[0].value - _RIVAL * self.method.scale
+        best = sorted((each for each in maxima[1:] if each.value > least), key=lambda m: -m.value)
+        return [self.space.natural(each.x) for each in best[:_MOST_RIVALS]]
+
     def _new_maximum(self, x: Array, known: list[Iterate], max_iterations: int) -> list[Iterate]:
         """The mode above x, unless the way there leads to a known one."""
 
@@ -121,7 +134,7 @@ class CorrelationObjective:
         slopes = objective.latent_map.slopes(self.latent, 0.0, by_ends)
         space = ParameterSpace(objective.independent().blocks, self.marginal_fixed)
         rows = objective.chain_rule(self.marginal_params, slopes, by_row=True)
-        rows *= np.sqrt(np.reshape(objective.weights, (-1, 1)))
+        rows *= np.sqrt(objective.weight_column)
         rows = rows @ space.jacobian(space.free(self.marginal_params))
 
         def coupled(piece: Piece, stream: Stream) -> Array:

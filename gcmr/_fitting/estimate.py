@@ -60,7 +60,7 @@ def mcse_aim(objective: Objective) -> float:
     The error of a difference between nearby parameters is far smaller, and does not grow with the
     rows as this must. Small problems are held closer because it costs little.
     """
-    n = len(objective.layout) * np.mean(objective.weights)
+    n = objective.sample_size
     longest = np.bincount(objective.structure.units).max()
     of_series = 0.05 * np.sqrt(n / 1000)
     return of_series if longest > 500 else min(0.012 * max(1, n / 2500 - 1), max(of_series, 0.012))

@@ -3,10 +3,15 @@
 import numpy as np
 from scipy import special
 
+from .._support import sizes
+from ..correlations._structure import in_batches
 from ..exceptions import AccuracyWarning, BoundaryWarning, ConvergenceWarning
+from ..marginals import Tweedie
 from .estimate import Estimate, has_one_level, mcse_aim
 from .fit import Fit
 from .objective import Objective
+
+Note = tuple[str, type[Warning] | None]  # for the summary, and a warning if it has a category
 
 _FEW_GROUPS = 30
 _MINUTES = 1e10  # operations in a sweep of EP, of which a fit makes some hundreds
@@ -38,12 +43,33 @@ def _in_plain_words(fit: Fit) -> str:
     return " ".join(notes)
 
 
+def _may_separate(fit: Fit, index: int) -> bool:
+    """Whether the parameter's response has probabilities, which a coefficient can take to 1."""
+    name = next(name for name, own in fit.stretches.items() if index < own.stop)
+    own = fit.specification.responses[name]
+    return bool(own.marginal.discrete or own.marginal._atoms or own.design.response.censored.any())
+
+
+def _whole_amounts(fit: Fit) -> str | None:
+    """Near a power of 1, Tweedie's density is a row of spikes, which can sit on every response."""
+    marginal, response = fit.specification.marginal, fit.specification.design.response
+    if not isinstance(marginal, Tweedie) or np.any(response.recorded % 1):
+        return None
+    if marginal._power(fit.predictors()[:1])[0] > 1.05:
+        return None
+    return (
+        f"The response {response.name!r} holds whole numbers, on which Tweedie's likelihood grows "
+        'without end as its power nears 1. For counts use "negbin" or "genpoisson". For rounded '
+        "amounts, give Tweedie a power."
+    )
+
+
 def _boundary_message(fit: Fit) -> str:
     flagged = np.flatnonzero(fit.estimate.on_boundary)
     values = ", ".join(f"{fit.names[index]} = {fit.params[index]:.4g}" for index in flagged[:8])
     if fit.estimate.is_singular:
         cause = "where the correlation matrix stops being positive definite"
-    elif fit.in_part("mean")[flagged[0]]:
+    elif fit.in_part("mean")[flagged[0]] and _may_separate(fit, flagged[0]):
         cause = "at infinity, as under perfect separation or when a category has no events"
     else:
         cause = (
@@ -71,9 +97,12 @@ def _convergence_message(found: Estimate) -> str:
             "maxiter, give other start_params, or simplify the model."
         )
     if found.on_boundary.any():
+        # The intercept can put the residuals in the span of a singular matrix. REML allows for it.
+        may_restrict = found.is_singular and not found.is_restricted
         return (
             f"{start} it is at no maximum, and the likelihood may have none, so all standard "
-            "errors are NaN. Simplify the model, or hold a parameter with fixed=."
+            f"errors are NaN. Simplify the model{', try reml=True' * may_restrict}, or hold a "
+            "parameter with fixed=."
         )
     return (
         f"{start} the Hessian is not that of a maximum, so all standard errors are NaN. Raise "
@@ -81,8 +110,21 @@ def _convergence_message(found: Estimate) -> str:
     )
 
 
+def _sandwich_advice(fit: Fit) -> str:
+    """The robust errors that suit the rows, if any do."""
+    specification, structure = fit.specification, fit.objective.structure
+    if specification.schema.n_groups > 1:
+        return ', or fit(cov_type="cluster")'
+    if structure.has_no_filter:
+        return ""
+    is_series = "time" in specification.schema.keywords or (
+        structure.names and structure.display == "series"
+    )
+    return f', or fit(cov_type="{"HAC" if is_series else "HC0"}")'
+
+
 @np.errstate(all="ignore")
-def _overdispersion(fit: Fit) -> str | None:
+def _overdispersion(fit: Fit, sandwich: str) -> str | None:
     """Pearson's statistic, where it is far above 1 both in size and against its sampling error."""
     design, marginal = fit.specification.design, fit.specification.marginal
     response, weights = design.response, 1.0 if design.weights is None else design.weights
@@ -91,15 +133,14 @@ def _overdispersion(fit: Fit) -> str | None:
         return None
     at = fit.predictors()
     variance = marginal._variance(at)
-    df = len(design) * np.mean(weights) - fit.n_marginal
+    df = design.sample_size - fit.n_marginal
     ratio = np.sum(weights * (response.values - marginal._mean(at)) ** 2 / variance) / df
     # A squared Pearson residual has variance 2 + 1 / mean if Poisson, and less if binomial.
     if not ratio > max(1.5, 1 + 4 * np.sqrt(np.sum(weights * (2 + 1 / variance))) / df):
         return None
-    sandwich = "cluster" if fit.specification.schema.n_groups > 1 else "HAC"
     remedy = f'Use marginal="{marginal._overdispersed_twin}"'
     if fit.cov_type in ("nonrobust", "opg"):
-        remedy = f'The errors are then too small. {remedy}, or fit(cov_type="{sandwich}")'
+        remedy = f"The errors are then too small. {remedy}{sandwich}"
     return (
         f"The counts are overdispersed: their variance is {ratio:.1f} times what "
         f"{marginal._title} allows. {remedy}."
@@ -120,9 +161,8 @@ def _tail_dependence(fit: Fit) -> str | None:
     pairs = structure.nearest_pairs(2 * len(fit.responses)) if structure.names else np.empty(0)
     if not len(pairs):
         return f"{note}."
-    rho = structure.matrices(fit.correlation_params, pairs[:: 1 + len(pairs) // 5000])[0][
-        :, 0, 1
-    ].max()
+    batches = (structure.matrices(fit.correlation_params, own)[0] for own in in_batches(pairs))
+    rho = max(matrices[:, 0, 1].max() for matrices in batches)
     return f"{note}, and {at(rho)} between the closest rows, whose correlation is {rho:.2f}."
 
 
@@ -134,15 +174,42 @@ def _few_groups(fit: Fit) -> str | None:
             'cov_kwds={"bias_reduced": True} corrects them.'
         )
     is_plain = fit.cov_type == "nonrobust" and not fit.estimate.is_restricted
-    if not is_plain or not objective.structure.names or fit.total_weight:
+    if not is_plain or not objective.structure.names:
         return None
-    counts = [part.units.max() + 1 for part in [objective.structure, *objective.structure.terms]]
-    count = min((count for count in counts if count > 1), default=_FEW_GROUPS)
-    if count >= _FEW_GROUPS:
+    structure = objective.structure
+    counts = {"groups": fit.specification.design.groups[fit.specification.origin]}
+    for part, _ in structure.source.walk():
+        for term, title in zip(part.parts, part.titles, strict=True) if part.is_sum else ():
+            if not term.is_noise:
+                counts[f"levels of {title}"] = term.units[fit.specification.origin]
+    found = {
+        what: round(np.sum(objective.weights / np.bincount(codes)[codes]))
+        for what, codes in counts.items()
+        if codes.any()
+    }
+    what = min(found, key=found.__getitem__, default=None)
+    if what is None or found[what] >= _FEW_GROUPS:
         return None
     return (
-        f"With {count} groups the intervals tend to be too narrow. fit(reml=True) allows for that."
+        f"With {found[what]} {what} the intervals tend to be too narrow. fit(reml=True) allows for "
+        "that."
     )
+
+
+def _shortcuts(fit: Fit) -> list[str]:
+    """What is approximate because the table is large."""
+    notes = []
+    if error := fit.cov_kwds.get("score_error"):
+        notes.append(
+            "The sandwich takes each row's score from a filter. By a sample of the rows, that "
+            f"moves its errors by up to {max(error, 0.001):.1%}."
+        )
+    if fit.objective.structure.has_no_filter:
+        notes.append(
+            f"With more than {sizes.DENSE_BELOW} connected rows, conditional residuals are given "
+            "one draw of the effects, and conditional predictions are those of EP."
+        )
+    return notes
 
 
 def cheaper_option(objective: Objective) -> str | None:
@@ -172,10 +239,10 @@ def cheaper_option(objective: Objective) -> str | None:
     return None
 
 
-def fit_warnings(fit: Fit) -> list[tuple[str, type[Warning] | None]]:
+def fit_warnings(fit: Fit) -> list[Note]:
     """What the user must be told: in the summary, and by a warning if there is a category."""
     found, objective = fit.estimate, fit.objective
-    notes: list[tuple[str, type[Warning] | None]] = []
+    notes: list[Note] = []
     if not found.converged:
         notes.append((_convergence_message(found), ConvergenceWarning))
     if found.on_boundary.any():
@@ -204,7 +271,9 @@ def fit_warnings(fit: Fit) -> list[tuple[str, type[Warning] | None]]:
         notes += [(accuracy_warning, AccuracyWarning)] if accuracy_warning else []
     notes += [(note, None) for note in objective.structure.source.remarks()]
     for prefix, own in zip(fit.specification.prefixes, fit.responses.values(), strict=True):
-        if overdispersion := _overdispersion(own):
+        if whole_amounts := _whole_amounts(own):
+            notes.append((whole_amounts, BoundaryWarning))
+        if overdispersion := _overdispersion(own, _sandwich_advice(fit)):
             notes.append((f"{prefix[:-1]}: " * bool(prefix) + overdispersion, None))
-    remarks = _tail_dependence(fit), _few_groups(fit)
+    remarks = _tail_dependence(fit), _few_groups(fit), *_shortcuts(fit)
     return notes + [(remark, None) for remark in remarks if remark]

@@ -81,7 +81,9 @@ class Information:
     vectors: Array
 
     @classmethod
-    def measure(cls, function: TransformedObjective, point: Iterate, step: float) -> "Information":
+    def measure(
+        cls, function: TransformedObjective, point: Iterate, step: float, is_central: bool = False
+    ) -> "Information":
         """Differences of ``step`` standard errors along the axes of the curvature estimate.
 
         Coefficients that are many are probed instead.
@@ -104,8 +106,7 @@ class Information:
         def gradient(x: Array) -> Array:
             return function.in_parameters(x)[1] @ along_axes
 
-        # Central differences where they are cheap, as for independent rows.
-        centre = gradient(point.x) if objective.method.names else None
+        centre = None if is_central else gradient(point.x)
         matrix = np.zeros_like(axes)
         try:
             for row, move, length in zip(matrix, axes.T, lengths, strict=False):
@@ -113,7 +114,7 @@ class Information:
             if parts:
                 own, row_step = along_axes[probed, count:], step * _ROW_STEPS
                 found = probing.hessian(
-                    objective, space.natural(point.x), parts, row_step, function.warm
+                    objective, space.natural(point.x), parts, row_step, function.warm, is_central
                 )
                 matrix[count:, count:] = -own.T @ found @ own
         except DomainError:  # infeasible on both sides, as when the likelihood grows without bound

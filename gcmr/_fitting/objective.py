@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -52,6 +52,7 @@ class Objective:
         self.stretches = _stretches([len(margin.names) for margin in margins])
         self.n_marginal = self.stretches[-1].stop
         self.names = [name for margin in margins for name in margin.names] + method.names
+        self.independence_fits: dict[bytes, Any] = {}  # by their fixed parameters, as a cache
         self.latent_map = self._latent_map(needs_bounds=bool(method.names))
 
     def _latent_map(self, needs_bounds: bool) -> StackedMap:
@@ -111,6 +112,16 @@ class Objective:
     def weights(self) -> Array | float:
         """How often each row's group occurs."""
         return 1.0 if self.method.weights is None else self.method.weights
+
+    @property
+    def sample_size(self) -> float:
+        """The rows of all the responses, or those that their weights stand for."""
+        return float(len(self.layout) * np.mean(self.weights))
+
+    @property
+    def weight_column(self) -> Array:
+        """`weights`, shaped to scale an array with a row for each row."""
+        return np.reshape(self.weights, (-1, 1))
 
     def dependence_params(self, params: Array) -> Array:
         return params[self.n_marginal :]

@@ -29,8 +29,8 @@ _FINE_STEP, _ROUGH_STEP = 1e-4, 1e-3
 _ON_THE_EDGE = 1e-3  # canonical coordinates this close are on the boundary that divides them
 _BARRIERS = (0.1, 0.01, 0.002)
 # A shift of the maximum, in free coordinates, up to which the approximation gives the curvature.
-# The relative error of the standard errors is about as large. Large data are allowed more.
-_SAME_MAXIMUM, _SAME_IF_LARGE = 0.002, 0.01
+# The relative error of the standard errors is about as large.
+_SAME_MAXIMUM = 0.002
 _ROUGH_ADJOINT = 0.01  # of what the sites add to a gradient, which is itself Monte Carlo noise
 
 
@@ -177,9 +177,9 @@ class Optimizer:
         return all(self._value(point.x + step) < point.value + 0.01 for step in steps)
 
     def _information(self, point: Iterate, function: TransformedObjective) -> Information:
-        return Information.measure(
-            function, point, _ROUGH_STEP if function.warm.has_sites else _FINE_STEP
-        )
+        """By central differences where they are cheap, as for independent rows."""
+        step = _ROUGH_STEP if function.warm.has_sites else _FINE_STEP
+        return Information.measure(function, point, step, not self.objective.method.names)
 
     def _by_approximate_curvature(
         self, approximate_maximum: Iterate
@@ -198,7 +198,7 @@ class Optimizer:
         try:
             point = Iterate(x, *function(x), approximate_maximum.curvature)
             shift = abs(np.linalg.solve(point.curvature, point.gradient)).max()
-            if shift > (_SAME_IF_LARGE if method.is_large else _SAME_MAXIMUM):
+            if shift > _SAME_MAXIMUM:
                 return None
             approximation = TransformedObjective(self.approximation, self.space, warm)
             information = self._information(point, approximation)

@@ -78,14 +78,16 @@ def _changes(
 
 @serial_blas
 def hessian(
-    objective: Objective, params: Array, parts: list[LinearPart], step: float, warm: WarmStart
+    objective: Objective,
+    params: Array,
+    parts: list[LinearPart],
+    step: float,
+    warm: WarmStart,
+    is_central: bool,
 ) -> Array:
     """Among the coefficients of the parts, in their order. ``step`` is in each row's own scale."""
     units, blocks = objective.method.units, []
-    # Central differences where they are cheap, as for independent rows.
-    centre = (
-        objective.weighted(objective.run(params, warm).slopes) if objective.method.names else None
-    )
+    centre = None if is_central else objective.weighted(objective.run(params, warm).slopes)
     for probed in parts:
         # For each part, the Hessian in the predictors times the probed design.
         products = [np.zeros((len(other.design), len(probed.indices))) for other in parts]

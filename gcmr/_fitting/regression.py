@@ -31,9 +31,10 @@ class Regression:
 
         constant = [distinct(marginal.dispersion_name)] if marginal.dispersion_name else []
         blocks = marginal._constant_blocks(Response("", np.empty(0), levels=schema.levels))
+        columns = schema.disp_names
         parts = {
             "mean": schema.mean_names,
-            "disp": [f"disp.{name}" for name in schema.disp_names or ()] or constant,
+            "disp": constant if columns is None else [f"disp.{name}" for name in columns],
             "constants": [distinct(name) for block in blocks for name in block.names],
         }
         for part, names in schema.further_names.items():

@@ -15,7 +15,7 @@ from ..exceptions import DomainError, NotApplicableError
 from ..likelihoods._method import WarmStart
 from ..marginals import Gaussian
 from .bfgs import maximize
-from .estimate import Estimate, search
+from .estimate import Estimate, estimate, search
 from .information import difference
 from .objective import Objective
 from .optimizer import Optimizer
@@ -175,6 +175,17 @@ def _outer(axes: Array) -> Array:
     return axes @ axes.T
 
 
+def _inside(objective: Objective, found: Estimate, max_iterations: int) -> Estimate:
+    """A start for REML where the likelihood has no inner maximum, which its own may still have."""
+    fixed_params = np.where(found.is_free, np.nan, found.params)
+    held, k = fixed_params.copy(), objective.n_marginal
+    own = np.concatenate([objective.structure.starts[0], objective.method.copula_start])
+    held[k:] = np.where(found.is_free[k:], own, held[k:])
+    inner = estimate(objective, held, max_iterations=max_iterations)
+    is_held = found.is_free & ~inner.is_free
+    return replace(inner, is_free=found.is_free, on_boundary=inner.on_boundary | is_held)
+
+
 @np.errstate(all="ignore")
 def restricted_estimate(objective: Objective, found: Estimate, max_iterations: int) -> Estimate:
     """REML, from the maximum of the likelihood."""
@@ -184,6 +195,8 @@ def restricted_estimate(objective: Objective, found: Estimate, max_iterations: i
             "out, as the likelihood is flat in it, as under perfect separation. Drop or merge "
             "that term."
         )
+    if found.is_singular or not np.isfinite(found.cov).all():
+        found = _inside(objective, found, max_iterations)
     restricted = RestrictedObjective(objective, found)
     optimizer = Optimizer(restricted, restricted.fixed_params, max_iterations)
     with objective.method.blas():

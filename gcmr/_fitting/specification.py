@@ -9,7 +9,7 @@ import numpy as np
 from .._design.checks import require_constant_weights
 from .._design.design import Design, Schema
 from .._design.sample_dependence import with_terms_checked
-from .._support import messages
+from .._support import messages, sizes
 from .._support.resources import default_memory_limit, default_threads, generator, serial_blas
 from .._support.types import Array, Seed
 from ..correlations import Correlation
@@ -23,8 +23,6 @@ from ..marginals import Marginal
 from .margin import Margin
 from .objective import Objective
 from .regression import Regression
-
-_MOST_REPEATED = 10_000_000  # rows
 
 
 @dataclass(frozen=True)
@@ -123,11 +121,11 @@ class Specification:
         design = self.design
         if design.weights is None:
             return self
-        if np.any(design.weights % 1) or design.weights.sum() > _MOST_REPEATED:
+        if np.any(design.weights % 1) or design.weights.sum() > sizes.MOST_REPEATED:
             raise NotApplicableError(
                 "Simulating and refitting writes each group out as often as it occurs, so "
-                f"freq_weights must be whole numbers that sum to at most {_MOST_REPEATED:,}. Use "
-                'profile intervals, or cov_type="cluster".'
+                f"freq_weights must be whole numbers that sum to at most {sizes.MOST_REPEATED:,}. "
+                'Use profile intervals, or cov_type="cluster".'
             )
         return replace(self, stored_design=design.repeated(self.repeating_sets))
 
@@ -182,7 +180,12 @@ class Specification:
     @cached_property
     @serial_blas
     def _objective(self) -> Objective:
-        options, structure = self.options, self._fitted_structure()
+        return self.objective_of(self._fitted_structure())
+
+    @serial_blas
+    def objective_of(self, structure: Structure) -> Objective:
+        """The log-likelihood with the correlation in some form."""
+        options = self.options
         n_threads = options.n_threads or default_threads()
         method = make_method(options.likelihood, structure, options.n_draws, options.key, n_threads)
         margins = [

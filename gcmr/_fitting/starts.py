@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._gaussian.ep import independent_sites
+from .._support import sizes
 from .._support.types import Array
 from ..exceptions import DomainError
 from .correlation_starts import ROUGH, CorrelationObjective
@@ -23,12 +24,12 @@ class Start:
 
 def marginal_curvature(objective: Objective, space: ParameterSpace, params: Array) -> Array:
     """The outer product of the independence scores, and a modest guess for the correlation."""
-    x, n = space.free(params), len(objective.layout) * np.mean(objective.weights)
+    x, n = space.free(params), objective.sample_size
     scores = objective.independent_scores(params) @ space.jacobian(x)[: objective.n_marginal]
     # Far from the optimum a few rows swamp this estimate, so no row may count for too much.
     lengths = np.linalg.norm(scores, axis=1, keepdims=True)
     scores *= np.minimum(1, 10 * np.sqrt(len(x)) / np.maximum(lengths, 1e-300))
-    scores *= np.sqrt(np.reshape(objective.weights, (-1, 1)))
+    scores *= np.sqrt(objective.weight_column)
     product = scores.T @ scores
     return product + np.diag(np.where(product.diagonal() > 0, 0.01, 0.1) * n)
 
@@ -48,7 +49,16 @@ def independence_fit(
         ) from None
     curvature = marginal_curvature(independent, function.space, function.space.natural(x))
     maximum = function.maximize(x, curvature, tolerance, max_iterations)
-    return Start(function.space.natural(maximum.x), maximum.curvature)
+    found = Start(function.space.natural(maximum.x), maximum.curvature)
+    if maximum.iterations < max_iterations:
+        objective.independence_fits[function.space.fixed_params.tobytes()] = found
+    return found
+
+
+def known_independence_fit(objective: Objective, fixed_params: Array) -> Start:
+    """The rough one from which the search started, if it did."""
+    known = objective.independence_fits.get(fixed_params[: objective.n_marginal].tobytes())
+    return known or independence_fit(objective, fixed_params, ROUGH, 100)
 
 
 def _gaussian_starts(objective: Objective, fixed_params: Array, max_iterations: int) -> list[Start]:
@@ -96,7 +106,8 @@ def restarts(
     curvature = np.diag(first.curvature.diagonal().copy())
     places = space.is_free[:k].sum() + np.arange(len(own))
     curvature[places, places] = len(scores)
-    return [
-        Start(np.concatenate([first.params[:k], params, copula]), curvature)
-        for params in objective.structure.further_starts(own, scores)
-    ]
+    others = objective.structure.further_starts(own, scores)
+    if len(others) * len(scores) > sizes.MOST_RESTARTED:
+        screen = CorrelationObjective(objective, found[:k], space.fixed_params)
+        others = screen.rivals(own, others)
+    return [Start(np.concatenate([first.params[:k], each, copula]), curvature) for each in others]

@@ -6,19 +6,18 @@ import numpy as np
 import pandas as pd
 
 from .._design.checks import require_constant_weights
-from .._design.design import Design
 from .._fitting.estimate import Estimate
 from .._fitting.objective import Objective
 from .._fitting.specification import Specification
 from .._prediction.simulation import replicate, require_repeatable
-from .._support import messages
+from .._support import messages, sizes
 from .._support.types import Array
-from .._tables import levels
 from ..correlations._layout import crossed_codes, lag_slots
-from ..exceptions import NotApplicableError
+from ..exceptions import AccuracyWarning, NotApplicableError
 from ..likelihoods._method import WarmStart
+from .clusters import Clusters, read_clusters
 from .leverage import without_leverage
-from .scores import cluster_scores, sandwich_scores, totals
+from .scores import needs_row_scores, sandwich_scores, set_scores, totals
 
 _KEYWORDS = {
     "nonrobust": (),
@@ -32,25 +31,23 @@ _GEE_NAMES: dict[str, tuple[str, dict[str, Any]]] = {
     "robust": ("cluster", {"use_correction": False}),
     "bias_reduced": ("cluster", {"bias_reduced": True}),
 }
-_GROUPS_FOR_GODAMBE = 50  # with fewer, their own scores estimate the variability poorly
+_FEW_STRETCHES = 10
 _GODAMBE_REPLICATES = 300
+_BY_ROW = ("opg", "HC0", "HAC")
 
 
-def _cluster_codes(design: Design, groups: Any, table: pd.DataFrame | None) -> Array:
-    """From columns of the table, or from values for its rows or for the rows in use."""
-    if isinstance(groups, pd.Series | pd.DataFrame):
-        is_for_used_rows = groups.index.equals(design.labels)
-    else:
-        is_for_used_rows = not np.isscalar(groups) and len(groups) == len(design)
-    if is_for_used_rows:
-        rows = np.arange(len(design))
-        parts = levels.id_columns(groups, pd.DataFrame(index=design.labels), rows >= 0)
-    else:
-        table = pd.DataFrame(index=range(len(design.in_subset))) if table is None else table
-        parts, rows = levels.id_columns(groups, table, design.in_subset), design.positions
-    for part in parts:
-        levels.check(part.iloc[rows], design.labels, are_ids=True)
-    return pd.factorize(levels.combined(parts).iloc[rows])[0]
+def _without_negative_variances(cov: Array) -> Array:
+    """A multiway sandwich is a difference. Cameron, Gelbach and Miller (2011), section 2.3."""
+    if not (cov.diagonal() < 0).any():
+        return cov
+    messages.warn(
+        "Clustering in several ways gave a negative variance, as it can with few clusters, so the "
+        "negative eigenvalues are set to zero. Cluster in the way with the most dependence alone.",
+        AccuracyWarning,
+    )
+    scale = np.sqrt(abs(cov.diagonal())) + 1e-300
+    values, axes = np.linalg.eigh(cov / scale / scale[:, None])
+    return (axes * np.maximum(values, 0)) @ axes.T * scale * scale[:, None]
 
 
 class CovarianceChoice:
@@ -79,132 +76,155 @@ class CovarianceChoice:
                 f"cov_type={self.kind!r} needs uncorrelated scores, which pairs do not have. The "
                 "default gives Godambe's sandwich."
             )
+        self._rows: Array | None = None
+        self.clusters: list[Clusters] = []
+        design = specification.design
         if self.kind == "cluster":
-            self.clusters = self._clusters(self.keywords.pop("groups", None), table)
-            self.copies = self._copies(self.clusters)
+            self.clusters = read_clusters(design, self.keywords.pop("groups", None), table)
             self.keywords = {
                 "use_correction": not self.keywords.get("bias_reduced"),
                 **self.keywords,
-                "n_groups": round(self.copies.sum()),
+                "n_groups": min(each.count for each in self.clusters),
             }
         if self.kind == "HAC":
-            lags = self.keywords.get(
-                "maxlags", int(4 * (len(specification.design) / 100) ** (2 / 9))
-            )
-            self.keywords = {
-                "kernel": "bartlett",
-                **self.keywords,
-                "maxlags": messages.require_count("maxlags", lags, 0),
-            }
-            messages.require_choice("kernel", self.keywords["kernel"], ("bartlett", "uniform"))
+            self._prepare_lags()
+        self.is_sandwich = self.kind != "nonrobust" or objective.method.kind == "composite"
+        if self.is_sandwich and self.kind == "nonrobust":
+            self._prepare_godambe(objective)
+        by_row = (needs_row_scores(objective, self._own(each)) for each in self.clusters)
+        if objective.method.kind != "composite" and (self.kind in _BY_ROW or any(by_row)):
+            objective.method.require_row_terms()
 
-    def _clusters(self, groups: Any, table: pd.DataFrame | None) -> Array:
+    def _prepare_lags(self) -> None:
         design = self.specification.design
-        codes = design.groups if groups is None else _cluster_codes(design, groups, table)
-        if codes.min() < 0:
-            raise ValueError(
-                f"The clusters are missing in {messages.rows(design.labels, codes < 0)}. Fill "
-                "them in."
+        require_constant_weights(design, design.groups)
+        lags = self.keywords.get("maxlags", int(4 * (design.sample_size / 100) ** (2 / 9)))
+        lags = messages.require_count("maxlags", lags, 0)
+        self.keywords = {"kernel": "bartlett", **self.keywords, "maxlags": lags}
+        messages.require_choice("kernel", self.keywords["kernel"], ("bartlett", "uniform"))
+        steps, series = design.time, design.series
+        if crossed_codes(series, steps).max() + 1 < len(design):
+            series = crossed_codes(series, design.groups)
+        if np.any(steps % 1):  # on no grid, so each time is one step after the last
+            steps = crossed_codes(series, steps)
+        self.order, self.slots = lag_slots(steps, series, lags, least_gap=0)
+        n_times = np.bincount(series[self.order][np.diff(self.slots, prepend=-1) > 0])
+        n_stretches = np.maximum(n_times / (lags + 1), n_times > 0).sum()
+        if n_times.sum() < len(design) and n_stretches < _FEW_STRETCHES:
+            messages.warn(
+                f"HAC errors add up the rows of each time, and with only {n_times.sum()} times "
+                'they are far too small. Name the series with groups=, or use cov_type="cluster".',
+                AccuracyWarning,
             )
-        if codes.max() == 0:
-            raise ValueError(
-                'cov_type="cluster" needs more than one group: the scores of one sum to zero. Give '
-                'groups=, or use cov_type="HAC" for a series.'
-            )
-        return codes
 
-    def _copies(self, clusters: Array) -> Array:
-        """How often each cluster occurs: by its weight if it is one of the model's groups."""
+    def _prepare_godambe(self, objective: Objective) -> None:
         design = self.specification.design
-        copies = np.ones(clusters.max() + 1)
-        if (
-            design.weights is not None
-            and crossed_codes(clusters, design.groups, design.weights).max()
-            == clusters.max()
-            == design.groups.max()
-        ):
-            copies[clusters] = design.weights
-        return copies
+        groups = Clusters.of(design, design.groups)
+        if groups.count >= sizes.GROUPS_FOR_GODAMBE:
+            self.clusters = [groups]
+        else:
+            require_repeatable(self.specification.repeated().objective())
 
-    def _cluster_scores(self, objective: Objective, params: Array, clusters: Array) -> Array:
+    def _own(self, clusters: Clusters) -> Array:
+        """Their codes for the rows of the objective."""
+        return clusters.codes[self.specification.origin]
+
+    def _scores_by_row(self, objective: Objective, params: Array) -> Array:
+        if self._rows is None:
+            self._rows, error = sandwich_scores(objective, params)
+            self.keywords |= {"score_error": error} if error else {}
+        return self._rows
+
+    def _cluster_scores(self, objective: Objective, params: Array, clusters: Clusters) -> Array:
         """Scaled so that their outer products count the copies."""
-        copies, own = self._copies(clusters), clusters[self.specification.origin]
-        weights = 1.0 if objective.method.weights is None else objective.weights / copies[own]
-        return cluster_scores(objective, params, own, weights) * np.sqrt(copies)[:, None]
+        own = self._own(clusters)
+        weights = (
+            1.0 if objective.method.weights is None else objective.weights / clusters.copies[own]
+        )
+        if needs_row_scores(objective, own):
+            scores = totals(
+                np.reshape(weights, (-1, 1)) * self._scores_by_row(objective, params), own
+            )
+        else:
+            scores = set_scores(objective, params, own, weights)
+        return scores * np.sqrt(clusters.copies)[:, None]
 
     def _row_scores(self, objective: Objective, params: Array) -> Array:
         """Of all the responses of each row, scaled likewise."""
-        scores = sandwich_scores(objective, params) * np.sqrt(
-            np.reshape(objective.weights, (-1, 1))
-        )
+        scores = self._scores_by_row(objective, params) * np.sqrt(objective.weight_column)
         return scores if len(objective.margins) == 1 else totals(scores, self.specification.origin)
 
     def _long_run(self, objective: Objective, params: Array) -> Array:
-        """Newey and West's sum, at true lags: gaps and the joins of groups hold zeros."""
+        """Newey and West's sum, at true lags: gaps and the joins of series hold zeros."""
         from statsmodels.stats import sandwich_covariance as sandwich
 
-        design, lags = self.specification.design, self.keywords["maxlags"]
-        require_constant_weights(design, design.groups)
-        steps = design.time
-        if np.any(steps % 1):  # on no grid, so each row is one step after the last
-            steps = np.argsort(np.lexsort([steps, design.groups]))
-        order, slots = lag_slots(steps, design.groups, lags, least_gap=0)
         weights = getattr(sandwich, f"weights_{self.keywords['kernel']}")
-        return sandwich.S_hac_simple(
-            totals(self._row_scores(objective, params)[order], slots), lags, weights
-        )
+        by_time = totals(self._row_scores(objective, params)[self.order], self.slots)
+        return sandwich.S_hac_simple(by_time, self.keywords["maxlags"], weights)
 
-    def _godambe(self, objective: Objective, params: Array) -> tuple[Array, str]:
-        groups = self.specification.design.groups
-        if groups.max() + 1 >= _GROUPS_FOR_GODAMBE:
-            scores = self._cluster_scores(objective, params, groups)
-            return scores.T @ scores, "Godambe (groups)"
+    def _simulated_variability(self, params: Array) -> Array:
         objective = self.specification.repeated().objective()
-        require_repeatable(objective)
         random = np.random.default_rng(objective.method.stream.key)
         copies = (
             objective.with_responses(replicate(objective, params, random))
             for _ in range(_GODAMBE_REPLICATES)
         )
         scores = np.array([copy.evaluate(params, WarmStart())[1] for copy in copies])
-        return scores.T @ scores / len(scores), "Godambe (simulated)"
+        return scores.T @ scores / len(scores)
 
-    def _variability(self, objective: Objective, params: Array) -> tuple[Array, str]:
-        """The variance of the score."""
+    def _correction(self, objective: Objective, estimate: Estimate, count: int | None) -> float:
+        n, k = objective.sample_size, estimate.is_free.sum()
+        if not self.keywords.get("use_correction"):
+            return 1.0
+        return count / (count - 1) * (n - 1) / (n - k) if count else n / (n - k)
+
+    def _clustered(self, objective: Objective, estimate: Estimate) -> tuple[Array, Array]:
+        """The covariance, and the variance of the score."""
+        cov, meat = np.zeros((2, *estimate.cov.shape))
+        for clusters in self.clusters:
+            scores = self._cluster_scores(objective, estimate.params, clusters)
+            influences = scores @ estimate.cov
+            if self.keywords.get("bias_reduced"):
+                own = self._own(clusters), clusters.copies
+                influences = without_leverage(objective, estimate, *own, influences)
+            factor = clusters.sign * self._correction(objective, estimate, clusters.count)
+            cov += factor * influences.T @ influences
+            meat += clusters.sign * scores.T @ scores
+        return _without_negative_variances(cov), meat
+
+    def _sandwich(self, objective: Objective, estimate: Estimate) -> tuple[Array, Array]:
+        """The covariance, and the variance of the score."""
+        if self.clusters:
+            return self._clustered(objective, estimate)
         if self.kind == "nonrobust":
-            return self._godambe(objective, params)
-        if self.kind == "HAC":
-            return self._long_run(objective, params), self.kind
-        if self.kind == "cluster":
-            scores = self.scores = self._cluster_scores(objective, params, self.clusters)
+            meat = self._simulated_variability(estimate.params)
+        elif self.kind == "HAC":
+            meat = self._long_run(objective, estimate.params)
         else:
-            scores = self._row_scores(objective, params)
-        return scores.T @ scores, self.kind
-
-    @np.errstate(all="ignore")
-    def compute(self, objective: Objective, estimate: Estimate) -> tuple[Array, str, float]:
-        """The covariance, its name, and the effective number of parameters."""
-        n = len(objective.layout) * np.mean(objective.weights)
-        k = float(estimate.is_free.sum())
-        bread = estimate.cov
-        is_composite = objective.method.kind == "composite"
-        if self.kind == "nonrobust" and not is_composite:
-            return bread, self.kind, k
-        meat, name = self._variability(objective, estimate.params)
+            scores = self._row_scores(objective, estimate.params)
+            meat = scores.T @ scores
         if self.kind == "opg":
             usable = np.ix_(*[estimate.is_free & ~estimate.on_boundary] * 2)
             cov = np.zeros_like(meat)
             scale = np.outer(*[meat[usable].diagonal() ** -0.5] * 2)
             cov[usable] = scale * np.linalg.inv(scale * meat[usable])
-            return cov, name, k
-        cov = bread @ meat @ bread
-        if self.keywords.get("bias_reduced"):
-            own = self.clusters[self.specification.origin]
-            influences = without_leverage(
-                objective, estimate, own, self.copies, self.scores @ bread
-            )
-            cov, name = influences.T @ influences, "cluster (bias reduced)"
-        if self.keywords.get("use_correction"):
-            count = self.keywords.get("n_groups")
-            cov *= count / (count - 1) * (n - 1) / (n - k) if count else n / (n - k)
-        return cov, name, float(np.vdot(meat, bread)) if is_composite else k
+            return cov, meat
+        return estimate.cov @ meat @ estimate.cov * self._correction(
+            objective, estimate, None
+        ), meat
+
+    @property
+    def _name(self) -> str:
+        if self.kind == "nonrobust" and self.is_sandwich:
+            return f"Godambe ({'groups' if self.clusters else 'simulated'})"
+        return "cluster (bias reduced)" if self.keywords.get("bias_reduced") else self.kind
+
+    @np.errstate(all="ignore")
+    def compute(self, objective: Objective, estimate: Estimate) -> tuple[Array, str, float]:
+        """The covariance, its name, and the effective number of parameters."""
+        k = float(estimate.is_free.sum())
+        if not self.is_sandwich:
+            return estimate.cov, self._name, k
+        cov, meat = self._sandwich(objective, estimate)
+        is_composite = objective.method.kind == "composite"
+        return cov, self._name, float(np.vdot(meat, estimate.cov)) if is_composite else k

@@ -74,7 +74,7 @@ def without_leverage(
         return influences
     basis, triangle = np.linalg.qr(slopes)
     weighted = _precision_times(objective, objective.correlation_params(estimate.params), basis)
-    weighted *= np.reshape(objective.weights, (-1, 1))
+    weighted *= objective.weight_column
     whole = basis.T @ weighted
     corrected = influences.copy()
     order = np.argsort(clusters, kind="stable")

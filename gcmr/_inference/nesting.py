@@ -4,17 +4,17 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from .._design.terms import parse
 from .._fitting.fit import Fit
 from .._fitting.space import ParameterSpace
-from .._support.resources import generator, serial_blas
+from .._support.designs import spans
+from .._support.resources import serial_blas
 from .._support.types import Array
+from ..correlations._pairs import telling_pairs
 from ..correlations._structure import Structure
 from ..marginals import FromScipy, Gaussian, Marginal, StudentT, ZeroInflated
 from ..marginals._links import link_name
 from ..marginals._zeros import Wrapper
 
-_N_PAIRS = 1500  # from each structure
 _SAME_CORRELATION = 2e-5
 
 
@@ -84,24 +84,11 @@ def _predictor_sets(fit: Fit, rows: Array) -> dict[str, tuple[Array, Array]]:
 
 
 def _contains(big: tuple[Array, Array], small: tuple[Array, Array]) -> bool:
-    inner = np.column_stack([small[0] - big[0], small[1]])
-    basis = np.linalg.qr(big[1])[0]
-    outside = np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0)
-    return bool(np.all(outside <= 1e-7 * np.linalg.norm(inner, axis=0) + 1e-9))
+    return spans(big[1], np.column_stack([small[0] - big[0], small[1]]))
 
 
 def _is_constant(predictors: tuple[Array, Array]) -> bool:
     return not np.ptp(np.column_stack(predictors), axis=0).any()
-
-
-def _some_pairs(structure: Structure) -> Array:
-    """Correlated rows at short and long lags of the structure's own order."""
-    order, random = structure.sequence[0], generator(None)
-    first = random.integers(len(order), size=4 * _N_PAIRS)
-    longest = np.bincount(structure.units).max()
-    second = first + np.ceil(longest ** random.random(len(first)) - 1).astype(int)
-    pairs = order[np.column_stack([first, second])[(second < len(order)) & (second > first)]]
-    return pairs[np.equal(*structure.units[pairs.T])][:_N_PAIRS]
 
 
 def _correlations(structure: Structure, params: Array, pairs: Array) -> Array:
@@ -140,7 +127,9 @@ def _correlations_nest(larger: Fit, smaller: Fit, rows: Array) -> bool:
     big, small = larger.objective.structure, smaller.objective.structure
     if not small.names and not larger.objective.correlation_params(~larger.estimate.is_free).any():
         return True
-    pairs = np.vstack([_some_pairs(big), np.argsort(rows)[_some_pairs(small)]])
+    pairs = np.vstack([telling_pairs(big), np.argsort(rows)[telling_pairs(small)]])
+    if not len(pairs):
+        return True
     space = ParameterSpace(small.blocks, smaller.objective.correlation_params(smaller.fixed_params))
     ordinary = space.natural(np.nan_to_num(space.free(small.starts[0])) + 0.2)
     for params in smaller.correlation_params, ordinary:
@@ -168,7 +157,7 @@ def _by_names(larger: Fit, smaller: Fit) -> str | None:
     known = []
     for schema in big.schema, small.schema:
         offsets = [
-            set(parse(schema.terms[part].text).offsets) if part in schema.terms else None
+            set(schema.terms[part].side.offsets) if part in schema.terms else None
             for part in ("mean", "disp", "zero")
         ]
         known.append(

@@ -46,7 +46,11 @@ class PredictionResults(StoredAttributes):
         if request.which == "dispersion" and request.regression.marginal._least_dispersion:
             self._scale = "identity"
         self._df = np.full(len(self.predicted), np.inf)
-        if fit.uses_t and request.which in ("mean", "linear") and predicted.ndim == 1:
+        if (
+            fit.uses_t
+            and request.which in ("mean", "linear", "mean-nonzero")
+            and predicted.ndim == 1
+        ):
             self._df = delta_degrees_of_freedom(fit, values)
         if predicted.ndim == 2:
             self.row_labels = pd.MultiIndex.from_product(

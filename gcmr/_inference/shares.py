@@ -1,5 +1,7 @@
 """The shares of the latent variance, with intervals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -7,7 +9,7 @@ from scipy import special
 from .._fitting.fit import Fit
 from .._support.confidence import normal_quantile
 from .._support.types import Array
-from ..correlations._sums import Sum
+from ..correlations._sums import VANISHED, Sum
 from ..exceptions import NotApplicableError
 from .profile_search import ProfileSearch
 
@@ -17,38 +19,73 @@ def _profile_ends(fit: Fit, index: int, alpha: float) -> Array:
     return np.array([search.value(search.end(normal_quantile(alpha), side).at) for side in (-1, 1)])
 
 
+def _with_last_share(fit: Fit, position: int, own: Array, place: int) -> Fit:
+    """The same fit, with the last share of a sum in the place of another."""
+    specification = replace(fit.specification)
+    structure = specification.objective().structure.source
+    total, _ = list(structure.walk())[position]
+    assert isinstance(total, Sum)
+    total.exchange_last_share(place)
+    change, found = np.eye(len(fit.params)), fit.estimate
+    change[own[place], own] = -1
+    params = change @ fit.params
+    params[own[place]] += 1
+    on_boundary = found.on_boundary.copy()
+    on_boundary[own[place]] = params[own[place]] < VANISHED
+    found = replace(
+        found, params=params, cov=change @ found.cov @ change.T, on_boundary=on_boundary
+    )
+    names = fit.names.copy()
+    names[own[place]] = f"corr.{total.share_labels[-1]}"
+    return replace(fit, specification=specification, estimate=found, names=names)
+
+
 @np.errstate(all="ignore")
-def _of_sum(fit: Fit, labels: list[str], own: Array, alpha: float) -> pd.DataFrame:
+def _of_sum(fit: Fit, position: int, labels: list[str], own: Array, alpha: float) -> pd.DataFrame:
     """``own`` are the positions of the shares that are parameters."""
     weights = np.vstack([np.eye(len(own)), -np.ones(len(own))])
     shares = np.append(fit.params[own], 1 - fit.params[own].sum())
-    known = fit.has_error[own]
-    cov = fit.cov[np.ix_(own, own)] * np.outer(known, known)
-    errors = np.sqrt(np.einsum("ij,jk,ik->i", weights, cov, weights))
-    errors[~np.append(known, known.any() and shares[-1] > 1e-3)] = np.nan
+    errors = np.sqrt(np.einsum("ij,jk,ik->i", weights, fit.cov[np.ix_(own, own)], weights))
+    is_free = np.append(fit.estimate.is_free[own], fit.estimate.is_free[own].any())
+    is_at_an_end = np.minimum(shares, 1 - shares) < VANISHED
+    errors[~is_free | (is_at_an_end & fit.estimate.on_boundary[own].any())] = np.nan
+    errors[(errors == 0) | fit.estimate.is_singular] = np.nan
     reach = normal_quantile(alpha) * errors / (shares * (1 - shares))
     ends = special.expit(special.logit(shares)[:, None] + np.outer(reach, [-1, 1]))
     if fit.method.kind != "composite" and fit.estimate.converged:
         # Within two errors of zero, a Wald interval on the logit scale would reach almost to 1.
-        is_near_an_end = ~(np.minimum(shares, 1 - shares) > 2 * errors)[:-1]
-        for at in np.flatnonzero(is_near_an_end & fit.estimate.is_free[own]):
+        is_near_an_end = ~(np.minimum(shares, 1 - shares) > 2 * errors) & is_free
+        for at in np.flatnonzero(is_near_an_end[:-1]):
             ends[at] = _profile_ends(fit, own[at], alpha)
-        if len(own) == 1:
-            ends[1] = 1 - ends[0, ::-1]
+        free = np.flatnonzero(is_free[:-1])
+        if len(free) == 1:
+            ends[-1] = shares[-1] + shares[free[0]] - ends[free[0], ::-1]
+        elif is_near_an_end[-1]:
+            ends[-1] = _profile_ends(
+                _with_last_share(fit, position, own, free[-1]), own[free[-1]], alpha
+            )
     values = np.column_stack([shares, errors, ends])
     return pd.DataFrame(values, labels, ["share", "std err", "lower", "upper"])
 
 
 def variance_shares(fit: Fit, alpha: float) -> pd.DataFrame:
-    structure, k = fit.objective.structure, fit.n_marginal
+    parts = enumerate(fit.objective.structure.source.walk())
+    sums = [(at, part, first) for at, (part, first) in parts if isinstance(part, Sum)]
     frames = [
-        _of_sum(fit, part.share_labels, k + first + np.arange(len(part.share_labels) - 1), alpha)
-        for part, first in structure.source.walk()
-        if isinstance(part, Sum) and len(part.share_labels) > 1
+        _of_sum(fit, at, labels, fit.n_marginal + first + np.arange(len(labels) - 1), alpha)
+        for at, part, first in sums
+        if len(labels := part.share_labels) > 1
     ]
-    if not frames:
+    if frames:
+        return pd.concat(frames)
+    correlation = fit.specification.correlation
+    if any(part.slopes for _, part, _ in sums):
         raise NotApplicableError(
-            f"{fit.specification.correlation!r} is not a sum, so it has no shares. Write it as "
-            "one, such as Shared('a') + Shared('b')."
+            f"Shares are those of a row whose slopes' covariates are zero, and in {correlation!r} "
+            "such a row has one term alone. Give the slopes an intercept, or read their standard "
+            "deviations in params."
         )
-    return pd.concat(frames)
+    raise NotApplicableError(
+        f"{correlation!r} is not a sum, so it has no shares. Write it as one, such as "
+        "Shared('a') + Shared('b')."
+    )

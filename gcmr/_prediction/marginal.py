@@ -15,7 +15,7 @@ from .._support import messages
 from .._support.types import Array
 from ..marginals import Ordinal
 
-QUANTITIES = ("mean", "linear", "var", "dispersion", "zero")
+QUANTITIES = ("mean", "linear", "var", "dispersion", "zero", "mean-nonzero")
 
 
 @np.errstate(all="ignore")
@@ -31,6 +31,8 @@ def quantity(
         return at.dispersion + marginal._least_dispersion
     if which == "zero":
         return marginal._zero_probability(at)
+    if which == "mean-nonzero":
+        return regression.mean(at) / marginal._nonzero_probability(at)
     if which == "var":
         return regression.variance(at)
     return marginal._probabilities(at) if isinstance(marginal, Ordinal) else regression.mean(at)
@@ -62,9 +64,9 @@ class Request:
     ) -> None:
         messages.require_choice("which", which, QUANTITIES)
         marginal, schema = specification.marginal, specification.schema
-        if which == "dispersion" and not specification.regression.parts["disp"]:
+        if which == "dispersion" and not (marginal.dispersion_name or schema.disp_names):
             raise ValueError(f"{marginal._title} has no dispersion parameter.")
-        if which == "zero" and marginal._absorbs_intercept:
+        if which in ("zero", "mean-nonzero") and marginal._absorbs_intercept:
             raise ValueError('Ordinal has categories, whose probabilities which="mean" gives.')
         self.regression = specification.regression
         self.which = which

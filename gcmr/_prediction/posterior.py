@@ -30,7 +30,7 @@ def _log_prior(space: ParameterSpace, x: Array) -> float:
     total = 0.0
     for block, own in split(space.blocks, x):
         if np.isfinite(block.ranges).all(axis=1).any():
-            total += 0.5 * np.linalg.slogdet(block.jacobian(own))[1]
+            total += 0.5 * block.log_volume(own)
         elif not isinstance(block, Coefficients):
             total -= 0.5 * float(own @ own) / _PRIOR_SD**2
         else:  # as wide as keeps a part with nothing to explain from running away

@@ -115,6 +115,8 @@ def _among_fitted(
             "The new rows need correlations that the fit did not estimate. Keep to the fitted "
             "time levels."
         )
+    for leaf in structure.leaves:
+        leaf.require_tied_repeats(structure)
     return structure
 
 
@@ -148,9 +150,9 @@ def _fitted_namesakes(joint: JointSpecification, name: str, rows: NewRows) -> Ar
             rows.frame,
             {k: v for k, v in rows.given.items() if k in _OF_ALL_RESPONSES},
         )
-        known = pd.MultiIndex.from_arrays([design.groups, design.time])
+        known = pd.MultiIndex.from_arrays([design.series, design.time])
         found = known.get_indexer(
-            pd.MultiIndex.from_arrays([own.groups, own.time(joint.schema.time_scale, None)])
+            pd.MultiIndex.from_arrays([own.series, own.time(joint.schema.time_scale, None)])
         )
     is_observed = np.isin(design.positions[found], joint.parts[name].design.positions)
     return np.where(is_observed, -1, found)

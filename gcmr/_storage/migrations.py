@@ -7,12 +7,19 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from .._formula.expansion import expand
+from .._formula.tokens import tokenize
+from .._formula.tree import parse_response, parse_side
+
 State = dict[str, Any]
 
 
 def _each_record(state: Any, change: Callable[[State], State]) -> Any:
     if not isinstance(state, dict) or state.get("is") == "plain":
         return state
+    if state.get("is") == "mapping":
+        items = [(key, _each_record(value, change)) for key, value in state["items"]]
+        return {**state, "items": items}
     changed = {name: _each_record(value, change) for name, value in state.items()}
     return change(changed) if "is" in changed else changed
 
@@ -43,9 +50,37 @@ def _with_success(specification: State) -> State:
     return {**specification, "schema": {**schema, "success": _plain(str(labels[-1]))}}
 
 
-def _from_version_1(state: State) -> State:
-    changes = {"terms": _with_backticks, "specification": _with_success}
-    return _each_record(state, lambda record: changes.get(record["is"], dict)(record))
+def _with_side(terms: State) -> State:
+    """Version 2 kept the text of a right side, with its dot written out and its names quoted."""
+    terms = dict(terms)
+    side = expand(parse_side(terms.pop("text")["value"], "terms"), ())[0]
+    fields = {name: _plain(value) for name, value in vars(side).items()}
+    return {**terms, "side": {"is": "side", **fields}}
 
 
-MIGRATIONS: dict[int, Callable[[State], State]] = {1: _from_version_1}
+def _with_response_parts(schema: State) -> State:
+    """Version 2 kept the text of the response."""
+    schema = dict(schema)
+    text = schema.pop("response_text")["value"]
+    if text is None:
+        return schema
+    left = parse_response(tokenize(text))
+    return {**schema, "response_kind": _plain(left.kind), "response_parts": _plain(left.parts)}
+
+
+def _with_series(design: State) -> State:
+    """In version 2 the series were the groups."""
+    dropped = dict(design["dropped"]["value"])
+    dropped["series"] = dropped.pop("groups")
+    own = {"series": design["groups"], "series_labels": design["group_labels"]}
+    return {**design, **own, "dropped": _plain(dropped)}
+
+
+_CHANGES: dict[int, dict[str, Callable[[State], State]]] = {
+    1: {"terms": _with_backticks, "specification": _with_success},
+    2: {"terms": _with_side, "schema": _with_response_parts, "design": _with_series},
+}
+
+
+def to_next_version(state: State, version: int) -> State:
+    return _each_record(state, lambda record: _CHANGES[version].get(record["is"], dict)(record))

@@ -20,10 +20,11 @@ from .._fitting.estimate import Estimate
 from .._fitting.fit import Fit
 from .._fitting.joint import JointSpecification
 from .._fitting.specification import Options, Specification
+from .._formula.expansion import Side
 from ..marginals._rows import Response
-from .migrations import MIGRATIONS
+from .migrations import to_next_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _RECORDS: dict[str, type] = {
     "covariates": Covariates,
@@ -34,6 +35,7 @@ _RECORDS: dict[str, type] = {
     "options": Options,
     "response": Response,
     "schema": Schema,
+    "side": Side,
     "specification": Specification,
     "terms": Terms,
     "time scale": TimeScale,
@@ -121,7 +123,7 @@ def restore(state: dict[str, Any]) -> dict[str, Any]:
             f"{FORMAT_VERSION}. Upgrade gcmr."
         )
     for version in range(state["format_version"], FORMAT_VERSION):
-        state = MIGRATIONS[version](state)
+        state = to_next_version(state, version)
     return {name: _unpack(value) for name, value in state["contents"].items()}
 
 

@@ -17,3 +17,10 @@ def triangle(design: Array) -> Array:
         if not failed and np.linalg.cond(factor) * _WELL_CONDITIONED < 1:
             return factor * lengths
     return np.asarray(np.linalg.qr(design, mode="r"))
+
+
+def spans(outer: Array, inner: Array) -> bool:
+    """Whether each inner column is a combination of the outer ones."""
+    basis = np.linalg.qr(outer)[0]
+    outside = np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0)
+    return bool(np.all(outside <= 1e-7 * np.linalg.norm(inner, axis=0) + 1e-9))

@@ -1,6 +1,7 @@
 """Wording shared by error messages and warnings."""
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Collection, Iterable
@@ -14,13 +15,11 @@ from .types import Array
 _SHOWN = 5
 
 
-def listing(items: Collection[Any]) -> str:
+def listing(items: Collection[Any], most: int = _SHOWN) -> str:
     """The first few items, and how many more there are."""
-    first = [
-        item.item() if isinstance(item, np.generic) else item for item in islice(items, _SHOWN)
-    ]
+    first = [item.item() if isinstance(item, np.generic) else item for item in islice(items, most)]
     shown = ", ".join(repr(item) if isinstance(item, str) else str(item) for item in first)
-    return shown if len(items) <= _SHOWN else f"{shown} and {len(items) - _SHOWN} more"
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
 def rows(labels: Any, chosen: Array) -> str:
@@ -30,8 +29,14 @@ def rows(labels: Any, chosen: Array) -> str:
 
 
 def suggestion(word: Any, choices: Iterable[Any]) -> str:
-    close = difflib.get_close_matches(str(word), [str(choice) for choice in choices], n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
+    """The nearest choice, whatever its case, spaces and invisible marks."""
+
+    def bare(text: Any) -> str:
+        return re.sub(r"[\W_]", "", str(text).removeprefix("\xef\xbb\xbf").casefold()) or str(text)
+
+    known = {bare(choice): str(choice) for choice in choices}
+    close = difflib.get_close_matches(bare(word), known, n=1)
+    return f" Did you mean {known[close[0]]!r}?" if close else ""
 
 
 def require_choice(keyword: str, value: Any, choices: Collection[Any]) -> None:

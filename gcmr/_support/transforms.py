@@ -69,6 +69,10 @@ class Block:
     def jacobian(self, free: Array) -> Array:
         return np.array([self.natural(step).imag for step in complex_steps(free)]).T / COMPLEX_STEP
 
+    def log_volume(self, free: Array) -> float:
+        """Of the values that a unit of the coordinates covers."""
+        return float(np.linalg.slogdet(self.jacobian(free))[1])
+
     def check(self, natural: Array) -> None:
         """Raise DomainError for values that are not valid."""
 

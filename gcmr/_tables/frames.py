@@ -1,5 +1,6 @@
 """Tables of any library as pandas, and their columns by name or by row."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,14 @@ def _declared_orders(table: Any) -> set[str]:
     """The columns of an Arrow table that came from pandas, with the order of their levels."""
     metadata = getattr(getattr(table, "schema", None), "pandas_metadata", None) or {}
     return {column["name"] for column in metadata.get("columns", ())}
+
+
+def _unrounded(converted: pd.Series, original: Any) -> pd.Series:
+    """Whole numbers with gaps come as floats, which would merge long ids."""
+    if converted.dtype.kind != "f" or not abs(converted).max() > 2**53:
+        return converted
+    values = original.to_pylist() if hasattr(original, "to_pylist") else original.to_list()
+    return pd.Series(pd.array(values), converted.index, name=converted.name)
 
 
 def to_pandas(values: Any) -> Any:
@@ -34,7 +43,10 @@ def to_pandas(values: Any) -> Any:
 
     converted = values.to_pandas()
     if isinstance(converted, pd.Series):
-        return in_order(converted)
+        return in_order(_unrounded(converted, values))
+    for name in set(converted.select_dtypes(float)):
+        if converted[name].hasnans:
+            converted[name] = _unrounded(converted[name], values[name])
     for name in set(converted.select_dtypes("category")) - _declared_orders(values):
         converted[name] = in_order(converted[name])
     return converted
@@ -67,6 +79,18 @@ def column_names(frame: pd.DataFrame) -> list[str]:
     return list(dict.fromkeys(map(str, [*frame.columns, *levels])))
 
 
+def column_hint(name: Any, frame: pd.DataFrame) -> str:
+    """For a message: the nearest column to one that is missing, or else those that there are."""
+    names = column_names(frame)
+    if len(names) <= 2 and any(re.search(r"[;\t|,]", each) for each in names):
+        return f" The columns are {messages.listing(names)}: read the file with another sep=."
+    if hint := messages.suggestion(name, names):
+        return hint
+    has_no_header = sum(each.startswith("Unnamed: ") for each in names) > len(names) / 3
+    remedy = " If the file has lines above its header, read it with skiprows=." * has_no_header
+    return f" The columns are {messages.listing(names, 20) or 'none'}.{remedy}"
+
+
 def named_column(frame: pd.DataFrame, name: Any, purpose: str) -> pd.Series:
     """A column or an index level. The names 7 and "7" find each other."""
     if (
@@ -86,10 +110,7 @@ def named_column(frame: pd.DataFrame, name: Any, purpose: str) -> pd.Series:
     for at, label in enumerate(frame.index.names):
         if label is not None and str(label) == str(name):
             return pd.Series(frame.index.get_level_values(at), name=name)
-    raise ValueError(
-        f"The data have no column {name!r} for "
-        f"{purpose}.{messages.suggestion(name, column_names(frame))}"
-    )
+    raise ValueError(f"The data have no column {name!r} for {purpose}.{column_hint(name, frame)}")
 
 
 def is_numbered(index: pd.Index) -> bool:
@@ -147,6 +168,7 @@ def by_row(value: Any, frame: pd.DataFrame, keyword: str, in_subset: Array) -> p
     if len(column) == len(frame):
         return column
     if len(column) == in_subset.sum():
+        column = column.astype("Int64") if column.dtype == np.int64 else column  # or it is rounded
         return column.set_axis(np.flatnonzero(in_subset)).reindex(range(len(frame)))
     raise ValueError(
         f"{keyword} has {len(column)} values, but the data have {len(frame)} rows. Give one for "

@@ -11,6 +11,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
@@ -20,10 +21,17 @@ import pandas as pd
 from .._support import messages
 from .._support.types import Array
 from . import frames
-from .columns import is_category, plain
+from .columns import is_category, plain, uncategorised
+from .numerals import is_placeholder, is_total
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\ufeff"))
-_TOTAL = re.compile(r"(grand|sub)?-?totals?:?")
+_NO_ID = ("none", "missing", "unknown", "-9", "-99", "-999", "-9999")
+_LARGEST_EXACT = 2**53  # of the whole numbers that floats hold
+
+
+@dataclass(frozen=True)
+class _NewId:
+    row: int
 
 
 def _spelling(label: Any) -> Any:
@@ -35,6 +43,8 @@ def _spelling(label: Any) -> Any:
         return text[:-2] if text.endswith(".0") and text[:-2].lstrip("-").isdigit() else text
     if isinstance(label, tuple):
         return tuple(map(_spelling, label))
+    if isinstance(label, numbers.Integral) and not isinstance(label, bool):
+        return str(label)
     if isinstance(label, numbers.Real | Decimal) and not isinstance(label, bool):
         return str(int(label)) if float(label).is_integer() else str(float(label))  # type: ignore[arg-type]
     if isinstance(label, datetime.date | np.datetime64):
@@ -89,14 +99,40 @@ def tidy(column: pd.Series) -> pd.Series:
 def _stray_words(column: pd.Series, distinct: pd.Index, are_ids: bool) -> list[Any]:
     """Labels that mark a row of totals, or a few words among ids that are otherwise numbers."""
     text = [label for label in distinct if isinstance(label, str)]
-    totals = [label for label in text if _TOTAL.fullmatch(_likeness(label))]
+    totals = list(filter(is_total, text))
     if not are_ids:  # "total" may be a level, as against "partial", but then it has more rows
         return [label for label in totals if (column == label).sum() == 1]
     words = [label for label in text if not re.search(r"\d", label)]
     if not words or len(words) > 0.2 * len(distinct):
         return totals
     n_numbers = pd.to_numeric(pd.Series(distinct.map(str)), errors="coerce").notna().sum()
-    return words if n_numbers + len(words) == len(distinct) else totals
+    are_marks = all(map(is_placeholder, words))  # among ids that all have digits, such as S01
+    return words if are_marks or n_numbers + len(words) == len(distinct) else totals
+
+
+def _placeholders(column: pd.Series, distinct: pd.Index, are_ids: bool) -> list[Any]:
+    """Labels that may well stand for no value, unless their like are labels too."""
+    if column.dtype.kind in "if":
+        distinct = as_index(column[column < 0].unique())
+        return list(distinct) if are_ids and set(map(_spelling, distinct)) <= set(_NO_ID) else []
+    text = [label.strip() for label in distinct if isinstance(label, str)]
+    has_codes = sum(len(label) == 2 and label.isupper() for label in text) > 1
+    own = {"-"} if "+" in text else {"NA"} if has_codes else set()  # as in North America
+    return [
+        label
+        for label in distinct
+        if (is_placeholder(label) and label.strip() not in own)
+        or (are_ids and _likeness(label) in _NO_ID)
+    ]
+
+
+def _warn_of_rounded_ids(column: pd.Series) -> None:
+    if column.dtype.kind == "f" and abs(column).max() > _LARGEST_EXACT:
+        messages.warn(
+            f"Column {column.name!r} holds ids of over 15 digits as floats, which may have rounded "
+            'different ids to one. Read that column as text, as with dtype=str, or as "Int64".',
+            UserWarning,
+        )
 
 
 def check(column: pd.Series, labels: pd.Index, are_ids: bool = False) -> None:
@@ -106,9 +142,19 @@ def check(column: pd.Series, labels: pd.Index, are_ids: bool = False) -> None:
         raise ValueError(
             f"Column {column.name!r} has {messages.listing(stray)} in "
             f"{messages.rows(labels, column.isin(stray).to_numpy())}, which looks like a total or "
-            "a note and not like its other labels. Drop those rows; or if it is a label, make the "
-            'column a category with astype("category").'
+            "a note and not like its other labels. Drop or blank those cells; or if it is a label, "
+            'make the column a category with astype("category").'
         )
+    if not is_category(column) and (marks := _placeholders(column, distinct, are_ids)):
+        messages.warn(
+            f"Column {column.name!r} has {messages.listing(marks)} in "
+            f"{messages.rows(labels, column.isin(marks).to_numpy())}, which is taken as a label. "
+            "If it stands for no value, make it NaN, as na_values= does in reading a file. If it "
+            'is a label, make the column a category with astype("category").',
+            UserWarning,
+        )
+    if are_ids:
+        _warn_of_rounded_ids(column)
     alike = [each for each in _classes(distinct, _likeness).values() if len(each) > 1]
     if alike:
         messages.warn(
@@ -119,11 +165,35 @@ def check(column: pd.Series, labels: pd.Index, are_ids: bool = False) -> None:
         )
 
 
+def is_blank(label: Any) -> bool:
+    return isinstance(label, str) and not _spelling(label)
+
+
+def blanks(column: pd.Series) -> list[Any]:
+    return list(filter(is_blank, _distinct(column)))
+
+
 def ids(column: pd.Series) -> pd.Series:
     """`tidy`, with blank cells missing, as merged cells and some readers leave them."""
     column = tidy(column)
-    blanks = [label for label in _distinct(column) if isinstance(label, str) and not label.strip()]
-    return column.mask(column.isin(blanks)) if blanks else column
+    empty = blanks(column)
+    return column.mask(column.isin(empty)) if empty else column
+
+
+def exact(column: pd.Series) -> pd.Series:
+    """Ids as `uncategorised` gives them, but for whole numbers with gaps, which it would round."""
+    whole = plain(column.astype(object) if is_category(column) else column, nullable=True)
+    return whole.astype(object) if whole.dtype == "Int64" else uncategorised(column)
+
+
+def with_new_ids(column: pd.Series) -> pd.Series:
+    """With an id of its own, which no fitted row has, for each row that lacks one."""
+    if not column.hasnans:
+        return column
+    values = column.to_numpy(object, copy=True)
+    for row in np.flatnonzero(column.isna()):
+        values[row] = _NewId(int(row))
+    return pd.Series(values, column.index, object, column.name)
 
 
 def id_columns(value: Any, frame: pd.DataFrame, in_subset: Array) -> list[pd.Series]:

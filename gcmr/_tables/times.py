@@ -1,7 +1,8 @@
 """The one reader of times: for ``time=``, for a single coordinate, and for new rows.
 
 A *spelling* is what the fitted times showed about how they are written, where one value alone
-would not: that 202301 is a month, or that the day comes first in 01/02/2023.
+would not: that 202301 is a month, that 45292 is a spreadsheet's date, or that the day
+comes first in 01/02/2023.
 """
 
 import re
@@ -13,11 +14,18 @@ from pandas.api import types
 
 from .._support import messages
 from .columns import is_category, plain
+from .numerals import is_total
 
 _YEARS = 1600, 2200  # that a packed whole number may begin with
 _PACKED = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _DECIMAL_MONTHS = "%Y.%m"
 _DAY_FIRST, _MONTH_FIRST = "day first", "month first"
+# Spreadsheets count days from this date. The range is from 1930 to 2079.
+_SERIAL, _SERIAL_ORIGIN, _SERIAL_RANGE = "serial", "1899-12-30", (10_959, 65_745)
+_SERIAL_REMEDY = (
+    "Numbers such as 45292 may be a spreadsheet's dates, which pandas.to_datetime(numbers, "
+    f'unit="D", origin="{_SERIAL_ORIGIN}") converts.'
+)
 
 _CLOCK = r"(?P<clock>(?:[T ]\d{1,2}:\d{2}.*)?)"
 _ISO = re.compile(rf"\d{{4}}-\d{{1,2}}(?:-\d{{1,2}}{_CLOCK})?")
@@ -112,22 +120,61 @@ def _from_text(
 ) -> tuple[pd.Series, str | None]:
     text = column.astype(str).str.strip().astype(object)
     codes, distinct = pd.factorize(text)
+    if totals := list(filter(is_total, distinct)):
+        raise ValueError(
+            f"The times in {column.name!r} have {messages.listing(totals)} in "
+            f"{messages.rows(labels, text.isin(totals).to_numpy())}. Drop those rows."
+        )
     dates, spelling = _dates_in(pd.Series(distinct, dtype=object), spelling)
     if dates is not None:
         return _require_dates(dates.iloc[codes], column, labels), spelling
     if any(map(_ANY_DATE.fullmatch, distinct)):
-        odd = ~text.str.fullmatch(_ISO.pattern).to_numpy(bool)
+        odd = ~text.str.fullmatch(_ANY_DATE.pattern).to_numpy(bool)
+        odd = odd if odd.any() else ~text.str.fullmatch(_ISO.pattern).to_numpy(bool)
         raise ValueError(
             f"The times in {column.name!r} are dates in text whose day and month could swap, or "
             f"that cannot be read: {messages.listing(text[odd].unique())} in "
             f"{messages.rows(labels, odd)}. Convert them with pandas.to_datetime(..., format=...)."
+            f"{serial_hint(text[odd])}"
         )
     as_numbers = pd.to_numeric(text, errors="coerce")
     return text if as_numbers.hasnans else as_numbers, None
 
 
+def serial_hint(column: pd.Series) -> str:
+    """For a message about times, if they may be a spreadsheet's dates."""
+    if column.dtype.kind not in "ifO":
+        return ""
+    numbers = pd.to_numeric(column.astype(object), errors="coerce")
+    return f" {_SERIAL_REMEDY}" * bool(len(numbers) and numbers.between(*_SERIAL_RANGE).all())
+
+
+def is_monthly(wall: pd.Series, groups: Any) -> bool:
+    """Whether each group's dates keep to one day of the month, or to its first or last work day."""
+    day, length = wall.dt.day, wall.dt.days_in_month
+    same_day = day == np.minimum(day.groupby(groups).transform("max"), length)
+    weekday = wall.dt.day_of_week
+    first_workday = (day == 1) | ((weekday == 0) & (day <= 3))
+    last_workday = (day == length) | ((weekday == 4) & (day >= length - 2))
+    return any(rule.all() for rule in (same_day, first_workday, last_workday))
+
+
+def _are_serials(values: pd.Series) -> bool:
+    """Whether they follow a calendar's months or work days, which plain numbers never do."""
+    if values.min() < _SERIAL_RANGE[0] or values.max() > _SERIAL_RANGE[1] or (values % 1).any():
+        return False
+    days = np.unique(values)
+    dates, gaps = _unpacked(pd.Series(days), _SERIAL), np.diff(days)
+    if len(days) >= 20 and np.median(gaps) == 1:
+        return bool(dates.dt.day_of_week.max() < 5)
+    return len(days) >= 5 and gaps.min() >= 26 and is_monthly(dates, np.zeros(len(days)))
+
+
 def _unpacked(values: pd.Series, spelling: str) -> pd.Series:
     """Numbers such as 202301 as dates, or NaT."""
+    if spelling == _SERIAL:
+        days = values.where(values.between(*_SERIAL_RANGE))
+        return pd.to_datetime(days, unit="D", origin=_SERIAL_ORIGIN)
     codes, distinct = pd.factorize(values * (100 if spelling == _DECIMAL_MONTHS else 1))
     layout = spelling.replace(".", "")
     text = pd.Series([f"{value:.0f}" for value in distinct])
@@ -146,7 +193,7 @@ def _packing(values: pd.Series) -> str | None:
         is_plausible = _YEARS[0] <= years[0] and years[1] <= _YEARS[1]
         if is_plausible and (digits > 4 or years[1] > years[0]):
             return None if _unpacked(values, spelling).hasnans else spelling
-    return None
+    return _SERIAL if _are_serials(values) else None
 
 
 def _from_objects(column: pd.Series) -> pd.Series:

@@ -129,6 +129,18 @@ class Correlation:
         return []
 
     @property
+    def _id_terms(self) -> list[tuple[Any, ...]]:
+        """As a sum of terms: the columns in which two rows must agree for each term to link them.
+
+        Noise is no term, and one with no columns may link any rows of a group.
+        """
+        return [()]
+
+    def _sets(self, layout: Layout) -> Array:
+        """Codes of the sets of rows that it leaves independent as ``groups`` would."""
+        return layout.groups
+
+    @property
     def _formulas(self) -> list[str]:
         """Those whose designs it reads from the layout."""
         return []

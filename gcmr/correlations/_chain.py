@@ -11,7 +11,7 @@ from .._gaussian.form import Form, FormBar
 from .._support.resources import GIB, default_memory_limit
 from .._support.transforms import COMPLEX_STEP, complex_steps
 from .._support.types import Array
-from ._layout import arrange, content_hashes, crossed_codes, edges_of, scramble
+from ._layout import arrange, content_hashes, crossed_codes, edges_of, first_rows, scramble
 from ._recast import Recast
 from ._structure import ROWS_PER_PIECE, Piece, Pullback, Structure, set_diagonal
 
@@ -191,7 +191,7 @@ class ComposedChain(Recast, ChainStructure):
 
     @cached_property
     def sequence(self) -> tuple[Array, Array]:
-        firsts = [np.unique(codes, return_index=True)[1][codes] for codes in self.nesting]
+        firsts = list(map(first_rows, self.nesting))
         return self._arranged([self.layout.positions, self.layout.time], firsts)
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,13 @@ _MOST_LEVELS = 40
 
 class Independence(Correlation):
     """No correlation: the fit is that of the marginal regression alone."""
+
+    @property
+    def _id_terms(self) -> list[tuple[Any, ...]]:
+        return []
+
+    def _sets(self, layout: Layout) -> Array:
+        return np.arange(len(layout))
 
     def _bind(self, layout: Layout) -> Structure:
         return _Independent(layout, [], [[]])

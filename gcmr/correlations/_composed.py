@@ -3,11 +3,12 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import chain, product
 from typing import Any
 
 from .._support.types import Array
 from ._base import Correlation
-from ._layout import Layout, crossed_codes
+from ._layout import Layout, crossed_codes, joined_codes
 from ._products import Product
 from ._shared import Levels, Shared
 from ._structure import Structure
@@ -91,6 +92,13 @@ class CorrelationSum(_Composed):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
 
+    @property
+    def _id_terms(self) -> list[tuple[Any, ...]]:
+        return self._gathered("_id_terms")
+
+    def _sets(self, layout: Layout) -> Array:
+        return joined_codes([crossed_codes(part._sets(layout)) for part in self.parts])
+
     def _bind(self, layout: Layout) -> Structure:
         return Sum(layout, [part._bind(layout) for part in self.parts], self.parts)
 
@@ -118,6 +126,14 @@ class CorrelationProduct(_Composed):
         return super()._needs_time or (
             is_serial and any(part.columns or part._labelled for part in self.parts)
         )
+
+    @property
+    def _id_terms(self) -> list[tuple[Any, ...]]:
+        choices = product(*(part._id_terms for part in self.parts))
+        return [tuple(dict.fromkeys(chain(*choice))) for choice in choices]
+
+    def _sets(self, layout: Layout) -> Array:
+        return crossed_codes(*(part._sets(layout) for part in self.parts))
 
     def _bind(self, layout: Layout) -> Structure:
         levels = {

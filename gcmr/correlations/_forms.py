@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._support import sizes
 from ._base import Correlation
 from ._chain import ComposedChain
 from ._clustered import Independence
@@ -11,7 +12,7 @@ from ._layout import Layout
 from ._parts import Composite
 from ._shared import Shared
 from ._sparse import SparseUnits
-from ._structure import SPARSE_FROM, Structure
+from ._structure import Structure
 from ._vecchia import Vecchia
 
 
@@ -23,6 +24,8 @@ def checked(correlation: Correlation, layout: Layout) -> tuple[Correlation, Stru
         structure = correlation._bind(layout)
     structure.require_estimable()
     structure.require_distinct()
+    for leaf in structure.leaves:
+        leaf.require_tied_repeats(structure)
     if isinstance(structure, Composite):
         require_identifiable(structure, repr(correlation))
     return correlation, structure
@@ -40,6 +43,6 @@ def cheapest(structure: Structure, may_be_sparse: bool = True) -> Structure:
     if structure.neighbors:
         return Vecchia(structure)
     has_effects = all(leaf.has_effects for leaf in structure.leaves)
-    if may_be_sparse and has_effects and largest >= SPARSE_FROM:
+    if may_be_sparse and has_effects and largest >= sizes.SPARSE_FROM:
         return SparseUnits(structure)
     return structure

@@ -1,5 +1,6 @@
 """Whether the rows can tell the parts of a sum or product apart, found from their matrices."""
 
+import math
 from collections.abc import Iterator
 from itertools import islice
 
@@ -9,7 +10,7 @@ from .._support.messages import listing
 from .._support.resources import generator
 from .._support.transforms import split
 from .._support.types import Array
-from ._layout import arrange
+from ._layout import arrange, crossed_codes
 from ._parts import Composite
 from ._shared import Levels
 from ._structure import Structure, in_batches, stacks
@@ -17,7 +18,23 @@ from ._structure import Structure, in_batches, stacks
 _WINDOW = 48
 _DEPENDENT = 1e-7  # a singular value of slopes of unit length; differences are good to 1e-9
 _MOST_BATCHES = 200
-_LARGEST_TRIED = 500  # rows of a unit whose matrix is factorised to see whether it is singular
+
+
+def _most_rank(structure: Structure) -> int:
+    """A bound on the rank, which spares all but a few sums the trial of their matrix."""
+    if isinstance(structure, Levels) and structure.slopes:
+        width = len(structure.slopes.columns)
+        return int(np.minimum(np.bincount(structure.units), width).sum())
+    if structure.alike is not None:
+        return int(structure.alike_in_parts.max()) + 1
+    if not structure.parts:
+        return len(structure.layout)
+    ranks = map(_most_rank, structure.parts)
+    bound = sum(ranks) if structure.is_sum else math.prod(ranks)
+    if any(leaf.alike is None or getattr(leaf, "slopes", None) for leaf in structure.leaves):
+        return bound
+    # Rows that are alike in every part are alike in the whole.
+    return min(bound, crossed_codes(*(leaf.alike_in_parts for leaf in structure.leaves)).max() + 1)
 
 
 def is_singular(structure: Structure) -> bool:
@@ -26,9 +43,9 @@ def is_singular(structure: Structure) -> bool:
         return False
     if structure.alike is not None:
         return True
-    has_users_part = any(leaf.alike is None for leaf in structure.leaves)
-    if np.bincount(structure.units).max() > _LARGEST_TRIED and not has_users_part:
+    if _most_rank(structure) < len(structure.layout):
         return True
+    structure.layout.require_memory(np.bincount(structure.units).max(), "Add Independence()")
     return any(
         np.linalg.eigvalsh(structure.matrices(structure.starts[0], stack)[0]).min() < 1e-11
         for stack in stacks(*structure.sequence)

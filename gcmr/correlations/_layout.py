@@ -141,6 +141,11 @@ def crossed_codes(first: Array, *others: Array) -> Array:
     return codes
 
 
+def first_rows(codes: Array) -> Array:
+    """For each row, the first that has its code."""
+    return np.unique(codes, return_index=True)[1][codes]
+
+
 def joined_codes(partitions: list[Array]) -> Array:
     """Codes of the sets of rows that the partitions connect."""
     firsts = np.cumsum([0, *(codes.max() + 1 for codes in partitions)])

@@ -11,16 +11,16 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._support import messages
+from .._support import messages, sizes
 from .._support.transforms import Block, Bounded, Parameter
 from .._support.types import Array
 from .._tables import labelled
 from ..exceptions import DomainError
 from ._base import Correlation
 from ._effects import TINY_VARIANCE, Effects, side_by_side
-from ._layout import Layout, crossed_codes
+from ._layout import Layout, crossed_codes, first_rows, joined_codes
 from ._shares import Shares
-from ._structure import DENSE_BELOW, SPARSE_FROM, Pullback, Structure, set_diagonal
+from ._structure import Pullback, Structure, set_diagonal
 
 
 def symmetric_entries(matrix: Any, what: str, ids: Any = None) -> tuple[Array, Array, Array, int]:
@@ -58,16 +58,28 @@ class _Term:
     largest: float  # entry, in absolute value
     reach: float  # the largest absolute row sum
     codes: Array | None = None  # of a factor's levels
+    places: Array | None = None  # of the rows in a pattern's matrix
 
 
 def _own_range(term: _Term, terms: list[_Term]) -> Block:
     """A term is bounded by the correlations that it alone gives, and otherwise by the matrix."""
     pairs = term.links[:, term.links[0] != term.links[1]].T
-    entries = [abs(each.matrices(pairs)[:, 0, 1]) if len(pairs) else np.ones(1) for each in terms]
+    entries = [abs(_entries_at(each, pairs)) if len(pairs) else np.ones(1) for each in terms]
     own = entries[terms.index(term)]
     end = 1 / own[sum(entries) == own].max(initial=0) if len(terms) > 1 else 1 / (term.largest or 1)
     start = 0.0 if np.isfinite(end) else 0.3 / (term.largest or 1)
     return Bounded(Parameter(f"corr.{term.name}", start, -end, end), 14)
+
+
+def _connected(layout: Layout, terms: list[_Term]) -> Array:
+    links = np.hstack([term.links for term in terms])
+    first, second = links[:, np.equal(*layout.groups[links])]
+    graph = sparse.coo_array((np.ones(len(first)), (first, second)), (len(layout),) * 2)
+    return connected_components(graph, directed=False)[1]
+
+
+def _entries_at(term: _Term, pairs: Array) -> Array:
+    return term.matrices(pairs)[:, 0, 1]
 
 
 class _Linear(Structure):
@@ -80,9 +92,11 @@ class _Linear(Structure):
             blocks = [_own_range(term, terms) for term in terms]
         # Positive definite by Gershgorin's theorem.
         start = [0.5 / (len(terms) * (term.reach or 1)) for term in terms]
-        if self.has_effects and largest >= SPARSE_FROM:
+        if self.has_effects and largest >= sizes.SPARSE_FROM:
             start = [0.4 / len(terms)] * len(terms)
-        if self.has_effects and largest > DENSE_BELOW:  # only the dense form takes a negative one
+        if (
+            self.has_effects and largest > sizes.DENSE_BELOW
+        ):  # only the dense form takes a negative one
             blocks = [Shares([f"corr.{term.name}" for term in terms])]
         super().__init__(layout, blocks, [start])
 
@@ -101,7 +115,8 @@ class _Linear(Structure):
 
     def explain_boundary(self, params: Array, flagged: Array) -> list[str]:
         return [
-            f"The share of {term.name!r} is zero: the fit is as good without it."
+            f"The share of {term.name!r} is zero: the fit is as good without it. With more than "
+            f"{sizes.DENSE_BELOW} connected rows, a negative one is not tried."
             for term, value, is_flagged in zip(self.known, params, flagged, strict=True)
             if is_flagged and isinstance(self.blocks[0], Shares) and value < 1e-3
         ]
@@ -114,12 +129,35 @@ class _Linear(Structure):
                     "Leave it out."
                 )
 
+    def telling_pairs(self) -> list[Array]:
+        return [term.links.T[np.not_equal(*term.links)] for term in self.known]
+
+    def _is_tied(self, term: _Term, repeats: Array, whole: Structure) -> bool:
+        """Whether something else links all those rows, and none that the term links."""
+        linked = term.links.T[np.equal(*self.layout.groups[term.links])]
+        levels = [part.units for part in whole.terms if not part.names]
+        ties = [partial(_shared_level, codes) for codes in levels]
+        ties += [other.matrices for leaf in whole.leaves for other in getattr(leaf, "known", ())]
+        return any(tie(repeats)[:, 0, 1].all() and not tie(linked)[:, 0, 1].any() for tie in ties)
+
+    def require_tied_repeats(self, whole: Structure) -> None:
+        for term in self.known:
+            if term.places is None:
+                continue
+            codes = crossed_codes(self.layout.groups, term.places)
+            pairs = np.column_stack([np.arange(len(codes)), first_rows(codes)])
+            pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+            if len(pairs) and not self._is_tied(term, pairs, whole):
+                raise ValueError(
+                    f"Labels of the pattern {term.name!r} repeat in "
+                    f"{messages.rows(self.layout.labels, np.unique(pairs))}, and its zero diagonal "
+                    "would make the rows of one label independent. Add their own term, as in "
+                    "Pattern(...) + Shared('animal'), or separate them with groups=."
+                )
+
     @cached_property
     def units(self) -> Array:
-        links = np.hstack([term.links for term in self.known])
-        first, second = links[:, np.equal(*self.layout.groups[links])]
-        graph = sparse.coo_array((np.ones(len(first)), (first, second)), (len(self.layout),) * 2)
-        return connected_components(graph, directed=False)[1]
+        return _connected(self.layout, self.known)
 
     def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
         patterns = [term.matrices(stack) for term in self.known]
@@ -168,12 +206,21 @@ class Crossed(Correlation):
     def _arguments(self) -> str:
         return ", ".join(map(repr, self.columns))
 
+    @property
+    def _id_terms(self) -> list[tuple[Any, ...]]:
+        return [(name,) for name in self.columns]
+
+    def _levels(self, layout: Layout) -> list[Array]:
+        ids = (pd.factorize(layout.column(name))[0] for name in self.columns)
+        return [crossed_codes(codes, layout.groups) for codes in ids]
+
+    def _sets(self, layout: Layout) -> Array:
+        return joined_codes(self._levels(layout))
+
     def _bind(self, layout: Layout) -> Structure:
         terms = []
-        for name in self.columns:
-            levels = pd.factorize(layout.column(name))[0] * len(layout) + layout.groups
-            _, firsts, codes = np.unique(levels, return_index=True, return_inverse=True)
-            links = np.stack([np.arange(len(codes)), firsts[codes]])
+        for name, codes in zip(self.columns, self._levels(layout), strict=True):
+            links = np.stack([np.arange(len(codes)), first_rows(codes)])
             reach = np.bincount(codes).max() - 1
             matrices = partial(_shared_level, codes)
             terms.append(_Term(name, matrices, links, min(reach, 1), reach, codes))
@@ -187,7 +234,8 @@ class Pattern(Correlation):
     ----------
     matrices : mapping of str to array_like or sparse matrix
         Symmetric matrices with a zero diagonal, and a row and column for each row of the data.
-        A DataFrame is matched to the rows by its labels.
+        A DataFrame is matched to the rows by its labels. If those repeat within a group, another
+        term must link their rows, as in ``Pattern(...) + Shared("animal")``.
     """
 
     _ids: Mapping[str, Array] = MappingProxyType({})
@@ -215,12 +263,19 @@ class Pattern(Correlation):
     def _arguments(self) -> str:
         return ", ".join(map(repr, self._entries))
 
-    def _bind(self, layout: Layout) -> Structure:
+    def _terms(self, layout: Layout) -> list[_Term]:
         terms = []
         for name, (first, second, values, size) in self._entries.items():
             what = f"The pattern {name!r}"
             used = layout.locate(size, what, self._ids.get(what))
             matrix = sparse.csr_array((values, (first, second)), (size, size))[used][:, used]
-            sizes = abs(matrix).max(), abs(matrix).sum(axis=1).max()
-            terms.append(_Term(name, partial(_entries, matrix), np.array(matrix.nonzero()), *sizes))
-        return _Linear(layout, terms)
+            extent = abs(matrix).max(), abs(matrix).sum(axis=1).max()
+            links = np.array(matrix.nonzero())
+            terms.append(_Term(name, partial(_entries, matrix), links, *extent, places=used))
+        return terms
+
+    def _sets(self, layout: Layout) -> Array:
+        return _connected(layout, self._terms(layout))
+
+    def _bind(self, layout: Layout) -> Structure:
+        return _Linear(layout, self._terms(layout))

@@ -12,8 +12,6 @@ from ._base import Correlation
 from ._layout import crossed_codes
 from ._structure import Pullback, Structure, set_diagonal
 
-_MOST_ROWS_WITH_RIVALS = 5000  # with more, a second mode is seldom near the first in likelihood
-
 
 def distinct_labels(correlations: Sequence[Correlation]) -> list[str]:
     seen: Counter[str] = Counter()
@@ -71,7 +69,7 @@ class Composite(Structure):
                 starts[-1][stretch] = start
         blocks = [own] * bool(own.names) + [block for part in parts for block in part.blocks]
         Structure.__init__(self, self.layout, blocks, starts)
-        has_rivals = edges[-1] > edges[0] > 0 and len(self.layout) <= _MOST_ROWS_WITH_RIVALS
+        has_rivals = edges[-1] > edges[0] > 0
         self.n_searches = max(1 + 2 * has_rivals, *(part.n_searches for part in parts))
         self.n_partners = max(part.n_partners for part in parts)
         displays = {leaf.display for leaf in self.leaves if leaf.names}

@@ -36,7 +36,8 @@ class Autoregression(Block):
     def jacobian(self, free: Array) -> Array:
         return self.natural(complex_steps(free).T).imag / COMPLEX_STEP  # one step to a column
 
-    def partials(self, natural: Array) -> Array:
+    @staticmethod
+    def partials(natural: Array) -> Array:
         coefs = natural.copy()
         for order in range(len(coefs) - 1, 0, -1):
             last = coefs[order]
@@ -86,8 +87,43 @@ class MovingAverage(Block):
         return bool(abs(abs(self._inverse_roots(natural)) - 1).min() < _UNIT_ROOT)
 
 
+class WithGaps(Block):
+    """Some lags of a polynomial. The rest are zero, so the coefficients are their own coordinates.
+
+    An autoregression must stay stationary. Every moving average gives a valid correlation.
+    """
+
+    limit = 1e3
+
+    def __init__(self, names: Sequence[str], lags: Array, is_autoregression: bool) -> None:
+        super().__init__(names)
+        self.lags, self.is_autoregression = lags, is_autoregression
+
+    def check(self, natural: Array) -> None:
+        whole = at_lags(natural[None], self.lags)[0]
+        if self.is_autoregression and not np.all(abs(Autoregression.partials(whole)) < 1):
+            raise DomainError(f"{', '.join(self.names)} = {natural} is not stationary.")
+
+
+def at_lags(coefs: Array, lags: Array) -> Array:
+    """(copies, longest lag) coefficients from those of some lags."""
+    whole = np.zeros((len(coefs), lags.max(initial=0)), coefs.dtype)
+    whole[:, lags - 1] = coefs
+    return whole
+
+
+def lag_polynomial(prefix: str, lags: Array, step: int) -> Block:
+    """Lags k, 2k, ... are those of a whole polynomial in the kth power of the lag."""
+    names, is_autoregression = [f"{prefix}.L{step * lag}" for lag in lags], prefix.startswith("ar")
+    if not np.array_equal(lags, lags[0] * np.arange(1, len(lags) + 1)):
+        return WithGaps(names, lags, is_autoregression)
+    return Autoregression(names) if is_autoregression else MovingAverage(names)
+
+
 def at_random(block: Block, random: np.random.Generator) -> Array:
     """Stationary or invertible coefficients, with uniform partial autocorrelations."""
+    if isinstance(block, WithGaps):
+        return random.uniform(-0.95, 0.95, len(block.names)) / len(block.names)
     free = np.arctanh(random.uniform(-0.95, 0.95, len(block.names)))
     return Autoregression(block.names).natural(free) * (
         -1 if isinstance(block, MovingAverage) else 1
@@ -100,7 +136,9 @@ def by_regression(blocks: Sequence[Block], series: Array) -> list[Array]:
 
     orders = {block.names[0]: len(block.names) for block in blocks}
     p, q = orders.pop("ar.L1", 0), orders.pop("ma.L1", 0)
-    if orders or len(series) < 4 * (p + 2 * q):
+    if orders or any(isinstance(block, WithGaps) for block in blocks):
+        return []
+    if len(series) < 4 * (p + 2 * q):
         return []
     past = lagmat(series, 2 * q + p)
     shocks = (

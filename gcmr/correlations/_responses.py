@@ -6,17 +6,19 @@ from itertools import combinations
 
 import numpy as np
 
+from .._support import sizes
 from .._support.transforms import CorrelationMatrix
 from .._support.types import Array
 from ._chain import ChainStructure
 from ._effects import Effects, Values
 from ._forms import cheapest
 from ._layout import Layout, edges_of
+from ._pairs import telling_pairs
 from ._products import kronecker
 from ._recast import Recast
 from ._sparse import SparseUnits
-from ._structure import SPARSE_FROM, Piece, Pullback, Structure, scatter, submatrices
-from ._vecchia import Companions, Vecchia
+from ._structure import Piece, Pullback, Structure, scatter, submatrices
+from ._vecchia import Vecchia
 
 
 class Responses(Structure):
@@ -51,6 +53,12 @@ class Responses(Structure):
             self.origin,
             *(codes[self.origin] for leaf in self.rows.leaves for codes in leaf.companions()),
         ]
+
+    def telling_pairs(self) -> list[Array]:
+        of_rows = telling_pairs(self.rows)
+        pairs = [self._table[:, list(pair)] for pair in zip(*self.block.upper, strict=True)]
+        pairs += [own[of_rows] for own in self._table.T]
+        return [own[own.min(axis=1) >= 0] for own in pairs]
 
     @cached_property
     def _table(self) -> Array:
@@ -127,7 +135,9 @@ class Responses(Structure):
                 return chain
         has_effects = all(leaf.has_effects for leaf in self.rows.leaves)
         return (
-            SparseUnits(self) if may_be_sparse and has_effects and largest >= SPARSE_FROM else self
+            SparseUnits(self)
+            if may_be_sparse and has_effects and largest >= sizes.SPARSE_FROM
+            else self
         )
 
 
@@ -198,9 +208,11 @@ class _JointVecchia(Vecchia):
         self.rows, self.points = rows, rows.points[inner.origin]
         self.count, self.repeats = rows.count, rows.repeats * inner.block.size
 
-    def _companions(self, order: Array) -> list[Companions]:
-        sets = self.rows.tied_sets()
-        return [Companions(codes[self.inner.origin], order, 3 * self.count) for codes in sets]
+    def tied_sets(self) -> list[Array]:
+        return [codes[self.inner.origin] for codes in self.rows.tied_sets()]
+
+    def with_more_neighbours(self, factor: int) -> Vecchia:
+        return _JointVecchia(self.inner, self.rows.with_more_neighbours(factor))
 
     def nearest_pairs(self, count: int) -> Array:
         return Structure.nearest_pairs(self, count)

@@ -4,8 +4,10 @@ The state is the forecast of the next r values (Akaike 1974). Its transition is 
 matrix of the autoregression, and g holds the first r autocorrelations.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +21,18 @@ from ._chain import ChainStructure
 from ._clustered import Independence
 from ._effects import Effects, autoregression, markov
 from ._layout import Layout, gaps_within
-from ._polynomials import Autoregression, MovingAverage, at_random, by_regression
+from ._polynomials import (
+    Autoregression,
+    MovingAverage,
+    WithGaps,
+    at_lags,
+    at_random,
+    by_regression,
+    lag_polynomial,
+)
 from ._structure import Structure
 
-_MOST_ROWS_TO_RESTART = 5000
+Order = int | Sequence[int]
 
 
 def _powers(matrices: Array, exponents: Array) -> Array:
@@ -51,7 +61,11 @@ class _Stationary(ChainStructure):
         self.n_partners = max(len(self.names) + 2, 5)
         self.n_searches = 3 if len(starts) > 2 else 1
         self.state_size = describe(self.starts[:1].astype(complex))[1].shape[1]
-        self.has_effects = all(isinstance(block, Autoregression) for block in blocks)
+        self.has_effects = all(
+            isinstance(block, Autoregression)
+            or (isinstance(block, WithGaps) and block.is_autoregression)
+            for block in blocks
+        )
 
     def correlations(self, params: Array, lags: Array) -> Array:
         """Powers of a seasonal model's transition cost more than its recursion does."""
@@ -78,13 +92,13 @@ class _Stationary(ChainStructure):
         """A moving average has many maxima if a root is near the circle, or a pair can cancel."""
         pairs = split(self.blocks, params)
         averages = [(block, own) for block, own in pairs if isinstance(block, MovingAverage)]
-        if not averages or len(params) < 2 or len(scores) > _MOST_ROWS_TO_RESTART:
+        if not averages or len(params) < 2:
             return []
         can_cancel = len(self.blocks) > 1 and min(len(block.names) for block in self.blocks) > 1
         near = 0.95 if len(averages) < len(self.blocks) else 0.9  # an autoregression takes trends
         if not (can_cancel or any(block.radius(own) > near for block, own in averages)):
             return []
-        random, count = generator(None), min(4 * len(params), 24, 12_000 // len(scores))
+        random, count = generator(None), min(4 * len(params), 24)
         starts = [
             np.concatenate([at_random(block, random) for block in self.blocks])
             for _ in range(count)
@@ -126,6 +140,22 @@ def _times_seasonal(plain: Array, seasonal: Array, period: int, sign: int) -> Ar
     return sign * product[:, 1:]
 
 
+def _checked_order(what: str, order: Any) -> int | list[int]:
+    if np.ndim(order) != 1:
+        return require_count(what, order, 0)
+    from statsmodels.tsa.arima.tools import standardize_lag_order
+
+    try:
+        found = standardize_lag_order(list(order)) if len(order) else 0
+    except ValueError as error:
+        raise ValueError(f"{what}={order!r} must list lags, as in [1, 12]. {error}") from None
+    return sorted(set(map(int, found))) if isinstance(found, list) else int(found)
+
+
+def _lags(order: Order) -> Array:
+    return np.arange(1, order + 1) if isinstance(order, int) else np.array(order)
+
+
 class ARMA(Correlation):
     """Autoregressive moving average correlation over ``time``, with gaps.
 
@@ -134,11 +164,11 @@ class ARMA(Correlation):
 
     Parameters
     ----------
-    p : int, default 0
-        Autoregressive order.
-    q : int, default 0
-        Moving average order.
-    seasonal : tuple of int, optional
+    p : int or list of int, default 0
+        Autoregressive order; or as in statsmodels' SARIMAX the lags to use, such as ``[1, 12]``.
+    q : int or list of int, default 0
+        Moving average order, or its lags.
+    seasonal : tuple, optional
         (P, Q, period): the orders of seasonal polynomials that multiply the others, as in
         statsmodels' SARIMAX. Their parameters, such as ``ar.S.L12`` and ``ma.S.L12``, come last.
         The cost of a row grows as the square of the longest lag.
@@ -146,36 +176,47 @@ class ARMA(Correlation):
 
     _time = "steps"
 
-    seasonal: tuple[int, int, int] | None = None
+    seasonal: tuple[Order, Order, int] | None = None
 
     def __init__(
-        self, p: int = 0, q: int = 0, seasonal: tuple[int, int, int] | None = None
+        self, p: Order = 0, q: Order = 0, seasonal: tuple[Order, Order, int] | None = None
     ) -> None:
-        self.p = require_count("p", p, 0)
-        self.q = require_count("q", q, 0)
+        if isinstance(p, tuple) and len(p) in (2, 3) and not np.any(q):
+            raise ValueError(
+                f"ARMA({p}) could mean orders or lags. Write ARMA(p, q) for orders, and a list, as "
+                "in ARMA([1, 12]), for lags."
+            )
+        self.p, self.q = _checked_order("p", p), _checked_order("q", q)
         if seasonal is None:
             return
-        if np.shape(seasonal) != (3,):
+        if not isinstance(seasonal, Sequence | np.ndarray) or len(seasonal) != 3:
             raise ValueError(
                 f"seasonal={seasonal!r} must be (P, Q, period), as in (1, 0, 12). A correlation is "
                 "stationary, so there is no order of differencing."
             )
         self.seasonal = (
-            require_count("The seasonal P", seasonal[0], 0),
-            require_count("The seasonal Q", seasonal[1], 0),
+            _checked_order("The seasonal P", seasonal[0]),
+            _checked_order("The seasonal Q", seasonal[1]),
             require_count("The period", seasonal[2], 2),
         )
 
     def _arguments(self) -> str:
         return f"{self.p}, {self.q}" + f", seasonal={self.seasonal}" * bool(self.seasonal)
 
-    def _describe(self, params: Array) -> tuple[Array, Array]:
-        ar, ma = params[:, : self.p], params[:, self.p : self.p + self.q]
+    @property
+    def _lags(self) -> list[Array]:
+        """Of the autoregression and the moving average, and then of their seasonal factors."""
+        return list(map(_lags, [self.p, self.q, *(self.seasonal or (0, 0))[:2]]))
+
+    def _describe(self, lags: list[Array], params: Array) -> tuple[Array, Array]:
+        polynomials, first = [], 0
+        for own in lags:
+            coefs = params[:, first : (first := first + len(own))]
+            polynomials.append(at_lags(coefs, own) if len(own) and own[-1] > len(own) else coefs)
+        ar, ma, seasonal_ar, seasonal_ma = polynomials
         if self.seasonal:
-            order, _, period = self.seasonal
-            rest = params[:, self.p + self.q :]
-            ar = _times_seasonal(ar, rest[:, :order], period, -1)
-            ma = _times_seasonal(ma, rest[:, order:], period, 1)
+            ar = _times_seasonal(ar, seasonal_ar, self.seasonal[2], -1)
+            ma = _times_seasonal(ma, seasonal_ma, self.seasonal[2], 1)
         return ar, arma_autocorrelations(ar, ma, max(ar.shape[1], ma.shape[1] + 1))
 
     def _starts(self, layout: Layout) -> list[Array]:
@@ -183,28 +224,20 @@ class ARMA(Correlation):
         ma_starts = [0.3]
         if self.q:  # a mixed model has a mode on each side of the ridge where the roots cancel
             ar_starts, ma_starts = [*ar_starts, 0.9, -0.9], [0.3, -0.7, 0.7]
-        seasonal = [0.3 * np.eye(1, order)[0] for order in (self.seasonal or ())[:2]]
+        firsts = [np.eye(1, len(lags))[0] for lags in self._lags]
         return [
-            np.concatenate([ar * np.eye(1, self.p)[0], ma * np.eye(1, self.q)[0], *seasonal])
+            np.concatenate([ar * firsts[0], ma * firsts[1], 0.3 * firsts[2], 0.3 * firsts[3]])
             for ar, ma in product(ar_starts if self.p else [0.0], ma_starts)
         ]
 
     def _bind(self, layout: Layout) -> Structure:
-        ar_order, ma_order, period = self.seasonal or (0, 0, 1)
-        blocks: list[Block] = [
-            kind([f"{prefix}.L{step * (lag + 1)}" for lag in range(order)])
-            for kind, prefix, order, step in (
-                (Autoregression, "ar", self.p, 1),
-                (MovingAverage, "ma", self.q, 1),
-                (Autoregression, "ar.S", ar_order, period),
-                (MovingAverage, "ma.S", ma_order, period),
-            )
-            if order
-        ]
+        lags, period = self._lags, self.seasonal[2] if self.seasonal else 1
+        parts = zip(("ar", "ma", "ar.S", "ma.S"), lags, (1, 1, period, period), strict=True)
+        blocks = [lag_polynomial(*part) for part in parts if len(part[1])]
         if not blocks:
             return Independence()._bind(layout)
-        structure = _Stationary(layout, blocks, self._describe, self._starts(layout))
-        if ar_order or ma_order:
+        structure = _Stationary(layout, blocks, partial(self._describe, lags), self._starts(layout))
+        if structure.state_size > len(structure.names) + 1 or len(lags[2]) or len(lags[3]):
             structure.n_partners = max(structure.n_partners, structure.state_size + 1)
         return structure
 

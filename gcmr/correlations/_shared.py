@@ -10,7 +10,7 @@ from .._support.types import Array
 from ._base import Correlation
 from ._chain import ChainStructure
 from ._effects import Effects
-from ._layout import Layout, crossed_codes
+from ._layout import Layout, crossed_codes, first_rows
 from ._shares import Slopes
 from ._structure import Pullback, Structure
 
@@ -33,6 +33,8 @@ class Shared(Correlation):
         variance, standard deviations ``corr.<columns>.<slope>.sd`` in the same units, and
         correlations such as ``corr.<columns>.Intercept.<slope>``. Shares are those of a row whose
         slopes' covariates are zero.
+    correlated : bool, default True
+        False makes G diagonal, as ``(days || subject)`` does.
 
     Examples
     --------
@@ -45,7 +47,9 @@ class Shared(Correlation):
 
     _is_composed = True
 
-    def __init__(self, *columns: Any, slopes: str | None = None) -> None:
+    correlated = True
+
+    def __init__(self, *columns: Any, slopes: str | None = None, correlated: bool = True) -> None:
         if not all(map(np.isscalar, columns)) or len(set(columns)) < len(columns):
             raise ValueError('Shared takes distinct column names, as in Shared("school", "class").')
         if not (slopes is None or (isinstance(slopes, str) and slopes.strip())):
@@ -54,6 +58,7 @@ class Shared(Correlation):
             )
         self.columns = columns
         self.slopes = None if slopes is None or slopes.strip() == "1" else slopes.strip()
+        self.correlated = bool(correlated) or self.slopes is None
 
     @property
     def _column_roles(self) -> dict[Any, str]:
@@ -64,6 +69,14 @@ class Shared(Correlation):
         return list(self.columns)
 
     @property
+    def _id_terms(self) -> list[tuple[Any, ...]]:
+        return [tuple(self.columns)]
+
+    def _sets(self, layout: Layout) -> Array:
+        codes = (pd.factorize(layout.column(name))[0] for name in self.columns)
+        return crossed_codes(layout.groups, *codes)
+
+    @property
     def _formulas(self) -> list[str]:
         return [self.slopes] if self.slopes else []
 
@@ -72,17 +85,19 @@ class Shared(Correlation):
         return ".".join(map(str, self.columns)) or "shared"
 
     def _arguments(self) -> str:
-        return ", ".join([*map(repr, self.columns), *(f"slopes={s!r}" for s in self._formulas)])
+        keywords = [f"slopes={text!r}" for text in self._formulas]
+        keywords += ["correlated=False"] * (not self.correlated)
+        return ", ".join([*map(repr, self.columns), *keywords])
 
     def _bind(self, layout: Layout) -> Structure:
-        codes = (pd.factorize(layout.column(name))[0] for name in self.columns)
-        levels = Levels(layout, crossed_codes(layout.groups, *codes), repr(self))
+        levels = Levels(layout, self._sets(layout), repr(self))
         if self.slopes:
             names, design = layout.design(self.slopes)
             if not names:
                 raise ValueError(f"{self!r} has neither a level nor a slope. Leave it out.")
             if names != ["Intercept"]:
-                levels.slopes = Slopes(self._label, names, design, names[0] == "Intercept")
+                has_intercept = names[0] == "Intercept"
+                levels.slopes = Slopes(self._label, names, design, has_intercept, self.correlated)
         return levels
 
 
@@ -120,6 +135,15 @@ class Levels(ChainStructure):
                 f"The slopes of {self.title} never vary within a level. Keep them among the mean's "
                 "terms only."
             )
+
+    def telling_pairs(self) -> list[Array]:
+        """For each slope, among the rows in which it is not zero: they may be few."""
+        pairs = []
+        for column in () if self.slopes is None else self.slopes.design.T:
+            rows = np.flatnonzero(column)
+            own = np.column_stack([rows, rows[first_rows(crossed_codes(self.codes[rows]))]])
+            pairs.append(own[own[:, 0] != own[:, 1]])
+        return pairs
 
     def state_space(self, params: Array, gaps: Array) -> tuple[Array, Array]:
         return np.ones((len(params), len(gaps), 1, 1), complex), np.ones((len(params), 1), complex)

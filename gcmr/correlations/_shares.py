@@ -1,5 +1,6 @@
 """The parameters of a sum: its terms' shares of the variance, and the covariances of slopes."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -54,11 +55,17 @@ class Slopes:
     columns: list[str]  # the intercept first, if there is one
     design: Array
     has_intercept: bool
+    are_correlated: bool
+
+    @property
+    def pairs(self) -> tuple[Array, Array]:
+        """The entries of G whose correlations are parameters."""
+        return np.triu_indices(len(self.columns) * self.are_correlated, 1)
 
     @property
     def names(self) -> list[str]:
         deviations = [f"{name}.sd" for name in self.columns[self.has_intercept :]]
-        pairs = [f"{first}.{second}" for first, second in combinations(self.columns, 2)]
+        pairs = [f"{self.columns[i]}.{self.columns[j]}" for i, j in zip(*self.pairs, strict=True)]
         return [f"corr.{self.label}.{name}" for name in deviations + pairs]
 
     @property
@@ -69,7 +76,7 @@ class Slopes:
         """The standard deviations and the correlation matrix."""
         size, count = len(self.columns), self.n_deviations
         half = np.zeros((size, size), own.dtype)
-        half[np.triu_indices(size, 1)] = own[count:]
+        half[self.pairs] = own[count:]
         level = [np.sqrt(share + TINY_VARIANCE)] * self.has_intercept
         return np.concatenate([level, own[:count]]), half + half.T + np.eye(size)
 
@@ -89,11 +96,15 @@ class Slopes:
     def own_params(self, covariance: Array) -> Array:
         deviations = np.sqrt(covariance.diagonal())
         correlations = covariance / np.outer(deviations, deviations)
-        upper = np.triu_indices(len(deviations), 1)
-        return np.concatenate([deviations[self.has_intercept :], correlations[upper]])
+        return np.concatenate([deviations[self.has_intercept :], correlations[self.pairs]])
 
     def standardiser(self) -> Array:
-        """A, such that the columns of ``design @ A`` are orthogonal with unit mean square."""
+        """A, such that the columns of ``design @ A`` are orthogonal with unit mean square.
+
+        Uncorrelated slopes would not stay so, and are only scaled.
+        """
+        if not self.are_correlated:
+            return np.diag(np.mean(self.design**2, axis=0) ** -0.5)
         triangle = np.linalg.qr(self.design, mode="r") / np.sqrt(len(self.design))
         return np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
 
@@ -103,6 +114,8 @@ class Slopes:
         A diagonal entry that vanishes makes a correlation perfect, so it sits at that correlation.
         """
         size = len(self.columns)
+        if not self.are_correlated:
+            return (np.arange(self.has_intercept, size),) * 2
         first = [(at, 0) for at in range(self.has_intercept, size)]
         rest = [(later, earlier + 1) for earlier, later in combinations(range(size), 2)]
         rows, columns = np.array(first + rest).T
@@ -178,6 +191,12 @@ class SharesAndSlopes(Block):
                 2 * np.where(rows == columns, np.log(abs(entries) + 1e-100), entries)
             )
         return np.concatenate(coordinates)
+
+    def log_volume(self, free: Array) -> float:
+        """That of the standardised covariates' parameters, which owes nothing to their origin."""
+        standard = copy.copy(self)
+        standard.bases = [np.eye(len(basis)) for basis in self.bases]
+        return Block.log_volume(standard, free)
 
     def check(self, natural: Array) -> None:
         shares, own = self.stretches(natural)

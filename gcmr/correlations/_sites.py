@@ -37,10 +37,11 @@ def _numbers(values: Array, name: Any, labels: pd.Index) -> Array:
     if column.dtype.kind == "m":
         column = column / pd.Timedelta(days=1)
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(float)
-    if not np.isfinite(numbers).all():
+    if (is_bad := ~np.isfinite(numbers)).any():
         raise ValueError(
             f"The coordinate {name!r} is missing or not a finite number in "
-            f"{messages.rows(labels, ~np.isfinite(numbers))}. Fill it in, or drop those rows."
+            f"{messages.rows(labels, is_bad)} ({messages.listing(column[is_bad].unique())}). "
+            "Fill it in, or drop those rows."
         )
     return numbers
 

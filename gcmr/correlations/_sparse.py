@@ -8,13 +8,14 @@ import numpy as np
 from .._gaussian.cholesky import Pattern
 from .._gaussian.form import NOT_POSITIVE, Form, FormBar
 from .._gaussian.sparse import Graph, Sparse
+from .._support import sizes
 from .._support.transforms import COMPLEX_STEP, complex_steps
 from .._support.types import Array
 from ..exceptions import DomainError
 from ._effects import Effects, Values
 from ._layout import arrange
 from ._recast import Recast
-from ._structure import DENSE_BELOW, SPARSE_FROM, BlockPiece, Piece, Structure, stacks
+from ._structure import BlockPiece, Piece, Structure, stacks
 
 _DENSE_SPEED = 10  # operations of LAPACK in the time of a sparse one
 _LEAST_OWN_SD = 1e-5  # of a row given its other effects; below it the precision is all rounding
@@ -103,7 +104,7 @@ class SparsePiece(Piece):
             at_links, log_det = precision.at_links(values)
         except DomainError:
             # A negative correlation, or no noise, can be valid and yet have no such effects.
-            if len(self.rows) > DENSE_BELOW:
+            if len(self.rows) > sizes.DENSE_BELOW:
                 raise
             self.structure.layout.require_memory(len(self.rows), self.structure.avoid_dense)
             return BlockPiece(self.structure, self.rows[None]).at(params)
@@ -131,8 +132,13 @@ class SparseUnits(Recast):
 
     def _is_large(self, rows: Array) -> bool:
         return (
-            len(rows) > DENSE_BELOW or self.layout.dense_gib(len(rows)) > self.layout.memory_limit
+            len(rows) > sizes.DENSE_BELOW
+            or self.layout.dense_gib(len(rows)) > self.layout.memory_limit
         )
+
+    @property
+    def has_no_filter(self) -> bool:  # type: ignore[override]
+        return any(piece.is_sparse and self._is_large(piece.rows) for piece in self.pieces)
 
     def _sparse_piece(self, rows: Array) -> SparsePiece | None:
         effects = self.inner.effects(rows, np.zeros(len(rows), int))
@@ -155,13 +161,13 @@ class SparseUnits(Recast):
 
     def cut(self, order: Array, edges: Array) -> list[Piece]:
         pieces: list[Piece] = []
-        sizes = np.diff(edges)
-        is_dense = sizes < SPARSE_FROM
+        counts = np.diff(edges)
+        is_dense = counts < sizes.SPARSE_FROM
         for unit in np.flatnonzero(~is_dense):
             piece = self._sparse_piece(order[edges[unit] : edges[unit + 1]])
             is_dense[unit] = piece is None
             pieces += [piece] if piece else []
-        rest = order[np.repeat(is_dense, sizes)], np.cumsum([0, *sizes[is_dense]])
+        rest = order[np.repeat(is_dense, counts)], np.cumsum([0, *counts[is_dense]])
         return pieces + [BlockPiece(self, stack) for stack in stacks(*rest)]
 
     @cached_property
@@ -175,8 +181,8 @@ class SparseUnits(Recast):
         order, edges = self.sequence
         large = [piece for piece in self.pieces if piece.is_sparse and self._is_large(piece.rows)]
         is_left = ~np.isin(self.units[order[edges[:-1]]], [self.units[p.rows[0]] for p in large])
-        sizes = np.diff(edges)
-        rest = order[np.repeat(is_left, sizes)], np.cumsum([0, *sizes[is_left]])
+        counts = np.diff(edges)
+        rest = order[np.repeat(is_left, counts)], np.cumsum([0, *counts[is_left]])
         return large + Structure.cut(self, *rest)
 
     def nearest_pairs(self, count: int) -> Array:

@@ -37,6 +37,7 @@ class _Isotropic(Correlation):
     ) -> None:
         if (coords is None) == (distances is None):
             raise ValueError(f"{type(self).__name__} needs either coords or distances=, not both.")
+        self._require_no_name(nugget)
         if not isinstance(nugget, bool | np.bool_):
             raise ValueError(
                 f"nugget={nugget!r} must be True or False. To hold it at a value, give nugget=True "
@@ -59,6 +60,14 @@ class _Isotropic(Correlation):
         if self.distances.shape != (len(self.distances),) * 2:
             raise ValueError(
                 f"distances must be a square matrix, not of shape {self.distances.shape}."
+            )
+
+    def _require_no_name(self, second_argument: Any) -> None:
+        if isinstance(second_argument, str) or np.ndim(second_argument):
+            name = type(self).__name__
+            raise ValueError(
+                f'{name} takes all its coordinates as one argument, as in {name}(["x", "y"]). Its '
+                "other arguments are no columns."
             )
 
     def _take_coords(self, coords: Any) -> None:
@@ -91,6 +100,7 @@ class _Isotropic(Correlation):
 
     def _checked_shape(self, shape: float | None) -> float | None:
         ends = self._shape_parameter
+        self._require_no_name(shape)
         if shape is not None and not ends.lower < shape <= ends.upper:
             raise ValueError(
                 f"{ends.name.removeprefix('corr.')}={shape!r} must be above 0 and at most "

@@ -72,6 +72,9 @@ class Field(Structure):
     def nearest_pairs(self, count: int) -> Array:
         return self.by_group(lambda rows: self.sites.nearest_pairs(rows, count))
 
+    def telling_pairs(self) -> list[Array]:
+        return [Field.nearest_pairs(self, 2)]
+
     def pairs_within(self, distance: float) -> Array:
         return self.by_group(lambda rows: self.sites.pairs_within(rows, distance))
 

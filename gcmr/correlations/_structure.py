@@ -19,10 +19,6 @@ Pullback = Callable[[Array], Array]  # from the adjoint of some matrices to that
 ROWS_PER_PIECE = 8192
 _ENTRIES_PER_PIECE = 2**18
 
-# Rows of a unit: from where its sparse form may be the cheaper, and up to where its dense one is
-# still quick enough for what the sparse one cannot do.
-SPARSE_FROM, DENSE_BELOW = 220, 2000
-
 
 class Piece:
     """Some groups that are evaluated together. Their log probability counts ``sign`` times."""
@@ -127,6 +123,8 @@ class Structure:
     is_dense = True
     is_exchangeable = False
     predicts_from_neighbours = False  # and not from all the observed rows of a unit
+    ties_distant_rows = False  # whether that leaves out rows that another term links
+    has_no_filter = False  # whether some rows have no distribution given the earlier ones
     n_searches = 1  # from how many of the best starts to look for the maximum
     n_partners = 10  # of each row in a pairwise likelihood, by default
 
@@ -136,6 +134,7 @@ class Structure:
     has_nugget = False
     is_sum = False
     parts: Sequence["Structure"] = ()
+    titles: Sequence[str] = ()
     places: Array | None = None  # of the rows on the line that it runs along
 
     def __init__(self, layout: Layout, blocks: list[Block], starts: Any) -> None:
@@ -229,11 +228,21 @@ class Structure:
         """Coordinates of the rows in which neighbours are about 1 apart."""
         return None
 
+    def with_more_neighbours(self, factor: int) -> "Structure":
+        return self
+
     def require_estimable(self) -> None:
         """Refuse rows that say nothing of a parameter."""
 
     def require_distinct(self) -> None:
         """Refuse rows whose correlation is 1 whatever the parameters."""
+
+    def require_tied_repeats(self, whole: "Structure") -> None:
+        """Refuse rows that repeat a label, if neither it nor the rest of the whole links them."""
+
+    def telling_pairs(self) -> list[Array]:
+        """Arrays of (any, 2) rows that it links, of which a sample of its unit's pairs may miss."""
+        return []
 
     def require_memory(self) -> None:
         if self.is_dense:

@@ -16,7 +16,7 @@ from ._shared import Levels
 from ._shares import Shares, SharesAndSlopes, Slopes
 from ._structure import Pullback, Structure, set_diagonal
 
-_VANISHED = 1e-3  # a share on the boundary is that of a term that is gone, if below this
+VANISHED = 1e-3  # a share on the boundary is that of a term that is gone, if below this
 
 
 class Sum(Composite):
@@ -53,6 +53,13 @@ class Sum(Composite):
         )
         own = self.block if self.slopes else self.block.shares
         self._join(terms, correlations, own, self._own_starts(any(term.names for term in terms)))
+
+    def exchange_last_share(self, place: int) -> None:
+        """Make the last share a parameter, for its profile, and another one the remainder."""
+        places = np.append(np.arange(len(self.share_labels)), -1)
+        places[[place, -2]] = places[[-2, place]]
+        self.places_of_shares = places[self.places_of_shares]
+        self.block.places = self.places_of_shares[list(self.slopes)].tolist()
 
     def _own_starts(self, has_rivals: bool) -> list[Array]:
         """Equal shares and, where terms may stand in for each other, each one in the lead."""
@@ -142,9 +149,10 @@ class Sum(Composite):
 
     @property
     def is_exchangeable(self) -> bool:  # type: ignore[override]
-        """A level and then noise."""
-        is_level = isinstance(self.parts[0], Levels) and not self.slopes
-        return is_level and len(self.parts) == 2 and self.chain_parts() == [0]
+        """A level and noise, in either order."""
+        others = [self.parts[at] for at in self.chain_parts()]
+        is_level = len(others) == 1 and isinstance(others[0], Levels) and not self.slopes
+        return is_level and len(self.parts) == 2
 
     def is_chain_along(self, order: Array, runs: Array) -> bool:
         return all(self.parts[at].is_chain_along(order, runs) for at in self.chain_parts())
@@ -152,7 +160,8 @@ class Sum(Composite):
     def transitions(self, params: Array, moves: Iterator[Array]) -> tuple[Array, Array]:
         """The terms' states side by side, in a basis whose first entry is their sum."""
         own = params[:, self.own]
-        shares = np.column_stack([own, 1 - own.sum(axis=1)])[:, self.chain_parts()]
+        places = self.places_of_shares[self.chain_parts()]
+        shares = np.column_stack([own, 1 - own.sum(axis=1)])[:, places]
         found = self.part_transitions(params, moves)
         g = np.hstack([share[:, None] * g for share, (_, g) in zip(shares.T, found, strict=True)])
         transitions = np.zeros((*found[0][0].shape[:2], g.shape[1], g.shape[1]), complex)
@@ -221,10 +230,12 @@ class Sum(Composite):
         notes = []
         for at, title in enumerate(self.titles):
             if at not in self.slopes:
-                if shares[self.places_of_shares[at]] < _VANISHED:
+                if shares[self.places_of_shares[at]] < VANISHED:
                     notes.append(f"The share of {title} is zero: the fit is as good without it.")
             elif by_slopes[at][: self.slopes[at].n_deviations].all():
                 notes.append(f"The slopes of {title} do not vary: the fit is as good without them.")
+            elif by_slopes[at].any() and not self.slopes[at].are_correlated:
+                notes.append(f"A slope of {title} does not vary: the fit is as good without it.")
             elif by_slopes[at].any():
                 notes.append(
                     f"The level and slopes of {title} are perfectly correlated, so fewer of them "

@@ -47,12 +47,12 @@ class Companions:
 class Vecchia(Recast):
     predicts_from_neighbours = True
 
-    def __init__(self, inner: Structure) -> None:
+    def __init__(self, inner: Structure, count: int | None = None) -> None:
         super().__init__(inner)
         points = inner.neighbour_space()
         assert points is not None
         self.points = points
-        self.count = inner.neighbors or 0
+        self.count = count or inner.neighbors or 0
         # Rows of a sum that repeat a point go together, unless that would make the blocks huge.
         self.sites = crossed_codes(self.units, *points.T) if inner.parts else np.arange(len(points))
         self.repeats = min(round(len(points) / (self.sites.max() + 1)), _MOST_REPEATS)
@@ -70,6 +70,13 @@ class Vecchia(Recast):
             term.units if term.is_full_rank or term.alike is None else term.alike_in_parts
             for term in terms
         ]
+
+    @property
+    def ties_distant_rows(self) -> bool:  # type: ignore[override]
+        return bool(self.tied_sets())
+
+    def with_more_neighbours(self, factor: int) -> "Vecchia":
+        return Vecchia(self.inner, factor * self.count)
 
     def _companions(self, order: Array) -> list[Companions]:
         return [Companions(codes, order, 3 * self.count) for codes in self.tied_sets()]

@@ -6,12 +6,13 @@ from .._gaussian.ep import LogProbability
 from .._gaussian.form import Form
 from .._gaussian.ghk import Sampler, Stream
 from .._gaussian.intervals import one_factor
+from .._support import sizes
 from .._support.types import Array
 from ..correlations._structure import Piece, Structure
 from ._ep import ExpectationPropagation
 from ._method import Error, Estimator, Method, WarmStart
 
-_FEW_DRAWS, _FEW_DRAWS_FROM = 64, 8000  # the second in rows
+_FEW_DRAWS = 64
 
 
 def _has_quadrature(form: Form) -> bool:
@@ -42,9 +43,9 @@ class Guided(QuadratureOrEP):
     @classmethod
     def first_draws(cls, structure: Structure) -> int:
         """The errors of many groups or windows average out, so they start with fewer."""
-        if structure.predicts_from_neighbours:  # whose blocks overlap
-            return _FEW_DRAWS if 4 * len(structure.layout) >= _FEW_DRAWS_FROM else cls.default_draws
-        return _FEW_DRAWS if len(structure.layout) >= _FEW_DRAWS_FROM else cls.default_draws
+        overlap = 4 if structure.predicts_from_neighbours else 1
+        is_large = overlap * len(structure.layout) >= sizes.FEW_DRAWS_FROM
+        return _FEW_DRAWS if is_large else cls.default_draws
 
     def approximation(self) -> Method:
         return QuadratureOrEP(self.structure, self.stream)

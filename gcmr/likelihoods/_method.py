@@ -19,17 +19,16 @@ from .._gaussian.form import Form, Posterior
 from .._gaussian.ghk import Stream
 from .._gaussian.intervals import quantile, quantile_slopes
 from .._kernels import _ep
+from .._support import sizes
 from .._support.resources import interruptibly, serial_blas, workers
 from .._support.transforms import Block
 from .._support.types import Array
-from ..correlations._structure import DENSE_BELOW, Piece, Structure
+from ..correlations._structure import Piece, Structure
 from ..exceptions import NotApplicableError
 from ._predictive import predictive_logs
 
 _BLAS_THREADS_FROM = 1000  # the size of matrix at which BLAS's threads beat ours
 _LONG_CALLS_FROM = 5e9  # operations; one call of a library may then hold off Ctrl-C for a second
-_LARGE_FROM = 4000  # rows
-_ROWS_FOR_STARTS = 16_000
 _OWN_THREADS_FROM = 4000  # rows; below this, waiting for the GIL costs more than threads gain
 
 
@@ -157,7 +156,7 @@ class Method:
 
     def for_starts(self) -> "Method":
         """The cheapest method that can rank correlation parameters while the marginal is fixed."""
-        return IndependentSites(self.structure, self.stream, _ROWS_FOR_STARTS)
+        return IndependentSites(self.structure, self.stream, sizes.ROWS_FOR_STARTS)
 
     @property
     def pieces(self) -> list[Piece]:
@@ -165,7 +164,7 @@ class Method:
 
     @property
     def is_large(self) -> bool:
-        return sum(len(piece.rows) for piece in self.pieces) >= _LARGE_FROM
+        return sum(len(piece.rows) for piece in self.pieces) >= sizes.LOOSE_FROM
 
     @property
     def wants_blas_threads(self) -> bool:
@@ -195,12 +194,12 @@ class Method:
         pieces = self.pieces
         stream = self.stream
         wide = self.wants_blas_threads
-        sizes = [len(piece.rows) for piece in pieces]
-        across = not wide and sum(sizes) >= max(_OWN_THREADS_FROM, 1.5 * max(sizes, default=0))
+        counts = [len(piece.rows) for piece in pieces]
+        across = not wide and sum(counts) >= max(_OWN_THREADS_FROM, 1.5 * max(counts, default=0))
         threads, stream = (
             (stream.n_threads, replace(stream, n_threads=1)) if across else (1, stream)
         )
-        jobs = zip(pieces, map(stream.shifted, accumulate(sizes, initial=0)), strict=False)
+        jobs = zip(pieces, map(stream.shifted, accumulate(counts, initial=0)), strict=False)
 
         def run_all() -> list[Any]:
             with self.blas(), workers(threads) as each:
@@ -276,12 +275,13 @@ class Method:
         return self.structure.draw(params, count, random)
 
     def require_row_terms(self) -> None:
-        if any(piece.is_sparse for piece in self.structure.ordered_pieces):
+        if self.structure.has_no_filter:
             raise NotApplicableError(
-                f"A row's probability given the earlier ones needs a dense matrix, which is not "
-                f"formed for more than {DENSE_BELOW} connected rows. loglikeobs, score_obs and the "
-                'sandwiches of single rows rest on it. Use the default errors, cov_type="cluster" '
-                "with groups=, or bootstrap()."
+                "A row's probability given the earlier ones needs a dense matrix, which is not "
+                f"formed for more than {sizes.DENSE_BELOW} connected rows. loglikeobs, score_obs "
+                "and every sandwich that separates connected rows rest on it. Use the default "
+                "errors or bootstrap(); or for cluster errors, leave out the terms that link the "
+                "clusters."
             )
 
     def row_terms(self, bounds: Array, params: Array, warm: WarmStart) -> Array:

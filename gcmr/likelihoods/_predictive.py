@@ -58,7 +58,9 @@ def filtered_logs(structure: Structure, params: Array) -> Callable[[Array], Arra
     return lambda bounds: _normal_logs(bounds, *run(bounds))
 
 
-def _windows(structure: Structure, is_interval: Array) -> list[BlockPiece]:
+def windows(
+    structure: Structure, is_interval: Array, only: Array | None = None
+) -> list[BlockPiece]:
     """Blocks that end in a row and begin with its nearest earlier rows, if any is an interval."""
     if not is_interval.any():
         return []
@@ -66,11 +68,12 @@ def _windows(structure: Structure, is_interval: Array) -> list[BlockPiece]:
     counts = (earlier >= 0).sum(axis=1)
     # In a large exchangeable group no few rows stand out, and the filter grows exact.
     needed = ((earlier >= 0) & is_interval[earlier]).any(axis=1) & (counts <= _WINDOW)
+    needed &= only is None or np.isin(np.arange(len(needed)), only)
     order, pieces = structure.sequence[0], []
     for count in np.unique(counts[needed]):
         rows = order[(needed & (counts == count))[order]]
-        windows = np.column_stack([earlier[rows, -count:], rows])
-        pieces += [BlockPiece(structure, stack) for stack in in_batches(windows)]
+        blocks = np.column_stack([earlier[rows, -count:], rows])
+        pieces += [BlockPiece(structure, stack) for stack in in_batches(blocks)]
     return pieces
 
 
@@ -83,16 +86,19 @@ def _window_logs(form: Form, bounds: Array, last: Array, stream: Stream) -> Arra
     return np.add.reduceat(terms, form.edges[:-1])
 
 
-def predictive_logs(
-    structure: Structure, bounds: Array, params: Array, targets: list[Array], stream: Stream
-) -> Array:
-    """For each (2, n) target, the log probability that each row falls in it given the earlier."""
-    mean, sd = filtered(structure, bounds, params)
-    logs = np.array([_normal_logs(target, mean, sd) for target in targets])
+def correct(
+    logs: Array,
+    pieces: list[BlockPiece],
+    bounds: Array,
+    params: Array,
+    targets: list[Array],
+    stream: Stream,
+) -> None:
+    """Add to the filter's ``logs`` what it misses in the `windows`."""
     anywhere = np.array([[-np.inf], [np.inf]])
     window_stream = replace(stream, n_draws=_WINDOW_DRAWS, lattice=True, n_threads=1)
 
-    def correct(piece: BlockPiece) -> None:
+    def task(piece: BlockPiece) -> None:
         form, rows = piece.at(params)[0], piece.stack[:, -1]
         own = np.take(bounds, piece.rows, axis=1)
         local = form.filter(own)[:, form.edges[1:] - 1]
@@ -104,5 +110,14 @@ def predictive_logs(
             )
 
     with serial_blas, workers(stream.n_threads) as each:
-        list(each(correct, _windows(structure, bounds[0] != bounds[1])))
+        list(each(task, pieces))
+
+
+def predictive_logs(
+    structure: Structure, bounds: Array, params: Array, targets: list[Array], stream: Stream
+) -> Array:
+    """For each (2, n) target, the log probability that each row falls in it given the earlier."""
+    mean, sd = filtered(structure, bounds, params)
+    logs = np.array([_normal_logs(target, mean, sd) for target in targets])
+    correct(logs, windows(structure, bounds[0] != bounds[1]), bounds, params, targets, stream)
     return logs

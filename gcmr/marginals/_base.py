@@ -256,6 +256,12 @@ class Marginal:
         has_mass = self.support[0] <= 0 if self.discrete else 0 in self._atoms
         return np.exp(self._log_density(zeros, at)) if has_mass else zeros
 
+    def _nonzero_probability(self, at: Predictors) -> Array:
+        """From the upper tail where there is no other, as that stays accurate when it is tiny."""
+        if self.support[0] < 0:
+            return 1 - self._zero_probability(at)
+        return special.ndtr(-self._score_anywhere(np.zeros(len(at.eta)), at))
+
     # Their derivatives
 
     def _eta_scale(self, at: Predictors) -> Array:

@@ -83,6 +83,22 @@ def test_seasonal_arma_is_sarimax(period):
     assert_gradient(model, [sigma, 0.0, *own[1:]])
 
 
+@pytest.mark.parametrize(
+    ("p", "q", "seasonal"), [([1, 12], 0, None), ([2, 4], [3], None), (1, [1, 4], ([2], 0, 3))]
+)
+def test_lists_of_lags_are_sarimaxs(p, q, seasonal):
+    y = example("gaussian", "arma21", 1, 300)[0]["y"].to_numpy() - 1
+    cycle = (seasonal[0], 0, *seasonal[1:]) if seasonal else None
+    theirs = SARIMAX(y, order=(p, 0, q), seasonal_order=cycle, enforce_invertibility=False)
+    model = gcmr.gcmr("y ~ 0", {"y": y}, marginal="gaussian", correlation=ARMA(p, q, seasonal))
+    results = model.fit()
+    assert model.param_names[1:] == theirs.param_names[:-1]
+    own = results.params.to_numpy()[1:]
+    shocks = results.params["sigma"] ** 2 / theirs.filter([*own, 1.0]).forecasts_error_cov[0, 0, 0]
+    assert results.llf == pytest.approx(theirs.loglike([*own, shocks]), abs=1e-6)
+    assert abs(theirs.score(np.append(own, shocks))).max() < 0.01
+
+
 @pytest.fixture(scope="module")
 def growth():
     random, n = np.random.default_rng(3), 40

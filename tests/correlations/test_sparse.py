@@ -45,9 +45,8 @@ def both(monkeypatch):
         (formula, marginal, params), (correlation, own) = RESPONSES[response], CASES[name]
         keywords |= {"marginal": marginal, "correlation": correlation, "groups": "id", "time": "t"}
         dense = gcmr.gcmr(formula, data, **keywords)
-        for module in "_forms", "_sparse":
-            monkeypatch.setattr(f"gcmr.correlations.{module}.SPARSE_FROM", 10)
-        monkeypatch.setattr("gcmr.correlations._sparse.DENSE_BELOW", 10)
+        monkeypatch.setattr("gcmr._support.sizes.SPARSE_FROM", 10)
+        monkeypatch.setattr("gcmr._support.sizes.DENSE_BELOW", 10)
         monkeypatch.setattr("gcmr.correlations._sparse._DENSE_SPEED", 0)
         model = gcmr.gcmr(formula, data, **keywords)
         assert all(piece.is_sparse for piece in model._specification.objective().structure.pieces)

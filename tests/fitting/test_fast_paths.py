@@ -13,9 +13,7 @@ from zoo import example
 
 import gcmr
 from gcmr import correlations as cr
-from gcmr._inference import scores
-from gcmr._support import designs, jobs, resources
-from gcmr.likelihoods import _method
+from gcmr._support import designs, jobs, resources, sizes
 
 
 def wide(margin, dependence, n_groups, size, width=6):
@@ -72,16 +70,6 @@ def test_cluster_scores_from_the_reverse_pass_are_the_groups_own():
     assert_allclose(results.cov_params(), bread @ own.T @ own @ bread, rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("margin", "tolerance"), [("gamma", 1e-4), ("poisson", 5e-3), ("binary", 0.02)]
-)
-def test_a_long_series_sandwich_from_the_filter_alone(margin, tolerance, monkeypatch):
-    model = example(margin, "ar1", 1, 400)[1]
-    slow = model.fit(cov_type="HAC").bse
-    monkeypatch.setattr(scores, "_MOST_EXACT", 0)
-    assert_allclose(model.fit(cov_type="HAC").bse, slow, rtol=tolerance)
-
-
 def binary_series(n, phi, **keywords):
     z = signal.lfilter(
         [np.sqrt(1 - phi**2)], [1, -phi], np.random.default_rng(0).standard_normal(n)
@@ -92,7 +80,7 @@ def binary_series(n, phi, **keywords):
 
 
 def test_a_large_fit_has_the_samplers_own_errors_whatever_the_threads(monkeypatch):
-    monkeypatch.setattr(_method, "_ROWS_FOR_STARTS", 2000)
+    monkeypatch.setattr(sizes, "ROWS_FOR_STARTS", 2000)
     one, two = (binary_series(9000, 0.6, n_threads=count)[1].fit() for count in (1, 2))
     assert one.params.equals(two.params)
     assert one.converged

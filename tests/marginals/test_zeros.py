@@ -338,3 +338,11 @@ def test_the_bootstrap_repeats_common_intervals(kind):
     found = results.bootstrap(40)
     assert_allclose(found.bse, results.bse, rtol=0.35)
     assert (abs(found.mean - results.params) < 0.7 * results.bse).all()
+
+
+@pytest.mark.parametrize("name", ["hurdle", "zinb", "tweedie", "poisson"])
+def test_the_mean_of_the_responses_that_are_not_zero(name):
+    data, model, truth = example(name, "independence", 10, 6)
+    twin = MARGINS[name].distribution(data["x"].to_numpy())
+    expected = twin.mean() / twin.sf(np.zeros(len(data)))
+    assert_allclose(model.predict(truth, data, "mean-nonzero"), expected, rtol=1e-6)

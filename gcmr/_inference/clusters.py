@@ -1,0 +1,89 @@
+"""The clusters of a sandwich, in one way or in several."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._design.design import Design
+from .._support import messages
+from .._support.types import Array
+from .._tables import levels
+from ..correlations._layout import crossed_codes
+
+
+@dataclass(frozen=True)
+class Clusters:
+    codes: Array  # by row of the design
+    copies: Array  # how often each cluster occurs
+    sign: int = 1  # with which its sandwich counts
+
+    @classmethod
+    def of(cls, design: Design, codes: Array, sign: int = 1) -> "Clusters":
+        """A cluster occurs as often as its weight says if it is one of the model's groups."""
+        copies = np.ones(codes.max() + 1)
+        if design.weights is not None:
+            n_kinds = crossed_codes(codes, design.groups, design.weights).max()
+            if n_kinds == codes.max() == design.groups.max():
+                copies[codes] = design.weights
+        return cls(codes, copies, sign)
+
+    @property
+    def count(self) -> int:
+        return round(self.copies.sum())
+
+
+def _as_columns(groups: Any, n_rows: tuple[int, int]) -> Any:
+    """statsmodels takes two ways as an (n, 2) array, or as a pair of arrays."""
+    if isinstance(groups, list | tuple) and all(np.shape(each)[:1] for each in groups):
+        are_rows = len(groups) in n_rows
+        return pd.DataFrame(groups if are_rows else dict(enumerate(groups))) if groups else groups
+    return pd.DataFrame(groups) if isinstance(groups, np.ndarray) and groups.ndim == 2 else groups
+
+
+def _ways(design: Design, groups: Any, table: pd.DataFrame | None) -> list[Array]:
+    """From columns of the table, or from values for its rows or for the rows in use."""
+    is_labelled = isinstance(groups, pd.Series | pd.DataFrame)
+    groups = _as_columns(groups, (len(design), len(design.in_subset)))
+    if is_labelled:
+        is_for_used_rows = groups.index.equals(design.labels)
+    else:
+        is_for_used_rows = not np.isscalar(groups) and len(groups) == len(design)
+    if is_for_used_rows:
+        rows = np.arange(len(design))
+        table, in_subset = pd.DataFrame(index=design.labels), rows >= 0
+    else:
+        table = pd.DataFrame(index=range(len(design.in_subset))) if table is None else table
+        rows, in_subset = design.positions, design.in_subset
+    if isinstance(groups, pd.DataFrame) and not is_labelled and len(groups) == len(table):
+        groups = groups.set_axis(table.index)
+    parts = [part.iloc[rows] for part in levels.id_columns(groups, table, in_subset)]
+    for part in parts:
+        levels.check(part, design.labels, are_ids=True)
+    return [pd.factorize(part)[0] for part in parts]
+
+
+def read_clusters(design: Design, groups: Any, table: pd.DataFrame | None) -> list[Clusters]:
+    """Each way, and then their intersections by inclusion and exclusion.
+
+    That is the multiway sandwich of Cameron, Gelbach and Miller (2011).
+    """
+    ways = [design.groups] if groups is None else _ways(design, groups, table)
+    for codes in ways:
+        if codes.min() < 0:
+            raise ValueError(
+                f"The clusters are missing in {messages.rows(design.labels, codes < 0)}. Fill "
+                "them in."
+            )
+        if codes.max() == 0:
+            raise ValueError(
+                'cov_type="cluster" needs more than one group: the scores of one sum to zero. Name '
+                'the clusters with cov_kwds={"groups": ...}, or use cov_type="HAC" for a series.'
+            )
+    return [
+        Clusters.of(design, crossed_codes(*chosen), (-1) ** (size + 1))
+        for size in range(1, len(ways) + 1)
+        for chosen in combinations(ways, size)
+    ]

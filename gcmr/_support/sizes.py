@@ -1,0 +1,19 @@
+"""Every threshold of size at which the computation changes its method.
+
+docs/method.rst says what each may do to an answer, and tests/fitting/test_sizes.py holds both sides
+of each against the other on the same rows. Sizes of batches, which change nothing, are not here.
+"""
+
+# Rows of a unit: from where its sparse form may be the cheaper, and up to where its dense one is
+# still quick enough for what the sparse one cannot do.
+SPARSE_FROM, DENSE_BELOW = 220, 2000
+
+FEW_DRAWS_FROM = 8000  # rows; a fit then starts with fewer draws, and adds what its accuracy needs
+LOOSE_FROM = 4000  # rows; a simulated fit then spares its last Newton step
+ROWS_FOR_STARTS = 16_000  # of the sample that ranks the starting values
+MOST_RESTARTED = 12_000  # rows times restarts; more are first screened on that sample
+MOST_EXACT_SCORES = 20_000  # rows times parameters; with more, the filter's scores are tried
+GROUPS_FOR_GODAMBE = 50  # with fewer, their own scores estimate the variability poorly
+
+MOST_REPEATED = 10_000_000  # rows that frequency weights may write out
+PROPORTIONAL_ROWS = 1_000_000  # that stand for the table where they cannot

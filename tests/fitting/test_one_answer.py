@@ -1,0 +1,122 @@
+"""The order of terms, the origin of a covariate and weights for repeated rows change nothing."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import gaussian, subjects
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from zoo import MARGINS, example
+
+import gcmr
+from gcmr.correlations import ARMA, Independence, Shared
+
+pytestmark = pytest.mark.filterwarnings("ignore::gcmr.exceptions.BoundaryWarning")
+margins = st.sampled_from(["gaussian", "gamma", "negbin", "binary", "beta", "zinb", "lognormal"])
+few = settings(max_examples=4)
+
+
+def answers(results, new):
+    """What the results' methods say that no coding of the model may change."""
+    return {
+        "criteria": [results.llf, results.aic, results.bic, results.llr, results.df_resid],
+        "prediction": results.get_prediction(new).summary_frame(),
+        "conditional": results.predict_conditional(new).summary_frame()[["mean", "sd"]],
+        "matrix": results.correlation_matrix(1).iloc[:4, :4],
+    }
+
+
+def by_row(results):
+    return {
+        "pearson": results.resid_pearson,
+        "quantile": results.quantile_residuals(method="mid"),
+        "left out": results.leave_one_out().mean(),
+    }
+
+
+def assert_same(first, second):
+    for name, values in first.items():
+        assert_allclose(second[name], values, rtol=5e-3, atol=2e-3, err_msg=name)
+
+
+def table(margin, seed):
+    data = example(margin, "level_ar", 24, 5, seed)[0]
+    return data, data[data["t"] == 4][:3].assign(t=5, id=[1, 2, 99]).reset_index(drop=True)
+
+
+@few
+@given(margins, st.integers(0, 99), st.permutations(range(3)))
+def test_the_order_of_terms(margin, seed, order):
+    data, new = table(margin, seed)
+
+    def found(order):
+        terms = np.array(["x", "east", "north"])[list(order)]
+        parts = np.array([Shared(), Shared("a"), Independence()])[list(order)]
+        keywords = {"marginal": MARGINS[margin].marginal, "groups": "id", "likelihood": "ep"}
+        results = gcmr.gcmr(f"y ~ {' + '.join(terms)}", data, correlation=sum(parts), **keywords).fit()
+        return answers(results, new) | by_row(results) | {
+            "shares": results.variance_shares().sort_index()[["share", "lower", "upper"]],
+            "effects": results.get_margeff().summary_frame().sort_index().iloc[:, :2],
+        }  # fmt: skip
+
+    assert_same(found(range(3)), found(order))
+
+
+@few
+@given(margins, st.integers(0, 99), st.sampled_from([-40, 2000]))
+def test_the_origin_of_a_covariate(margin, seed, origin):
+    data, new = example(margin, "slopes", 30, 6, seed)[0], pd.DataFrame({"id": [1, 99], "x": 2.5})
+
+    def found(origin):
+        moved, own = (rows.assign(x=rows["x"] + origin) for rows in (data, new))
+        model = gcmr.gcmr("y ~ x + (x | id)", moved, marginal=MARGINS[margin].marginal)
+        results = model.fit(cov_type="cluster")
+        return answers(results, own) | by_row(results) | {"z": results.tvalues["x"]}
+
+    assert_same(found(0), found(origin))
+
+
+@few
+@given(margins, st.integers(0, 99), st.sampled_from(["nonrobust", "HC0", "cluster", "HAC"]))
+def test_weights_for_repeated_groups(margin, seed, cov_type):
+    data, new = table(margin, seed)
+    data["w"] = 1 + data["id"] % 3
+    full = data.loc[data.index.repeat(data["w"])]
+    full = full.assign(id=full["id"] + 100 * full.groupby(level=0).cumcount())
+
+    def found(rows, **weights):
+        keywords = {"correlation": ARMA(1, 0), "groups": "id", "time": "t", "likelihood": "ep"}
+        formula, marginal = "y ~ scale(x) + I(east > east.median())", MARGINS[margin].marginal
+        model = gcmr.gcmr(formula, rows, marginal=marginal, **keywords, **weights)
+        results = model.fit(cov_type=cov_type)
+        return answers(results, new) | {
+            "estimates": [results.params, results.bse],
+            "profile": results.profile("ar.L1").conf_int(),
+            "effects": results.get_margeff(at="median").summary_frame().iloc[:, :2],
+            "average": results.get_prediction(average=True).summary_frame(),
+            "scores": gcmr.compare(results, results, scores=True)[["log_score", "crps"]],
+        }
+
+    assert_same(found(full), found(data, freq_weights="w"))
+
+
+@pytest.mark.parametrize("term", ["center(x)", "bs(x, df=5)", "poly(x, 2)", "pd.qcut(x, 2)"])
+def test_terms_learn_from_the_rows_that_weights_stand_for(term):
+    random = np.random.default_rng(0)
+    full = pd.DataFrame({"x": random.geometric(0.25, 600)})
+    full["y"] = random.poisson(np.sqrt(full["x"]))
+    short = full.value_counts().rename("w").reset_index()
+    weighted = gcmr.gcmr(f"y ~ {term}", short, marginal="poisson", freq_weights="w").fit()
+    written = gcmr.gcmr(f"y ~ {term}", full, marginal="poisson").fit()
+    assert_allclose(weighted.params, written.params, atol=1e-5)
+
+
+def test_parameter_uncertainty_owes_nothing_to_the_origin_of_a_slope():
+    data, new = subjects(10, 5), pd.DataFrame({"id": range(10), "t": 8})
+
+    def spread(origin):
+        results = gaussian(f"y ~ t + (I(t + {origin}) | id)", data).fit()
+        return results.predict_conditional(new, parameter_uncertainty=True).var().mean()
+
+    assert spread(2000) == pytest.approx(spread(0), rel=0.02)

@@ -1,0 +1,154 @@
+"""Both sides of each threshold of size, on the same rows."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import gaussian
+from numpy.testing import assert_allclose
+from zoo import example
+
+import gcmr
+from gcmr._support import sizes
+from gcmr.correlations import ARMA, Exchangeable, Matern
+from gcmr.exceptions import AccuracyWarning, NotApplicableError
+
+
+@pytest.fixture
+def both_sides(monkeypatch):
+    """What a function gives below some thresholds, and above them."""
+
+    def run(function, *names, low=1):
+        found = []
+        for value in 10**9, low:
+            for name in names:
+                monkeypatch.setattr(sizes, name, value)
+            found.append(function())
+        return found
+
+    return run
+
+
+def assert_same_fit(below, above):
+    """To a fifth of the accuracy that the default method is held to."""
+    assert (abs(above.params - below.params) < 0.01 * below.bse).all()
+    assert_allclose(above.bse, below.bse, rtol=0.005)
+    assert abs(above.llf - below.llf) < 1e-4 + 4 * np.hypot(below.llf_mcse, above.llf_mcse)
+
+
+def crossed(n=400):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.integers(0, [15, 12, 10], (n, 3)), columns=["a", "b", "c"])
+    data["twin"] = random.permutation(n) // 2
+    effects = sum(0.5 * random.standard_normal(n)[data[name]] for name in data)
+    return data.assign(y=effects + 0.7 * random.standard_normal(n))
+
+
+def test_every_threshold_is_here():
+    source = open(__file__).read()  # noqa: SIM115
+    assert [name for name in vars(sizes) if name.isupper() and f'"{name}"' not in source] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "dependence", "shape"),
+    [
+        ("FEW_DRAWS_FROM", "ar1", (150, 6)),
+        ("LOOSE_FROM", "ar1", (150, 6)),
+        ("ROWS_FOR_STARTS", "arma21", (1, 900)),
+    ],
+)
+def test_the_search(name, dependence, shape, both_sides):
+    fits = both_sides(lambda: example("poisson", dependence, *shape)[1].fit(), name, low=200)
+    assert_same_fit(*fits)
+
+
+def test_restarts(both_sides):
+    data = example("gaussian", "arma21", 1, 200)[0]
+    model = gaussian("y ~ x", data.assign(y=data["y"].diff()), correlation=ARMA(2, 2))
+    with pytest.warns(Warning, match="."):  # the moving average has a unit root
+        below, above = both_sides(model.fit, "MOST_RESTARTED")
+    assert above.llf == pytest.approx(below.llf, abs=1e-3)
+
+
+@pytest.mark.parametrize("formula", ["y", "I(y > 0)"])
+def test_the_sparse_form(formula, both_sides):
+    marginal = "gaussian" if formula == "y" else "binomial"
+
+    def fit():
+        return gcmr.gcmr(f"{formula} ~ (1 | a) + (1 | b)", crossed(240), marginal=marginal).fit()
+
+    assert_same_fit(*both_sides(fit, "SPARSE_FROM", "DENSE_BELOW", low=20))
+
+
+def test_nesting(both_sides):
+    def pvalues():
+        larger, inside, outside = (
+            gaussian(f"y ~ (1 | a) + {terms}", crossed()).fit()
+            for terms in ("(1 | b) + (1 | c)", "(1 | b)", "(1 | twin)")
+        )
+        with pytest.warns(UserWarning, match="not nested"):
+            assert np.isnan(larger.compare_lr_test(outside)[1])
+        with pytest.warns(Warning, match="on the boundary"):
+            return gcmr.compare(inside, larger)["lr_statistic"].iloc[1]
+
+    assert_allclose(*both_sides(pvalues, "DENSE_BELOW"), atol=1e-4)
+
+
+def test_a_sandwich_that_needs_a_dense_matrix_is_refused_before_the_fit(monkeypatch):
+    monkeypatch.setattr(sizes, "DENSE_BELOW", 1)
+    monkeypatch.setattr("gcmr._fitting.run.estimate", None)
+    with pytest.raises(NotApplicableError, match="leave out the terms that link the clusters"):
+        gaussian("y ~ (1 | a) + (1 | b)", crossed()).fit(cov_type="cluster", cov_kwds={"groups": "a"})
+
+
+def strong_binary_panel():
+    random = np.random.default_rng(1)
+    ids, x = np.arange(960) // 8, random.standard_normal(960)
+    z = 0.8**0.5 * random.standard_normal(120)[ids] + 0.2**0.5 * random.standard_normal(960)
+    data = {"y": z + 0.4 * x > 0, "x": x, "id": ids}
+    return gcmr.gcmr("y ~ x", data, marginal="binomial", correlation=Exchangeable(), groups="id")
+
+
+@pytest.mark.parametrize(
+    ("margin", "cov_type", "tolerance"),
+    [("gamma", "HAC", 1e-4), ("poisson", "HAC", 5e-3), ("binary", "HAC", 0.02), (None, "HC0", 0.02)],
+)
+def test_sandwiches(margin, cov_type, tolerance, both_sides):
+    model = example(margin, "ar1", 1, 400)[1] if margin else strong_binary_panel()
+    below, above = both_sides(lambda: model.fit(cov_type=cov_type), "MOST_EXACT_SCORES")
+    assert_allclose(above.bse, below.bse, rtol=tolerance)
+    if margin == "poisson":
+        reported = re.search(r"by\s+up\s+to\s+([\d.]+)%", str(above.summary()))[1]
+        assert abs(above.bse / below.bse - 1).max() < float(reported) / 100 + 0.001
+
+
+def test_godambes_sandwich_says_how_it_was_found(both_sides):
+    model = example("gaussian", "ar1", 300, 4, likelihood="pairwise")[1]
+    simulated, by_groups = both_sides(model.fit, "GROUPS_FOR_GODAMBE")
+    assert (simulated.cov_type, by_groups.cov_type) == ("Godambe (simulated)", "Godambe (groups)")
+    assert_allclose(simulated.bse, by_groups.bse, rtol=0.2)  # 3 errors of 300 draws on each side
+
+
+def test_weights_too_large_to_write_out(both_sides, monkeypatch):
+    monkeypatch.setattr(sizes, "PROPORTIONAL_ROWS", 100_000)
+    data = crossed().assign(w=lambda d: 30 * (1 + d["b"]))
+
+    def fit():
+        return gaussian("y ~ center(a)", data, freq_weights="w").fit()
+
+    below, above = both_sides(fit, "MOST_REPEATED")
+    assert_allclose(above.params, below.params, atol=1e-3)
+    assert "misplaced" in str(above.summary())
+
+
+def test_neighbours_beside_a_term_that_links_distant_rows_say_how_far_off_they_are():
+    random = np.random.default_rng(1)
+    data = pd.DataFrame(random.random((300, 2)), columns=["u", "v"])
+    matrix = 0.3 * np.exp(-np.linalg.norm(data.to_numpy()[:, None] - data.to_numpy(), axis=2) / 0.2)
+    data["observer"] = random.permutation(300) % 30
+    data["y"] = np.linalg.cholesky(matrix + 0.2 * np.eye(300)) @ random.standard_normal(300)
+    data["y"] += 0.7 * random.standard_normal(30)[data["observer"]]
+    field = Matern(["u", "v"], neighbors=10)
+    with pytest.warns(AccuracyWarning, match="Three times the neighbors would move"):
+        gaussian("y ~ (1 | observer)", data, correlation=field).fit()

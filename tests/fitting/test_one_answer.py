@@ -54,7 +54,9 @@ def test_the_order_of_terms(margin, seed, order):
         terms = np.array(["x", "east", "north"])[list(order)]
         parts = np.array([Shared(), Shared("a"), Independence()])[list(order)]
         keywords = {"marginal": MARGINS[margin].marginal, "groups": "id", "likelihood": "ep"}
-        results = gcmr.gcmr(f"y ~ {' + '.join(terms)}", data, correlation=sum(parts), **keywords).fit()
+        results = gcmr.gcmr(
+            f"y ~ {' + '.join(terms)}", data, correlation=sum(parts), **keywords
+        ).fit()
         return answers(results, new) | by_row(results) | {
             "shares": results.variance_shares().sort_index()[["share", "lower", "upper"]],
             "effects": results.get_margeff().summary_frame().sort_index().iloc[:, :2],

@@ -99,7 +99,9 @@ def test_a_sandwich_that_needs_a_dense_matrix_is_refused_before_the_fit(monkeypa
     monkeypatch.setattr(sizes, "DENSE_BELOW", 1)
     monkeypatch.setattr("gcmr._fitting.run.estimate", None)
     with pytest.raises(NotApplicableError, match="leave out the terms that link the clusters"):
-        gaussian("y ~ (1 | a) + (1 | b)", crossed()).fit(cov_type="cluster", cov_kwds={"groups": "a"})
+        gaussian("y ~ (1 | a) + (1 | b)", crossed()).fit(
+            cov_type="cluster", cov_kwds={"groups": "a"}
+        )
 
 
 def strong_binary_panel():
@@ -112,7 +114,12 @@ def strong_binary_panel():
 
 @pytest.mark.parametrize(
     ("margin", "cov_type", "tolerance"),
-    [("gamma", "HAC", 1e-4), ("poisson", "HAC", 5e-3), ("binary", "HAC", 0.02), (None, "HC0", 0.02)],
+    [
+        ("gamma", "HAC", 1e-4),
+        ("poisson", "HAC", 5e-3),
+        ("binary", "HAC", 0.02),
+        (None, "HC0", 0.02),
+    ],
 )
 def test_sandwiches(margin, cov_type, tolerance, both_sides):
     model = example(margin, "ar1", 1, 400)[1] if margin else strong_binary_panel()

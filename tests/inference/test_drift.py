@@ -14,7 +14,9 @@ def between_and_within(n_subjects):
     """A covariate that acts between subjects, and not within them."""
     data, random = subjects(n_subjects), np.random.default_rng(1)
     level = random.standard_normal(n_subjects)[data["id"]]
-    return data.assign(x=level + 0.5 * data["x"], y=3 * level + random.standard_normal(len(data)) / 3)
+    return data.assign(
+        x=level + 0.5 * data["x"], y=3 * level + random.standard_normal(len(data)) / 3
+    )
 
 
 @pytest.mark.parametrize("fit", [{}, {"reml": True}, {"cov_type": "cluster"}])

@@ -14,7 +14,12 @@ DATA = subjects()
 
 @pytest.mark.parametrize(
     "labels",
-    [["0", "1", "2", "3+"], ["<25", "25-29", "30-35", ">35"], list("K123"), ["1", "2", "3 or more"]],
+    [
+        ["0", "1", "2", "3+"],
+        ["<25", "25-29", "30-35", ">35"],
+        list("K123"),
+        ["1", "2", "3 or more"],
+    ],
 )
 def test_bands_are_a_factor(labels):
     model = gaussian("y ~ band", DATA.assign(band=np.resize(labels, len(DATA))))
@@ -33,7 +38,9 @@ def test_long_ids_stay_distinct_beside_a_missing_one():
 def test_a_placeholder_is_never_silently_a_level(mark):
     is_marked = DATA.index % 11 == 0
     with pytest.raises(ValueError, match=r"'id'.*rows 0, 11.*blank"):
-        gaussian("y ~ (1 | id)", DATA.assign(id=DATA["id"].map("S{:02}".format).mask(is_marked, mark)))
+        gaussian(
+            "y ~ (1 | id)", DATA.assign(id=DATA["id"].map("S{:02}".format).mask(is_marked, mark))
+        )
     arm = pd.Series(np.resize(["drug", "diet", "control"], len(DATA))).mask(is_marked, mark)
     with pytest.warns(UserWarning, match=r"'arm'.*rows 0, 11.*na_values"):
         gaussian("y ~ arm", DATA.assign(arm=arm))

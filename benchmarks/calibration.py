@@ -1,6 +1,7 @@
 """Bias, coverage and Monte Carlo variance over simulated data.
 
 Usage: python benchmarks/calibration.py [series] [pairwise] [joint] [clusters] [forecasts] [kriging]
+                                        [drift]
 """
 
 import sys
@@ -11,10 +12,10 @@ import pandas as pd
 from common import print_machine, print_table
 from joblib import Parallel, delayed
 from scipy import signal, special, stats
-from tables import ar1, joint_panel, responses
+from tables import ar1, joint_panel, panel, responses
 
 import gcmr
-from gcmr.correlations import ARMA, Exchangeable, Matern
+from gcmr.correlations import ARMA, Exchangeable, Matern, Shared
 from gcmr.marginals import Gamma
 
 REPLICATES, SMALL_SAMPLE_REPLICATES = 500, 1000
@@ -135,6 +136,28 @@ def forty_sites(seed):
     return {name: [hits.mean()] for name, hits in predicted(model, data[40:]).items()}
 
 
+def drifts(seed):
+    """Whether a true model is warned of, over marginals, correlations and numbers of groups."""
+    random = np.random.default_rng([3, seed])
+    family = ("gaussian", "binomial", "poisson", "negbin", "gamma")[seed % 5]
+    n_groups, size = random.choice([10, 15, 30, 100]), random.choice([2, 5, 12])
+    level, phi = [(0.5, 0), (0.85, 0), (0, 0.7), (0.4, 0.6)][seed // 5 % 4]
+    data, formula, keywords = panel(
+        n_groups * size, random, size, level, phi, family=family, width=random.choice([1, 4])
+    )
+    data["between"] = random.standard_normal(n_groups)[data["id"]]
+    keywords["correlation"] = ARMA(1, 0) if phi else Exchangeable()
+    if level and phi:
+        keywords["correlation"] = Shared() + ARMA(1, 0) if size > 2 else Exchangeable()
+    marginal = Gamma("log") if family == "gamma" else family
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            gcmr.gcmr(f"{formula} + t + between", data, marginal=marginal, **keywords).fit()
+        except ValueError:  # such as a constant response in 20 rows
+            return {}
+    return {"warned": [any(each.category is gcmr.exceptions.DriftWarning for each in caught)]}
+
+
 def quietly(function, *arguments):
     """An estimate on the boundary is an ordinary outcome, and a refusal counts as a miss."""
     with warnings.catch_warnings(action="ignore"):
@@ -179,6 +202,8 @@ def study(title, function, *arguments):
 if __name__ == "__main__":
     print_machine()
     chosen = sys.argv[1:] or ["series", "pairwise", "joint", "clusters", "forecasts", "kriging"]
+    if "drift" in chosen or not sys.argv[1:]:
+        coverage("drift warnings of true models", drifts)
     for n in (100, 500) * ("series" in chosen):
         study(f"series of {n}", one_series, n)
     if "pairwise" in chosen:

@@ -5,6 +5,7 @@ Usage: python benchmarks/costs.py [FAMILY ...]. One thread unless stated, from f
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 from common import print_machine, print_table, timed
@@ -12,6 +13,7 @@ from tables import joint_panel, panel, series
 from threadpoolctl import threadpool_limits
 
 import gcmr
+from gcmr._inference.drift import drift_note
 from gcmr.correlations import ARMA, Exchangeable, Shared
 
 from cases import CASES  # isort: skip
@@ -36,6 +38,21 @@ def width():
     yield "300 covariates / 30", widest, wide
     table = seeded(series, 10_000, width=30)
     yield "HAC / plain, 30 covariates", fitter(table, fit={"cov_type": "HAC"}), fitter(table)
+
+
+def drift():
+    """On true models, and on one whose covariate acts between the groups alone."""
+    tables = {
+        f"{n} rows, {family}": (seeded(panel, n, family=family), family)
+        for n in (300, 20_000)
+        for family in ("gaussian", "binomial", "poisson")
+    }
+    data, *rest = seeded(panel, 20_000, family="gaussian", level=0.8)
+    data["x"] += data.groupby("id")["y"].transform("mean")
+    tables["20000 rows, drifting"] = (data, *rest), "gaussian"
+    for title, (table, family) in tables.items():
+        fit = fitter(table, family)
+        yield f"the drift check / the fit, {title}", partial(drift_note, fit()._fit), fit
 
 
 def threads():
@@ -118,19 +135,22 @@ def afterwards():
 
 
 FAMILIES = {
-    family.__name__: family for family in (width, threads, level, zeros, joint, tails, afterwards)
+    family.__name__: family
+    for family in (width, drift, threads, level, zeros, joint, tails, afterwards)
 }
 
 if __name__ == "__main__":
     print_machine()
     warnings.simplefilter("ignore", gcmr.exceptions.BoundaryWarning)
+    warnings.simplefilter("ignore", gcmr.exceptions.DriftWarning)
     fitter(seeded(panel, 200), fit={"cov_type": "HAC"})()
     with threadpool_limits(1):
         for family in sys.argv[1:] or FAMILIES:
             rows = []
             for title, *fits in FAMILIES[family]():
                 first, second = (
-                    timed(fit, 3 if family in ("afterwards", "zeros") else 1)[0] for fit in fits
+                    timed(fit, 3 if family in ("afterwards", "drift", "zeros") else 1)[0]
+                    for fit in fits
                 )
                 rows.append(
                     {

@@ -99,6 +99,9 @@ def _on_boundary(
     is_nearly_singular = any(block.is_singular(x) for block, x in split(space.blocks, point.x))
     is_inside = information.is_maximum and not correlations.any()
     is_singular = bool(optimizer.function.barrier) or (is_nearly_singular and not is_inside)
+    is_singular = is_singular or (
+        not information.is_maximum and optimizer.is_almost_singular(point)
+    )
     correlations |= is_singular
     return flagged & space.is_free, is_singular
 

@@ -165,6 +165,19 @@ class Optimizer:
             return None
         return self.space.nearest(tries[np.argmax(values)])
 
+    def is_almost_singular(self, point: Iterate) -> bool:
+        """Whether a tiny move of one parameter leaves no positive definite matrix."""
+        objective, steps = self.objective, _ON_THE_EDGE * np.eye(len(point.x))
+        own = steps[self.space.is_free[: objective.n_marginal].sum() :]
+        try:
+            for step in *own, *-own:
+                params = objective.correlation_params(self.space.natural(point.x + step))
+                for piece in objective.method.pieces:
+                    piece.at(params)
+        except DomainError:
+            return True
+        return False
+
     def is_singular_maximum(self, point: Iterate) -> bool:
         """Whether the search rests where a matrix is all but singular, and nothing near is better.
 

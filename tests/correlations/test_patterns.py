@@ -18,10 +18,9 @@ def test_repeated_labels_need_a_term_of_their_own():
     pattern = Pattern({"h2": pd.DataFrame(kin, ids, ids)})
     with pytest.raises(ValueError, match=r"'h2' repeat in rows 0, 1.*Shared"):
         gaussian("y ~ 1", data, correlation=pattern)
-    held = {"corr.pattern": 0.4, "corr.animal": 0.5, "corr.h2": 1}
     model = gaussian("y ~ 1", data, correlation=pattern + Shared("animal"))
-    matrix = model.fit(fixed={n: v for n, v in held.items() if n in model.param_names})
-    assert matrix.correlation_matrix().iloc[0, 80] > matrix.correlation_matrix().iloc[0, 1]
+    matrix = model.fit(fixed={"corr.pattern": 0.4, "corr.h2": 0.8}).correlation_matrix()
+    assert matrix.iloc[0, [1, 80]].tolist() == pytest.approx([0.4 * 0.8 * 0.5, 0.6])
 
 
 def test_reml_finds_its_maximum_where_the_likelihood_has_none():

@@ -12,7 +12,9 @@ from zoo import MARGINS, example
 import gcmr
 from gcmr.correlations import ARMA, Independence, Shared
 
-pytestmark = pytest.mark.filterwarnings("ignore::gcmr.exceptions.BoundaryWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::gcmr.exceptions.BoundaryWarning", "ignore::gcmr.exceptions.DriftWarning"
+)
 margins = st.sampled_from(["gaussian", "gamma", "negbin", "binary", "beta", "zinb", "lognormal"])
 few = settings(max_examples=4)
 
@@ -23,6 +25,7 @@ def answers(results, new):
         "criteria": [results.llf, results.aic, results.bic, results.llr, results.df_resid],
         "prediction": results.get_prediction(new).summary_frame(),
         "conditional": results.predict_conditional(new).summary_frame()[["mean", "sd"]],
+        "warnings": len(results._fit_warnings),
         "matrix": results.correlation_matrix(1).iloc[:4, :4],
     }
 

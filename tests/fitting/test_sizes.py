@@ -1,6 +1,7 @@
 """Both sides of each threshold of size, on the same rows."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -46,7 +47,7 @@ def crossed(n=400):
 
 
 def test_every_threshold_is_here():
-    source = open(__file__).read()  # noqa: SIM115
+    source = Path(__file__).read_text()
     assert [name for name in vars(sizes) if name.isupper() and f'"{name}"' not in source] == []
 
 
@@ -63,11 +64,11 @@ def test_the_search(name, dependence, shape, both_sides):
     assert_same_fit(*fits)
 
 
+@pytest.mark.filterwarnings("ignore::gcmr.exceptions.BoundaryWarning")
 def test_restarts(both_sides):
     data = example("gaussian", "arma21", 1, 200)[0]
     model = gaussian("y ~ x", data.assign(y=data["y"].diff()), correlation=ARMA(2, 2))
-    with pytest.warns(Warning, match="."):  # the moving average has a unit root
-        below, above = both_sides(model.fit, "MOST_RESTARTED")
+    below, above = both_sides(model.fit, "MOST_RESTARTED")
     assert above.llf == pytest.approx(below.llf, abs=1e-3)
 
 

@@ -71,6 +71,8 @@ def _z_values(fit: Fit, other: _Independent, groups: Array, chosen: Array) -> Ar
 @np.errstate(all="ignore")
 def drift_note(fit: Fit) -> Note | None:
     objective = fit.objective
+    if fit.method.kind == "surrogate":  # its own bias moves the mean, and has its own warning
+        return None
     groups = objective.method.units
     count = np.sum(objective.weights / np.bincount(groups)[groups])
     if not (objective.method.names and fit.estimate.converged and count > _LEAST_GROUPS - 0.5):

@@ -77,6 +77,7 @@ def test_maketables(pair):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.filterwarnings("ignore::gcmr.exceptions.DriftWarning")  # the exposure is made up
 def test_marginaleffects():
     effects = pytest.importorskip("marginaleffects")
     data = example("negbin", "ar1")[0].assign(

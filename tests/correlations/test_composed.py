@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from zoo import example, ladder
 
 import gcmr
 from gcmr.correlations import ARMA, CAR, Crossed, Exchangeable, Independence, Matern, Shared
-from gcmr.exceptions import BoundaryWarning
+from gcmr.exceptions import AccuracyWarning, BoundaryWarning
 
 
 def model_of(correlation, data, formula="y ~ x", marginal="gaussian", **keywords):
@@ -147,7 +148,7 @@ def test_the_origin_and_units_of_a_slope_change_nothing(moved, growth):
     ],
 )
 def test_lme4s_terms(terms, expected, growth):
-    model = gcmr.gcmr(f"y ~ {terms} + x | t", growth, marginal="gaussian")
+    model = gcmr.gcmr(f"y ~ {terms} + x | 1 + t", growth, marginal="gaussian")
     assert repr(model.correlation) == repr(expected + Independence())
     assert model.param_names[:4] == ["Intercept", "x", "disp.Intercept", "disp.t"]
 
@@ -262,7 +263,9 @@ def test_neighbors_approach_the_dense_likelihood(kind):
 
     truth = [0, 0.5, 1, 1.5, 0.6] if kind == "product" else [0, 0.5, 1, 0.4, 0.3, 1.5]
     data["y"] = model(None).simulate(truth)[0]
-    dense, near = model(None).fit(), model(20).fit()
+    dense = model(None).fit()
+    with pytest.warns(AccuracyWarning, match="Three times") if kind == "sum" else nullcontext():
+        near = model(20).fit()
     assert form_of(near.model) == "Vecchia"
     assert (abs(near.params - dense.params) / dense.bse).max() < 0.25
     new = data[:5].assign(t=6 if kind == "product" else 5, east=data["east"][:5] + 0.1)
@@ -275,7 +278,7 @@ def test_neighbors_approach_the_dense_likelihood(kind):
 def test_every_method_fits_them(name, likelihood):
     _, model, truth = example("poisson", name, 60, 6, likelihood=likelihood)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", gcmr.exceptions.AccuracyWarning)
+        warnings.simplefilter("ignore", AccuracyWarning)
         results = model.fit(cov_type="cluster")
     assert results.converged
     assert (abs(results.params - truth) < 4 * results.bse).all()

@@ -110,6 +110,7 @@ def test_large_units_keep_their_cheap_form(dependence, size, form, tolerance):
     assert_allclose(prediction.sample(2000).var(axis=1), prediction.var(), rtol=0.2)
 
 
+@pytest.mark.filterwarnings("ignore::gcmr.exceptions.DriftWarning")  # v depends on x
 def test_seemingly_unrelated_regression():
     data = table("gaussian", "gaussian", gaps=False)
     results = gcmr.joint(["u ~ x", "v ~ when"], data, ["gaussian"] * 2).fit()

@@ -10,7 +10,7 @@ from zoo import MARGINS, example
 import gcmr
 from gcmr._prediction.simulation import replicate
 from gcmr.correlations import Exchangeable
-from gcmr.exceptions import ConvergenceWarning, DomainError, NotApplicableError
+from gcmr.exceptions import ConvergenceWarning, DomainError, DriftWarning, NotApplicableError
 
 
 @pytest.fixture(scope="module")
@@ -96,11 +96,10 @@ def test_hausman_test_of_polio(fitted):
 def test_hausman_test_finds_a_wrong_model():
     data = example("gaussian", "exchangeable", 100, 5)[0]
     data["y"] += 3 * data.groupby("id")["x"].transform("mean")
-    test = (
-        gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=Exchangeable(), groups="id")
-        .fit()
-        .hausman_test("x", 40, progress=False)
-    )
+    model = gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=Exchangeable(), groups="id")
+    with pytest.warns(DriftWarning, match="'x' is"):
+        results = model.fit()
+    test = results.hausman_test("x", 40, progress=False)
     assert test.df == 1
     assert test.pvalue < 1e-6
 

@@ -344,5 +344,5 @@ def test_the_bootstrap_repeats_common_intervals(kind):
 def test_the_mean_of_the_responses_that_are_not_zero(name):
     data, model, truth = example(name, "independence", 10, 6)
     twin = MARGINS[name].distribution(data["x"].to_numpy())
-    expected = twin.mean() / twin.sf(np.zeros(len(data)))
+    expected = twin.mean() / (1 - twin.cdf(np.zeros(len(data))))
     assert_allclose(model.predict(truth, data, "mean-nonzero"), expected, rtol=1e-6)

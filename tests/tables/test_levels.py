@@ -70,9 +70,8 @@ def test_groups_of_several_columns():
     found = results.predict_conditional({"site": [1], "plot": "2", "x": 0})
     assert_allclose(found.mean(), expected.predict_conditional({"id": [5], "x": 0}).mean())
     assert results.correlation_matrix((1, 2)).shape == (8, 8)
-    model = gcmr.gcmr("y ~ x", split, marginal="poisson")
-    errors = [model.fit(cov_type="cluster", cov_kwds={"groups": by}).bse for by in ("id", groups)]
-    assert_allclose(*errors)
+    models = [gcmr.gcmr("y ~ x", split, marginal="poisson", groups=by) for by in ("id", groups)]
+    assert_allclose(*(model.fit(cov_type="cluster").bse for model in models))
 
 
 @pytest.mark.parametrize(

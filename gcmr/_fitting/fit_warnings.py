@@ -196,20 +196,13 @@ def _few_groups(fit: Fit) -> str | None:
     )
 
 
-def _shortcuts(fit: Fit) -> list[str]:
-    """What is approximate because the table is large."""
-    notes = []
-    if error := fit.cov_kwds.get("score_error"):
-        notes.append(
-            "The sandwich takes each row's score from a filter. By a sample of the rows, that "
-            f"moves its errors by up to {max(error, 0.001):.1%}."
-        )
-    if fit.objective.structure.has_no_filter:
-        notes.append(
-            f"With more than {sizes.DENSE_BELOW} connected rows, conditional residuals are given "
-            "one draw of the effects, and conditional predictions are those of EP."
-        )
-    return notes
+def _large_unit(fit: Fit) -> str | None:
+    if not fit.objective.structure.has_no_filter:
+        return None
+    return (
+        f"With more than {sizes.DENSE_BELOW} connected rows, conditional residuals are given one "
+        "draw of the effects, and conditional predictions are those of EP."
+    )
 
 
 def cheaper_option(objective: Objective) -> str | None:
@@ -275,5 +268,5 @@ def fit_warnings(fit: Fit) -> list[Note]:
             notes.append((whole_amounts, BoundaryWarning))
         if overdispersion := _overdispersion(own, _sandwich_advice(fit)):
             notes.append((f"{prefix[:-1]}: " * bool(prefix) + overdispersion, None))
-    remarks = _tail_dependence(fit), _few_groups(fit), *_shortcuts(fit)
+    remarks = _tail_dependence(fit), _few_groups(fit), _large_unit(fit)
     return notes + [(remark, None) for remark in remarks if remark]

@@ -17,7 +17,7 @@ from ..exceptions import AccuracyWarning, NotApplicableError
 from ..likelihoods._method import WarmStart
 from .clusters import Clusters, read_clusters
 from .leverage import without_leverage
-from .scores import needs_row_scores, sandwich_scores, set_scores, totals
+from .scores import ROUGH, needs_row_scores, row_scores, set_scores, totals
 
 _KEYWORDS = {
     "nonrobust": (),
@@ -131,8 +131,7 @@ class CovarianceChoice:
 
     def _scores_by_row(self, objective: Objective, params: Array) -> Array:
         if self._rows is None:
-            self._rows, error = sandwich_scores(objective, params)
-            self.keywords |= {"score_error": error} if error else {}
+            self._rows = row_scores(objective, params, ROUGH)
         return self._rows
 
     def _cluster_scores(self, objective: Objective, params: Array, clusters: Clusters) -> Array:

@@ -1,20 +1,23 @@
 """The gradient of the log-likelihood, split among rows or clusters."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
 from .._design.ordering import is_nested
 from .._fitting.information import derivative
 from .._fitting.objective import Objective
+from .._gaussian.blocks import Blocks
 from .._kernels import _ep
-from .._support import sizes
+from .._support.resources import serial_blas, workers
 from .._support.types import Array
+from ..correlations._structure import BlockPiece
 from ..likelihoods import _predictive
 from ..likelihoods._method import WarmStart
 
 _STEP = 1e-7  # of the latent bounds
-_STRETCH, _N_STRETCHES = 10, 30  # of the rows on which the filter is checked
-FILTER_TOLERANCE = 0.01  # of a standard error
+ROUGH = 1e-2  # a tolerance of the sites that moves a row's score by about 0.05%
 
 
 def totals(scores: Array, codes: Array) -> Array:
@@ -23,24 +26,16 @@ def totals(scores: Array, codes: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def row_scores(objective: Objective, params: Array) -> Array:
-    """Gradients of the predictive terms: analytic for independent rows, else by differences."""
-    if not objective.method.names:
-        return objective.independent_scores(params)
-    warm = WarmStart()
-    objective.latent(params)
-    return derivative(lambda at: objective.row_terms(at, warm), objective.blocks, params)
-
-
-def weighted_row_scores(objective: Objective, params: Array, origin: Array) -> Array:
-    """`row_scores` with their weights, summed over the responses of each row of the table."""
-    return totals(objective.weight_column * row_scores(objective, params), origin)
-
-
-@np.errstate(all="ignore")
-def set_scores(objective: Objective, params: Array, sets: Array, weights: Array | float) -> Array:
+def set_scores(
+    objective: Objective,
+    params: Array,
+    sets: Array,
+    weights: Array | float,
+    tolerance: float = ROUGH,
+) -> Array:
     """Of independent sets of rows: their shares of the one reverse pass, times the ``weights``."""
-    method, warm = objective.method, WarmStart(1e-7, adjoint_tolerance=1e-3)
+    method = objective.method
+    warm = WarmStart(min(tolerance / 100, 1e-7), adjoint_tolerance=tolerance / 10)
     done, bounds = objective.run(params, warm), objective.latent(params).bounds
     marginal = objective.chain_rule(params, done.slopes, by_row=True)
     if not method.names or not (sets.any() or np.ndim(weights) or np.ndim(objective.weights)):
@@ -54,95 +49,86 @@ def set_scores(objective: Objective, params: Array, sets: Array, weights: Array 
     return np.hstack([totals(np.reshape(weights, (-1, 1)) * marginal, sets), dependence])
 
 
-def _filtered_scores(objective: Objective, params: Array) -> Array:
-    """`row_scores` by the moment-matching filter alone, along the slopes of the bounds."""
-    latent, own = objective.latent(params), objective.correlation_params(params)
-    ends = (np.broadcast_to(end[:, None], latent.bounds.shape) for end in np.eye(2))
-    slopes = (objective.latent_map.slopes(latent, 0.0, end) for end in ends)
-    moves = np.array([objective.chain_rule(params, each, by_row=True).T for each in slopes])
-    filters = _predictive.filtered_logs(objective.structure, own)
+def _along(function: Callable[[Array], Array], bounds: Array, moves: Array) -> Array:
+    """(values, parameters) slopes of a function of the bounds, which have the slopes ``moves``."""
+    centre, steps = function(bounds), _STEP / (np.sqrt(np.mean(moves**2, axis=(1, 2))) + 1e-200)
+    changes = [function(bounds + step * move) for step, move in zip(steps, moves, strict=True)]
+    return (np.reshape(changes, (len(moves), len(centre))) - centre).T / steps
 
-    def ratios(bounds: Array) -> Array:
-        return filters(bounds) - _ep.truncated(*bounds)[0]
 
-    scores, centre = objective.independent_scores(params), ratios(latent.bounds)
-    for score, move in zip(scores.T, moves.transpose(1, 0, 2), strict=True):
-        step = _STEP / max(np.sqrt(np.mean(move**2)), 1e-300)
-        score += (ratios(latent.bounds + step * move) - centre) / step
-    by_correlation = derivative(
-        lambda at: _predictive.filtered_logs(objective.structure, at)(latent.bounds),
-        objective.structure.blocks,
-        own,
+def _of_windows(
+    objective: Objective,
+    piece: BlockPiece,
+    params: Array,
+    bounds: Array,
+    moves: Array,
+    tolerance: float,
+) -> Array:
+    """The slopes of the sampler's correction to the filter, for the last row of each window."""
+    structure, every = objective.structure, np.arange(len(piece.stack))
+    bounds, moves = np.take(bounds, piece.rows, axis=1), np.take(moves, piece.rows, axis=2)
+    matrices = structure.matrices(params, piece.stack)[0]
+    bounds_bar, matrices_bar = _predictive.last_by_sampler_reverse(
+        matrices, bounds, objective.method.stream, tolerance
     )
-    return np.hstack([scores, by_correlation])
+    form, shape = Blocks(matrices, every), (2, *piece.stack.shape)
+    marginal = np.einsum("egm,kegm->gk", bounds_bar.reshape(shape), moves.reshape(-1, *shape))
+    marginal -= _along(lambda at: _predictive.last_by_filter(form, at), bounds, moves)
+
+    def linearised(at: Array) -> Array:
+        moved = structure.matrices(at, piece.stack)[0]
+        by_filter = _predictive.last_by_filter(Blocks(moved, every), bounds)
+        return np.einsum("gij,gij->g", matrices_bar, moved) - by_filter
+
+    return np.hstack([marginal, derivative(linearised, structure.blocks, params)])
 
 
-def _shared_out(remainders: Array, units: Array, is_interval: Array) -> Array:
-    """Each unit's remainder among its intervals, as `Method.row_terms` shares it."""
+def _predictive_scores(objective: Objective, params: Array, tolerance: float) -> Array:
+    """The slopes of `Method.row_terms`. Only the filter, which is cheap, is differenced."""
+    latent, own = objective.latent(params), objective.correlation_params(params)
+    structure, bounds, units = objective.structure, latent.bounds, objective.method.units
+    ends = (np.broadcast_to(end[:, None], bounds.shape) for end in np.eye(2))
+    slopes = (objective.latent_map.slopes(latent, 0.0, end) for end in ends)
+    moves = np.stack([objective.chain_rule(params, each, by_row=True).T for each in slopes], axis=1)
+    filters = _predictive.filtered_logs(structure, own)
+    marginal = objective.independent_scores(params)
+    marginal += _along(lambda at: filters(at) - _ep.truncated(*at)[0], bounds, moves)
+    by_correlation = derivative(
+        lambda at: _predictive.filtered_logs(structure, at)(bounds), structure.blocks, own
+    )
+    scores, is_interval = np.hstack([marginal, by_correlation]), np.not_equal(*bounds)
+    if not is_interval.any():
+        return scores
+
+    def correct(piece: BlockPiece) -> None:
+        scores[piece.stack[:, -1]] += _of_windows(objective, piece, own, bounds, moves, tolerance)
+
+    with serial_blas, workers(objective.method.stream.n_threads) as each:
+        list(each(correct, _predictive.windows(structure, is_interval)))
+    remainders = set_scores(objective, params, units, 1.0, tolerance) - totals(scores, units)
     shares = is_interval + 1e-9
-    return (shares / np.bincount(units, shares)[units])[:, None] * remainders[units]
-
-
-def _checked_rows(objective: Objective) -> list[Array]:
-    """Stretches spread over the rows, which are whole units where those are short."""
-    order, edges = objective.structure.sequence
-    firsts = np.linspace(0, len(order), _N_STRETCHES, endpoint=False).astype(int)
-    ends = np.stack([firsts, np.minimum(firsts + _STRETCH, len(order))])
-    later = edges[np.searchsorted(edges, ends)]
-    ends = np.where(later - ends < 2 * _STRETCH, later, ends)
-    return [order[first:end] for first, end in np.unique(ends, axis=1).T if first < end]
-
-
-def _filter_error(objective: Objective, params: Array, scores: Array, is_interval: Array) -> float:
-    """A bound on the share by which the nearest rows' correction moves a sandwich's errors.
-
-    It is measured on a sample, for single rows and for the sums over stretches of them.
-    """
-    stretches, units = _checked_rows(objective), objective.method.units
-    rows = np.concatenate(stretches)
-    windows = _predictive.windows(objective.structure, is_interval, rows)
-
-    def corrections(at: Array) -> Array:
-        bounds, own = objective.latent(at).bounds, objective.correlation_params(at)
-        logs = np.zeros((1, len(units)))
-        _predictive.correct(logs, windows, bounds, own, [bounds], objective.method.stream)
-        return logs[0, rows]
-
-    changes = derivative(corrections, objective.blocks, params)
-    own = np.unique(units[rows], return_inverse=True)[1]
-    is_whole = (np.bincount(own)[own] == np.bincount(units)[units[rows]])[:, None]
-    changes -= is_whole * _shared_out(totals(changes, own), own, is_interval[rows])
-    lengths = np.linalg.norm(scores, axis=0) + 1e-300
-    bread = np.linalg.pinv((scores / lengths).T @ (scores / lengths), hermitian=True)
-    before, after = (each / lengths @ bread for each in (scores[rows], scores[rows] + changes))
-    codes, errors = np.repeat(np.arange(len(stretches)), list(map(len, stretches))), []
-    for sets in np.arange(len(rows)), codes:
-        old, new = totals(before, sets) ** 2, totals(after, sets) ** 2
-        growth = (new - old) / (2 * old.mean(axis=0) + 1e-300)
-        errors.append(abs(growth.mean(axis=0)) + growth.std(axis=0) / np.sqrt(len(growth)))
-    return float(np.max(errors))
+    return scores + (shares / np.bincount(units, shares)[units])[:, None] * remainders[units]
 
 
 @np.errstate(all="ignore")
-def sandwich_scores(objective: Objective, params: Array) -> tuple[Array, float]:
-    """`row_scores`, and the share by which a shortcut to them may move a standard error.
-
-    The correction from the nearest rows is most of their cost. Many rows go without it if a sample
-    shows that it hardly matters.
-    """
+def row_scores(
+    objective: Objective, params: Array, tolerance: float = _predictive.TOLERANCE
+) -> Array:
+    """The gradient of each row's log probability given the earlier ones."""
     method = objective.method
-    is_plain = method.kind == "full" and method.names and not len(method.copula_start)
-    if not is_plain or len(objective.layout) * len(params) <= sizes.MOST_EXACT_SCORES:
-        return row_scores(objective, params), 0.0
-    method.require_row_terms()
-    scores = _filtered_scores(objective, params)
-    is_interval = np.not_equal(*objective.latent(params).bounds)
-    if not is_interval.any():
-        return scores, 0.0
-    remainders = set_scores(objective, params, method.units, 1.0) - totals(scores, method.units)
-    scores += _shared_out(remainders, method.units, is_interval)
-    error = _filter_error(objective, params, scores, is_interval)
-    return (scores, error) if error <= FILTER_TOLERANCE else (row_scores(objective, params), 0.0)
+    if not method.names:
+        return objective.independent_scores(params)
+    if method.kind == "full" and not len(method.copula_start):
+        method.require_row_terms()
+        return _predictive_scores(objective, params, tolerance)
+    warm = WarmStart()
+    objective.latent(params)
+    return derivative(lambda at: objective.row_terms(at, warm), objective.blocks, params)
+
+
+def weighted_row_scores(objective: Objective, params: Array, origin: Array) -> Array:
+    """`row_scores` with their weights, summed over the responses of each row of the table."""
+    return totals(objective.weight_column * row_scores(objective, params), origin)
 
 
 def needs_row_scores(objective: Objective, clusters: Array) -> bool:

@@ -12,7 +12,6 @@ FEW_DRAWS_FROM = 8000  # rows; a fit then starts with fewer draws, and adds what
 LOOSE_FROM = 4000  # rows; a simulated fit then spares its last Newton step
 ROWS_FOR_STARTS = 16_000  # of the sample that ranks the starting values
 MOST_RESTARTED = 12_000  # rows times restarts; more are first screened on that sample
-MOST_EXACT_SCORES = 20_000  # rows times parameters; with more, the filter's scores are tried
 GROUPS_FOR_GODAMBE = 50  # with fewer, their own scores estimate the variability poorly
 
 MOST_REPEATED = 10_000_000  # rows that frequency weights may write out

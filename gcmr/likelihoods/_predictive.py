@@ -10,7 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._gaussian.ep import fit_sites, independent_sites
+from .._gaussian.blocks import Blocks
+from .._gaussian.ep import LogProbability, fit_sites, independent_sites
 from .._gaussian.form import Form
 from .._gaussian.ghk import Sampler, Stream
 from .._gaussian.intervals import log_mass, log_phi
@@ -20,7 +21,8 @@ from ..correlations._structure import BlockPiece, Structure, in_batches
 
 _WINDOW = 12
 _WINDOW_DRAWS = 128
-_TOLERANCE = 1e-8
+TOLERANCE = 1e-8
+_ANYWHERE = np.array([[-np.inf], [np.inf]])
 
 
 def _normal_logs(target: Array, mean: Array, sd: Array) -> Array:
@@ -58,9 +60,7 @@ def filtered_logs(structure: Structure, params: Array) -> Callable[[Array], Arra
     return lambda bounds: _normal_logs(bounds, *run(bounds))
 
 
-def windows(
-    structure: Structure, is_interval: Array, only: Array | None = None
-) -> list[BlockPiece]:
+def windows(structure: Structure, is_interval: Array) -> list[BlockPiece]:
     """Blocks that end in a row and begin with its nearest earlier rows, if any is an interval."""
     if not is_interval.any():
         return []
@@ -68,7 +68,6 @@ def windows(
     counts = (earlier >= 0).sum(axis=1)
     # In a large exchangeable group no few rows stand out, and the filter grows exact.
     needed = ((earlier >= 0) & is_interval[earlier]).any(axis=1) & (counts <= _WINDOW)
-    needed &= only is None or np.isin(np.arange(len(needed)), only)
     order, pieces = structure.sequence[0], []
     for count in np.unique(counts[needed]):
         rows = order[(needed & (counts == count))[order]]
@@ -77,40 +76,35 @@ def windows(
     return pieces
 
 
-def _window_logs(form: Form, bounds: Array, last: Array, stream: Stream) -> Array:
-    """Log probability of each window when its last row has the bounds ``last``."""
+def _window(
+    form: Form, bounds: Array, last: Array, stream: Stream, tolerance: float, gradient: bool = False
+) -> LogProbability:
+    """The log probability of each window when its last row has the bounds ``last``."""
     bounds = bounds.copy()
     bounds[:, form.edges[1:] - 1] = last
-    posterior = fit_sites(form, bounds, independent_sites(bounds), _TOLERANCE)
-    terms = Sampler(form, posterior, bounds).estimate(stream, windows=False)[0]
-    return np.add.reduceat(terms, form.edges[:-1])
+    sampler = Sampler(form, fit_sites(form, bounds, independent_sites(bounds), tolerance), bounds)
+    stream = replace(stream, n_draws=_WINDOW_DRAWS, lattice=True, n_threads=1)
+    found = sampler.log_probability(stream, gradient, 10 * tolerance)
+    return replace(found, terms=np.add.reduceat(found.terms, form.edges[:-1]))
 
 
-def correct(
-    logs: Array,
-    pieces: list[BlockPiece],
-    bounds: Array,
-    params: Array,
-    targets: list[Array],
-    stream: Stream,
-) -> None:
-    """Add to the filter's ``logs`` what it misses in the `windows`."""
-    anywhere = np.array([[-np.inf], [np.inf]])
-    window_stream = replace(stream, n_draws=_WINDOW_DRAWS, lattice=True, n_threads=1)
+def last_by_filter(form: Form, bounds: Array, last: Array | None = None) -> Array:
+    """The filter's log probability of each window's last row, or of other bounds for it."""
+    rows = form.edges[1:] - 1
+    return _normal_logs(bounds[:, rows] if last is None else last, *form.filter(bounds)[:, rows])
 
-    def task(piece: BlockPiece) -> None:
-        form, rows = piece.at(params)[0], piece.stack[:, -1]
-        own = np.take(bounds, piece.rows, axis=1)
-        local = form.filter(own)[:, form.edges[1:] - 1]
-        before = _window_logs(form, own, anywhere, window_stream)
-        for total, target in zip(logs, targets, strict=True):
-            last = np.where(np.isneginf(total[rows]), anywhere, target[:, rows])
-            total[rows] += (
-                _window_logs(form, own, last, window_stream) - before - _normal_logs(last, *local)
-            )
 
-    with serial_blas, workers(stream.n_threads) as each:
-        list(each(task, pieces))
+def last_by_sampler_reverse(
+    matrices: Array, bounds: Array, stream: Stream, tolerance: float
+) -> tuple[Array, Array]:
+    """The slopes of each window's last row's log probability, in the bounds and the matrices."""
+    form = Blocks(matrices, np.arange(len(matrices)))
+    whole, before = (
+        _window(form, bounds, last, stream, tolerance, gradient=True)
+        for last in (bounds[:, form.edges[1:] - 1], _ANYWHERE)
+    )
+    assert whole.bounds_bar is not None
+    return whole.bounds_bar - before.bounds_bar, whole.form_bar[0] - before.form_bar[0]
 
 
 def predictive_logs(
@@ -119,5 +113,16 @@ def predictive_logs(
     """For each (2, n) target, the log probability that each row falls in it given the earlier."""
     mean, sd = filtered(structure, bounds, params)
     logs = np.array([_normal_logs(target, mean, sd) for target in targets])
-    correct(logs, windows(structure, bounds[0] != bounds[1]), bounds, params, targets, stream)
+
+    def correct(piece: BlockPiece) -> None:
+        form, rows = piece.at(params)[0], piece.stack[:, -1]
+        own = np.take(bounds, piece.rows, axis=1)
+        before = _window(form, own, _ANYWHERE, stream, TOLERANCE).terms
+        for total, target in zip(logs, targets, strict=True):
+            last = np.where(np.isneginf(total[rows]), _ANYWHERE, target[:, rows])
+            by_sampler = _window(form, own, last, stream, TOLERANCE).terms - before
+            total[rows] += by_sampler - last_by_filter(form, own, last)
+
+    with serial_blas, workers(stream.n_threads) as each:
+        list(each(correct, windows(structure, bounds[0] != bounds[1])))
     return logs

@@ -1,6 +1,5 @@
 """Both sides of each threshold of size, on the same rows."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -113,22 +112,14 @@ def strong_binary_panel():
     return gcmr.gcmr("y ~ x", data, marginal="binomial", correlation=Exchangeable(), groups="id")
 
 
-@pytest.mark.parametrize(
-    ("margin", "cov_type", "tolerance"),
-    [
-        ("gamma", "HAC", 1e-4),
-        ("poisson", "HAC", 5e-3),
-        ("binary", "HAC", 0.02),
-        (None, "HC0", 0.02),
-    ],
-)
-def test_sandwiches(margin, cov_type, tolerance, both_sides):
+@pytest.mark.parametrize("margin", ["gamma", "poisson", "binary", None])
+def test_sandwiches_take_no_shortcut(margin):
     model = example(margin, "ar1", 1, 400)[1] if margin else strong_binary_panel()
-    below, above = both_sides(lambda: model.fit(cov_type=cov_type), "MOST_EXACT_SCORES")
-    assert_allclose(above.bse, below.bse, rtol=tolerance)
-    if margin == "poisson":
-        reported = re.search(r"by\s+up\s+to\s+([\d.]+)%", str(above.summary()))[1]
-        assert abs(above.bse / below.bse - 1).max() < float(reported) / 100 + 0.001
+    results = model.fit(cov_type="HC0")
+    params, steps = results.params.to_numpy(), 1e-4 * np.diag(results.bse)
+    changes = [model.loglikeobs(params + step) - model.loglikeobs(params - step) for step in steps]
+    influences = (changes / (2 * steps.sum(axis=0)[:, None])).T @ results.normalized_cov_params
+    assert_allclose(results.bse, np.linalg.norm(influences, axis=0), rtol=1e-3)
 
 
 def test_godambes_sandwich_says_how_it_was_found(both_sides):

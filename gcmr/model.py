@@ -10,28 +10,23 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from ._bayes.cloning import DataCloningResults, clone
 from ._design.assemble import Assembly, ByRow
-from ._design.checks import require_rows
 from ._design.design import Design, Schema
 from ._design.from_arrays import design_from_arrays, lookup_table
 from ._design.from_formula import design_from_formula
 from ._design.scope import callers_names
 from ._fitting import run
 from ._fitting.fit import Fit
-from ._fitting.fit_warnings import fit_warnings
 from ._fitting.objective import Objective
 from ._fitting.specification import Options, Specification
 from ._fitting.starts import default_starts
 from ._formula.tree import parse_formula
-from ._inference import derivatives
+from ._inference import derivatives, scores
 from ._inference.covariance import CovarianceChoice
-from ._inference.drift import drift_note
-from ._inference.neighbours import neighbours_note
-from ._inference.scores import weighted_row_scores
-from ._prediction.by_response import side_by_side
+from ._inference.notes import announce
+from ._prediction.fitted import responses_of
 from ._prediction.predict import predict
 from ._prediction.simulation import simulate
 from ._storage import records
-from ._support import messages
 from ._support.jobs import showing_passes
 from ._support.types import Array, Seed
 from ._tables.frames import as_frame
@@ -41,23 +36,6 @@ from .likelihoods._method import WarmStart
 from .results import GCMRResults, GCMRResultsWrapper
 
 __all__ = ["GCMR", "gcmr"]
-
-
-def _responses_of(specification: Specification) -> Any:
-    """On the scale of the fitted values."""
-    if specification.stored_design is None:
-        empty = pd.DataFrame(columns=list(specification.responses), dtype=float)
-        return empty if empty.shape[1] > 1 else empty.iloc[:, 0]
-    columns = [
-        pd.Series(
-            own.regression.scored(own.design.response.endog),
-            own.design.labels,
-            name=name,
-            copy=True,
-        )
-        for name, own in specification.responses.items()
-    ]
-    return side_by_side(specification, columns)
 
 
 class GCMR(GenericLikelihoodModel):
@@ -258,15 +236,7 @@ class GCMR(GenericLikelihoodModel):
         return model
 
     def _start(self, specification: Specification, table: pd.DataFrame | None) -> None:
-        objective = specification.objective()
-        nobs = len(specification.design)
-        is_weighted = specification.design.weights is not None
-        require_rows(objective.sample_size, len(objective.names), is_weighted)
-        repeated = pd.Index(objective.names)[pd.Index(objective.names).duplicated()]
-        if len(repeated):
-            raise ValueError(
-                f"More than one parameter is named {messages.listing(repeated)}. Rename the column."
-            )
+        objective, nobs = run.checked_objective(specification), len(specification.design)
         self._attach(specification, objective.names, objective.method.stream.n_draws, nobs)
         self._table = None if table is None else table.copy(deep=False)
 
@@ -275,7 +245,7 @@ class GCMR(GenericLikelihoodModel):
     ) -> None:
         """Set the attributes that statsmodels and its ecosystem read."""
         design, responses = specification.stored_design, list(specification.responses.values())
-        super().__init__(_responses_of(specification), hasconst=False)
+        super().__init__(responses_of(specification), hasconst=False)
         self._specification = specification
         self._table = None
         self.n_draws = n_draws
@@ -351,9 +321,7 @@ class GCMR(GenericLikelihoodModel):
 
         The terms sum to `loglike`. Each has all the responses of its row, and its weight.
         """
-        objective, params = self._at(params)
-        terms = objective.weights * objective.row_terms(params, WarmStart())
-        return np.bincount(self._specification.origin, terms)
+        return scores.loglikeobs(self._specification, self.n_draws, self._at(params)[1])
 
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`, by a reverse pass."""
@@ -362,7 +330,7 @@ class GCMR(GenericLikelihoodModel):
 
     def score_obs(self, params: Any) -> Array:
         """The gradient of each term of `loglikeobs`: a (rows, parameters) array."""
-        return weighted_row_scores(*self._at(params), self._specification.origin)
+        return scores.score_obs(self._specification, self.n_draws, self._at(params)[1])
 
     def hessian(self, params: Any) -> Array:
         """The Hessian of `loglike`, by differences of `score`."""
@@ -396,9 +364,8 @@ class GCMR(GenericLikelihoodModel):
     ) -> Array:
         """Marginal predictions at ``params``, as an array. See :meth:`GCMRResults.predict`."""
         vector = run.parameter_vector(self.param_names, params)
-        return predict(self._specification, vector, exog, which, transform, by_row, False).to_numpy(
-            copy=True
-        )
+        found = predict(self._specification, vector, exog, which, transform, by_row, False)
+        return found.to_numpy(copy=True)
 
     def simulate(self, params: Any, nsim: int = 1, rng: Seed = None) -> pd.DataFrame:
         """Draw new responses for the used rows.
@@ -491,11 +458,7 @@ class GCMR(GenericLikelihoodModel):
 
     def _results(self, fit: Fit) -> GCMRResults:
         self.n_draws = fit.estimate.n_draws
-        notes = fit_warnings(fit) + list(filter(None, [drift_note(fit), neighbours_note(fit)]))
-        for message, category in notes:
-            if category:
-                messages.warn(message, category)
-        return GCMRResultsWrapper(GCMRResults(self, fit, [message for message, _ in notes]))
+        return GCMRResultsWrapper(GCMRResults(self, fit, announce(fit)))
 
     def fit_data_cloning(
         self,
@@ -527,10 +490,7 @@ class GCMR(GenericLikelihoodModel):
         -------
         DataCloningResults
         """
-        objective = self._specification.objective()
-        return clone(
-            objective, run.fixed_values(objective, fixed), n_clones, n_iter, burn, rng, progress
-        )
+        return clone(self._specification, fixed, n_clones, n_iter, burn, rng, progress)
 
 
 gcmr = GCMR.from_formula

@@ -13,27 +13,30 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResu
 
 from ._adapters import stargazer
 from ._fitting.fit import Fit, fit_of
-from ._inference import constraints, delta, derivatives, margins, ratios, shares, small_sample
+from ._inference import (
+    constraints,
+    derivatives,
+    margins,
+    ratios,
+    scores,
+    shares,
+    small_sample,
+    wald,
+)
 from ._inference.bootstrap import Bootstrap, HausmanTest, bootstrap, hausman_test
-from ._inference.covariance import CovarianceChoice
-from ._inference.prediction_intervals import PredictionResults
+from ._inference.covariance import cov_of_type
+from ._inference.prediction_intervals import PredictionResults, get_prediction
 from ._inference.profile import Profile
-from ._inference.scores import weighted_row_scores
-from ._prediction import implied, residuals
-from ._prediction.by_response import side_by_side
+from ._prediction import fitted, implied, residuals
 from ._prediction.conditional import LEFT_OUT, ConditionalPrediction
-from ._prediction.marginal import Request
 from ._prediction.predict import predict
 from ._prediction.simulation import simulate
-from ._prediction.targets import keywords_of
-from ._report import diagnostics, plots, summary
+from ._report import diagnostics, summary
 from ._storage import records
-from ._support import messages
-from ._support.confidence import t_quantile, two_sided_p
+from ._support.confidence import two_sided_p
 from ._support.types import Array, Seed
 from .correlations import Correlation
 from .exceptions import NotApplicableError
-from .likelihoods._dt import BIASING_PROBABILITY
 
 __all__ = ["GCMRResults", "GCMRResultsWrapper"]
 
@@ -89,8 +92,8 @@ class GCMRResults(GenericLikelihoodModelResults):
             "iterations": found.iterations,
             "scaled_gradient": found.scaled_gradient,
         }
-        self.normalized_cov_params = self._masked(found.cov)
-        self.cov_params_default = self._masked(fit.cov)
+        self.normalized_cov_params = fit.masked(found.cov)
+        self.cov_params_default = fit.masked(fit.cov)
 
     def __getstate__(self) -> dict[str, Any]:
         known = {name: value for name, value in vars(self).items() if name in _SAVED_IF_KNOWN}
@@ -104,12 +107,8 @@ class GCMRResults(GenericLikelihoodModelResults):
     def __setstate__(self, state: dict[str, Any]) -> None:
         saved = records.restore(state)
         self.__dict__.clear()
-        GCMRResults.__init__(
-            self,
-            saved["model"],
-            replace(saved["fit"], specification=saved["model"]._specification),
-            saved["cautions"],
-        )
+        fit = replace(saved["fit"], specification=saved["model"]._specification)
+        GCMRResults.__init__(self, saved["model"], fit, saved["cautions"])
         self.__dict__.update(saved["known"])
 
     def remove_data(self) -> None:
@@ -120,26 +119,9 @@ class GCMRResults(GenericLikelihoodModelResults):
         `predict` then says so.
         """
         self.model = object.__new__(type(self.model))
-        self.model._attach(
-            self._fit.specification.without_rows(self.nobs),
-            self._fit.names,
-            self.n_draws,
-            self.nobs,
-        )
+        bare = self._fit.specification.without_rows(self.nobs)
+        self.model._attach(bare, self._fit.names, self.n_draws, self.nobs)
         self.__setstate__(self.__getstate__())
-
-    def _masked(self, cov: Array) -> Array:
-        return np.where(np.outer(self._fit.has_error, self._fit.has_error), cov, np.nan)
-
-    def _criterion(self, name: str) -> float:
-        found = self._fit.criteria
-        if name not in found:
-            messages.warn(
-                f"A fit by {self._fit.method.title} has no {name}, so it is NaN. Use "
-                f"{next(iter(found))}.",
-                UserWarning,
-            )
-        return found.get(name, np.nan)
 
     # Fit
 
@@ -156,17 +138,17 @@ class GCMRResults(GenericLikelihoodModelResults):
     @property
     def aic(self) -> float:
         """Akaike's criterion."""
-        return self._criterion("aic")
+        return self._fit.criterion("aic")
 
     @property
     def aicc(self) -> float:
         """Akaike's criterion with the small-sample correction."""
-        return self._criterion("aicc")
+        return self._fit.criterion("aicc")
 
     @property
     def bic(self) -> float:
         """The Bayesian criterion, with the rows, or their total weight, as the sample size."""
-        return self._criterion("bic")
+        return self._fit.criterion("bic")
 
     @property
     def clic(self) -> float:
@@ -217,31 +199,22 @@ class GCMRResults(GenericLikelihoodModelResults):
     @cached_property
     def score_obsv(self) -> Array:
         """The predictive scores at the estimate."""
-        fit = self._fit
-        return weighted_row_scores(fit.objective, fit.params, fit.specification.origin)
+        return scores.score_obs(self._fit.specification, self.n_draws, self._fit.params)
 
     @cached_property
     def hessv(self) -> Array:
         """The Hessian at the estimate."""
         return derivatives.hessian(self._fit.objective, self._fit.params)
 
-    def _cov_of_type(self, cov_type: str) -> Array:
-        objective = self._fit.objective
-        return self._masked(
-            CovarianceChoice(self._fit.specification, cov_type).compute(
-                objective, self._fit.estimate
-            )[0]
-        )
-
     @cached_property
     def covjac(self) -> Array:
         """The covariance that ``cov_type="opg"`` gives."""
-        return self._cov_of_type("opg")
+        return self._fit.masked(cov_of_type(self._fit, "opg"))
 
     @cached_property
     def covjhj(self) -> Array:
         """The covariance that ``cov_type="HC0"`` gives."""
-        return self._cov_of_type("HC0")
+        return self._fit.masked(cov_of_type(self._fit, "HC0"))
 
     def cov_params(
         self,
@@ -269,21 +242,10 @@ class GCMRResults(GenericLikelihoodModelResults):
         DataFrame or ndarray
             NaN for what involves a parameter that is fixed or on the boundary.
         """
-        cov = (self.cov_params_default if cov_p is None else np.asarray(cov_p)) * (
-            1 if scale is None else scale
+        cov = self.cov_params_default if cov_p is None else np.asarray(cov_p)
+        return wald.cov_params(
+            self._fit, cov * (1 if scale is None else scale), r_matrix, column, other
         )
-        if r_matrix is None:
-            frame = pd.DataFrame(cov, self._fit.names, self._fit.names)
-            chosen = (
-                slice(None)
-                if column is None
-                else np.vectorize(self._fit.index)(np.array(column, object)).tolist()
-            )
-            return frame.iloc[chosen, chosen]
-        left = np.asarray(r_matrix)
-        right = np.asarray(r_matrix if other is None else other)
-        undefined = (left != 0) @ np.isnan(cov) @ (right != 0).T
-        return np.where(undefined, np.nan, left @ np.nan_to_num(cov) @ right.T)
 
     def conf_int(self, alpha: float = 0.05, method: str = "wald") -> pd.DataFrame:
         """Confidence intervals for the parameters.
@@ -302,15 +264,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         DataFrame
             Lower and upper ends, in columns 0 and 1.
         """
-        messages.require_choice("method", method, ("wald", "transformed", "profile"))
-        ends = self.params[:, None] + np.outer(self.bse * t_quantile(alpha, self._fit.df), [-1, 1])
-        if method == "transformed":
-            ends = delta.transformed_intervals(self._fit, self.bse, alpha)
-        elif method == "profile":
-            is_integrated = self._fit.is_location & self._fit.estimate.is_restricted
-            for index in np.flatnonzero(self._fit.estimate.is_free & ~is_integrated):
-                ends[index] = self.profile(int(index)).conf_int(alpha)
-        return pd.DataFrame(ends, self._fit.names)
+        return wald.conf_int(self._fit, self.bse, alpha, method)
 
     def profile(self, name: str | int) -> Profile:
         """The profile likelihood of a parameter.
@@ -430,17 +384,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         -------
         statsmodels MultiCompResult
         """
-        from statsmodels.stats.contrast import MultiCompResult, t_test_multi
-
-        coding, contrasts, names = constraints.level_contrasts(self._fit, term_name, factor_labels)
-        frame = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=names)
-        return MultiCompResult(
-            result_frame=frame,
-            contrasts=contrasts,
-            term=term_name,
-            contrast_labels=names,
-            term_encoding_matrix=coding,
-        )
+        return constraints.test_pairs(self, term_name, method, alpha, factor_labels)
 
     def compare_lr_test(self, restricted: "GCMRResults") -> tuple[float, float, int]:
         """The likelihood-ratio test of a nested model fitted to the same rows.
@@ -538,17 +482,12 @@ class GCMRResults(GenericLikelihoodModelResults):
     @cached_property
     def fittedvalues(self) -> Array:
         """Marginal means: of the share for a binomial; labels other than numbers count from 0."""
-        return self._by_response(lambda fit: fit.specification.regression.mean(fit.predictors()))
-
-    def _by_response(self, compute: Callable[[Fit], Array]) -> Array:
-        parts = [pd.Series(compute(own)) for own in self._fit.responses.values()]
-        return side_by_side(self._fit.specification, parts).to_numpy(float, copy=True)
+        return fitted.fitted_values(self._fit)
 
     @cached_property
     def resid(self) -> Array:
         """The responses less `fittedvalues`. NaN for a censored row."""
-        is_censored = self._by_response(lambda fit: fit.specification.design.response.censored)
-        return np.where(is_censored, np.nan, self.endog - self.fittedvalues)
+        return fitted.response_residuals(self._fit)
 
     @cached_property
     def resid_pearson(self) -> Array:
@@ -644,12 +583,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         -------
         matplotlib Figure
         """
-        latent = self._fit.latent()
-        return plots.plot_probabilities(
-            np.exp(np.where(np.equal(*latent.bounds), -np.inf, latent.log_density)),
-            BIASING_PROBABILITY,
-            ax,
-        )
+        return diagnostics.plot_dt_diagnostic(self._fit, ax)
 
     # Prediction
 
@@ -730,12 +664,8 @@ class GCMRResults(GenericLikelihoodModelResults):
         -------
         PredictionResults
         """
-        name = self._fit.specification.response_name(response)
-        fit, by_row = self._fit.responses[name], keywords_of(self._fit.specification, name, by_row)
-        request = Request(fit.specification, exog, which, transform, **by_row)
-        if exog is None and agg_weights is None:
-            agg_weights = fit.specification.design.weights
-        return PredictionResults(fit, request, average, agg_weights, row_labels)
+        what = exog, which, transform
+        return get_prediction(self._fit, response, what, by_row, row_labels, average, agg_weights)
 
     def predict_conditional(
         self,

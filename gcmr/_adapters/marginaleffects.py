@@ -7,23 +7,17 @@ import polars as pl
 from marginaleffects.classes.model import ModelAbstract, ModelVault
 
 from .._fitting.fit import Fit
-from .._inference.covariance import CovarianceChoice
+from .._inference.covariance import cov_of_type
 from .._prediction.marginal import Request
 from .._support.types import Array
 from .._tables.columns import plain
-from ..exceptions import NotApplicableError
 
 
 class Adapter(ModelAbstract):
     def __init__(self, fit: Fit) -> None:
-        if fit.is_joint:
-            raise NotApplicableError(
-                "marginaleffects takes one response. Use get_margeff(response=...) or "
-                "get_prediction(response=...)."
-            )
+        fit.require("to_marginaleffects")
         design = fit.specification.design
-        if design.frame is None:
-            raise ValueError("marginaleffects needs a model made from a formula.")
+        assert design.frame is not None
         frame = design.frame.apply(plain)
         for name, column in frame.items():
             if column.dtype.kind == "O":
@@ -45,10 +39,7 @@ class Adapter(ModelAbstract):
         """The fit's own, none, or that of a ``cov_type``."""
         if isinstance(vcov, bool) or vcov is None:
             return self.fit.cov if vcov else None
-        objective = self.fit.objective
-        return CovarianceChoice(self.fit.specification, vcov).compute(objective, self.fit.estimate)[
-            0
-        ]
+        return cov_of_type(self.fit, vcov)
 
     def get_df(self) -> float:
         return np.inf

@@ -1,20 +1,24 @@
 """Maximum likelihood by data cloning (Han and De Oliveira 2020)."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._fitting.objective import Objective
+from .._fitting.compatibility import require
+from .._fitting.fit import by_name
+from .._fitting.run import fixed_values
+from .._fitting.specification import Specification
 from .._report.plots import plot_eigenvalues
 from .._report.tables import frame_summary
 from .._storage import records
 from .._support import messages
 from .._support.confidence import normal_quantile
 from .._support.resources import generator
-from .._support.types import Array, Seed
-from ..exceptions import ConvergenceWarning, NotApplicableError
+from .._support.types import Seed
+from ..exceptions import ConvergenceWarning
 from .chains import effective_size, kept_iterations
 from .cloning_sampler import CloningSampler
 
@@ -124,30 +128,17 @@ class DataCloningResults:
 
 
 def clone(
-    objective: Objective,
-    fixed_params: Array,
+    specification: Specification,
+    fixed: Mapping[str, float] | None,
     n_clones: int,
     n_iter: int,
     burn: int | None,
     rng: Seed,
     progress: bool,
 ) -> DataCloningResults:
-    if (
-        len(objective.margins) > 1
-        or len(objective.method.copula_start)
-        or objective.method.weights is not None
-    ):
-        raise NotApplicableError(
-            "Data cloning takes one response, the Gaussian copula and no freq_weights. Use fit()."
-        )
-    if (
-        "corr.nugget" not in objective.names
-        or fixed_params[objective.names.index("corr.nugget")] == 0
-    ):
-        raise NotApplicableError(
-            "Data cloning needs a correlation with a positive nugget, such as Matern(..., "
-            "nugget=True). Use fit() for this model."
-        )
+    objective = specification.objective()
+    fixed_params = fixed_values(objective, fixed)
+    require("fit_data_cloning", specification, fixed=by_name(objective.names, fixed_params))
     messages.require_count("n_clones", n_clones)
     burn = kept_iterations(n_iter, burn, 6)[0]
     seed = int(generator(rng).integers(2**62))

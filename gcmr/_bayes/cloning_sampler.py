@@ -18,10 +18,10 @@ from .._fitting.starts import default_starts
 from .._gaussian.blocks import Blocks
 from .._gaussian.ghk import Stream
 from .._gaussian.intervals import log_phi, quantile
+from .._structures.stacks import set_diagonal, stacks
 from .._support.jobs import progress_bar
 from .._support.resources import serial_blas
 from .._support.types import Array
-from ..correlations._structure import set_diagonal, stacks
 from ..exceptions import DomainError
 from ..likelihoods._guided import QuadratureOrEP
 
@@ -48,13 +48,13 @@ class _Field:
 class CloningSampler:
     def __init__(self, objective: Objective, fixed_params: Array) -> None:
         structure = objective.structure
-        structure.layout.require_memory(
-            np.bincount(structure.units).max(), "Use fit() with neighbors="
-        )
+        structure.layout.require_memory(structure.largest_unit, "Use fit() with neighbors=")
         self.objective = objective
         self.space = ParameterSpace(objective.blocks, fixed_params)
-        self.stacks = list(stacks(*structure.sequence))
-        approximation = objective.with_method(QuadratureOrEP(structure, objective.method.stream))
+        self.stacks = list(stacks(*objective.plan.sequence))
+        approximation = objective.with_method(
+            QuadratureOrEP(objective.plan, objective.method.stream)
+        )
         start = refine(
             approximation, fixed_params, default_starts(approximation, fixed_params, 100)[0]
         )[0]

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._structures.layout import design_columns
 from .._support import messages
 from .._support.types import Array
 from .._tables import columns, frames, levels
-from ..correlations import Correlation, CorrelationSum
-from ..correlations._layout import design_columns
-from ..correlations._resolve import resolve_correlation
+from ..correlations import Correlation, CorrelationSum, Independence
 from ..marginals._resolve import resolve_marginal
 from ..marginals._rows import Response
 from . import checks
@@ -24,6 +23,19 @@ from .groups import with_groups
 from .response import read_response, success_of
 from .terms import Terms
 from .timeline import Timeline
+
+
+def _as_correlation(correlation: Any) -> Correlation:
+    if correlation is None:
+        return Independence()
+    if isinstance(correlation, type) and issubclass(correlation, Correlation):
+        return correlation()
+    if not isinstance(correlation, Correlation):
+        raise TypeError(
+            f"correlation={correlation!r} is not a correlation. Give one from gcmr.correlations, "
+            "such as ARMA(1, 0) or Exchangeable()."
+        )
+    return correlation
 
 
 def keyword_offset(given: dict[str, pd.Series], labels: pd.Index) -> Array:
@@ -71,7 +83,7 @@ class Assembly:
         self.in_subset = in_subset = frames.subset_mask(subset, frame.index)
         self.missing = missing
         self.marginal = resolve_marginal(marginal)
-        self.correlation = resolve_correlation(correlation)
+        self.correlation = _as_correlation(correlation)
         given = {name: value for name, value in by_row._asdict().items() if value is not None}
         if "exposure" in given:
             checks.require_log_link(self.marginal)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._structures.layout import ids_key
 from .._support.types import Array
 from .._tables import columns, frames, labelled, levels, times
 from ..correlations import Correlation
-from ..correlations._layout import ids_key
 from .design import Design, Schema
 from .expression import places_among, take
 

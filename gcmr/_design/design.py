@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._structures.layout import Layout, crossed_codes, scramble
 from .._support.designs import triangle
 from .._support.types import Array
-from ..correlations._layout import Layout, crossed_codes, scramble
 from ..marginals._rows import Response
 from .scope import Scope
 from .terms import Terms

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support import sizes
+from .._planning import sizes
 from .._support.types import Array
 from .._tables import columns, levels, numerals
 from .expression import Evaluation, Expression, places_among, take

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from .._formula.tree import Formula, parse_formula
+from .._structures.layout import scramble
 from .._support import messages
 from .._support.designs import spans
 from .._tables import frames
 from ..correlations import Correlation
-from ..correlations._layout import scramble
 from ..marginals import Gaussian, Marginal
 from ..marginals._links import link_name
 from .assemble import Assembly, ByRow

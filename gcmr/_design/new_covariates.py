@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._structures.layout import design_columns
 from .._support import messages
 from .._support.types import Array
 from .._tables import columns, frames, levels
-from ..correlations._layout import design_columns
 from ..marginals import Marginal
 from ..marginals._rows import Response
 from . import factors, ordering, variables

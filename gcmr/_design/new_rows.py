@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._structures.layout import Layout, crossed_codes
 from .._support import messages
 from .._support.types import Array
 from .._tables import columns, frames, levels, times
 from ..correlations import Correlation
-from ..correlations._layout import Layout, crossed_codes
 from . import ordering, variables
 from .correlation_table import joined_table
 from .design import Design, Schema

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from .._structures.layout import gaps_within
 from .._support import messages
 from .._support.types import Array
 from .._tables import times
-from ..correlations._layout import gaps_within
 from .time_scale import TimeScale
 
 _PARTS_OF_YEARS = {10: ("quarter", 4), 100: ("week", 53), 1000: ("day", 366)}

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from .._structures.layout import gaps_within
 from .._support import messages
 from .._support.types import Array
 from .._tables import columns, levels, numerals, times
-from ..correlations._layout import gaps_within
 
 _DAY = 86_400 * 10**6  # clock times are in microseconds
 _SLACK = 0.1  # of a step: how far a rounded decimal, such as 2000.08, may lie from its grid

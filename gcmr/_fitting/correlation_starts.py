@@ -2,17 +2,19 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from scipy.linalg import eigh
 
+from .._forms.plan import Piece
 from .._gaussian.ep import independent_sites
 from .._gaussian.ghk import Stream
 from .._kernels import _ep
+from .._structures.structure import Structure
 from .._support.jobs import count_pass
 from .._support.transforms import check_all
 from .._support.types import Array
-from ..correlations._structure import Piece
 from ..exceptions import DomainError
 from ..likelihoods._method import WarmStart
 from .bfgs import Iterate, maximize
@@ -25,6 +27,18 @@ _MOST_ADJUSTED = 400  # parameters; each costs a small part of a pass
 _OUT_OF_REACH = 0.3  # log-likelihood a row; rival modes come with weak evidence, not such gaps
 _MOST_RIVALS = 6
 _RIVAL = 2.5  # a mode this close in log-likelihood may overtake once the marginal moves too
+
+
+@runtime_checkable
+class Multimodal(Protocol):
+    """A structure whose likelihood may have several maxima."""
+
+    n_searches: int  # from how many of its best starts to look
+
+
+def _n_searches(structure: Structure) -> int:
+    parts = (part for part, _ in structure.walk())
+    return max((part.n_searches for part in parts if isinstance(part, Multimodal)), default=1)
 
 
 class CorrelationObjective:
@@ -74,7 +88,7 @@ class CorrelationObjective:
             )
         valid.sort(key=lambda pair: -pair[0])
         maxima: list[Iterate] = []
-        for value, x in valid[: self.structure.n_searches]:
+        for value, x in valid[: _n_searches(self.structure)]:
             if not maxima or value > maxima[0].value - _OUT_OF_REACH * max(
                 self.bounds.shape[1], 100
             ):

@@ -61,15 +61,14 @@ def mcse_aim(objective: Objective) -> float:
     rows as this must. Small problems are held closer because it costs little.
     """
     n = objective.sample_size
-    longest = np.bincount(objective.structure.units).max()
+    longest = objective.structure.largest_unit
     of_series = 0.05 * np.sqrt(n / 1000)
     return of_series if longest > 500 else min(0.012 * max(1, n / 2500 - 1), max(of_series, 0.012))
 
 
 def has_one_level(objective: Objective, is_free: Array) -> bool:
     """Whether the level that all rows share is estimated, though the intercept takes it up."""
-    structure = objective.structure
-    is_one_group = structure.is_exchangeable and structure.units.max() == 0
+    is_one_group = objective.plan.is_exchangeable and objective.structure.units.max() == 0
     return bool(is_one_group and objective.correlation_params(is_free)[-1])
 
 

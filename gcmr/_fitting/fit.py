@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 
-from .._support.messages import suggestion
+from .._support.messages import suggestion, warn
 from .._support.types import Array
 from ..likelihoods._method import Method
-from ..likelihoods._resolve import method_class
 from ..marginals._latent import Stacked
 from ..marginals._rows import Predictors
+from .compatibility import require
 from .estimate import Estimate
 from .objective import Objective
+from .regression import locations
 from .specification import Specification
 
 
@@ -38,7 +38,7 @@ class Fit:
 
     @property
     def method(self) -> type[Method]:
-        return method_class(self.specification.options.likelihood)
+        return self.specification.method
 
     @property
     def params(self) -> Array:
@@ -80,21 +80,16 @@ class Fit:
 
     @property
     def is_location(self) -> Array:
-        flags = np.concatenate(
-            [own.regression.is_location for own in self.specification.responses.values()]
-        )
-        return np.pad(flags, (0, len(self.names) - len(flags)))
+        regressions = [own.regression for own in self.specification.responses.values()]
+        return locations(regressions, len(self.names))
 
     @property
     def sample_size(self) -> float:
         return self.total_weight or self.nobs
 
-    @cached_property
+    @property
     def stretches(self) -> dict[str, slice]:
-        """Where each response's parameters are."""
-        responses = self.specification.responses
-        edges = accumulate((len(own.regression.names) for own in responses.values()), initial=0)
-        return {name: slice(*ends) for name, ends in zip(responses, pairwise(edges), strict=True)}
+        return self.specification.stretches
 
     @property
     def n_marginal(self) -> int:
@@ -142,6 +137,16 @@ class Fit:
         aicc = deviance + 2 * k * n / (n - k - 1) if n > k + 1 else np.inf
         return {"aic": deviance + 2 * k, "aicc": aicc, "bic": deviance + k * float(np.log(n))}
 
+    def criterion(self, name: str) -> float:
+        if name not in (found := self.criteria):
+            remedy = f"Use {next(iter(found))}."
+            warn(f"A fit by {self.method.title} has no {name}, so it is NaN. {remedy}", UserWarning)
+        return found.get(name, np.nan)
+
+    def masked(self, cov: Array) -> Array:
+        """With NaN for the parameters that have no standard error."""
+        return np.where(np.outer(self.has_error, self.has_error), cov, np.nan)
+
     @np.errstate(all="ignore")
     def latent(self, params: Array | None = None) -> Stacked:
         """With bounds even for a model that needs none."""
@@ -159,8 +164,17 @@ class Fit:
             self.params, design.covariates, design.response.trials
         )
 
+    def require(self, use: str, **details: Any) -> None:
+        """Refuse a use that does not go with the model, or with the way it was fitted."""
+        require(use, self.specification, is_restricted=self.estimate.is_restricted, **details)
+
     def index(self, name: Any) -> int:
         return parameter_index(self.names, name)
+
+
+def by_name(names: list[str], fixed_params: Array) -> dict[str, float]:
+    """The values of those that are fixed."""
+    return {name: v for name, v in zip(names, fixed_params, strict=True) if not np.isnan(v)}
 
 
 def parameter_index(names: list[str], name: Any) -> int:

@@ -1,11 +1,18 @@
 """What the user must be told about a fit."""
 
+from typing import Protocol, runtime_checkable
+
 import numpy as np
 from scipy import special
 
-from .._support import sizes
-from ..correlations._structure import in_batches
+from .._forms.plan import dense_remedy
+from .._planning import sizes
+from .._structures.geometry import geometry
+from .._structures.stacks import in_batches
+from .._structures.sums import Sum
+from .._support.types import Array
 from ..exceptions import AccuracyWarning, BoundaryWarning, ConvergenceWarning
+from ..likelihoods._pairs import nearest_pairs
 from ..marginals import Tweedie
 from .estimate import Estimate, has_one_level, mcse_aim
 from .fit import Fit
@@ -18,18 +25,27 @@ _MINUTES = 1e10  # operations in a sweep of EP, of which a fit makes some hundre
 _MOST_DRAWN = 5e8  # rows times draws
 
 
+@runtime_checkable
+class ExplainsBoundary(Protocol):
+    def explain_boundary(self, params: Array, flagged: Array) -> list[str]:
+        """In plain words, what it means that some of a structure's own parameters are on it."""
+
+
+@runtime_checkable
+class HasRemarks(Protocol):
+    def remarks(self) -> list[str]:
+        """What the summary says, lest a structure be taken for another."""
+
+
 def _in_plain_words(fit: Fit) -> str:
     objective = fit.objective
     params, flagged = fit.correlation_params, objective.correlation_params(fit.estimate.on_boundary)
     notes = []
-    for part, first in objective.structure.source.walk():
-        stretch = slice(first, first + len(part.names))
-        notes += part.explain_boundary(params[stretch], flagged[stretch])
-    if (
-        fit.specification.options.copula == "t"
-        and fit.estimate.on_boundary[-1]
-        and fit.params[-1] > 30
-    ):
+    for part, first in objective.structure.walk():
+        if isinstance(part, ExplainsBoundary):
+            stretch = slice(first, first + len(part.names))
+            notes += part.explain_boundary(params[stretch], flagged[stretch])
+    if fit.names[-1] == "copula.df" and fit.estimate.on_boundary[-1] and fit.params[-1] > 30:
         notes.append("The data show no tail dependence, so the Gaussian copula fits as well.")
     for own in fit.responses.values():
         is_zero = own.in_part("zero")
@@ -115,10 +131,10 @@ def _sandwich_advice(fit: Fit) -> str:
     specification, structure = fit.specification, fit.objective.structure
     if specification.schema.n_groups > 1:
         return ', or fit(cov_type="cluster")'
-    if structure.has_no_filter:
+    if fit.objective.plan.has_no_filter:
         return ""
     is_series = "time" in specification.schema.keywords or (
-        structure.names and structure.display == "series"
+        structure.names and geometry(structure) == "series"
     )
     return f', or fit(cov_type="{"HAC" if is_series else "HC0"}")'
 
@@ -158,7 +174,11 @@ def _tail_dependence(fit: Fit) -> str | None:
         return f"{2 * special.stdtr(df + 1, -depth):.3f}"
 
     note = f"The t copula's tail dependence is {at(0)} between uncorrelated rows of a group"
-    pairs = structure.nearest_pairs(2 * len(fit.responses)) if structure.names else np.empty(0)
+    pairs = (
+        nearest_pairs(fit.objective.plan, 2 * len(fit.responses))
+        if structure.names
+        else np.empty(0)
+    )
     if not len(pairs):
         return f"{note}."
     batches = (structure.matrices(fit.correlation_params, own)[0] for own in in_batches(pairs))
@@ -178,15 +198,13 @@ def _few_groups(fit: Fit) -> str | None:
         return None
     structure = objective.structure
     counts = {"groups": fit.specification.design.groups[fit.specification.origin]}
-    for part, _ in structure.source.walk():
-        for term, title in zip(part.parts, part.titles, strict=True) if part.is_sum else ():
+    for part, _ in structure.walk():
+        for term, title in (
+            zip(part.parts, part.titles, strict=True) if isinstance(part, Sum) else ()
+        ):
             if not term.is_noise:
                 counts[f"levels of {title}"] = term.units[fit.specification.origin]
-    found = {
-        what: round(np.sum(objective.weights / np.bincount(codes)[codes]))
-        for what, codes in counts.items()
-        if codes.any()
-    }
+    found = {what: round(objective.n_sets(codes)) for what, codes in counts.items() if codes.any()}
     what = min(found, key=found.__getitem__, default=None)
     if what is None or found[what] >= _FEW_GROUPS:
         return None
@@ -197,7 +215,7 @@ def _few_groups(fit: Fit) -> str | None:
 
 
 def _large_unit(fit: Fit) -> str | None:
-    if not fit.objective.structure.has_no_filter:
+    if not fit.objective.plan.has_no_filter:
         return None
     return (
         f"With more than {sizes.DENSE_BELOW} connected rows, conditional residuals are given one "
@@ -212,19 +230,15 @@ def cheaper_option(objective: Objective) -> str | None:
         not margin.marginal.discrete and margin.design.response.upper is None
         for margin in objective.margins
     )
-    dense = [piece for piece in pieces if piece.width > 1]
-    if sum(piece.work for piece in dense if piece.width > 500) > _MINUTES * (
-        10 if is_continuous else 1
-    ):
+    dense = [piece for piece in pieces if piece.width > 500]
+    if sum(piece.work for piece in dense) > _MINUTES * (10 if is_continuous else 1):
         return (
             f"This fit will take minutes, for it works on dense matrices of up to "
-            f"{max(piece.width for piece in dense)} rows. {objective.structure.avoid_dense}."
+            f"{max(piece.width for piece in dense)} rows. {dense_remedy(objective.structure)}."
         )
     is_simulated = method.approximation() is not None and not is_continuous
-    if (
-        is_simulated
-        and sum(len(piece.rows) for piece in pieces) * method.stream.n_draws > _MOST_DRAWN
-    ):
+    n_drawn = sum(len(piece.rows) for piece in pieces) * method.stream.n_draws
+    if is_simulated and n_drawn > _MOST_DRAWN:
         return (
             f"This fit will take minutes, with {method.stream.n_draws} draws for each row. Fewer "
             'n_draws, or likelihood="ep", would be quicker.'
@@ -262,11 +276,13 @@ def fit_warnings(fit: Fit) -> list[Note]:
                 latent.bounds, fit.correlation_params, latent.log_density
             )
         notes += [(accuracy_warning, AccuracyWarning)] if accuracy_warning else []
-    notes += [(note, None) for note in objective.structure.source.remarks()]
+    parts = (part for part, _ in objective.structure.walk() if isinstance(part, HasRemarks))
+    remarks = (remark for part in parts for remark in part.remarks())
+    notes += [(remark, None) for remark in dict.fromkeys(remarks)]
     for prefix, own in zip(fit.specification.prefixes, fit.responses.values(), strict=True):
         if whole_amounts := _whole_amounts(own):
             notes.append((whole_amounts, BoundaryWarning))
         if overdispersion := _overdispersion(own, _sandwich_advice(fit)):
             notes.append((f"{prefix[:-1]}: " * bool(prefix) + overdispersion, None))
-    remarks = _tail_dependence(fit), _few_groups(fit), _large_unit(fit)
-    return notes + [(remark, None) for remark in remarks if remark]
+    others = _tail_dependence(fit), _few_groups(fit), _large_unit(fit)
+    return notes + [(remark, None) for remark in others if remark]

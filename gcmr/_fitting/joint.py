@@ -8,12 +8,11 @@ import pandas as pd
 
 from .._design.checks import require_constant_weights
 from .._design.joint import Part
+from .._structures.layout import Layout
+from .._structures.responses import Responses
+from .._structures.structure import Structure
 from .._support.types import Array
 from ..correlations import Independence
-from ..correlations._layout import Layout
-from ..correlations._responses import Responses
-from ..correlations._structure import Structure
-from ..likelihoods._resolve import method_class
 from .specification import Options, Specification
 
 
@@ -105,5 +104,4 @@ class JointSpecification(Specification):
         return Responses(own, rows, origin, codes, names)
 
     def _fitted_structure(self) -> Structure:
-        stacked = self.stacked(self._structure, self.origin, self.response_codes)
-        return stacked.cheapest(method_class(self.options.likelihood).takes_sparse)
+        return self.stacked(self._structure, self.origin, self.response_codes)

@@ -4,25 +4,26 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from .._gaussian.ghk import Stream
+from .._planning.planner import plan_for
+from .._structures.clustered import Noise
 from .._support import messages
 from .._support.jobs import count_pass
 from .._support.resources import serial_blas
-from .._support.transforms import Block, check_all
+from .._support.transforms import Block, check_all, stretches
 from .._support.types import Array
-from ..correlations import Independence
 from ..exceptions import DomainError
 from ..likelihoods._guided import Guided
 from ..likelihoods._method import Error, Method, WarmStart
 from ..marginals._latent import Stacked, StackedMap
 from ..marginals._rows import Predictors, Response
 from .margin import Margin
+from .regression import locations
 
 
 @dataclass(frozen=True)
@@ -34,10 +35,6 @@ class Pass:
     dependence_bar: Array
 
 
-def _stretches(sizes: list[int]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
-
-
 class Objective:
     """Holds no state that an evaluation changes, so threads may share it.
 
@@ -47,9 +44,9 @@ class Objective:
 
     def __init__(self, margins: Sequence[Margin], method: Method) -> None:
         self.margins, self.method = list(margins), method
-        self.structure, self.layout = method.structure, method.structure.layout
-        self.rows = _stretches([len(margin.design) for margin in margins])
-        self.stretches = _stretches([len(margin.names) for margin in margins])
+        self.plan, self.structure, self.layout = method.plan, method.structure, method.plan.layout
+        self.rows = stretches([len(margin.design) for margin in margins])
+        self.stretches = stretches([len(margin.names) for margin in margins])
         self.n_marginal = self.stretches[-1].stop
         self.names = [name for margin in margins for name in margin.names] + method.names
         self.independence_fits: dict[bytes, Any] = {}  # by their fixed parameters, as a cache
@@ -90,7 +87,7 @@ class Objective:
     @np.errstate(all="ignore")
     def independent(self) -> "Objective":
         """The same marginal regressions with no dependence."""
-        method = Guided(Independence()._bind(self.layout), self.method.stream)
+        method = Guided(plan_for(Noise(self.layout)), self.method.stream)
         return Objective(self.margins, method.with_weights(self.method.weights))
 
     @cached_property
@@ -105,8 +102,7 @@ class Objective:
 
     @property
     def is_location(self) -> Array:
-        flags = [margin.regression.is_location for margin in self.margins]
-        return np.concatenate([*flags, np.zeros(len(self.method.names), bool)])
+        return locations([margin.regression for margin in self.margins], len(self.names))
 
     @property
     def weights(self) -> Array | float:
@@ -117,6 +113,10 @@ class Objective:
     def sample_size(self) -> float:
         """The rows of all the responses, or those that their weights stand for."""
         return float(len(self.layout) * np.mean(self.weights))
+
+    def n_sets(self, codes: Array) -> float:
+        """How many sets of rows the codes name, with the copies that the weights stand for."""
+        return float(np.sum(self.weights / np.bincount(codes)[codes]))
 
     @property
     def weight_column(self) -> Array:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
 
 import numpy as np
 
 from .._design.design import Covariates, Schema
+from .._support.transforms import stretches
 from .._support.types import Array
 from ..marginals import Marginal
 from ..marginals._rows import Predictors, Response
@@ -48,16 +48,7 @@ class Regression:
     @cached_property
     def stretches(self) -> dict[str, slice]:
         """Where each part's parameters are."""
-        edges = pairwise(accumulate(map(len, self.parts.values()), initial=0))
-        return {part: slice(*ends) for part, ends in zip(self.parts, edges, strict=True)}
-
-    @property
-    def is_location(self) -> Array:
-        """The mean coefficients, and any thresholds that take the place of their intercept."""
-        flags = np.zeros(len(self.names), bool)
-        flags[self.stretches["mean"]] = True
-        flags[self.stretches["constants"]] = self.marginal._absorbs_intercept
-        return flags
+        return dict(zip(self.parts, stretches(map(len, self.parts.values())), strict=True))
 
     def predictors(
         self, params: Array, covariates: Covariates, trials: Array | None = None
@@ -130,3 +121,14 @@ class Regression:
         return np.hstack(
             [slope @ design if np.ndim(design) else slope.sum() * design for slope, design in pairs]
         )
+
+
+def locations(regressions: list[Regression], n_params: int) -> Array:
+    """Which parameters are mean coefficients, or thresholds in the place of their intercept."""
+    flags = [
+        part == "mean" or (part == "constants" and own.marginal._absorbs_intercept)
+        for own in regressions
+        for part, names in own.parts.items()
+        for _ in names
+    ]
+    return np.array(flags + [False] * (n_params - len(flags)), bool)

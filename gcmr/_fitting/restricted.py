@@ -143,14 +143,6 @@ class RestrictedObjective(Objective):
         )
 
 
-def require_likelihood(objective: Objective, what: str) -> None:
-    if objective.method.kind == "composite":
-        raise NotApplicableError(
-            f"{what} integrates a likelihood, which a pairwise one is not. Use "
-            'likelihood="ghk" or "ep", or bootstrap().'
-        )
-
-
 def _cov_slopes(
     restricted: RestrictedObjective, centre: Conditional, cov: Array, warm: WarmStart
 ) -> Array:

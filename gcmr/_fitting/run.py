@@ -6,16 +6,18 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from .._design.checks import require_rows
 from .._design.design import Design
 from .._support import messages
 from .._support.transforms import split
 from .._support.types import Array
+from .compatibility import require
 from .estimate import Estimate, estimate
-from .fit import Fit, parameter_index
+from .fit import Fit, by_name, parameter_index
 from .fit_warnings import cheaper_option
 from .objective import Objective
 from .optimizer import METHODS
-from .restricted import require_likelihood, restricted_estimate
+from .restricted import restricted_estimate
 from .specification import Specification
 
 
@@ -55,23 +57,22 @@ def fixed_values(objective: Objective, fixed: Mapping[str, float] | None) -> Arr
     return fixed_params
 
 
+def checked_objective(specification: Specification) -> Objective:
+    """That of a new model."""
+    require("model", specification)
+    objective = specification.objective()
+    is_weighted, names = specification.design.weights is not None, pd.Index(objective.names)
+    require_rows(objective.sample_size, len(names), is_weighted)
+    if names.has_duplicates:
+        repeated = messages.listing(names[names.duplicated()])
+        raise ValueError(f"More than one parameter is named {repeated}. Rename the column.")
+    return objective
+
+
 def _fingerprint(design: Design) -> int:
     columns = {"y": design.response.endog, "censored": design.response.censored}
     columns |= {} if design.weights is None else {"weights": design.weights}
     return int(pd.util.hash_pandas_object(pd.DataFrame(columns, design.labels)).to_numpy().sum())
-
-
-def require_divisors(objective: Objective, fixed_params: Array) -> None:
-    if (
-        len(objective.method.copula_start)
-        and objective.method.units.max() == 0
-        and np.isnan(fixed_params[-1])
-    ):
-        raise ValueError(
-            "All rows are in one group, which has a single divisor, so copula.df cannot be "
-            'estimated. Hold it, as in fit(fixed={"copula.df": 5}), or name the independent '
-            "groups with groups=."
-        )
 
 
 def as_fit(specification: Specification, found: Estimate, covariance: Covariance) -> Fit:
@@ -113,9 +114,9 @@ def fit_model(
         else parameter_vector(objective.names, start_params, "start_params")
     )
     fixed_params = fixed_values(objective, fixed)
-    require_divisors(objective, fixed_params)
+    require("fit", specification, fixed=by_name(objective.names, fixed_params))
     if reml:
-        require_likelihood(objective, "reml=True")
+        require("reml=True", specification)
     if advice := cheaper_option(objective):
         messages.warn(advice, UserWarning)
     found = estimate(

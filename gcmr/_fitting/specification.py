@@ -9,15 +9,22 @@ import numpy as np
 from .._design.checks import require_constant_weights
 from .._design.design import Design, Schema
 from .._design.sample_dependence import with_terms_checked
-from .._support import messages, sizes
+from .._forms.plan import Plan
+from .._planning.planner import plan_for
+from .._structures.composite import Composite
+from .._structures.identifiability import is_singular, require_identifiable
+from .._structures.layout import Layout
+from .._structures.linear import require_tied_repeats
+from .._structures.structure import Structure
+from .._support import messages
 from .._support.resources import default_memory_limit, default_threads, generator, serial_blas
+from .._support.transforms import stretches
 from .._support.types import Array, Seed
-from ..correlations import Correlation
-from ..correlations._forms import cheapest, checked
-from ..correlations._structure import Structure
+from ..correlations import Correlation, CorrelationSum, Independence, Shared
 from ..exceptions import NotApplicableError
+from ..likelihoods._method import Method
 from ..likelihoods._pairwise import Pairwise
-from ..likelihoods._resolve import make_method, method_class, require_copula
+from ..likelihoods._resolve import make_method, method_class
 from ..likelihoods._student import StudentCopula
 from ..marginals import Marginal
 from .margin import Margin
@@ -44,7 +51,7 @@ class Options:
         memory_limit: Any,
         copula: Any,
     ) -> "Options":
-        require_copula(copula, likelihood)
+        messages.require_choice("copula", copula, ("gaussian", "t"))
         if memory_limit is not None and not memory_limit > 0:
             raise ValueError(
                 f"memory_limit must be a positive number of GiB, not {memory_limit!r}."
@@ -57,6 +64,19 @@ class Options:
             memory_limit,
             copula,
         )
+
+
+def _bound(correlation: Correlation, layout: Layout) -> tuple[Correlation, Structure]:
+    """The correlation as it will be fitted, with any noise that it needs, and its structure."""
+    structure = None if isinstance(correlation, Shared) else correlation._bind(layout)
+    if structure is None or (correlation._is_composed and is_singular(structure)):
+        correlation = CorrelationSum(correlation, Independence())
+        structure = correlation._bind(layout)
+    structure.require_estimable(is_alone=True)
+    require_tied_repeats(structure)
+    if isinstance(structure, Composite):
+        require_identifiable(structure, repr(correlation))
+    return correlation, structure
 
 
 @dataclass(frozen=True)
@@ -80,7 +100,7 @@ class Specification:
         """With the correlation as it will be fitted, if the rows can estimate it."""
         layout = design.layout(options.memory_limit or default_memory_limit())
         with np.errstate(all="ignore"):
-            correlation, structure = checked(correlation, layout)
+            correlation, structure = _bound(correlation, layout)
         specification = cls(schema, design, marginal, correlation, options)
         vars(specification)["_structure"] = structure
         require_constant_weights(design, specification.repeating_sets)
@@ -121,12 +141,6 @@ class Specification:
         design = self.design
         if design.weights is None:
             return self
-        if np.any(design.weights % 1) or design.weights.sum() > sizes.MOST_REPEATED:
-            raise NotApplicableError(
-                "Simulating and refitting writes each group out as often as it occurs, so "
-                f"freq_weights must be whole numbers that sum to at most {sizes.MOST_REPEATED:,}. "
-                'Use profile intervals, or cov_type="cluster".'
-            )
         return replace(self, stored_design=design.repeated(self.repeating_sets))
 
     @property
@@ -154,6 +168,11 @@ class Specification:
         )
 
     @property
+    def has_counts(self) -> bool:
+        is_binary = self.marginal._takes_trials and not self.schema.has_trials
+        return self.marginal.discrete and not (is_binary or self.marginal._absorbs_intercept)
+
+    @property
     def memory_limit(self) -> float:
         return self.options.memory_limit or default_memory_limit()
 
@@ -166,7 +185,17 @@ class Specification:
         return self.correlation._bind(self.design.layout(self.memory_limit))
 
     def _fitted_structure(self) -> Structure:
-        return cheapest(self._structure, method_class(self.options.likelihood).takes_sparse)
+        return self._structure
+
+    @cached_property
+    def stretches(self) -> dict[str, slice]:
+        """Where each response's parameters are."""
+        counts = (len(own.regression.names) for own in self.responses.values())
+        return dict(zip(self.responses, stretches(counts), strict=True))
+
+    @property
+    def method(self) -> type[Method]:
+        return method_class(self.options.likelihood)
 
     @cached_property
     def origin(self) -> Array:
@@ -180,14 +209,14 @@ class Specification:
     @cached_property
     @serial_blas
     def _objective(self) -> Objective:
-        return self.objective_of(self._fitted_structure())
+        return self.objective_of(plan_for(self._fitted_structure(), self.method.unfit_forms))
 
     @serial_blas
-    def objective_of(self, structure: Structure) -> Objective:
+    def objective_of(self, plan: Plan) -> Objective:
         """The log-likelihood with the correlation in some form."""
         options = self.options
         n_threads = options.n_threads or default_threads()
-        method = make_method(options.likelihood, structure, options.n_draws, options.key, n_threads)
+        method = make_method(options.likelihood, plan, options.n_draws, options.key, n_threads)
         margins = [
             Margin(own.design, own.regression, prefix)
             for own, prefix in zip(self.responses.values(), self.prefixes, strict=True)
@@ -200,11 +229,9 @@ class Specification:
 
         method.prepare(rough_bounds)
         weights = None if self.design.weights is None else self.design.weights[self.origin]
-        if options.copula == "t":
-            return Objective(
-                margins, StudentCopula(method, self.divisor_groups(structure)).with_weights(weights)
-            )
-        return Objective(margins, method.with_weights(weights))
+        is_t = options.copula == "t"
+        whole = StudentCopula(method, self.divisor_groups(plan.structure)) if is_t else method
+        return Objective(margins, whole.with_weights(weights))
 
     def objective(self, n_draws: int | None = None) -> Objective:
         """The log-likelihood, with the draws that a fit settled on if they are given."""

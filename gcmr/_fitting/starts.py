@@ -6,9 +6,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._gaussian.ep import independent_sites
-from .._support import sizes
+from .._planning import sizes
 from .._support.types import Array
 from ..exceptions import DomainError
+from .arma_starts import further_starts
 from .correlation_starts import ROUGH, CorrelationObjective
 from .feasible import first_valid
 from .objective import Objective
@@ -106,7 +107,7 @@ def restarts(
     curvature = np.diag(first.curvature.diagonal().copy())
     places = space.is_free[:k].sum() + np.arange(len(own))
     curvature[places, places] = len(scores)
-    others = objective.structure.further_starts(own, scores)
+    others = further_starts(objective.structure, own, scores)
     if len(others) * len(scores) > sizes.MOST_RESTARTED:
         screen = CorrelationObjective(objective, found[:k], space.fixed_params)
         others = screen.rivals(own, others)

@@ -42,7 +42,7 @@ class TransformedObjective:
             method = self.objective.method
             own = self.objective.correlation_params(params)
             zeros = np.zeros((2, len(self.objective.layout)))
-            at_zero = IndependentSites(method.structure, method.stream).evaluate(
+            at_zero = IndependentSites(method.plan, method.stream).evaluate(
                 zeros, own, True, self.warm
             )
             value -= 2 * self.barrier * at_zero.terms.sum()

@@ -13,7 +13,7 @@ from .._fitting.estimate import estimate
 from .._fitting.fit import Fit
 from .._fitting.objective import Objective
 from .._fitting.restricted import restricted_estimate
-from .._prediction.simulation import replicate, require_repeatable
+from .._prediction.simulation import repeatable, replicate
 from .._storage.records import StoredAttributes
 from .._support import messages
 from .._support.jobs import own_threads, run_jobs
@@ -59,9 +59,8 @@ def _refit(
 def _replicates(
     fit: Fit, nrep: int, rng: Seed, n_jobs: int | None, progress: bool, as_gap: bool
 ) -> tuple[pd.DataFrame, dict[int, str]]:
-    objective = fit.specification.repeated().objective(fit.estimate.n_draws)
+    objective = repeatable(fit.specification, fit.estimate.n_draws)
     stream = objective.method.stream
-    require_repeatable(objective)
     stream = replace(stream, n_threads=own_threads(n_jobs, stream.n_threads))
     refit = partial(
         _refit,
@@ -188,10 +187,7 @@ def hausman_test(
     n_jobs: int | None,
     progress: bool,
 ) -> HausmanTest:
-    if not fit.objective.method.names:
-        raise NotApplicableError(
-            "The test compares a fit with the independence fit, and this is that fit."
-        )
+    fit.require("hausman_test")
     usable = np.flatnonzero(fit.has_error[: fit.n_marginal]).tolist()
     chosen = (
         usable if params is None else [fit.index(name) for name in np.atleast_1d(params).tolist()]

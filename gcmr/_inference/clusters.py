@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._design.design import Design
+from .._structures.layout import crossed_codes
 from .._support import messages
 from .._support.types import Array
 from .._tables import levels
-from ..correlations._layout import crossed_codes
 
 
 @dataclass(frozen=True)

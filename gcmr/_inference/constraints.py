@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._design.design import Schema, prefix_of
 from .._design.new_covariates import level_coding
-from .._fitting.fit import Fit
+from .._fitting.fit import Fit, fit_of
 from .._support import messages
 from .._support.types import Array
 from .small_sample import contrast_matrix
@@ -65,7 +65,7 @@ def term_constraints(fit: Fit) -> dict[str, Array]:
     return found
 
 
-def level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Array, list[str]]:
+def _level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Array, list[str]]:
     """A factor's coding, the differences between every two of its levels, and their names."""
     factors = {
         prefix + prefix_of(part) + name: (own, terms, prefix + prefix_of(part), name)
@@ -96,6 +96,15 @@ def level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Arr
         np.array([coding[b] - coding[a] for a, b in pairs]),
         [f"{labels[b]}-{labels[a]}" for a, b in pairs],
     )
+
+
+def test_pairs(results: Any, term: str, method: Any, alpha: float, labels: Any) -> Any:
+    from statsmodels.stats.contrast import MultiCompResult, t_test_multi
+
+    coding, contrasts, names = _level_contrasts(fit_of(results), term, labels)
+    frame = t_test_multi(results, contrasts, method=method, alpha=alpha, contrast_names=names)
+    fields = {"contrasts": contrasts, "contrast_labels": names, "term_encoding_matrix": coding}
+    return MultiCompResult(result_frame=frame, term=term, **fields)
 
 
 def require_errors(fit: Fit, constraint: Any) -> None:

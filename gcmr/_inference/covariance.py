@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 
 from .._design.checks import require_constant_weights
+from .._fitting.compatibility import require
 from .._fitting.estimate import Estimate
+from .._fitting.fit import Fit
 from .._fitting.objective import Objective
 from .._fitting.specification import Specification
-from .._prediction.simulation import replicate, require_repeatable
-from .._support import messages, sizes
+from .._planning import sizes
+from .._prediction.simulation import repeatable, replicate
+from .._structures.layout import crossed_codes, lag_slots
+from .._support import messages
 from .._support.types import Array
-from ..correlations._layout import crossed_codes, lag_slots
-from ..exceptions import AccuracyWarning, NotApplicableError
+from ..exceptions import AccuracyWarning
 from ..likelihoods._method import WarmStart
 from .clusters import Clusters, read_clusters
 from .leverage import without_leverage
@@ -71,11 +74,8 @@ class CovarianceChoice:
                 f"cov_kwds has {keyword!r}, but cov_type={self.kind!r} takes "
                 f"{', '.join(_KEYWORDS[self.kind]) or 'none'}."
             )
-        if objective.method.kind == "composite" and self.kind in ("opg", "HC0"):
-            raise NotApplicableError(
-                f"cov_type={self.kind!r} needs uncorrelated scores, which pairs do not have. The "
-                "default gives Godambe's sandwich."
-            )
+        if self.kind in ("opg", "HC0"):
+            require(f"cov_type={self.kind!r}", specification)
         self._rows: Array | None = None
         self.clusters: list[Clusters] = []
         design = specification.design
@@ -90,10 +90,10 @@ class CovarianceChoice:
             self._prepare_lags()
         self.is_sandwich = self.kind != "nonrobust" or objective.method.kind == "composite"
         if self.is_sandwich and self.kind == "nonrobust":
-            self._prepare_godambe(objective)
+            self._prepare_godambe()
         by_row = (needs_row_scores(objective, self._own(each)) for each in self.clusters)
-        if objective.method.kind != "composite" and (self.kind in _BY_ROW or any(by_row)):
-            objective.method.require_row_terms()
+        if self.kind in _BY_ROW or any(by_row):
+            require("row terms", specification)
 
     def _prepare_lags(self) -> None:
         design = self.specification.design
@@ -117,13 +117,13 @@ class CovarianceChoice:
                 AccuracyWarning,
             )
 
-    def _prepare_godambe(self, objective: Objective) -> None:
+    def _prepare_godambe(self) -> None:
         design = self.specification.design
         groups = Clusters.of(design, design.groups)
         if groups.count >= sizes.GROUPS_FOR_GODAMBE:
             self.clusters = [groups]
         else:
-            require_repeatable(self.specification.repeated().objective())
+            repeatable(self.specification)
 
     def _own(self, clusters: Clusters) -> Array:
         """Their codes for the rows of the objective."""
@@ -137,13 +137,9 @@ class CovarianceChoice:
     def _cluster_scores(self, objective: Objective, params: Array, clusters: Clusters) -> Array:
         """Scaled so that their outer products count the copies."""
         own = self._own(clusters)
-        weights = (
-            1.0 if objective.method.weights is None else objective.weights / clusters.copies[own]
-        )
+        weights = objective.weights / clusters.copies[own]
         if needs_row_scores(objective, own):
-            scores = totals(
-                np.reshape(weights, (-1, 1)) * self._scores_by_row(objective, params), own
-            )
+            scores = totals(weights[:, None] * self._scores_by_row(objective, params), own)
         else:
             scores = set_scores(objective, params, own, weights)
         return scores * np.sqrt(clusters.copies)[:, None]
@@ -162,7 +158,7 @@ class CovarianceChoice:
         return sandwich.S_hac_simple(by_time, self.keywords["maxlags"], weights)
 
     def _simulated_variability(self, params: Array) -> Array:
-        objective = self.specification.repeated().objective()
+        objective = repeatable(self.specification)
         random = np.random.default_rng(objective.method.stream.key)
         copies = (
             objective.with_responses(replicate(objective, params, random))
@@ -208,9 +204,8 @@ class CovarianceChoice:
             scale = np.outer(*[meat[usable].diagonal() ** -0.5] * 2)
             cov[usable] = scale * np.linalg.inv(scale * meat[usable])
             return cov, meat
-        return estimate.cov @ meat @ estimate.cov * self._correction(
-            objective, estimate, None
-        ), meat
+        correction = self._correction(objective, estimate, None)
+        return correction * estimate.cov @ meat @ estimate.cov, meat
 
     @property
     def _name(self) -> str:
@@ -227,3 +222,8 @@ class CovarianceChoice:
         cov, meat = self._sandwich(objective, estimate)
         is_composite = objective.method.kind == "composite"
         return cov, self._name, float(np.vdot(meat, estimate.cov)) if is_composite else k
+
+
+def cov_of_type(fit: Fit, cov_type: str) -> Array:
+    """What the same fit would have with another ``cov_type``."""
+    return CovarianceChoice(fit.specification, cov_type).compute(fit.objective, fit.estimate)[0]

@@ -74,7 +74,7 @@ def drift_note(fit: Fit) -> Note | None:
     if fit.method.kind == "surrogate":  # its own bias moves the mean, and has its own warning
         return None
     groups = objective.method.units
-    count = np.sum(objective.weights / np.bincount(groups)[groups])
+    count = objective.n_sets(groups)
     if not (objective.method.names and fit.estimate.converged and count > _LEAST_GROUPS - 0.5):
         return None
     independent = objective.independent()

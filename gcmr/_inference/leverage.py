@@ -6,9 +6,9 @@ from scipy.linalg import block_diag
 from .._fitting.estimate import Estimate
 from .._fitting.margin import Margin
 from .._fitting.objective import Objective
+from .._forms.plan import Piece
 from .._gaussian.ghk import Stream
 from .._support.types import Array
-from ..correlations._structure import Piece
 from ..exceptions import NotApplicableError
 from ..likelihoods._method import IndependentSites
 from ..marginals._base import central
@@ -42,7 +42,7 @@ def _standardised_slopes(margin: Margin, estimate: Estimate) -> tuple[Array, Arr
 
 def _precision_times(objective: Objective, params: Array, columns: Array) -> Array:
     """The inverse of the latent correlation matrix times each column."""
-    method = IndependentSites(objective.structure, objective.method.stream)
+    method = IndependentSites(objective.plan, objective.method.stream)
 
     def coupled(piece: Piece, stream: Stream) -> Array:
         # With every row a point, H is the identity less the inverse.

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._fitting.fit import Fit
 from .._fitting.fit_warnings import Note
+from .._forms.neighbours import Vecchia, by_neighbours
 from ..exceptions import AccuracyWarning
 from ..likelihoods._method import WarmStart
 
@@ -13,10 +14,10 @@ _MOST_SHIFT, _MOST_GAIN = 0.1, 1.0  # in standard errors, and of the log-likelih
 @np.errstate(all="ignore")
 def neighbours_note(fit: Fit) -> Note | None:
     """From one Newton step on the likelihood with three times as many."""
-    structure = fit.objective.structure
-    if not (structure.ties_distant_rows and fit.estimate.converged and fit.method.kind == "full"):
+    plan, is_full = fit.objective.plan, fit.method.kind == "full"
+    if not (isinstance(plan, Vecchia) and plan.tied_sets() and fit.estimate.converged and is_full):
         return None
-    wider = fit.specification.objective_of(structure.with_more_neighbours(3))
+    wider = fit.specification.objective_of(by_neighbours(plan.structure, 3 * plan.count))
     (value, slopes), (better, better_slopes) = (
         each.approximation().evaluate(fit.params, WarmStart(1e-6))
         for each in (fit.objective, wider)

@@ -4,16 +4,16 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from .._fitting.fit import Fit
+from .._fitting.fit import Fit, by_name
 from .._fitting.space import ParameterSpace
+from .._structures.structure import Structure
 from .._support.designs import spans
 from .._support.resources import serial_blas
 from .._support.types import Array
-from ..correlations._pairs import telling_pairs
-from ..correlations._structure import Structure
 from ..marginals import FromScipy, Gaussian, Marginal, StudentT, ZeroInflated
 from ..marginals._links import link_name
 from ..marginals._zeros import Wrapper
+from .telling_pairs import telling_pairs
 
 _SAME_CORRELATION = 2e-5
 
@@ -46,16 +46,12 @@ def _link_identity(marginal: Marginal) -> tuple[object, ...]:
     return link_name(link), *settings, getattr(getattr(link, "dbn", None), "name", None)
 
 
-def _fixed(fit: Fit) -> dict[str, float]:
-    return {name: v for name, v in zip(fit.names, fit.fixed_params, strict=True) if not np.isnan(v)}
-
-
 def _keeps_fixed(larger: Fit, smaller: Fit, names: list[str]) -> bool:
     """Whether the smaller has each value that the larger fixes. A parameter that it lacks is 0."""
-    small = _fixed(smaller)
+    small = by_name(smaller.names, smaller.fixed_params)
     return all(
         small.get(name, np.nan if name in smaller.names else 0) == value
-        for name, value in _fixed(larger).items()
+        for name, value in by_name(larger.names, larger.fixed_params).items()
         if name in names
     )
 
@@ -98,13 +94,13 @@ def _correlations(structure: Structure, params: Array, pairs: Array) -> Array:
     return np.nan_to_num(values, nan=9, posinf=9, neginf=9)
 
 
-def _can_reach(larger: Fit, pairs: Array, target: Array, by_name: dict[str, float]) -> bool:
+def _can_reach(larger: Fit, pairs: Array, target: Array, known: dict[str, float]) -> bool:
     """Whether some parameters of the larger give the target correlations."""
     structure = larger.objective.structure
     fixed_params = larger.objective.correlation_params(larger.fixed_params)
     space = ParameterSpace(structure.blocks, fixed_params)
     named = np.where(
-        space.is_free, [by_name.get(name, 0.0) for name in structure.names], fixed_params
+        space.is_free, [known.get(name, 0.0) for name in structure.names], fixed_params
     )
     if abs(_correlations(structure, named, pairs) - target).max() < _SAME_CORRELATION:
         return True

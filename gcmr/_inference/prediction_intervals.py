@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._fitting.fit import Fit
 from .._prediction.marginal import Request
+from .._prediction.targets import keywords_of
 from .._storage.records import StoredAttributes
 from .._support.confidence import t_quantile
 from .._support.types import Array
@@ -105,3 +106,21 @@ class PredictionResults(StoredAttributes):
         """
         values = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
         return pd.DataFrame(values, self.row_labels, ["predicted", "se", "ci_lower", "ci_upper"])
+
+
+def get_prediction(
+    fit: Fit,
+    response: str | None,
+    what: tuple[Any, str, bool],
+    by_row: dict[str, Any],
+    row_labels: Any,
+    average: bool,
+    weights: Any,
+) -> PredictionResults:
+    """``what`` is the rows, the quantity, and whether the rows need the formula."""
+    name = fit.specification.response_name(response)
+    own = fit.specification.responses[name]
+    request = Request(own, *what, **keywords_of(fit.specification, name, by_row))
+    if what[0] is None and weights is None:
+        weights = own.design.weights
+    return PredictionResults(fit.responses[name], request, average, weights, row_labels)

@@ -12,7 +12,7 @@ from .._report.plots import plot_profile
 from .._storage import records
 from .._support.confidence import normal_quantile
 from .._support.messages import warn
-from ..exceptions import BoundaryWarning, ConvergenceWarning, DomainError, NotApplicableError
+from ..exceptions import BoundaryWarning, ConvergenceWarning, DomainError
 from .profile_search import End, ProfileSearch
 
 
@@ -29,17 +29,9 @@ class Profile:
 
     def __init__(self, fit: Fit, name: Any) -> None:
         self._fit, self.name = fit, fit.names[fit.index(name)]
-        if fit.method.kind == "composite":
-            raise NotApplicableError(
-                "A pairwise likelihood ratio is not chi-squared. Use Wald intervals or bootstrap()."
-            )
+        fit.require("profile", integrated=self.name if fit.is_location[fit.index(name)] else None)
         if not fit.estimate.is_free[fit.index(name)]:
             raise ValueError(f"{self.name!r} was fixed, so it has no profile.")
-        if fit.estimate.is_restricted and fit.is_location[fit.index(name)]:
-            raise NotApplicableError(
-                f"reml=True has integrated {self.name!r} out, so it has no profile. Use the t "
-                "interval of conf_int(), or fit without reml."
-            )
         self._search = ProfileSearch(fit, fit.index(name))
         self._known: dict[float, list[End]] = {}
 

@@ -12,7 +12,7 @@ from .._fitting.margin import Margin
 from .._fitting.objective import Objective
 from .._support.messages import listing, warn
 from .._support.types import Array
-from ..exceptions import BoundaryWarning, ConvergenceWarning, NotApplicableError
+from ..exceptions import BoundaryWarning, ConvergenceWarning
 from .nesting import same_mean, why_not_nested
 
 
@@ -93,11 +93,7 @@ def _null_on_boundary(larger: Fit, smaller: Fit) -> list[str]:
 
 def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
     require_comparable(larger, smaller)
-    if larger.method.kind == "composite":
-        raise NotApplicableError(
-            "A pairwise likelihood ratio is not chi-squared. Use wald_test, or compare the fits' "
-            "clic."
-        )
+    larger.require("compare_lr_test")
     df = int(larger.estimate.is_free.sum() - smaller.estimate.is_free.sum())
     if df <= 0:
         raise ValueError(
@@ -158,13 +154,7 @@ def _without_slopes(margin: Margin, fit: Fit) -> tuple[Margin, Array, int]:
 
 def null_model(fit: Fit) -> tuple[float, int]:
     """The log-likelihood with the estimated slopes of the mean removed, and how many they were."""
-    if fit.method.kind == "composite":
-        raise NotApplicableError("A pairwise likelihood ratio is not chi-squared. Use wald_test.")
-    if fit.estimate.is_restricted:
-        raise NotApplicableError(
-            "Restricted likelihoods with different mean terms cannot be compared. Use wald_test, "
-            "or fit without reml."
-        )
+    fit.require("llnull")
     objective = fit.objective
     margins, fixed, counts = zip(
         *map(_without_slopes, objective.margins, fit.responses.values()), strict=True

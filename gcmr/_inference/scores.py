@@ -6,13 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from .._design.ordering import is_nested
+from .._fitting.compatibility import require
 from .._fitting.information import derivative
 from .._fitting.objective import Objective
+from .._fitting.specification import Specification
+from .._forms.plan import BlockPiece
 from .._gaussian.blocks import Blocks
 from .._kernels import _ep
 from .._support.resources import serial_blas, workers
 from .._support.types import Array
-from ..correlations._structure import BlockPiece
 from ..likelihoods import _predictive
 from ..likelihoods._method import WarmStart
 
@@ -38,7 +40,7 @@ def set_scores(
     warm = WarmStart(min(tolerance / 100, 1e-7), adjoint_tolerance=tolerance / 10)
     done, bounds = objective.run(params, warm), objective.latent(params).bounds
     marginal = objective.chain_rule(params, done.slopes, by_row=True)
-    if not method.names or not (sets.any() or np.ndim(weights) or np.ndim(objective.weights)):
+    if not method.names or not (sets.any() or np.any(weights != objective.weights)):
         dependence = np.tile(done.dependence_bar, (sets.max() + 1, 1))
     else:
         dependence = derivative(
@@ -86,15 +88,15 @@ def _of_windows(
 def _predictive_scores(objective: Objective, params: Array, tolerance: float) -> Array:
     """The slopes of `Method.row_terms`. Only the filter, which is cheap, is differenced."""
     latent, own = objective.latent(params), objective.correlation_params(params)
-    structure, bounds, units = objective.structure, latent.bounds, objective.method.units
+    plan, bounds, units = objective.plan, latent.bounds, objective.method.units
     ends = (np.broadcast_to(end[:, None], bounds.shape) for end in np.eye(2))
     slopes = (objective.latent_map.slopes(latent, 0.0, end) for end in ends)
     moves = np.stack([objective.chain_rule(params, each, by_row=True).T for each in slopes], axis=1)
-    filters = _predictive.filtered_logs(structure, own)
+    filters = _predictive.filtered_logs(plan, own)
     marginal = objective.independent_scores(params)
     marginal += _along(lambda at: filters(at) - _ep.truncated(*at)[0], bounds, moves)
     by_correlation = derivative(
-        lambda at: _predictive.filtered_logs(structure, at)(bounds), structure.blocks, own
+        lambda at: _predictive.filtered_logs(plan, at)(bounds), plan.structure.blocks, own
     )
     scores, is_interval = np.hstack([marginal, by_correlation]), np.not_equal(*bounds)
     if not is_interval.any():
@@ -104,7 +106,7 @@ def _predictive_scores(objective: Objective, params: Array, tolerance: float) ->
         scores[piece.stack[:, -1]] += _of_windows(objective, piece, own, bounds, moves, tolerance)
 
     with serial_blas, workers(objective.method.stream.n_threads) as each:
-        list(each(correct, _predictive.windows(structure, is_interval)))
+        list(each(correct, _predictive.windows(plan, is_interval)))
     remainders = set_scores(objective, params, units, 1.0, tolerance) - totals(scores, units)
     shares = is_interval + 1e-9
     return scores + (shares / np.bincount(units, shares)[units])[:, None] * remainders[units]
@@ -119,16 +121,25 @@ def row_scores(
     if not method.names:
         return objective.independent_scores(params)
     if method.kind == "full" and not len(method.copula_start):
-        method.require_row_terms()
+        assert not objective.plan.has_no_filter
         return _predictive_scores(objective, params, tolerance)
     warm = WarmStart()
     objective.latent(params)
     return derivative(lambda at: objective.row_terms(at, warm), objective.blocks, params)
 
 
-def weighted_row_scores(objective: Objective, params: Array, origin: Array) -> Array:
+def score_obs(specification: Specification, n_draws: int, params: Array) -> Array:
     """`row_scores` with their weights, summed over the responses of each row of the table."""
-    return totals(objective.weight_column * row_scores(objective, params), origin)
+    require("row terms", specification)
+    objective = specification.objective(n_draws)
+    return totals(objective.weight_column * row_scores(objective, params), specification.origin)
+
+
+def loglikeobs(specification: Specification, n_draws: int, params: Array) -> Array:
+    require("row terms", specification)
+    objective = specification.objective(n_draws)
+    terms = objective.weights * objective.row_terms(params, WarmStart())
+    return np.bincount(specification.origin, terms)
 
 
 def needs_row_scores(objective: Objective, clusters: Array) -> bool:

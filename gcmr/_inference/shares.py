@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import special
 
 from .._fitting.fit import Fit
+from .._structures.sums import VANISHED, Sum
 from .._support.confidence import normal_quantile
 from .._support.types import Array
-from ..correlations._sums import VANISHED, Sum
 from ..exceptions import NotApplicableError
 from .profile_search import ProfileSearch
 
@@ -22,7 +22,7 @@ def _profile_ends(fit: Fit, index: int, alpha: float) -> Array:
 def _with_last_share(fit: Fit, position: int, own: Array, place: int) -> Fit:
     """The same fit, with the last share of a sum in the place of another."""
     specification = replace(fit.specification)
-    structure = specification.objective().structure.source
+    structure = specification.objective().structure
     total, _ = list(structure.walk())[position]
     assert isinstance(total, Sum)
     total.exchange_last_share(place)
@@ -69,7 +69,7 @@ def _of_sum(fit: Fit, position: int, labels: list[str], own: Array, alpha: float
 
 
 def variance_shares(fit: Fit, alpha: float) -> pd.DataFrame:
-    parts = enumerate(fit.objective.structure.source.walk())
+    parts = enumerate(fit.objective.structure.walk())
     sums = [(at, part, first) for at, (part, first) in parts if isinstance(part, Sum)]
     frames = [
         _of_sum(fit, at, labels, fit.n_marginal + first + np.arange(len(labels) - 1), alpha)

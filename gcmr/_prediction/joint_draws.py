@@ -11,6 +11,7 @@ from collections import defaultdict
 import numpy as np
 from scipy import special
 
+from .._forms.neighbours import Vecchia
 from .._gaussian.blocks import Blocks
 from .._gaussian.ep import fit_sites, independent_sites
 from .._gaussian.form import Form
@@ -42,10 +43,10 @@ def _whole_unit(
     nears: list[Neighbourhood], bounds: Array, scores: Array, random: np.random.Generator
 ) -> None:
     """Fill in the normal scores of one unit's new rows, for a form that can take all its rows."""
-    structure, first_new = nears[0].structure, bounds.shape[1] - len(scores)
-    order = structure.sequence[0]
-    rows = order[structure.units[order] == structure.units[nears[0].new[0]]]
-    piece = structure.cut(rows, np.array([0, len(rows)]))[0]
+    plan, first_new = nears[0].plan, bounds.shape[1] - len(scores)
+    order, units = plan.sequence[0], plan.structure.units
+    rows = order[units[order] == units[nears[0].new[0]]]
+    piece = plan.cut(rows, np.array([0, len(rows)]))[0]
     rows, form = piece.rows, piece.at(nears[0].params)[0]
     errors, variances = _errors_given_all(
         form, np.take(bounds, rows, axis=1), scores.shape[1], random
@@ -56,7 +57,7 @@ def _whole_unit(
 def _local_predictor(near: Neighbourhood, bounds: Array) -> tuple[Array, Array, Array]:
     """The sites' p, the (new, observed) weights of their s, and the variances of the errors."""
     k, own = len(near.observed), np.take(bounds, near.observed, axis=1)
-    matrix = near.structure.matrix(near.params, np.concatenate([near.observed, near.new]))
+    matrix = near.plan.structure.matrix(near.params, np.concatenate([near.observed, near.new]))
     form = Blocks(matrix[None, :k, :k], np.zeros(1, np.int64))
     p = fit_sites(form, own, independent_sites(own), TOLERANCE).sites[0]
     weights = np.linalg.solve(np.diag(1 - p) + matrix[:k, :k] * p, matrix[:k, k:]).T
@@ -67,10 +68,10 @@ def _by_neighbours(
     nears: list[Neighbourhood], bounds: Array, scores: Array, random: np.random.Generator
 ) -> None:
     """Fill in the normal scores of new rows that are each predicted from their neighbours."""
-    structure, n = nears[0].structure, bounds.shape[1]
+    plan, n = nears[0].plan, bounds.shape[1]
     predictors = [_local_predictor(near, bounds) for near in nears]
     for batch in np.array_split(scores, -(-scores.shape[1] * n // _CELLS_AT_ONCE), axis=1):
-        field = structure.draw(nears[0].params, batch.shape[1], random).T
+        field = plan.draw(nears[0].params, batch.shape[1], random).T
         noise = random.standard_normal(field.shape)
         for near, (p, weights, variances) in zip(nears, predictors, strict=True):
             s = (
@@ -103,20 +104,20 @@ def joint_draws(
     nears: list[Neighbourhood], bounds: Array, count: int, random: np.random.Generator
 ) -> Array:
     """(new, count) draws. ``bounds`` ends with the whole line for each new row."""
-    structure = nears[0].structure
-    latent = np.empty((structure.layout.n_new, count))
+    plan = nears[0].plan
+    latent = np.empty((plan.layout.n_new, count))
     first_new = bounds.shape[1] - len(latent)
     by_unit, split = defaultdict(list), []
     for near in nears:
-        by_unit[structure.units[near.new[0]]].append(near)
+        by_unit[plan.structure.units[near.new[0]]].append(near)
     for own in by_unit.values():
         if len(own) == 1 and not own[0].is_partial:
             latent[own[0].new - first_new] = own[0].sample(count, random)
             continue
         split += own
-        if not structure.predicts_from_neighbours:
+        if not isinstance(plan, Vecchia):
             _whole_unit(own, bounds, latent, random)
-    if split and structure.predicts_from_neighbours:
+    if split and isinstance(plan, Vecchia):
         _by_neighbours(split, bounds, latent, random)
     for near in split:
         latent[near.new - first_new] = _from_scores(near, latent[near.new - first_new])

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
+from .._forms.plan import Plan
 from .._gaussian.blocks import Blocks, BlocksPosterior, BlocksProposal
 from .._gaussian.ep import fit_sites, independent_sites
 from .._gaussian.ghk import Sampler, Stream, log_mean_exp
 from .._gaussian.intervals import log_phi
 from .._support.types import Array
-from ..correlations._structure import Structure
 from ..exceptions import DomainError
+from .nearby import nearby
 
 _LEAST_SD = 1e-7  # a new row at an observed site is known; this keeps its formulas finite
 TOLERANCE = 1e-8
@@ -32,7 +33,7 @@ class Components:
 class Neighbourhood(Components):
     """New rows that are predicted from one set of observed rows."""
 
-    structure: Structure
+    plan: Plan
     params: Array
     observed: Array
     factor: Array  # Cholesky, of the observed rows' correlations
@@ -41,16 +42,14 @@ class Neighbourhood(Components):
     def loadings(self, new: Array) -> tuple[Array, Array]:
         """The rows' covariances with the whitened observed rows, and with each other."""
         k = len(self.observed)
-        matrix = self.structure.matrix(self.params, np.concatenate([self.observed, new]))
+        matrix = self.plan.structure.matrix(self.params, np.concatenate([self.observed, new]))
         if not k:
             return matrix[:, :0], matrix
         return linalg.solve_triangular(self.factor, matrix[:k, k:], lower=True).T, matrix[k:, k:]
 
     def sample(self, count: int, random: np.random.Generator) -> Array:
         """(new, count) joint draws."""
-        self.structure.layout.require_memory(
-            len(self.new), "Sample fewer new rows at once", copies=6
-        )
+        self.plan.layout.require_memory(len(self.new), "Sample fewer new rows at once", copies=6)
         loadings, among = self.loadings(self.new)
         values, axes = np.linalg.eigh(among - loadings @ loadings.T)
         root = axes * np.sqrt(np.maximum(values, 0))
@@ -74,11 +73,11 @@ def _posterior_draws(
     return latent[0], log_mean_exp(log_weights)[1][0], sampler.proposal.mean, cov
 
 
-def _whole_moments(structure: Structure, params: Array, bounds: Array) -> Array:
+def _whole_moments(plan: Plan, params: Array, bounds: Array) -> Array:
     """EP's mean and variance of each new row given all of its group."""
     moments = np.zeros_like(bounds)
-    for piece in structure.pieces:
-        if structure.layout.is_new[piece.rows].any():
+    for piece in plan.pieces:
+        if plan.layout.is_new[piece.rows].any():
             own = np.take(bounds, piece.rows, axis=1)
             h, alpha = fit_sites(
                 piece.at(params)[0], own, independent_sites(own), TOLERANCE
@@ -88,7 +87,7 @@ def _whole_moments(structure: Structure, params: Array, bounds: Array) -> Array:
 
 
 def neighbourhoods(
-    structure: Structure, params: Array, bounds: Array, stream: Stream
+    plan: Plan, params: Array, bounds: Array, stream: Stream
 ) -> Iterator[Neighbourhood]:
     """``bounds`` has the whole line for the new rows.
 
@@ -96,22 +95,20 @@ def neighbourhoods(
     and scaled by the difference that they make to EP, which is exact for continuous responses.
     """
     whole = None
-    for observed, new, is_partial in structure.neighbourhoods():
+    for observed, new, is_partial in nearby(plan):
         if is_partial and not len(observed):
-            whole = _whole_moments(structure, params, bounds) if whole is None else whole
+            whole = _whole_moments(plan, params, bounds) if whole is None else whole
             moments = whole[0, new, None], np.sqrt(np.maximum(whole[1, new], _LEAST_SD**2))
             yield Neighbourhood(
-                new, np.ones(1), *moments, structure, params, observed, np.empty((0, 0)), True
+                new, np.ones(1), *moments, plan, params, observed, np.empty((0, 0)), True
             )
             continue
-        matrix = structure.matrix(params, observed) if len(observed) else np.empty((0, 0))
+        matrix = plan.structure.matrix(params, observed) if len(observed) else np.empty((0, 0))
         draws, weights, mean, cov = _posterior_draws(
             matrix, np.take(bounds, observed, axis=1), stream
         )
         factor = np.linalg.cholesky(matrix)
-        near = Neighbourhood(
-            new, weights, np.empty(0), np.empty(0), structure, params, observed, factor
-        )
+        near = Neighbourhood(new, weights, np.empty(0), np.empty(0), plan, params, observed, factor)
         batches = np.array_split(new, -(-len(new) // max(256, len(observed))))
         loadings = np.vstack([near.loadings(batch)[0] for batch in batches])
         variances = 1 - (loadings**2).sum(axis=1)
@@ -125,7 +122,7 @@ def neighbourhoods(
         near.means = regression @ draws
         near.sds = np.sqrt(np.maximum(variances, _LEAST_SD**2))
         if is_partial:
-            whole = _whole_moments(structure, params, bounds) if whole is None else whole
+            whole = _whole_moments(plan, params, bounds) if whole is None else whole
             scale = np.sqrt(
                 whole[1, new] / (near.sds**2 + ((regression @ cov) * regression).sum(axis=1))
             )

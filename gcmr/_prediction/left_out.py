@@ -9,11 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from .._forms.plan import BlockPiece, Plan
 from .._gaussian.blocks import BlocksPosterior
 from .._gaussian.ep import fit_sites, independent_sites
 from .._gaussian.intervals import log_mass
+from .._structures.stacks import in_batches
 from .._support.types import Array
-from ..correlations._structure import BlockPiece, Structure, in_batches
 from ..exceptions import DomainError
 from .latent_mixture import TOLERANCE, Components
 
@@ -23,11 +24,11 @@ _NODES, _WEIGHTS = special.roots_hermitenorm(13)
 _SHARES, _OFFSETS = np.array([0.8, 0.2]), np.array([-0.5, 2.0])  # variance 1, third moment 1.5
 
 
-def _cavities(structure: Structure, params: Array, bounds: Array) -> tuple[Array, Array, Array]:
+def _cavities(plan: Plan, params: Array, bounds: Array) -> tuple[Array, Array, Array]:
     """Their means and variances, and the sites."""
     n = bounds.shape[1]
     precision, shift, sites = np.ones(n), np.zeros(n), independent_sites(bounds)
-    for piece in structure.pieces:
+    for piece in plan.pieces:
         own, form = np.take(bounds, piece.rows, axis=1), piece.at(params)[0]
         posterior = fit_sites(form, own, independent_sites(own), TOLERANCE)
         sites[:, piece.rows] = posterior.sites
@@ -42,20 +43,15 @@ def _cavities(structure: Structure, params: Array, bounds: Array) -> tuple[Array
     return shift / precision, 1 / precision, sites
 
 
-def _near_pairs(
-    structure: Structure, params: Array, sites: Array
-) -> Iterator[tuple[Array, Array, Array]]:
+def _near_pairs(plan: Plan, params: Array, sites: Array) -> Iterator[tuple[Array, Array, Array]]:
     """Rows i and j, both ways, and their posterior correlation over sqrt(q_i q_j) in a window."""
-    earlier = structure.earlier(_NEAREST)
+    earlier = plan.earlier(_NEAREST)
     counts = (earlier >= 0).sum(axis=1)
     for count in np.unique(counts[counts > 0]):
         rows = np.flatnonzero(counts == count)
         for stack in in_batches(np.column_stack([earlier[rows, -count:], rows])):
-            window = (
-                BlockPiece(structure, stack)
-                .at(params)[0]
-                .absorb(np.take(sites, stack.ravel(), axis=1))
-            )
+            form = BlockPiece(plan.structure, stack).at(params)[0]
+            window = form.absorb(np.take(sites, stack.ravel(), axis=1))
             assert isinstance(window, BlocksPosterior)
             spread = np.sqrt(1 + (1 - window.sites[0]) * window.moments[0]).reshape(stack.shape)
             scaled = (window.coupling[:, -1] / (spread * spread[:, -1:]))[:, :-1].ravel()
@@ -64,17 +60,17 @@ def _near_pairs(
             yield others, last, scaled
 
 
-def given_the_others(structure: Structure, params: Array, bounds: Array) -> Components:
-    mean, var, sites = _cavities(structure, params, bounds)
+def given_the_others(plan: Plan, params: Array, bounds: Array) -> Components:
+    mean, var, sites = _cavities(plan, params, bounds)
     (p, s), every = sites, np.arange(len(mean))
     is_wide = (1 - p > _LEAST_SITE_VARIANCE) & (p > 0)
-    if not (is_wide.any() and structure.names):
+    if not (is_wide.any() and plan.structure.names):
         return Components(every, np.ones(1), mean[:, None], np.sqrt(var))
     # The posterior has the means `centre`, and the variances q times `spread` squared.
     q = 1 - p
     centre, spread = (q * mean + var * s) / (q + p * var), np.sqrt(var / (q + p * var))
     z, logs = mean + np.sqrt(var) * _NODES[:, None], np.zeros((len(mean), len(_NODES)))
-    for i, j, scaled in _near_pairs(structure, params, sites):
+    for i, j, scaled in _near_pairs(plan, params, sites):
         i, j, scaled = i[is_wide[j]], j[is_wide[j]], scaled[is_wide[j]]
         given_mean = centre[j] + scaled * q[j] * spread[j] / spread[i] * (z[:, i] - centre[i])
         given_var = q[j] * spread[j] ** 2 * (1 - scaled**2 * q[i] * q[j])

@@ -12,7 +12,7 @@ from scipy import special, stats
 from .._fitting.bfgs import maximize
 from .._fitting.fit import Fit
 from .._fitting.information import difference
-from .._fitting.restricted import RestrictedObjective, require_likelihood
+from .._fitting.restricted import RestrictedObjective
 from .._fitting.space import ParameterSpace
 from .._gaussian import student
 from .._support.transforms import Coefficients, split
@@ -78,7 +78,7 @@ def _tempered(log_weights: Array) -> Array:
 @np.errstate(all="ignore")
 def parameter_draws(fit: Fit) -> tuple[Array, Array]:
     """(draws, parameters), and their weights."""
-    require_likelihood(fit.objective, "parameter_uncertainty=True")
+    fit.require("parameter_uncertainty=True")
     restricted, warm = RestrictedObjective(fit.objective.approximation(), fit.estimate), WarmStart()
     space = ParameterSpace(restricted.blocks, restricted.fixed_params)
     n_others, n_coefficients = len(space.limits), int(restricted.is_integrated.sum())

@@ -19,15 +19,14 @@ def predict(
     warns: bool = True,
 ) -> Any:
     """``by_row`` may name one ``response``."""
-    by_row, parts, first = dict(by_row), {}, 0
+    by_row, parts = dict(by_row), {}
     chosen = by_row.pop("response", None)
     for name, own in specification.responses.items():
-        own_params = params[first : (first := first + len(own.regression.names))]
         if chosen is None or specification.response_name(chosen) == name:
             request = Request(
                 own, new, which, transform, **keywords_of(specification, name, by_row)
             )
-            parts[name] = request.labelled(own_params, warns)
+            parts[name] = request.labelled(params[specification.stretches[name]], warns)
     if new is None:
         return side_by_side(specification, list(parts.values()))
     return for_new_rows(list(parts), list(parts.values()))

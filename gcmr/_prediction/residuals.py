@@ -21,7 +21,7 @@ def _conditional_bounds(fit: Fit, bounds: Array) -> Array:
     method, params = fit.objective.method, fit.objective.dependence_params(fit.params)
     is_point = bounds[0] == bounds[1]
     if is_point.all() and not len(method.copula_start):
-        mean, sd = filtered(method.structure, bounds, params)
+        mean, sd = filtered(method.plan, bounds, params)
         return (bounds - mean) / sd
     far = np.full(bounds.shape[1], np.inf)
     targets = [np.stack([-far, bounds[0]]), bounds, np.stack([bounds[1], far])]
@@ -59,11 +59,8 @@ def quantile_residuals(fit: Fit, kind: str, method: str, rng: Seed) -> pd.Series
     if is_conditional:
         bounds = _conditional_bounds(fit, bounds)
     values = quantile(bounds, random.random(len(labels)))
-    large = (
-        [piece for piece in fit.objective.structure.ordered_pieces if piece.is_sparse]
-        if is_conditional
-        else []
-    )
+    pieces = fit.objective.plan.ordered_pieces if is_conditional else []
+    large = [piece for piece in pieces if piece.is_sparse]
     if large:
         marginal = fit.objective.method.gaussian_bounds(
             marginal, fit.objective.dependence_params(fit.params), random

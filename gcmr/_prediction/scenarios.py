@@ -36,10 +36,10 @@ class Scenario:
 
 
 def _components(target: Target, params: Array, bounds: Array, stream: Stream) -> list[Components]:
-    structure, own = target.structure, target.fit.objective.correlation_params(params)
-    if structure.layout.n_new:
-        return list(neighbourhoods(structure, own, bounds, stream))
-    found, rows = given_the_others(structure, own, bounds), target.places
+    plan, own = target.plan, target.fit.objective.correlation_params(params)
+    if plan.layout.n_new:
+        return list(neighbourhoods(plan, own, bounds, stream))
+    found, rows = given_the_others(plan, own, bounds), target.places
     return [Components(rows, found.weights, found.means[rows], found.sds[rows])]
 
 
@@ -56,7 +56,7 @@ def _over_divisors(
     fit, structure, rows = target.fit, target.structure, target.places
     bounds, at, df = target.bounds(params), target.rows.predictors(fit, params), params[-1]
     copula = StudentCopula(
-        QuadratureOrEP(structure, stream), fit.specification.divisor_groups(structure)
+        QuadratureOrEP(target.plan, stream), fit.specification.divisor_groups(structure)
     )
     divisors, logs = copula.divisors(bounds, fit.objective.dependence_params(params), is_rough)
     x, logs, scenarios = t_bounds(bounds, df)[0], logs[:, rows], []
@@ -88,15 +88,8 @@ def scenarios_of(target: Target, parameter_uncertainty: bool) -> list[Scenario]:
                 given = list(_over_divisors(target, params, draw, own, parameter_uncertainty))
             else:
                 bounds, at = target.bounds(params), target.rows.predictors(fit, params)
-                given = [
-                    Scenario(
-                        draw,
-                        at,
-                        bounds,
-                        _components(target, params, bounds, own),
-                        np.ones(len(at.eta)),
-                    )
-                ]
+                parts = _components(target, params, bounds, own)
+                given = [Scenario(draw, at, bounds, parts, np.ones(len(at.eta)))]
         except DomainError:
             if not parameter_uncertainty:
                 raise
@@ -120,10 +113,8 @@ def choices(
     shares = np.array([scenario.shares for scenario in scenarios])
     chosen = draws[random.choice(len(draws), count, p=shares[:, 0])]
     codes = np.unique(groups, return_inverse=True)[1]
-    levels, found = (
-        random.random((codes.max() + 1, count))[codes],
-        np.empty((len(groups), count), int),
-    )
+    levels = random.random((codes.max() + 1, count))[codes]
+    found = np.empty((len(groups), count), int)
     for draw in np.unique(chosen):
         own = np.flatnonzero(draws == draw)
         steps = np.cumsum(shares[own], axis=0)[:-1] / shares[own].sum(axis=0)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._fitting.compatibility import require
 from .._fitting.objective import Objective
 from .._fitting.specification import Specification
 from .._support import messages
@@ -58,9 +59,12 @@ def simulate(specification: Specification, params: Array, nsim: int, rng: Seed) 
     return table.droplevel(1, axis=1) if len(frames) > 1 and count == 1 else table
 
 
-def require_repeatable(objective: Objective) -> None:
-    for margin in objective.margins:
-        common_bins(margin.design.response)
+def repeatable(specification: Specification, n_draws: int | None = None) -> Objective:
+    """With the weights written out, if its responses can be drawn again and censored alike."""
+    require("refits", specification)
+    for own in specification.responses.values():
+        common_bins(own.design.response)
+    return specification.repeated().objective(n_draws)
 
 
 def replicate(objective: Objective, params: Array, random: np.random.Generator) -> list[Response]:

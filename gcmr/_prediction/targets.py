@@ -12,11 +12,13 @@ from .._design.new_rows import NewRows
 from .._fitting.fit import Fit
 from .._fitting.joint import JointSpecification
 from .._fitting.specification import Specification
+from .._forms.plan import Plan
+from .._planning.planner import plan_for
+from .._structures.linear import require_tied_repeats
+from .._structures.structure import Structure
 from .._support import messages
 from .._support.types import Array
 from ..correlations import Correlation, CorrelationSum
-from ..correlations._forms import cheapest
-from ..correlations._structure import Structure
 from ..marginals._latent import LatentMap
 from ..marginals._rows import Predictors, Response
 from .marginal import new_rows
@@ -45,9 +47,13 @@ class Target:
     fit: Fit
     rows: Rows
     labels: pd.Index
-    structure: Structure
+    plan: Plan
     places: Array  # of the rows in the structure
     given: list[Rows] = field(default_factory=list)
+
+    @property
+    def structure(self) -> Structure:
+        return self.plan.structure
 
     def bounds(self, params: Array) -> Array:
         parts = [self.fit.latent(params).bounds]
@@ -66,7 +72,7 @@ def fitted_target(fit: Fit, name: str) -> Target:
     design = fit.specification.responses[name].design
     own = fit.objective.rows[list(fit.responses).index(name)]
     rows = Rows(name, design.covariates, design.response.trials)
-    return Target(fit, rows, design.labels, fit.objective.structure, np.arange(own.start, own.stop))
+    return Target(fit, rows, design.labels, fit.objective.plan, np.arange(own.start, own.stop))
 
 
 def _like_fitted(given: Correlation | None, fitted: Correlation) -> Correlation:
@@ -115,8 +121,7 @@ def _among_fitted(
             "The new rows need correlations that the fit did not estimate. Keep to the fitted "
             "time levels."
         )
-    for leaf in structure.leaves:
-        leaf.require_tied_repeats(structure)
+    require_tied_repeats(structure)
     return structure
 
 
@@ -191,7 +196,7 @@ def _joint_target(
         between_rows, np.concatenate(origins), np.concatenate(codes), len(origin)
     )
     places = np.flatnonzero(structure.layout.is_new)
-    return Target(fit, target, rows.labels, structure.cheapest(), places, given)
+    return Target(fit, target, rows.labels, plan_for(structure), places, given)
 
 
 def new_target(
@@ -204,7 +209,5 @@ def new_target(
     target = _complete_rows(fit, name, rows)
     if isinstance(specification, JointSpecification):
         return _joint_target(fit, specification, target, rows, by_row, correlation), rows.frame
-    structure = cheapest(_among_fitted(specification, rows, correlation))
-    return Target(
-        fit, target, rows.labels, structure, np.flatnonzero(structure.layout.is_new)
-    ), rows.frame
+    plan = plan_for(_among_fitted(specification, rows, correlation))
+    return Target(fit, target, rows.labels, plan, np.flatnonzero(plan.layout.is_new)), rows.frame

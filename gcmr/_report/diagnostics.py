@@ -7,13 +7,15 @@ import pandas as pd
 from scipy import special, stats
 
 from .._fitting.fit import Fit
+from .._forms.plan import Plan
+from .._planning.planner import plan_for
+from .._structures.geometry import geometry, line_of, spatial_part
+from .._structures.layout import lag_slots
+from .._structures.structure import Structure
 from .._support.messages import require_count
 from .._support.types import Array
-from ..correlations._forms import cheapest
-from ..correlations._layout import lag_slots
-from ..correlations._structure import Structure
-from ..exceptions import NotApplicableError
-from .plots import draw_map, literal, map_of, plot_rootogram
+from ..likelihoods._dt import BIASING_PROBABILITY
+from .plots import draw_map, literal, map_of, plot_probabilities, plot_rootogram
 
 _BAND = {"color": "0.85", "zorder": 0, "linewidth": 0}
 _MOST_BARS = 80
@@ -62,7 +64,7 @@ def _series_panels(axes: Any, structure: Structure, residuals: Array) -> None:
     from statsmodels.tsa.stattools import levinson_durbin
 
     layout = structure.layout
-    places = structure.line
+    places = line_of(structure)
     is_grid = np.all(places % 1 == 0) and np.ptp(places) < 5 * len(places)
     steps = places if is_grid else np.argsort(np.lexsort([places, layout.groups]))
     lags = int(max(1, min(10 * np.log10(len(steps)), np.bincount(layout.groups).max() // 2)))
@@ -101,7 +103,7 @@ def _semivariances(ax: Any, separation: Array, halves: Array, xlabel: str) -> No
 
 
 def _space_panels(axes: Any, structure: Structure, residuals: Array) -> None:
-    pairs, lengths, field = [], [], structure.spatial_part
+    pairs, lengths, field = [], [], spatial_part(structure)
     assert field is not None
     for rows in list(pd.Series(residuals).groupby(structure.layout.groups).indices.values())[:200]:
         rows = field.compact_sample(rows, _MOST_PAIRED)
@@ -139,9 +141,10 @@ def _clusters(structure: Structure) -> Array:
     return structure.units if structure.names and not groups.any() else groups
 
 
-def _cluster_panels(axes: Any, structure: Structure, residuals: Array) -> None:
-    earlier = structure.earlier(1)[:, 0] if structure.names else _previous_in_group(structure)
-    for piece in (piece for piece in structure.ordered_pieces if piece.is_sparse):
+def _cluster_panels(axes: Any, plan: Plan, residuals: Array) -> None:
+    structure = plan.structure
+    earlier = plan.earlier(1)[:, 0] if structure.names else _previous_in_group(structure)
+    for piece in (piece for piece in plan.ordered_pieces if piece.is_sparse):
         earlier[piece.rows[1:]] = piece.rows[:-1]
     paired = earlier >= 0
     _against(
@@ -171,18 +174,11 @@ def _previous_in_group(structure: Structure) -> Array:
     return previous.sort_index().to_numpy()
 
 
-def has_counts(fit: Fit) -> bool:
-    marginal, schema = fit.specification.marginal, fit.specification.schema
-    is_binary = marginal._takes_trials and not schema.has_trials
-    return marginal.discrete and not (is_binary or marginal._absorbs_intercept)
-
-
 @np.errstate(all="ignore")
 def plot_counts(fit: Fit, max_count: int | None, ax: Any) -> Any:
     """The rootogram of Kleiber and Zeileis (2016)."""
+    fit.require("plot_rootogram")
     marginal, design = fit.specification.marginal, fit.specification.design
-    if not has_counts(fit):
-        raise NotApplicableError(f"A rootogram shows counts, which this {marginal._title} lacks.")
     y, at = design.response.values, fit.predictors()
     weights = np.ones(len(y)) if design.weights is None else design.weights
     if max_count is None:
@@ -202,19 +198,23 @@ def plot_counts(fit: Fit, max_count: int | None, ax: Any) -> Any:
     return plot_rootogram(frame, design.response.name, width, ax)
 
 
-def _draw_panels(figure: Any, fit: Fit, structure: Structure, residuals: Array) -> None:
-    """For one response, whose rows have the ``structure``."""
-    n_rows, fitted = 2 + has_counts(fit), fit.specification.regression.mean(fit.predictors())
+def _draw_panels(figure: Any, fit: Fit, plan: Plan, residuals: Array) -> None:
+    """For one response, whose rows have the ``plan``."""
+    structure, has_counts = plan.structure, fit.specification.has_counts
+    n_rows, fitted = 2 + has_counts, fit.specification.regression.mean(fit.predictors())
     grid = figure.add_gridspec(n_rows, 2)
     top, bottom = ([figure.add_subplot(grid[row, column]) for column in (0, 1)] for row in (0, 1))
     _quantile_plot(top[0], residuals, "Normal Q-Q plot of residuals")
     _against(top[1], fitted, residuals, "Fitted value", "Residuals against fitted values")
     clusters = _clusters(structure)
     are_short = clusters.max() > 0 and np.bincount(clusters).max() < 20
-    display = "clusters" if structure.display == "series" and are_short else structure.display
-    panels = {"series": _series_panels, "space": _space_panels, "clusters": _cluster_panels}
-    panels[display](bottom, structure, residuals)
-    if has_counts(fit):
+    if geometry(structure) == "space":
+        _space_panels(bottom, structure, residuals)
+    elif geometry(structure) == "series" and not are_short:
+        _series_panels(bottom, structure, residuals)
+    else:
+        _cluster_panels(bottom, plan, residuals)
+    if has_counts:
         plot_counts(fit, None, figure.add_subplot(grid[2, :]))
 
 
@@ -222,16 +222,22 @@ def plot_diagnostics(fit: Fit, residuals: Any, response: str | None, fig: Any, f
     import matplotlib.pyplot as plt
 
     chosen = fit.responses if response is None else {response: fit.response(response)}
-    size = 10 * len(chosen), 8 + 4 * any(map(has_counts, chosen.values()))
+    size = 10 * len(chosen), 8 + 4 * any(own.specification.has_counts for own in chosen.values())
     figure = fig or plt.figure(figsize=figsize or size, layout="constrained")
     if not fit.is_joint:
-        _draw_panels(figure, fit, fit.objective.structure, residuals.to_numpy())
+        _draw_panels(figure, fit, fit.objective.plan, residuals.to_numpy())
         return figure
     for part, (name, own) in zip(
         figure.subfigures(1, len(chosen), squeeze=False)[0], chosen.items(), strict=True
     ):
         layout = own.specification.design.layout(own.specification.memory_limit)
-        structure = cheapest(fit.specification.correlation._bind(layout))
-        _draw_panels(part, own, structure, residuals[name].dropna().to_numpy())
+        plan = plan_for(fit.specification.correlation._bind(layout))
+        _draw_panels(part, own, plan, residuals[name].dropna().to_numpy())
         part.suptitle(literal(name))
     return figure
+
+
+def plot_dt_diagnostic(fit: Fit, ax: Any) -> Any:
+    latent = fit.latent()
+    probabilities = np.exp(np.where(np.equal(*latent.bounds), -np.inf, latent.log_density))
+    return plot_probabilities(probabilities, BIASING_PROBABILITY, ax)

@@ -8,8 +8,9 @@ import pandas as pd
 from statsmodels.graphics.utils import create_mpl_ax
 
 from .._design.time_scale import TimeScale
+from .._structures.geometry import geometry, line_of, spatial_part
+from .._structures.structure import Structure
 from .._support.types import Array
-from ..correlations._structure import Structure
 
 FAN_LEVELS = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
 _FAN_COLOURS = {"95%": "#c6dbef", "80%": "#9ecae1", "50%": "#4292c6"}
@@ -22,7 +23,7 @@ def literal(name: Any) -> str:
 
 def map_of(structure: Structure) -> tuple[Array, list[str]] | None:
     """Two coordinates for each row and their names, where the structure has them."""
-    sites: Any = getattr(structure.spatial_part, "sites", None)
+    sites: Any = getattr(spatial_part(structure), "sites", None)
     if not hasattr(sites, "coords") or sites.coords.shape[1] < 2:
         return None
     return sites.coords[:, :2], [literal(name) for name in sites.names[:2]]
@@ -107,8 +108,8 @@ def plot_prediction(
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
         return figure
     groups = layout.groups[is_new]
-    places = structure.line
-    is_series = structure.display == "series" and groups.min() == groups.max()
+    places = line_of(structure)
+    is_series = geometry(structure) == "series" and groups.min() == groups.max()
     x = places[is_new] if is_series else np.arange(len(means))
     order = np.argsort(x)
     shown = np.flatnonzero(~is_new & (layout.groups == groups[0]) & is_series)

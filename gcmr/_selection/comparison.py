@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._fitting import run
+from .._fitting.compatibility import require
 from .._fitting.estimate import Estimate, estimate
 from .._fitting.fit import Fit, fit_of
 from .._fitting.specification import Specification
@@ -21,7 +22,7 @@ from .._storage.records import StoredAttributes
 from .._support import messages
 from .._support.jobs import own_threads, run_jobs
 from ..correlations import ARMA
-from ..exceptions import ConvergenceWarning, DomainError, NotApplicableError
+from ..exceptions import ConvergenceWarning, DomainError
 from ..model import GCMR
 from ..results import GCMRResults
 
@@ -184,11 +185,7 @@ def select_arma_order(
         messages.require_count("max_ar", max_ar, 0), messages.require_count("max_ma", max_ma, 0)
     )
     specification = GCMR.from_formula(formula, data, correlation=widest, **keywords)._specification
-    if specification.objective().method.kind == "composite":
-        raise NotApplicableError(
-            "Pairwise likelihoods have no AIC. Fit the orders with the same pairs, and use compare."
-        )
-    run.require_divisors(specification.objective(), np.array([np.nan]))
+    require("select_arma_order", specification)
     orders = list(product(range(max_ar + 1), range(max_ma + 1)))
     covariance = CovarianceChoice(specification)
     fits: dict[tuple[int, int], Fit] = {

@@ -1,8 +1,9 @@
 """Blocks of parameters, each with a map from free coordinates of unit scale to valid values."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from math import inf
 
 import numpy as np
@@ -247,6 +248,11 @@ class Concatenated(Block):
 
     def jacobian(self, free: Array) -> Array:
         return linalg.block_diag(*(block.jacobian(x) for block, x in split(self.blocks, free)))
+
+
+def stretches(sizes: Iterable[int]) -> list[slice]:
+    """Consecutive slices of these sizes."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 def split(blocks: Sequence[Block], values: Array) -> list[tuple[Block, Array]]:

@@ -3,9 +3,8 @@
 from .._support.namespace import publish
 from .._support.transforms import Parameter
 from ._areal import CAR
-from ._base import Correlation
+from ._base import Correlation, CorrelationProduct, CorrelationSum
 from ._clustered import Exchangeable, Independence, Unstructured
-from ._composed import CorrelationProduct, CorrelationSum
 from ._linear import Crossed, Pattern
 from ._serial import ARMA, Toeplitz
 from ._shared import Shared

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._structures.areal import Areal
+from .._structures.layout import Layout, ids_key
+from .._structures.structure import Structure
 from .._support import messages
 from .._support.types import Array
 from .._tables import frames, labelled, levels
 from ._base import Correlation
-from ._layout import Layout, ids_key
 from ._linear import symmetric_entries
-from ._map import Areal
-from ._structure import Structure
 
 _ADJACENCY = "The adjacency"
 

@@ -1,18 +1,25 @@
-"""The base class of correlations, which derives all that a fit needs from one matrix."""
+"""The base class of correlations, with the sums and products that its operators make."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._structures.layout import Layout, crossed_codes, joined_codes
+from .._structures.levels import Levels
+from .._structures.products import Product
+from .._structures.structure import Structure
+from .._structures.sums import Sum
+from .._structures.user import UserStructure
 from .._support.transforms import Parameter, check_all
 from .._support.types import Array
 from .._tables.privacy import holds_rows
-from ._layout import Layout
-from ._structure import Structure
-from ._user import UserStructure
+
+_TIME_NEEDS = ("order", "levels", "steps")
 
 
 class Correlation:
@@ -35,6 +42,7 @@ class Correlation:
     # What it needs of `time`: "order", "levels" (no repeats in a group) or "steps" (and a grid).
     _time = "order"
     _is_composed = False  # if it is, rows may repeat a time, and noise is added where needed
+    _splits_rows = False  # whether as a factor it separates the rows as `groups` does
     _needs_time = False  # whether the order of the rows cannot stand in for it
 
     def matrix(self, params: Array, rows: pd.DataFrame) -> Array:
@@ -60,7 +68,7 @@ class Correlation:
                 f"{type(self).__name__} must define matrix(self, params, rows)."
             )
         layout = Layout.of_group(rows, self.columns, self._formulas, self._time == "steps")
-        structure = self._sum(self)._bind(layout) if self._formulas else self._bind(layout)
+        structure = CorrelationSum(self)._bind(layout) if self._formulas else self._bind(layout)
         values = np.array(params, dtype=float, ndmin=1)
         if values.shape != (len(structure.names),):
             raise ValueError(
@@ -88,22 +96,14 @@ class Correlation:
         """
         return None
 
-    @staticmethod
-    def _sum(*terms: "Correlation") -> "Correlation":
-        from ._composed import CorrelationSum  # which is a subclass of this one
-
-        return CorrelationSum(*terms)
-
     def __add__(self, other: "Correlation") -> "Correlation":
-        return self._sum(self, other) if isinstance(other, Correlation) else NotImplemented
+        return CorrelationSum(self, other) if isinstance(other, Correlation) else NotImplemented
 
     def __radd__(self, other: int) -> "Correlation":
         """For the built-in ``sum``, which starts from zero."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __mul__(self, other: "Correlation") -> "Correlation":
-        from ._composed import CorrelationProduct
-
         return CorrelationProduct(self, other) if isinstance(other, Correlation) else NotImplemented
 
     def __repr__(self) -> str:
@@ -168,3 +168,137 @@ class Correlation:
 
     def _bind(self, layout: Layout) -> Structure:
         return UserStructure(self, layout)
+
+
+class _Composed(Correlation):
+    _is_composed = True
+
+    def __init__(self, *parts: Correlation) -> None:
+        if not parts or not all(isinstance(part, Correlation) for part in parts):
+            raise TypeError(
+                f"{type(self).__name__} takes correlations, as in Shared() + ARMA(1, 0)."
+            )
+        self.parts: tuple[Correlation, ...] = tuple(
+            inner
+            for part in parts
+            for inner in (part.parts if isinstance(part, type(self)) else [part])
+        )
+        self.columns = tuple(self._gathered("columns"))
+
+    def _gathered(self, attribute: str) -> list[Any]:
+        lists: Iterable[Iterable[Any]] = (getattr(part, attribute) for part in self.parts)
+        return list(dict.fromkeys(item for items in lists for item in items))
+
+    @property
+    def _time(self) -> str:  # type: ignore[override]
+        return max((part._time for part in self.parts), key=_TIME_NEEDS.index)
+
+    @property
+    def _reads_time(self) -> bool:
+        return any(part._reads_time for part in self.parts)
+
+    @property
+    def _needs_time(self) -> bool:  # type: ignore[override]
+        return any(part._needs_time for part in self.parts)
+
+    @property
+    def _column_roles(self) -> dict[Any, str]:
+        """A column that one part reads as a time is read so for all."""
+        roles = [item for part in self.parts for item in part._column_roles.items()]
+        return dict(sorted(roles, key=lambda item: item[1] == "time"))
+
+    @property
+    def _grouping_columns(self) -> list[Any]:
+        return self._gathered("_grouping_columns")
+
+    @property
+    def _formulas(self) -> list[str]:
+        return self._gathered("_formulas")
+
+    @property
+    def _labelled(self) -> dict[str, Array]:
+        return {what: ids for part in self.parts for what, ids in part._labelled.items()}
+
+    @property
+    def _labels(self) -> list[str]:
+        return [part._label for part in self.parts]
+
+    @property
+    def _label(self) -> str:
+        return ".".join(self._labels)
+
+    def _without_rows(self, n_rows: int) -> Correlation:
+        bare = copy.copy(self)
+        bare.parts = tuple(part._without_rows(n_rows) for part in self.parts)
+        return bare
+
+
+class CorrelationSum(_Composed):
+    """A weighted mean of correlations, which ``a + b`` makes.
+
+    The weight of every term but the last is a parameter: its share of the latent variance. The
+    shares come first, then the parameters of any slopes, and then the terms' own. If the sum would
+    be singular on the rows, `Independence` is added as a last term.
+
+    Parameters
+    ----------
+    *parts : Correlation
+        The terms.
+    """
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+    @property
+    def _id_terms(self) -> list[tuple[Any, ...]]:
+        return self._gathered("_id_terms")
+
+    def _sets(self, layout: Layout) -> Array:
+        return joined_codes([crossed_codes(part._sets(layout)) for part in self.parts])
+
+    def _bind(self, layout: Layout) -> Structure:
+        terms = [part._bind(layout) for part in self.parts]
+        return Sum(layout, terms, self._labels, list(map(repr, self.parts)))
+
+
+class CorrelationProduct(_Composed):
+    """The elementwise product of correlations, which ``a * b`` makes.
+
+    Rows may repeat a factor's time, site or region, and that factor is then 1 between them.
+
+    Parameters
+    ----------
+    *parts : Correlation
+        The factors.
+    """
+
+    def __repr__(self) -> str:
+        return " * ".join(
+            f"({part!r})" if isinstance(part, CorrelationSum) else repr(part) for part in self.parts
+        )
+
+    @property
+    def _needs_time(self) -> bool:  # type: ignore[override]
+        """The order of the rows cannot say which of several sites' rows were at one time."""
+        is_serial = any(part._time != "order" for part in self.parts)
+        return super()._needs_time or (
+            is_serial and any(part.columns or part._labelled for part in self.parts)
+        )
+
+    @property
+    def _id_terms(self) -> list[tuple[Any, ...]]:
+        choices = product(*(part._id_terms for part in self.parts))
+        return [tuple(dict.fromkeys(chain(*choice))) for choice in choices]
+
+    def _sets(self, layout: Layout) -> Array:
+        return crossed_codes(*(part._sets(layout) for part in self.parts))
+
+    def _bind(self, layout: Layout) -> Structure:
+        sets = (part._sets(layout) for part in self.parts if part._splits_rows)
+        within = replace(layout, groups=crossed_codes(layout.groups, *sets))
+        factors = [part._bind(layout if part._splits_rows else within) for part in self.parts]
+        scaled = [
+            CorrelationSum(part)._bind(layout) if isinstance(own, Levels) and own.slopes else own
+            for own, part in zip(factors, self.parts, strict=True)
+        ]
+        return Product(layout, scaled, self._labels)

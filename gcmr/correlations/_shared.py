@@ -1,18 +1,16 @@
 """A level, and perhaps slopes, that some rows share."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._structures.layout import Layout, crossed_codes
+from .._structures.levels import Levels
+from .._structures.shares import Slopes
+from .._structures.structure import Structure
 from .._support.types import Array
 from ._base import Correlation
-from ._chain import ChainStructure
-from ._effects import Effects
-from ._layout import Layout, crossed_codes, first_rows
-from ._shares import Slopes
-from ._structure import Pullback, Structure
 
 
 class Shared(Correlation):
@@ -45,7 +43,7 @@ class Shared(Correlation):
     Shared(slopes='days') + ARMA(1, 0)
     """
 
-    _is_composed = True
+    _is_composed = _splits_rows = True
 
     correlated = True
 
@@ -99,59 +97,3 @@ class Shared(Correlation):
                 has_intercept = names[0] == "Intercept"
                 levels.slopes = Slopes(self._label, names, design, has_intercept, self.correlated)
         return levels
-
-
-class Levels(ChainStructure):
-    """Ones within each level. A sum multiplies them by the ``slopes``."""
-
-    display = "clusters"
-    has_effects = True
-    slopes: Slopes | None = None
-
-    def __init__(self, layout: Layout, codes: Array, title: str) -> None:
-        super().__init__(layout, [], [[]])
-        self.codes, self.title = codes, title
-        self.places = np.zeros(len(layout), np.int64)
-
-    @cached_property
-    def units(self) -> Array:
-        return self.codes
-
-    def require_estimable(self) -> None:
-        if self.slopes is None:
-            return
-        if np.bincount(self.codes).max() < 2:
-            raise ValueError(f"Every level of {self.title} has one row. Leave that term out.")
-        firsts = np.unique(self.codes, return_index=True)[1]
-        varies = (self.slopes.design != self.slopes.design[firsts[self.codes]]).any(axis=0)
-        for name, does_vary in zip(self.slopes.columns, varies, strict=True):
-            if not does_vary and name != "Intercept" and self.slopes.has_intercept:
-                raise ValueError(
-                    f"The slope {name!r} of {self.title} never varies within a level, so it cannot "
-                    "be told from the level. Keep it among the mean's terms only."
-                )
-        if not varies.any():
-            raise ValueError(
-                f"The slopes of {self.title} never vary within a level. Keep them among the mean's "
-                "terms only."
-            )
-
-    def telling_pairs(self) -> list[Array]:
-        """For each slope, among the rows in which it is not zero: they may be few."""
-        pairs = []
-        for column in () if self.slopes is None else self.slopes.design.T:
-            rows = np.flatnonzero(column)
-            own = np.column_stack([rows, rows[first_rows(crossed_codes(self.codes[rows]))]])
-            pairs.append(own[own[:, 0] != own[:, 1]])
-        return pairs
-
-    def state_space(self, params: Array, gaps: Array) -> tuple[Array, Array]:
-        return np.ones((len(params), len(gaps), 1, 1), complex), np.ones((len(params), 1), complex)
-
-    def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
-        codes = self.codes[stack]
-        return 1.0 * (codes[:, :, None] == codes[:, None, :]), lambda bar: np.empty(0)
-
-    def effects(self, rows: Array, copies: Array) -> Effects:
-        width = len(self.slopes.columns) if self.slopes else 1
-        return Effects.independent(crossed_codes(copies, self.codes[rows]), width)

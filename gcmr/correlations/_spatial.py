@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._structures.fields import Decayed, ExponentialOnLine, Field
+from .._structures.layout import Layout
+from .._structures.sites import DistanceMatrix, Sites, longitude_first
+from .._structures.structure import Structure
 from .._support import messages
 from .._support.transforms import Block, Bounded, Parameter
 from .._support.types import Array
 from .._tables import frames, labelled, times
 from ._base import Correlation
-from ._layout import Layout
-from ._sites import DistanceMatrix, Sites, longitude_first
-from ._spatial_structures import Decayed, ExponentialOnLine, Field
-from ._structure import Structure
 
 
 def _are_names(coords: Any) -> bool:
@@ -143,9 +143,7 @@ class _Isotropic(Correlation):
         on_line = isinstance(sites, Sites) and sites.points.shape[1] == 1
         if on_line and self._shape is not None and self._shape == self._exponential_shape:
             return ExponentialOnLine(*arguments)
-        structure = Field(*arguments)
-        structure.neighbors = self.neighbors
-        return structure
+        return Field(*arguments, self.neighbors)
 
 
 def _bessel_term(x: Array, smoothness: float, extra: int) -> Array:

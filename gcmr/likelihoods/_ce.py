@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from .._forms.plan import Piece
 from .._gaussian.ep import LogProbability
 from .._gaussian.form import BASE, Form
 from .._gaussian.ghk import Stream, log_mean_exp
 from .._gaussian.intervals import quantile, quantile_slopes
 from .._support.types import Array
-from ..correlations._structure import Piece
 from ._dt import DistributionalTransform
 from ._guided import QuadratureOrEP
 from ._method import Estimator, Method, WarmStart
@@ -18,7 +18,7 @@ class ContinuousExtension(DistributionalTransform):
     title = "CE (surrogate)"
 
     def approximation(self) -> Method:
-        return QuadratureOrEP(self.structure, self.stream)
+        return QuadratureOrEP(self.plan, self.stream)
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._forms.plan import Piece
 from .._gaussian.form import Form
 from .._gaussian.intervals import quantile
 from .._support.types import Array
-from ..correlations._structure import Piece
 from ._method import Estimator, Method, WarmStart, at_medians
 from ._predictive import predictive_logs
 
@@ -29,7 +29,7 @@ class DistributionalTransform(Method):
 
     def predictive(self, bounds: Array, params: Array, warm: WarmStart) -> Array:
         points = np.tile(quantile(bounds, 0.5), (2, 1))
-        return predictive_logs(self.structure, points, params, [points], self.stream)[0]
+        return predictive_logs(self.plan, points, params, [points], self.stream)[0]
 
     def accuracy_warning(self, bounds: Array, params: Array, log_density: Array) -> str | None:
         is_interval = bounds[0] != bounds[1]

@@ -1,9 +1,9 @@
 """Expectation propagation alone: deterministic, and close to the likelihood."""
 
+from .._forms.plan import Piece
 from .._gaussian import ep
 from .._gaussian.form import Form
 from .._support.types import Array
-from ..correlations._structure import Piece
 from ._method import Estimator, Method, WarmStart
 
 

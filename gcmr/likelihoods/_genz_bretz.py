@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._forms.plan import BlockPiece, Piece
 from .._kernels import _ep
 from .._support.types import Array
-from ..correlations._structure import BlockPiece, Piece
 from ._plain import Plain
 
 
@@ -48,7 +48,7 @@ class GenzBretz(Plain):
 
     def prepare(self, rough_bounds: Callable[[], Array]) -> None:
         structure, bounds = self.structure, rough_bounds()
-        self._pieces = list(structure.pieces)
+        self._pieces = list(self.plan.pieces)
         for index, piece in enumerate(self._pieces):
             if isinstance(piece, BlockPiece):
                 matrices = structure.matrices(structure.starts[0], piece.stack)[0]

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from .._forms.neighbours import Vecchia
+from .._forms.plan import Piece, Plan
 from .._gaussian.ep import LogProbability
 from .._gaussian.form import Form
 from .._gaussian.ghk import Sampler, Stream
 from .._gaussian.intervals import one_factor
-from .._support import sizes
+from .._planning import sizes
 from .._support.types import Array
-from ..correlations._structure import Piece, Structure
 from ._ep import ExpectationPropagation
 from ._method import Error, Estimator, Method, WarmStart
 
@@ -41,17 +42,17 @@ class Guided(QuadratureOrEP):
     corrects_approximation = True
 
     @classmethod
-    def first_draws(cls, structure: Structure) -> int:
+    def first_draws(cls, plan: Plan) -> int:
         """The errors of many groups or windows average out, so they start with fewer."""
-        overlap = 4 if structure.predicts_from_neighbours else 1
-        is_large = overlap * len(structure.layout) >= sizes.FEW_DRAWS_FROM
+        overlap = 4 if isinstance(plan, Vecchia) else 1
+        is_large = overlap * len(plan.layout) >= sizes.FEW_DRAWS_FROM
         return _FEW_DRAWS if is_large else cls.default_draws
 
     def approximation(self) -> Method:
-        return QuadratureOrEP(self.structure, self.stream)
+        return QuadratureOrEP(self.plan, self.stream)
 
     def is_exact(self, bounds: Array, params: Array) -> bool:
-        by_quadrature = self.structure.is_exchangeable and params[0] >= 0
+        by_quadrature = self.plan.is_exchangeable and params[0] >= 0
         return bool(by_quadrature) or super().is_exact(bounds, params)
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:

@@ -14,17 +14,16 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._forms.plan import Piece, Plan
 from .._gaussian.ep import LogProbability, independent_sites, warm_fit
 from .._gaussian.form import Form, Posterior
 from .._gaussian.ghk import Stream
 from .._gaussian.intervals import quantile, quantile_slopes
 from .._kernels import _ep
-from .._support import sizes
+from .._planning import sizes
 from .._support.resources import interruptibly, serial_blas, workers
 from .._support.transforms import Block
 from .._support.types import Array
-from ..correlations._structure import Piece, Structure
-from ..exceptions import NotApplicableError
 from ._predictive import predictive_logs
 
 _BLAS_THREADS_FROM = 1000  # the size of matrix at which BLAS's threads beat ours
@@ -92,29 +91,25 @@ class Method:
     name: str
     title: str
     kind = "full"  # or "surrogate" or "composite"; only like may be compared with like
-    exact_title: str | None = (
-        None  # where the value is exact, if the title is then beside the point
-    )
+    exact_title: str | None = None  # for an exact value, if the title is then beside the point
     noise_remedy = 'Use likelihood="ghk"'
     default_draws = 256
     adds_draws = False  # whether a fit may raise the default to meet its accuracy
-    corrects_approximation = (
-        False  # whether it is its approximation plus a small term, and so bends as that does
-    )
+    corrects_approximation = False  # whether by a small term, so that it bends as that does
     lattice = True
-    takes_sparse = True  # the textbook simulators would draw the effects blind
+    unfit_forms: tuple[str, ...] = ()  # those that the planner must not choose
     gives_ratio = False  # whether `estimator` has divided by the marginal masses already
     row_weights: Array | float = 1.0  # of the marginal log densities
     weights: Array | None = None  # by row: how often its group occurs
     takes_any_copula = True
     scale = 1.0  # all the rows over those in its pieces
 
-    def __init__(self, structure: Structure, stream: Stream) -> None:
-        self.structure = structure
+    def __init__(self, plan: Plan, stream: Stream) -> None:
+        self.plan, self.structure = plan, plan.structure
         self.stream = replace(stream, lattice=self.lattice)
 
     @classmethod
-    def first_draws(cls, structure: Structure) -> int:
+    def first_draws(cls, plan: Plan) -> int:
         return cls.default_draws
 
     def with_stream(self, stream: Stream) -> Self:
@@ -148,7 +143,7 @@ class Method:
 
     def prepare(self, rough_bounds: Callable[[], Array]) -> None:
         """Settle what must not change with the parameters."""
-        self.structure.require_memory()
+        self.plan.require_memory()
 
     def approximation(self) -> "Method | None":
         """A cheaper method whose maximum is close to this one's."""
@@ -156,11 +151,11 @@ class Method:
 
     def for_starts(self) -> "Method":
         """The cheapest method that can rank correlation parameters while the marginal is fixed."""
-        return IndependentSites(self.structure, self.stream, sizes.ROWS_FOR_STARTS)
+        return IndependentSites(self.plan, self.stream, sizes.ROWS_FOR_STARTS)
 
     @property
     def pieces(self) -> list[Piece]:
-        return self.structure.pieces
+        return self.plan.pieces
 
     @property
     def is_large(self) -> bool:
@@ -264,7 +259,7 @@ class Method:
 
     def predictive_logs(self, bounds: Array, params: Array, targets: list[Array]) -> Array:
         """For each (2, n) target, the log probability that a row falls in it given the earlier."""
-        return predictive_logs(self.structure, bounds, params, targets, self.stream)
+        return predictive_logs(self.plan, bounds, params, targets, self.stream)
 
     def gaussian_bounds(self, bounds: Array, params: Array, random: np.random.Generator) -> Array:
         """Those of variables that are jointly normal, given a draw of whatever else is random."""
@@ -272,21 +267,11 @@ class Method:
 
     def draw(self, params: Array, count: int, random: np.random.Generator) -> Array:
         """(count, n) normal scores of simulated rows."""
-        return self.structure.draw(params, count, random)
-
-    def require_row_terms(self) -> None:
-        if self.structure.has_no_filter:
-            raise NotApplicableError(
-                "A row's probability given the earlier ones needs a dense matrix, which is not "
-                f"formed for more than {sizes.DENSE_BELOW} connected rows. loglikeobs, score_obs "
-                "and every sandwich that separates connected rows rest on it. Use the default "
-                "errors or bootstrap(); or for cluster errors, leave out the terms that link the "
-                "clusters."
-            )
+        return self.plan.draw(params, count, random)
 
     def row_terms(self, bounds: Array, params: Array, warm: WarmStart) -> Array:
         """`predictive`, with each group's remainder shared among its intervals."""
-        self.require_row_terms()
+        assert not self.plan.has_no_filter
         terms, units = self.predictive(bounds, params, warm), self.units
         remainder = np.bincount(units, self.evaluate(bounds, params, False, warm).terms - terms)
         shares = (bounds[0] != bounds[1]) + 1e-9
@@ -328,14 +313,13 @@ class IndependentSites(Method):
 
     gives_ratio = True
 
-    def __init__(self, structure: Structure, stream: Stream, most_rows: int | None = None) -> None:
-        super().__init__(structure, stream)
-        self._pieces = structure.some_pieces(most_rows) if most_rows else structure.pieces
-        counts = (
-            sum(each.sign * len(each.rows) for each in own)
-            for own in (structure.pieces, self._pieces)
+    def __init__(self, plan: Plan, stream: Stream, most_rows: int | None = None) -> None:
+        super().__init__(plan, stream)
+        self._pieces = plan.some_pieces(most_rows) if most_rows else plan.pieces
+        whole, own = (
+            sum(p.sign * len(p.rows) for p in each) for each in (plan.pieces, self.pieces)
         )
-        self.scale = max(next(counts), 1) / max(next(counts), 1)
+        self.scale = max(whole, 1) / max(own, 1)
 
     @property
     def pieces(self) -> list[Piece]:

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._forms.plan import Piece, Plan
 from .._gaussian.ghk import Stream
 from .._gaussian.intervals import one_factor
+from .._structures.stacks import in_batches
 from .._support.messages import require_count
 from .._support.resources import serial_blas, workers
 from .._support.types import Array
-from ..correlations._structure import Piece, Structure, in_batches
 from ..exceptions import DomainError
 from ._method import Error, Method, Ratio, WarmStart, divide_by_masses
+from ._pairs import default_partners, nearest_pairs, pairs_by_lag, pairs_within
 
 
 @dataclass(frozen=True)
@@ -49,33 +51,21 @@ class Pairwise:
             require_count("neighbors", self.neighbors)
 
 
-def _pairs_by_lag(structure: Structure, max_lag: float) -> Array:
-    groups, time = structure.layout.groups, structure.layout.time
-    order = np.lexsort([time, groups])
-    found = [np.empty((0, 2), int)]
-    for shift in range(1, len(order)):
-        first, second = order[:-shift], order[shift:]
-        close = (groups[first] == groups[second]) & (time[second] - time[first] <= max_lag)
-        if not close.any():
-            break
-        found.append(np.column_stack([first[close], second[close]]))
-    return np.vstack(found)
-
-
 class PairwiseLikelihood(Method):
     name = "pairwise"
     title = "pairwise (composite)"
     kind = "composite"
     takes_any_copula = False
 
-    def __init__(self, structure: Structure, stream: Stream, choice: Pairwise) -> None:
-        super().__init__(structure, stream)
+    def __init__(self, plan: Plan, stream: Stream, choice: Pairwise) -> None:
+        super().__init__(plan, stream)
+        structure = plan.structure
         if choice.max_lag is not None:
-            self.pairs = _pairs_by_lag(structure, choice.max_lag)
+            self.pairs = pairs_by_lag(structure, choice.max_lag)
         elif choice.max_distance is not None:
-            self.pairs = structure.pairs_within(choice.max_distance)
+            self.pairs = pairs_within(structure, choice.max_distance)
         else:
-            self.pairs = structure.nearest_pairs(choice.neighbors or structure.n_partners)
+            self.pairs = nearest_pairs(plan, choice.neighbors or default_partners(structure))
         if structure.names and not len(self.pairs):
             raise ValueError(f"{choice} chooses no pair of rows. Widen it.")
         self.counts = np.bincount(self.pairs.ravel(), minlength=len(structure.layout))

@@ -1,10 +1,10 @@
 """The textbook GHK simulator, which does not look ahead."""
 
+from .._forms.plan import Piece
 from .._gaussian.ep import point_sites
 from .._gaussian.form import Form
 from .._gaussian.ghk import Sampler
 from .._support.types import Array
-from ..correlations._structure import Piece
 from ._ep import ExpectationPropagation
 from ._guided import QuadratureOrEP
 from ._method import Estimator, Method, WarmStart
@@ -15,10 +15,10 @@ class Plain(ExpectationPropagation):
     title = "plain GHK"
     default_draws = 1024
     lattice = False
-    takes_sparse = False
+    unfit_forms = ("sparse",)  # it would draw the effects blind
 
     def approximation(self) -> Method:
-        return QuadratureOrEP(self.structure, self.stream)
+        return QuadratureOrEP(self.plan, self.stream)
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         sampler = Sampler(form, form.absorb(point_sites(bounds)), bounds)

@@ -10,14 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._forms.plan import BlockPiece, Plan
 from .._gaussian.blocks import Blocks
 from .._gaussian.ep import LogProbability, fit_sites, independent_sites
 from .._gaussian.form import Form
 from .._gaussian.ghk import Sampler, Stream
 from .._gaussian.intervals import log_mass, log_phi
+from .._structures.stacks import in_batches
 from .._support.resources import serial_blas, workers
 from .._support.types import Array
-from ..correlations._structure import BlockPiece, Structure, in_batches
 
 _WINDOW = 12
 _WINDOW_DRAWS = 128
@@ -35,8 +36,8 @@ def _normal_logs(target: Array, mean: Array, sd: Array) -> Array:
     return np.where(is_point, as_point, log_mass(lower, upper))
 
 
-def _filter(structure: Structure, params: Array) -> Callable[[Array], Array]:
-    forms = [(each, each.at(params)[0]) for each in structure.ordered_pieces if not each.is_sparse]
+def _filter(plan: Plan, params: Array) -> Callable[[Array], Array]:
+    forms = [(each, each.at(params)[0]) for each in plan.ordered_pieces if not each.is_sparse]
 
     def run(bounds: Array) -> Array:
         moments = np.stack([np.zeros(bounds.shape[1]), np.ones(bounds.shape[1])])
@@ -49,30 +50,30 @@ def _filter(structure: Structure, params: Array) -> Callable[[Array], Array]:
     return run
 
 
-def filtered(structure: Structure, bounds: Array, params: Array) -> Array:
+def filtered(plan: Plan, bounds: Array, params: Array) -> Array:
     """(2, n) mean and sd by moment matching, but 0 and 1 in a piece that must stay sparse."""
-    return _filter(structure, params)(bounds)
+    return _filter(plan, params)(bounds)
 
 
-def filtered_logs(structure: Structure, params: Array) -> Callable[[Array], Array]:
+def filtered_logs(plan: Plan, params: Array) -> Callable[[Array], Array]:
     """From bounds to each row's log probability given the earlier, by the filter alone."""
-    run = _filter(structure, params)
+    run = _filter(plan, params)
     return lambda bounds: _normal_logs(bounds, *run(bounds))
 
 
-def windows(structure: Structure, is_interval: Array) -> list[BlockPiece]:
+def windows(plan: Plan, is_interval: Array) -> list[BlockPiece]:
     """Blocks that end in a row and begin with its nearest earlier rows, if any is an interval."""
     if not is_interval.any():
         return []
-    earlier = structure.earlier(_WINDOW + structure.is_exchangeable)
+    earlier = plan.earlier(_WINDOW + plan.is_exchangeable)
     counts = (earlier >= 0).sum(axis=1)
     # In a large exchangeable group no few rows stand out, and the filter grows exact.
     needed = ((earlier >= 0) & is_interval[earlier]).any(axis=1) & (counts <= _WINDOW)
-    order, pieces = structure.sequence[0], []
+    order, pieces = plan.sequence[0], []
     for count in np.unique(counts[needed]):
         rows = order[(needed & (counts == count))[order]]
         blocks = np.column_stack([earlier[rows, -count:], rows])
-        pieces += [BlockPiece(structure, stack) for stack in in_batches(blocks)]
+        pieces += [BlockPiece(plan.structure, stack) for stack in in_batches(blocks)]
     return pieces
 
 
@@ -108,10 +109,10 @@ def last_by_sampler_reverse(
 
 
 def predictive_logs(
-    structure: Structure, bounds: Array, params: Array, targets: list[Array], stream: Stream
+    plan: Plan, bounds: Array, params: Array, targets: list[Array], stream: Stream
 ) -> Array:
     """For each (2, n) target, the log probability that each row falls in it given the earlier."""
-    mean, sd = filtered(structure, bounds, params)
+    mean, sd = filtered(plan, bounds, params)
     logs = np.array([_normal_logs(target, mean, sd) for target in targets])
 
     def correct(piece: BlockPiece) -> None:
@@ -124,5 +125,5 @@ def predictive_logs(
             total[rows] += by_sampler - last_by_filter(form, own, last)
 
     with serial_blas, workers(stream.n_threads) as each:
-        list(each(correct, windows(structure, bounds[0] != bounds[1])))
+        list(each(correct, windows(plan, bounds[0] != bounds[1])))
     return logs

@@ -1,10 +1,9 @@
 """The method that the keyword ``likelihood`` names."""
 
+from .._forms.plan import Plan
 from .._gaussian.ghk import Stream
 from .._gaussian.lattice import whole_draws
 from .._support.messages import require_choice
-from ..correlations._structure import Structure
-from ..exceptions import NotApplicableError
 from ._ce import ContinuousExtension
 from ._dt import DistributionalTransform
 from ._ep import ExpectationPropagation
@@ -14,7 +13,7 @@ from ._method import Method
 from ._pairwise import Pairwise, PairwiseLikelihood
 from ._plain import Plain
 
-_METHODS: tuple[type[Method], ...] = (
+METHODS: tuple[type[Method], ...] = (
     Guided,
     Plain,
     GenzBretz,
@@ -23,7 +22,7 @@ _METHODS: tuple[type[Method], ...] = (
     ContinuousExtension,
     PairwiseLikelihood,
 )
-_BY_NAME = {method.name: method for method in _METHODS}
+_BY_NAME = {method.name: method for method in METHODS}
 
 
 def method_class(likelihood: str | Pairwise) -> type[Method]:
@@ -34,21 +33,11 @@ def method_class(likelihood: str | Pairwise) -> type[Method]:
 
 
 def make_method(
-    likelihood: str | Pairwise, structure: Structure, n_draws: int | None, key: int, n_threads: int
+    likelihood: str | Pairwise, plan: Plan, n_draws: int | None, key: int, n_threads: int
 ) -> Method:
     kind = method_class(likelihood)
-    stream = Stream(whole_draws(n_draws or kind.first_draws(structure)), key, n_threads=n_threads)
+    stream = Stream(whole_draws(n_draws or kind.first_draws(plan)), key, n_threads=n_threads)
     if kind is PairwiseLikelihood:
         choice = likelihood if isinstance(likelihood, Pairwise) else Pairwise()
-        return PairwiseLikelihood(structure, stream, choice)
-    return kind(structure, stream)
-
-
-def require_copula(copula: str, likelihood: str | Pairwise) -> None:
-    require_choice("copula", copula, ("gaussian", "t"))
-    if copula == "t" and not method_class(likelihood).takes_any_copula:
-        able = ", ".join(f'"{method.name}"' for method in _METHODS if method.takes_any_copula)
-        raise NotApplicableError(
-            f'likelihood="{method_class(likelihood).name}" cannot serve copula="t", which needs '
-            f"the probability of each whole group. Use one of {able}."
-        )
+        return PairwiseLikelihood(plan, stream, choice)
+    return kind(plan, stream)

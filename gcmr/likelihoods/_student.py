@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._forms.plan import Piece
 from .._gaussian import student
 from .._gaussian.ghk import Stream
 from .._gaussian.intervals import log_phi
 from .._gaussian.scores import log_rising, log_rising_slope
 from .._support.transforms import Block, Bounded, Parameter
 from .._support.types import Array
-from ..correlations._structure import Piece
 from ..exceptions import DomainError
 from ._divisor import Evidence, hermite_rule, log_prior_by_df
 from ._method import Error, Method, Ratio, WarmStart, divide_by_masses
@@ -48,7 +48,7 @@ class StudentCopula(Method):
 
     def __init__(self, gaussian: Method, groups: Array, is_rough: bool = False) -> None:
         self.gaussian, self.groups, self.is_rough = gaussian, groups, is_rough
-        self.structure, self.stream = gaussian.structure, gaussian.stream
+        self.plan, self.structure, self.stream = gaussian.plan, gaussian.structure, gaussian.stream
         self.adds_draws = gaussian.adds_draws
         self.corrects_approximation = gaussian.corrects_approximation
         self.sizes = np.bincount(groups)
@@ -223,7 +223,7 @@ class StudentCopula(Method):
         layout, units = self.structure.layout, self.structure.units
         order = np.lexsort([layout.positions, layout.time, self.groups])
         if self.structure.names:
-            own = self.structure.sequence[0]
+            own = self.plan.sequence[0]
             order[np.argsort(units[order], kind="stable")] = own[
                 np.argsort(units[own], kind="stable")
             ]
@@ -263,6 +263,6 @@ class StudentCopula(Method):
         return t_bounds(bounds, params[-1])[0] * s[chosen, np.arange(len(chosen))]
 
     def draw(self, params: Array, count: int, random: np.random.Generator) -> Array:
-        df, normal = params[-1], self.structure.draw(params[:-1], count, random)
+        df, normal = params[-1], self.plan.draw(params[:-1], count, random)
         s = np.sqrt(random.chisquare(df, (count, len(self.sizes))) / df)
         return student.score(normal / s[:, self.groups], df)

@@ -16,9 +16,9 @@ from ._positive import Gamma, InverseGaussian, LogLogistic, LogNormal, Weibull
 from ._proportions import Beta, OrderedBeta
 from ._successes import BetaBinomial, Binomial
 from ._tweedie import Tweedie
-from ._zeros import ZeroInflated
 
-_BY_NAME: dict[str, Callable[..., Marginal]] = {
+# The module of the wrappers, which resolve their bases here, adds its own.
+BY_NAME: dict[str, Callable[..., Marginal]] = {
     "gaussian": Gaussian,
     "t": StudentT,
     "gamma": Gamma,
@@ -35,7 +35,6 @@ _BY_NAME: dict[str, Callable[..., Marginal]] = {
     "negbin": NegativeBinomial,
     "genpoisson": GeneralizedPoisson,
     "zip": ZeroInflatedPoisson,
-    "zinb": lambda: ZeroInflated(NegativeBinomial()),
     "ordinal": Ordinal,
 }
 _BY_TWEEDIE_POWER = {0: Gaussian, 2: Gamma, 3: InverseGaussian}
@@ -56,8 +55,8 @@ def _of_tweedie_family(family: families.Tweedie) -> Marginal:
 
 def resolve_marginal(marginal: Any) -> Marginal:
     if isinstance(marginal, str):
-        require_choice("marginal", marginal.lower(), _BY_NAME)
-        return _BY_NAME[marginal.lower()]()
+        require_choice("marginal", marginal.lower(), BY_NAME)
+        return BY_NAME[marginal.lower()]()
     if isinstance(marginal, families.NegativeBinomial):
         warn(
             f"The family's alpha={marginal.alpha:g} is not used: gcmr estimates it, as dispersion. "
@@ -75,11 +74,11 @@ def resolve_marginal(marginal: Any) -> Marginal:
         return marginal
     if isinstance(marginal, families.Tweedie):
         return _of_tweedie_family(marginal)
-    for kind in _BY_NAME.values():
+    for kind in BY_NAME.values():
         if isinstance(marginal, families.Family) and type(marginal).__name__ == kind.__name__:
             return kind(link=marginal.link)
     raise TypeError(
         f"marginal={marginal!r} is not a marginal. Give one from gcmr.marginals, its name "
-        f"({', '.join(_BY_NAME)}) or the statsmodels family of the same name. Wrap a scipy.stats "
+        f"({', '.join(BY_NAME)}) or the statsmodels family of the same name. Wrap a scipy.stats "
         "distribution in gcmr.marginals.FromScipy."
     )

@@ -12,6 +12,8 @@ from .._support.transforms import Parameter
 from .._support.types import Array
 from ..exceptions import NotApplicableError
 from ._base import Marginal, scores_with_slopes
+from ._counts import NegativeBinomial
+from ._resolve import BY_NAME, resolve_marginal
 from ._rows import Predictors, Response
 
 _FROM_BASE = (
@@ -29,8 +31,6 @@ class Wrapper(Marginal):
     """Has the parameters of its ``base``, and holds nothing else."""
 
     def __init__(self, base: Any) -> None:
-        from ._resolve import resolve_marginal  # which names some wrappers
-
         self.__setstate__({"base": resolve_marginal(base)})
         has_zero_end = self.base.support[0] == 0 and not self.base._atoms
         if isinstance(self.base, Wrapper) or self.base._absorbs_intercept or not has_zero_end:
@@ -274,3 +274,6 @@ class Hurdle(_WithZeros):
     @property
     def _rest(self) -> Marginal:
         return Truncated(self.base) if self.discrete else self.base
+
+
+BY_NAME["zinb"] = lambda: ZeroInflated(NegativeBinomial())

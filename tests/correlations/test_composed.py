@@ -26,7 +26,7 @@ def model_of(correlation, data, formula="y ~ x", marginal="gaussian", **keywords
 
 
 def form_of(model):
-    return type(model._specification.objective().structure).__name__
+    return model._specification.objective().plan.name
 
 
 def normal_density(twin, data):
@@ -63,7 +63,7 @@ CHAINS = {
 @pytest.mark.parametrize("name", CHAINS)
 def test_chains_stay_chains(name):
     model = assert_is_its_twin(CHAINS[name], panel(n_times=12, seed=1))
-    assert form_of(model) == "ComposedChain"
+    assert form_of(model) == "chain"
     params = [0.3, 0.1, 1.2, *CHAINS[name].params]
     assert model.loglikeobs(params).sum() == pytest.approx(model.loglike(params))
 
@@ -266,7 +266,7 @@ def test_neighbors_approach_the_dense_likelihood(kind):
     dense = model(None).fit()
     with pytest.warns(AccuracyWarning, match="Three times") if kind == "sum" else nullcontext():
         near = model(20).fit()
-    assert form_of(near.model) == "Vecchia"
+    assert form_of(near.model) == "neighbours"
     assert (abs(near.params - dense.params) / dense.bse).max() < 0.25
     new = data[:5].assign(t=6 if kind == "product" else 5, east=data["east"][:5] + 0.1)
     means = [results.predict_conditional(new).mean() for results in (dense, near)]

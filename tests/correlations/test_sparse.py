@@ -45,11 +45,10 @@ def both(monkeypatch):
         (formula, marginal, params), (correlation, own) = RESPONSES[response], CASES[name]
         keywords |= {"marginal": marginal, "correlation": correlation, "groups": "id", "time": "t"}
         dense = gcmr.gcmr(formula, data, **keywords)
-        monkeypatch.setattr("gcmr._support.sizes.SPARSE_FROM", 10)
-        monkeypatch.setattr("gcmr._support.sizes.DENSE_BELOW", 10)
-        monkeypatch.setattr("gcmr.correlations._sparse._DENSE_SPEED", 0)
+        monkeypatch.setattr("gcmr._planning.sizes.DENSE_BELOW", 10)
+        monkeypatch.setattr("gcmr._planning.planner.forced", "sparse")
         model = gcmr.gcmr(formula, data, **keywords)
-        assert all(piece.is_sparse for piece in model._specification.objective().structure.pieces)
+        assert all(piece.is_sparse for piece in model._specification.objective().plan.pieces)
         return data, model, dense, np.array(params + own)
 
     return make

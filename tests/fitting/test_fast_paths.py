@@ -13,7 +13,8 @@ from zoo import example
 
 import gcmr
 from gcmr import correlations as cr
-from gcmr._support import designs, jobs, resources, sizes
+from gcmr._planning import sizes
+from gcmr._support import designs, jobs, resources
 
 
 def wide(margin, dependence, n_groups, size, width=6):

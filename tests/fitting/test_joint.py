@@ -92,15 +92,15 @@ def test_mixed_types_have_scipys_normal_probability(dependence):
 @pytest.mark.parametrize(
     ("dependence", "size", "form", "tolerance"),
     [
-        ("line", 400, "_JointChain", 1e-7),
-        ("car", 400, "SparseUnits", 1e-7),
-        ("vecchia", 400, "_JointVecchia", 0.5),
+        ("line", 400, "chain", 1e-7),
+        ("car", 400, "sparse", 1e-7),
+        ("vecchia", 400, "neighbours", 0.5),
     ],
 )
 def test_large_units_keep_their_cheap_form(dependence, size, form, tolerance):
     data = table("gaussian", "gamma", dependence, 1, size)
     model, truth = model_of("gaussian", "gamma", dependence, data)
-    assert type(model._specification.objective().structure).__name__ == form
+    assert model._specification.objective().plan.name == form
     assert model.loglike(truth) == pytest.approx(
         dense_loglike("gaussian", "gamma", dependence, data), abs=tolerance
     )

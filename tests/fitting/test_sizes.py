@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from zoo import example
 
 import gcmr
-from gcmr._support import sizes
+from gcmr._planning import sizes
 from gcmr.correlations import ARMA, Exchangeable, Matern
 from gcmr.exceptions import AccuracyWarning, NotApplicableError
 

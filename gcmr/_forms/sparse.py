@@ -1,6 +1,7 @@
 """Large units in the sparse form, as a Markov random field of their effects and their rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -8,16 +9,16 @@ import numpy as np
 from .._gaussian.cholesky import Pattern
 from .._gaussian.form import NOT_POSITIVE, Form, FormBar
 from .._gaussian.sparse import Graph, Sparse
-from .._support import sizes
+from .._structures.effects import Effects, Values
+from .._structures.layout import arrange
+from .._structures.structure import Structure
 from .._support.transforms import COMPLEX_STEP, complex_steps
 from .._support.types import Array
 from ..exceptions import DomainError
-from ._effects import Effects, Values
-from ._layout import arrange
-from ._recast import Recast
-from ._structure import BlockPiece, Piece, Structure, stacks
+from .effects import effects_of
+from .order import content_keys
+from .plan import BlockPiece, Piece, Plan, dense_remedy
 
-_DENSE_SPEED = 10  # operations of LAPACK in the time of a sparse one
 _LEAST_OWN_SD = 1e-5  # of a row given its other effects; below it the precision is all rounding
 
 
@@ -87,8 +88,12 @@ class SparsePiece(Piece):
 
     is_sparse = True
 
-    def __init__(self, structure: Structure, rows: Array, precision: Precision, pattern: Pattern):
-        self.structure, self.precision = structure, precision
+    def __init__(self, plan: "SparseUnits", rows: Array, precision: Precision, pattern: Pattern):
+        self.structure, self.dense_below, self.precision = (
+            plan.structure,
+            plan.rule.dense_below,
+            precision,
+        )
         self.graph = Graph(pattern, precision.links, precision.nodes)
         self.rows = rows[self.graph.order]
         self.work = 30 * pattern.flops + 5e3 * pattern.size
@@ -104,9 +109,9 @@ class SparsePiece(Piece):
             at_links, log_det = precision.at_links(values)
         except DomainError:
             # A negative correlation, or no noise, can be valid and yet have no such effects.
-            if len(self.rows) > sizes.DENSE_BELOW:
+            if len(self.rows) > self.dense_below:
                 raise
-            self.structure.layout.require_memory(len(self.rows), self.structure.avoid_dense)
+            self.structure.layout.require_memory(len(self.rows), dense_remedy(self.structure))
             return BlockPiece(self.structure, self.rows[None]).at(params)
 
         def pullback(form_bar: FormBar) -> Array:
@@ -123,32 +128,53 @@ class SparsePiece(Piece):
         return Sparse(graph, np.bincount(graph.slots, at_links), log_det), pullback
 
 
-class SparseUnits(Recast):
+@dataclass(frozen=True)
+class SparseRule:
+    """The planner's, for the rows of each unit."""
+
+    sparse_from: int
+    dense_below: int
+    is_cheaper: Callable[[float, int], bool]  # from the operations of its factor, and the rows
+
+
+def _only(order: Array, edges: Array, chosen: Array) -> tuple[Array, Array]:
+    """The order and the edges of some of the units."""
+    counts = np.diff(edges)
+    return order[np.repeat(chosen, counts)], np.cumsum([0, *counts[chosen]])
+
+
+class SparseUnits(Plan):
     """Each unit is sparse or dense, whichever is predicted to cost less."""
+
+    name = "sparse"
+
+    def __init__(self, structure: Structure, rule: SparseRule) -> None:
+        super().__init__(structure)
+        self.rule = rule
+
+    def is_large(self, rows: Array) -> bool:
+        """Whether they are too many for the dense form to stand in."""
+        is_too_wide = self.layout.dense_gib(len(rows)) > self.layout.memory_limit
+        return len(rows) > self.rule.dense_below or is_too_wide
 
     def require_memory(self) -> None:
         for piece in self.pieces:
-            self.layout.require_memory(piece.width, self.avoid_dense)
-
-    def _is_large(self, rows: Array) -> bool:
-        return (
-            len(rows) > sizes.DENSE_BELOW
-            or self.layout.dense_gib(len(rows)) > self.layout.memory_limit
-        )
+            self.layout.require_memory(piece.width, dense_remedy(self.structure))
 
     @property
     def has_no_filter(self) -> bool:  # type: ignore[override]
-        return any(piece.is_sparse and self._is_large(piece.rows) for piece in self.pieces)
+        return any(piece.is_sparse and self.is_large(piece.rows) for piece in self.pieces)
 
     def _sparse_piece(self, rows: Array) -> SparsePiece | None:
-        effects = self.inner.effects(rows, np.zeros(len(rows), int))
-        own = None if effects is None else _own_column(effects)
-        if effects is None or own is None:
+        effects = effects_of(self.structure, rows, np.zeros(len(rows), int))
+        if (own := _own_column(effects)) is None:
             return None
         precision, limit = Precision(effects, own), self.layout.memory_limit
         pattern = Pattern(precision.links, effects.size, precision.adds_no_fill, limit)
         fits_densely = self.layout.dense_gib(len(rows)) <= limit
-        if fits_densely and (pattern.gib > limit or _DENSE_SPEED * pattern.flops > len(rows) ** 3):
+        if fits_densely and (
+            pattern.gib > limit or not self.rule.is_cheaper(pattern.flops, len(rows))
+        ):
             return None
         if pattern.gib > limit:
             raise MemoryError(
@@ -161,40 +187,22 @@ class SparseUnits(Recast):
 
     def cut(self, order: Array, edges: Array) -> list[Piece]:
         pieces: list[Piece] = []
-        counts = np.diff(edges)
-        is_dense = counts < sizes.SPARSE_FROM
+        is_dense = np.diff(edges) < self.rule.sparse_from
         for unit in np.flatnonzero(~is_dense):
             piece = self._sparse_piece(order[edges[unit] : edges[unit + 1]])
             is_dense[unit] = piece is None
             pieces += [piece] if piece else []
-        rest = order[np.repeat(is_dense, counts)], np.cumsum([0, *counts[is_dense]])
-        return pieces + [BlockPiece(self, stack) for stack in stacks(*rest)]
+        return pieces + super().cut(*_only(order, edges, is_dense))
 
     @cached_property
     def pieces(self) -> list[Piece]:
-        keys = [*self.content_keys(), self.layout.ranks]
-        return self.cut(*arrange(self.units, keys, self.layout.ranks))
+        keys = content_keys(self.structure)
+        return self.cut(*arrange(self.structure.units, keys, self.layout.ranks))
 
     @cached_property
     def ordered_pieces(self) -> list[Piece]:
         """Each row given the earlier ones has no sparse form, so only the largest stay sparse."""
-        order, edges = self.sequence
-        large = [piece for piece in self.pieces if piece.is_sparse and self._is_large(piece.rows)]
-        is_left = ~np.isin(self.units[order[edges[:-1]]], [self.units[p.rows[0]] for p in large])
-        counts = np.diff(edges)
-        rest = order[np.repeat(is_left, counts)], np.cumsum([0, *counts[is_left]])
-        return large + Structure.cut(self, *rest)
-
-    def nearest_pairs(self, count: int) -> Array:
-        """In a large unit, rows that follow each other in the order of drawing."""
-        pairs = [super().nearest_pairs(count)]
-        for rows in (piece.rows for piece in self.ordered_pieces if piece.is_sparse):
-            pairs += [np.column_stack([rows[:-lag], rows[lag:]]) for lag in range(1, count + 1)]
-        return np.vstack(pairs)
-
-    def split_unit(self, rows: Array, is_new: Array) -> Iterator[tuple[Array, Array, bool]]:
-        """In a large unit no few rows stand out, and EP alone predicts."""
-        if not self._is_large(rows):
-            yield from super().split_unit(rows, is_new)
-        else:
-            yield rows[:0], rows[is_new[rows]], True
+        (order, edges), units = self.sequence, self.structure.units
+        large = [piece for piece in self.pieces if piece.is_sparse and self.is_large(piece.rows)]
+        is_left = ~np.isin(units[order[edges[:-1]]], [units[piece.rows[0]] for piece in large])
+        return large + super().cut(*_only(order, edges, is_left))

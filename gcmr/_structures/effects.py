@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.linalg import solve_toeplitz
 
 from .._support.types import Array
-from ._layout import crossed_codes
+from .layout import crossed_codes
 
 # Added to a variance before its root is taken, so that a variance of zero still has a slope.
 TINY_VARIANCE = 1e-20

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from .._support import messages
 from .._support.types import Array
-from ._layout import Layout
+from .layout import Layout
 
 EARTH_RADIUS_KM = 6371.0088  # the IUGG's mean radius
 

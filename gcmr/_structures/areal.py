@@ -12,9 +12,10 @@ from .._gaussian.cholesky import Factor, Pattern
 from .._support import messages
 from .._support.transforms import Bounded, Parameter
 from .._support.types import Array
-from ._effects import Effects, Values
-from ._layout import Layout, crossed_codes
-from ._structure import Pullback, Structure, scatter, set_diagonal, submatrices
+from .effects import Effects, Values
+from .layout import Layout, crossed_codes
+from .stacks import scatter, set_diagonal, submatrices
+from .structure import Pullback, Structure
 
 _SMALL_MAP = 500
 _CELLS_AT_ONCE = 2**23  # of columns of the inverse
@@ -43,9 +44,7 @@ class _Prior:
 class Areal(Structure):
     """Omega is the inverse of I - rho S scaled to a unit diagonal, with S = D^-1/2 A D^-1/2."""
 
-    display = "space"
     separation_name = "Borders crossed"
-    avoid_dense = 'Use likelihood="ghk", or Matern on the regions\' centres with neighbors='
     has_effects = True
 
     def __init__(
@@ -63,9 +62,9 @@ class Areal(Structure):
         super().__init__(layout, [Bounded(rho, 16)], [[0.5], [0.95]])
         self.latest: _Prior | None = None
 
-    def require_distinct(self) -> None:
+    def require_estimable(self, is_alone: bool) -> None:
         repeated = self.layout.repeats(self.regions)
-        if repeated.any():
+        if is_alone and repeated.any():
             raise ValueError(
                 f"{self.source_name} repeats a region within a group in "
                 f"{messages.rows(self.layout.labels, repeated)}. Add up those rows, name their "

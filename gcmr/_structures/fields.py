@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._support import messages
 from .._support.transforms import Block
 from .._support.types import Array
-from ._chain import ChainStructure
-from ._effects import Effects, markov
-from ._layout import Layout, arrange
-from ._sites import DistanceMatrix, Sites
-from ._structure import Pullback, Structure, set_diagonal
+from .effects import Effects, markov
+from .layout import Layout, arrange
+from .sites import DistanceMatrix, Sites
+from .stacks import set_diagonal
+from .structure import Pullback, Structure
 
 Decayed = tuple[Array, Callable[[], Array]]  # rho(x), and a function giving its slope in log x
 Decay = Callable[[Array, float], Decayed]  # from scaled distances x and a shape
@@ -21,9 +22,7 @@ Decay = Callable[[Array, float], Decayed]  # from scaled distances x and a shape
 class Field(Structure):
     """(1 - nugget) rho(d / range), with the parameters ordered range, nugget, shape."""
 
-    display = "space"
-    neighbors: int | None = None
-    avoid_dense = "Give the correlation neighbors=30, for the Vecchia approximation"
+    separation_name = "Distance"
 
     def __init__(
         self,
@@ -33,22 +32,19 @@ class Field(Structure):
         sites: Sites | DistanceMatrix,
         decay: Decay,
         shape: float | None,
+        neighbors: int | None = None,
     ) -> None:
         super().__init__(layout, blocks, starts)
-        self.sites = sites
-        self.decay = decay
-        self.shape = shape
-        self.kinds = sites.codes
+        self.sites, self.decay, self.shape, self.neighbors = sites, decay, shape, neighbors
+        self.kinds = sites.codes if isinstance(sites, Sites) else None
         self.has_nugget = "corr.nugget" in self.names
         self.n_searches = 3 if len(starts) > 8 else 1
 
-    def require_estimable(self) -> None:
+    def require_estimable(self, is_alone: bool) -> None:
         if not np.ptp(self.sites.codes):
             raise ValueError("All rows lie at one site, so the range cannot be estimated.")
-
-    def require_distinct(self) -> None:
         repeated = self.layout.repeats(self.sites.codes)
-        if repeated.any() and not self.has_nugget:
+        if is_alone and repeated.any() and not self.has_nugget:
             raise ValueError(
                 f"A site repeats within a group in {messages.rows(self.layout.labels, repeated)}, "
                 "and those rows would be perfectly correlated. Give the correlation nugget=True, "
@@ -65,21 +61,16 @@ class Field(Structure):
     def separation(self, rows: Array) -> Array:
         return self.sites.within(rows[None])[0]
 
-    def by_group(self, find_pairs: Callable[[Array], Array]) -> Array:
-        order, edges = arrange(self.units, [self.sites.codes], self.layout.ranks)
-        return np.vstack([rows[find_pairs(rows)] for rows in np.split(order, edges[1:-1])])
+    def compact_sample(self, rows: Array, size: int) -> Array:
+        return rows[:: 1 + len(rows) // size]
 
-    def nearest_pairs(self, count: int) -> Array:
-        return self.by_group(lambda rows: self.sites.nearest_pairs(rows, count))
+    def in_each_unit(self, find_pairs: Callable[[Array, Any], Array], reach: float) -> Array:
+        """The pairs of rows that a method of the sites finds."""
+        order, edges = arrange(self.units, [self.sites.codes], self.layout.ranks)
+        return np.vstack([rows[find_pairs(rows, reach)] for rows in np.split(order, edges[1:-1])])
 
     def telling_pairs(self) -> list[Array]:
-        return [Field.nearest_pairs(self, 2)]
-
-    def pairs_within(self, distance: float) -> Array:
-        return self.by_group(lambda rows: self.sites.pairs_within(rows, distance))
-
-    def sampling_keys(self) -> list[Array]:
-        return [self.sites.codes] if isinstance(self.sites, Sites) else super().sampling_keys()
+        return [self.in_each_unit(self.sites.nearest_pairs, 2)]
 
     def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
         scaled = self.sites.within(stack) / params[0]
@@ -99,20 +90,18 @@ class Field(Structure):
         return set_diagonal(sill * values, 1), pullback
 
 
-class ExponentialOnLine(ChainStructure, Field):
+class ExponentialOnLine(Field):
     """The exponential correlation on one coordinate is Markov: a continuous-time AR(1)."""
 
-    display = "series"
+    state_size = 1
 
     @cached_property
     def places(self) -> Array:  # type: ignore[override]
         assert isinstance(self.sites, Sites)
         return self.sites.coords[:, 0]
 
-    matrices = Field.matrices
-
     @property
-    def has_effects(self) -> bool:  # type: ignore[override]
+    def has_effects(self) -> bool:
         return not self.has_nugget
 
     def effects(self, rows: Array, copies: Array) -> Effects:

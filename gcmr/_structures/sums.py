@@ -1,6 +1,5 @@
 """The weighted mean of structures, scaled to a unit diagonal where some have slopes."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,27 +7,24 @@ import numpy as np
 
 from .._support.transforms import COMPLEX_STEP, complex_steps
 from .._support.types import Array
-from ._base import Correlation
-from ._effects import TINY_VARIANCE, Effects, side_by_side
-from ._layout import Layout, joined_codes
-from ._parts import Composite, distinct_labels
-from ._shared import Levels
-from ._shares import Shares, SharesAndSlopes, Slopes
-from ._structure import Pullback, Structure, set_diagonal
+from .composite import Composite, distinct_labels
+from .effects import TINY_VARIANCE
+from .layout import Layout, joined_codes
+from .levels import Levels
+from .shares import Shares, SharesAndSlopes, Slopes
+from .stacks import set_diagonal
+from .structure import Pullback, Structure
 
 VANISHED = 1e-3  # a share on the boundary is that of a term that is gone, if below this
 
 
 class Sum(Composite):
-    """Term k has the share ``places[k]``, or -1 if it has slopes and no intercept."""
-
-    is_sum = True
+    """Term k has the share ``places_of_shares[k]``, or -1 if it has slopes and no intercept."""
 
     def __init__(
-        self, layout: Layout, terms: list[Structure], correlations: Sequence[Correlation]
+        self, layout: Layout, terms: list[Structure], given: list[str], titles: list[str]
     ) -> None:
-        self.layout = layout
-        labels = distinct_labels(correlations)
+        self.titles, labels = titles, distinct_labels(given)
         self.slopes: dict[int, Slopes] = {
             at: replace(
                 term.slopes, label=labels[at] if term.slopes.has_intercept else term.slopes.label
@@ -41,7 +37,7 @@ class Sum(Composite):
         ]
         if not any(has_share):
             raise ValueError(
-                f"{correlations[0]!r} has no intercept, so it needs another term beside it. Add "
+                f"{titles[0]} has no intercept, so it needs another term beside it. Add "
                 "Independence() to it."
             )
         self.places_of_shares = np.where(has_share, np.cumsum(has_share) - 1, -1)
@@ -52,7 +48,8 @@ class Sum(Composite):
             self.places_of_shares[list(self.slopes)].tolist(),
         )
         own = self.block if self.slopes else self.block.shares
-        self._join(terms, correlations, own, self._own_starts(any(term.names for term in terms)))
+        starts = self._own_starts(any(term.names for term in terms))
+        super().__init__(layout, terms, given, own, starts)
 
     def exchange_last_share(self, place: int) -> None:
         """Make the last share a parameter, for its profile, and another one the remainder."""
@@ -80,8 +77,6 @@ class Sum(Composite):
             if at not in self.slopes and part.is_full_rank:
                 return np.arange(len(self.layout))
         return None
-
-    # Matrices
 
     def _mix(self, params: Array, stack: Array, terms: list[Array]) -> Array:
         shares, covariances = self.block.weights(params[self.own])
@@ -136,73 +131,21 @@ class Sum(Composite):
 
         return set_diagonal(total, 1), pullback
 
-    # As a chain
-
-    def chain_parts(self) -> list[int]:
-        """Noise needs no state."""
-        return [at for at, part in enumerate(self.parts) if not part.is_noise]
-
-    @property
-    def state_size(self) -> int:  # type: ignore[override]
-        size = sum(self.parts[at].state_size for at in self.chain_parts())
-        return size * self._are_chains * (not self.slopes)
-
-    @property
-    def is_exchangeable(self) -> bool:  # type: ignore[override]
-        """A level and noise, in either order."""
-        others = [self.parts[at] for at in self.chain_parts()]
-        is_level = len(others) == 1 and isinstance(others[0], Levels) and not self.slopes
-        return is_level and len(self.parts) == 2
-
-    def is_chain_along(self, order: Array, runs: Array) -> bool:
-        return all(self.parts[at].is_chain_along(order, runs) for at in self.chain_parts())
-
-    def transitions(self, params: Array, moves: Iterator[Array]) -> tuple[Array, Array]:
-        """The terms' states side by side, in a basis whose first entry is their sum."""
-        own = params[:, self.own]
-        places = self.places_of_shares[self.chain_parts()]
-        shares = np.column_stack([own, 1 - own.sum(axis=1)])[:, places]
-        found = self.part_transitions(params, moves)
-        g = np.hstack([share[:, None] * g for share, (_, g) in zip(shares.T, found, strict=True)])
-        transitions = np.zeros((*found[0][0].shape[:2], g.shape[1], g.shape[1]), complex)
-        firsts = np.cumsum([0, *(own_g.shape[1] for _, own_g in found)])
-        for first, end, (own_transitions, _) in zip(firsts, firsts[1:], found, strict=False):
-            transitions[:, :, first:end, first:end] = own_transitions
-        later = firsts[1:-1]
-        g[:, 0] += g[:, later].sum(axis=1)
-        transitions[:, :, 0] += transitions[:, :, later].sum(axis=2)
-        transitions[:, :, :, later] -= transitions[:, :, :, :1]
-        return transitions, g
-
-    # As effects
-
-    def effects(self, rows: Array, copies: Array) -> Effects | None:
-        terms = []
-        for part, stretch in zip(self.parts, self.stretches, strict=True):
-            if (effects := part.effects(rows, copies)) is None:
-                return None
-            terms.append(effects.reading(stretch))
-        designs = {at: term.design[rows] for at, term in self.slopes.items()}
-
-        def mix(params: Array, loadings: list[Array]) -> Array:
-            shares, own = self.block.stretches(params[self.own])
-            shares = np.append(shares, 1 - shares.sum())[self.places_of_shares]
-            by_slopes = dict(zip(self.slopes, own, strict=True))
-            variances = sum(share for at, share in enumerate(shares) if at not in by_slopes)
-            for at, share in enumerate(shares):
-                if at in by_slopes:
-                    loadings[at] = designs[at] @ self.slopes[at].root(share, by_slopes[at])
-                    variances = variances + (loadings[at] ** 2).sum(axis=1, keepdims=True)
-                else:
-                    loadings[at] = loadings[at] * np.sqrt(share + TINY_VARIANCE)
-            return np.hstack(loadings) / np.sqrt(variances) if by_slopes else np.hstack(loadings)
-
-        return side_by_side(terms, mix)
-
-    def neighbour_space(self) -> Array | None:
-        return next(
-            (part for part in self.parts if part.neighbors), self.parts[0]
-        ).neighbour_space()
+    def mixed_loadings(
+        self, params: Array, loadings: list[Array], designs: dict[int, Array]
+    ) -> Array:
+        """Of some rows on the effects of all the terms, from each term's and its slopes' design."""
+        shares, own = self.block.stretches(params[self.own])
+        shares = np.append(shares, 1 - shares.sum())[self.places_of_shares]
+        by_slopes = dict(zip(self.slopes, own, strict=True))
+        variances = sum(share for at, share in enumerate(shares) if at not in by_slopes)
+        for at, share in enumerate(shares):
+            if at in by_slopes:
+                loadings[at] = designs[at] @ self.slopes[at].root(share, by_slopes[at])
+                variances = variances + (loadings[at] ** 2).sum(axis=1, keepdims=True)
+            else:
+                loadings[at] = loadings[at] * np.sqrt(share + TINY_VARIANCE)
+        return np.hstack(loadings) / np.sqrt(variances) if by_slopes else np.hstack(loadings)
 
     def remarks(self) -> list[str]:
         notes = []
@@ -214,8 +157,7 @@ class Sum(Composite):
             )
         has_levels = any(isinstance(part, Levels) for part in self.parts)
         for part, title in zip(self.parts, self.titles, strict=True):
-            is_series = part.display == "series" and part.leaves == [part] and part.names
-            if has_levels and is_series and not self.layout.groups.any():
+            if has_levels and part.places is not None and not self.layout.groups.any():
                 notes.append(
                     f"{title} is one series that runs through all the rows. For a series within "
                     "each subject, give groups= or multiply it by Shared(...)."
@@ -242,3 +184,8 @@ class Sum(Composite):
                     "would fit as well."
                 )
         return notes
+
+
+def terms_of(structure: Structure) -> list[Structure]:
+    """Those of all the sums within it."""
+    return [term for part, _ in structure.walk() if isinstance(part, Sum) for term in part.parts]

@@ -155,13 +155,6 @@ def joined_codes(partitions: list[Array]) -> Array:
     return crossed_codes(connected_components(graph, directed=False)[1][nodes[0]])
 
 
-def content_hashes(codes: Array, hashes: Array) -> Array:
-    """For each row, a hash of the rows that have its code, which owes nothing to the codes."""
-    totals = np.zeros(codes.max() + 1, np.uint64)
-    np.add.at(totals, codes, hashes)
-    return scramble(totals.view(np.int64))[codes]
-
-
 def scramble(codes: Array) -> Array:
     """Whole numbers to well-spread 64-bit hashes."""
     return pd.util.hash_array(np.asarray(codes, dtype=np.int64))

@@ -8,18 +8,43 @@ is linear in the sites.
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
+from .._structures.fields import Field
+from .._structures.layout import crossed_codes
+from .._structures.responses import Responses
+from .._structures.stacks import in_batches, set_diagonal
+from .._structures.structure import Structure
+from .._structures.sums import Sum, terms_of
 from .._support.types import Array
-from ._layout import arrange, crossed_codes
-from ._neighbours import clusters, conditionals
-from ._recast import Recast
-from ._structure import BlockPiece, Piece, Structure, in_batches, set_diagonal
+from .plan import BlockPiece, Piece, Plan
+from .site_order import conditionals
 
 _MOST_REPEATS = 8
+
+
+@runtime_checkable
+class HasNeighbours(Protocol):
+    """What a structure has if its rows can be told near from far."""
+
+    def neighbour_space(self) -> Array | None:
+        """Coordinates of the rows in which neighbours are about 1 apart."""
+
+
+def asked_neighbours(structure: Structure) -> int:
+    """How many the user gave any part of it."""
+    parts = (part for part, _ in structure.walk())
+    return max((part.neighbors or 0 for part in parts if isinstance(part, Field)), default=0)
+
+
+def _space(structure: Structure) -> list[Array]:
+    if isinstance(structure, Sum):
+        return _space(next(filter(asked_neighbours, structure.parts), structure.parts[0]))
+    own = structure.neighbour_space() if isinstance(structure, HasNeighbours) else None
+    return [each for part in structure.parts for each in _space(part)] if own is None else [own]
 
 
 class Companions:
@@ -44,46 +69,32 @@ class Companions:
         return self.codes[self.rows]
 
 
-class Vecchia(Recast):
-    predicts_from_neighbours = True
+class Vecchia(Plan):
+    name = "neighbours"
 
-    def __init__(self, inner: Structure, count: int | None = None) -> None:
-        super().__init__(inner)
-        points = inner.neighbour_space()
-        assert points is not None
-        self.points = points
-        self.count = count or inner.neighbors or 0
-        # Rows of a sum that repeat a point go together, unless that would make the blocks huge.
-        self.sites = crossed_codes(self.units, *points.T) if inner.parts else np.arange(len(points))
-        self.repeats = min(round(len(points) / (self.sites.max() + 1)), _MOST_REPEATS)
-        turns = (
-            pd.Series(self.layout.ranks).groupby(self.sites).rank(method="first").to_numpy(int) - 1
-            if inner.parts
-            else 0
-        )
-        self.sites = self.sites * len(points) + turns // _MOST_REPEATS
+    def __init__(self, structure: Structure, count: int) -> None:
+        super().__init__(structure)
+        self.count, self.points, n = count, np.hstack(_space(structure)), len(self.layout)
+        self.sites, self.repeats = np.arange(n), 1
+        if structure.parts:  # rows that repeat a point go together, unless they are very many
+            sites = crossed_codes(structure.units, *self.points.T)
+            turns = pd.Series(self.layout.ranks).groupby(sites).rank(method="first").to_numpy(int)
+            self.sites = sites * n + (turns - 1) // _MOST_REPEATS
+            self.repeats = min(round(n / (sites.max() + 1)), _MOST_REPEATS)
+
+    def require_memory(self) -> None:
+        """The blocks are checked as they are made."""
 
     def tied_sets(self) -> list[Array]:
         """Codes for each term that the neighbours' space leaves out."""
-        terms = [term for term in self.terms if not (term.neighbors or term.is_noise)]
         return [
             term.units if term.is_full_rank or term.alike is None else term.alike_in_parts
-            for term in terms
+            for term in terms_of(self.structure)
+            if not (asked_neighbours(term) or term.is_noise)
         ]
 
-    @property
-    def ties_distant_rows(self) -> bool:  # type: ignore[override]
-        return bool(self.tied_sets())
-
-    def with_more_neighbours(self, factor: int) -> "Vecchia":
-        return Vecchia(self.inner, factor * self.count)
-
-    def _companions(self, order: Array) -> list[Companions]:
+    def companions(self, order: Array) -> list[Companions]:
         return [Companions(codes, order, 3 * self.count) for codes in self.tied_sets()]
-
-    def nearest_pairs(self, count: int) -> Array:
-        is_plain = self.inner.leaves == [self.inner]
-        return self.inner.nearest_pairs(count) if is_plain else super().nearest_pairs(count)
 
     def _of_unit(self, rows: Array) -> Iterator[tuple[Array, Array]]:
         sites = pd.factorize(self.sites[rows])[0]
@@ -100,12 +111,12 @@ class Vecchia(Recast):
 
     @cached_property
     def conditionals(self) -> list[tuple[Array, Array]]:
-        order, edges = arrange(self.units, self.inner.sampling_keys(), self.layout.ranks)
+        (order, edges), units = self.sampling_order(), self.structure.units
         found = [pair for rows in np.split(order, edges[1:-1]) for pair in self._of_unit(rows)]
-        for companions in self._companions(np.concatenate([members for _, members in found])):
+        for companions in self.companions(np.concatenate([members for _, members in found])):
             for at, (given, members) in enumerate(found):
                 extra = companions.of(members, companions.turn[members[0]])
-                extra = extra[self.units[extra] == self.units[members[0]]]
+                extra = extra[units[extra] == units[members[0]]]
                 found[at] = np.concatenate([extra[~np.isin(extra, given)], given]), members
         self.layout.require_memory(max(len(a) + len(b) for a, b in found), "Give fewer neighbors")
         return found
@@ -118,9 +129,9 @@ class Vecchia(Recast):
         pieces: list[Piece] = []
         for (n_given, _), blocks in alike.items():
             for stack in in_batches(np.array(blocks)):
-                pieces.append(BlockPiece(self, stack, 1, n_given))
+                pieces.append(BlockPiece(self.structure, stack, 1, n_given))
                 if n_given:
-                    pieces.append(BlockPiece(self, stack[:, :n_given], -1, n_given))
+                    pieces.append(BlockPiece(self.structure, stack[:, :n_given], -1, n_given))
         return pieces
 
     @cached_property
@@ -131,7 +142,7 @@ class Vecchia(Recast):
         noise = random.standard_normal((count, len(self.layout)))
         latent, used = np.empty_like(noise), 0
         for given, members in self.conditionals:
-            matrix = self.matrix(params, np.concatenate([given, members]))
+            matrix = self.structure.matrix(params, np.concatenate([given, members]))
             # A new row may lie at an observed site, which makes the matrix singular.
             factor = np.linalg.cholesky(set_diagonal(matrix, 1 + 1e-12 * bool(self.layout.n_new)))
             k = len(given)
@@ -142,16 +153,28 @@ class Vecchia(Recast):
             used += len(members)
         return latent
 
-    def split_unit(self, rows: Array, is_new: Array) -> Iterator[tuple[Array, Array, bool]]:
-        observed = rows[~is_new[rows]]
-        if len(observed) <= 2 * self.count * self.repeats:
-            yield from super().split_unit(rows, is_new)
-            return
-        tree, others = KDTree(self.points[observed]), self._companions(observed)
-        for new in clusters(self.points, rows[is_new[rows]]):
-            near = observed[
-                np.unique(tree.query(self.points[new], 2 * self.count * self.repeats)[1])
-            ]
-            for companions in others:
-                near = np.union1d(near, companions.of(new, len(observed)))
-            yield near, new, False
+
+class _JointVecchia(Vecchia):
+    """All the responses of each site that the rows' own approximation takes."""
+
+    structure: Responses
+
+    def __init__(self, structure: Responses, count: int) -> None:
+        Plan.__init__(self, structure)
+        self.count, self.rows = count, Vecchia(structure.rows, count)
+        self.points = self.rows.points[structure.origin]
+        self.repeats = self.rows.repeats * structure.block.size
+
+    def tied_sets(self) -> list[Array]:
+        return [codes[self.structure.origin] for codes in self.rows.tied_sets()]
+
+    @cached_property
+    def conditionals(self) -> list[tuple[Array, Array]]:
+        of_rows = self.structure.of_rows
+        return [(of_rows(given), of_rows(members)) for given, members in self.rows.conditionals]
+
+
+def by_neighbours(structure: Structure, count: int) -> Vecchia:
+    if isinstance(structure, Responses):
+        return _JointVecchia(structure, count)
+    return Vecchia(structure, count)

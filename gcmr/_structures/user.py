@@ -1,5 +1,6 @@
 """A user's own correlation, bound to the rows."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +9,29 @@ import pandas as pd
 
 from .._support.transforms import Block, Bounded
 from .._support.types import Array
-from ._layout import Layout
-from ._structure import Pullback, Structure, numerical_pullback, scatter, submatrices
+from .layout import Layout
+from .stacks import agree, scatter, submatrices
+from .structure import Pullback, Structure
+
+
+def _numerical_pullback(
+    build: Callable[[Array], Array], params: Array, blocks: list[Block]
+) -> Pullback:
+    """Central differences of the matrices alone, one-sided at the end of a parameter's range."""
+
+    def pullback(bar: Array) -> Array:
+        slopes = np.empty(len(params))
+        for index, (lower, upper) in enumerate(ends for block in blocks for ends in block.ranges):
+            value, unit = params[index], np.arange(len(params)) == index
+            room = min(value - lower, upper - value)
+            scale = (abs(value) or 1.0) if np.isinf(room) else room + 1e-4 * (abs(value) or 1.0)
+            high = min(value + 1e-5 * scale, upper)
+            low = max(value - 1e-5 * scale, lower)
+            change = build(np.where(unit, high, params)) - build(np.where(unit, low, params))
+            slopes[index] = np.vdot(bar, change) / (high - low)
+        return slopes
+
+    return pullback
 
 
 class UserStructure(Structure):
@@ -38,10 +60,6 @@ class UserStructure(Structure):
         self.kinds = self.frame_of * len(layout) + self.within
 
     @cached_property
-    def pieces(self) -> list[Any]:
-        return self.ordered_pieces
-
-    @cached_property
     def alike(self) -> Array | None:
         return None
 
@@ -57,8 +75,8 @@ class UserStructure(Structure):
         return matrix
 
     def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
-        groups, within = self.layout.groups[stack], self.within[stack]
-        together = groups[:, :, None] == groups[:, None, :]  # in a sum a block may span groups
+        within = self.within[stack]
+        together = agree(self.layout.groups[stack])  # in a sum a block may span groups
         users = []
         for number in np.unique(self.frame_of[stack]):
             is_own = self.frame_of[stack] == number
@@ -77,7 +95,7 @@ class UserStructure(Structure):
             for frame, uses, places, cells in users:
                 derivatives = self.correlation.matrix_derivatives(params.copy(), frame)
                 if derivatives is None:
-                    return numerical_pullback(build, params, self.blocks)(bar)
+                    return _numerical_pullback(build, params, self.blocks)(bar)
                 total += np.tensordot(derivatives, scatter(cells * bar[uses], places, len(frame)))
             return total
 

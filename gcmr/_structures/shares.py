@@ -10,7 +10,7 @@ import numpy as np
 from .._support.transforms import Block, Bounded, Concatenated, Parameter, split
 from .._support.types import Array
 from ..exceptions import DomainError
-from ._effects import TINY_VARIANCE
+from .effects import TINY_VARIANCE
 
 _LIMIT = 18.0
 

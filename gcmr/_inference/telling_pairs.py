@@ -1,14 +1,29 @@
 """Some pairs of rows whose correlations show every part of a structure."""
 
 from collections.abc import Iterator
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from .._structures.responses import Responses
+from .._structures.structure import Structure
 from .._support.resources import generator
 from .._support.types import Array
-from ._structure import Structure
 
 _N_PAIRS = 400  # of each kind
+
+
+@runtime_checkable
+class HasTellingPairs(Protocol):
+    def telling_pairs(self) -> list[Array]:
+        """Arrays of (any, 2) rows that a structure links, which a sample of its pairs may miss."""
+
+
+def _of_responses(joint: Responses) -> list[Array]:
+    of_rows = telling_pairs(joint.rows)
+    pairs = [joint.table[:, list(pair)] for pair in zip(*joint.block.upper, strict=True)]
+    pairs += [own[of_rows] for own in joint.table.T]
+    return [own[own.min(axis=1) >= 0] for own in pairs]
 
 
 def _at_any_lag(codes: Array, order: Array, random: np.random.Generator) -> Array:
@@ -22,18 +37,20 @@ def _at_any_lag(codes: Array, order: Array, random: np.random.Generator) -> Arra
 
 
 def _kinds_of_pairs(structure: Structure, random: np.random.Generator) -> Iterator[Array]:
-    for part, _ in structure.walk():
-        if part.layout.labels is not structure.layout.labels:  # the rows of a joint model
-            continue
-        yield from part.telling_pairs()
-        if not part.is_noise:
-            yield _at_any_lag(part.units, part.sequence[0], random)
+    if isinstance(structure, Responses):
+        yield from _of_responses(structure)
+    elif isinstance(structure, HasTellingPairs):
+        yield from structure.telling_pairs()
+    if not structure.is_noise:
+        yield _at_any_lag(structure.units, structure.sequence[0], random)
+    for part in structure.parts:
+        yield from _kinds_of_pairs(part, random)
 
 
 def telling_pairs(structure: Structure) -> Array:
     """(any, 2) rows. Each part has its share, however few rows it links."""
     random = generator(None)
-    kinds = list(_kinds_of_pairs(structure.source, random))
+    kinds = list(_kinds_of_pairs(structure, random))
     pairs = np.vstack(
         [np.empty((0, 2), int), *(random.permutation(own)[:_N_PAIRS] for own in kinds)]
     )

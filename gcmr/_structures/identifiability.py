@@ -10,10 +10,13 @@ from .._support.messages import listing
 from .._support.resources import generator
 from .._support.transforms import split
 from .._support.types import Array
-from ._layout import arrange, crossed_codes
-from ._parts import Composite
-from ._shared import Levels
-from ._structure import Structure, in_batches, stacks
+from .composite import Composite
+from .layout import arrange, crossed_codes
+from .levels import Levels
+from .serial import Stationary
+from .stacks import in_batches, stacks
+from .structure import Structure
+from .sums import Sum, terms_of
 
 _WINDOW = 48
 _DEPENDENT = 1e-7  # a singular value of slopes of unit length; differences are good to 1e-9
@@ -30,7 +33,7 @@ def _most_rank(structure: Structure) -> int:
     if not structure.parts:
         return len(structure.layout)
     ranks = map(_most_rank, structure.parts)
-    bound = sum(ranks) if structure.is_sum else math.prod(ranks)
+    bound = sum(ranks) if isinstance(structure, Sum) else math.prod(ranks)
     if any(leaf.alike is None or getattr(leaf, "slopes", None) for leaf in structure.leaves):
         return bound
     # Rows that are alike in every part are alike in the whole.
@@ -45,7 +48,7 @@ def is_singular(structure: Structure) -> bool:
         return True
     if _most_rank(structure) < len(structure.layout):
         return True
-    structure.layout.require_memory(np.bincount(structure.units).max(), "Add Independence()")
+    structure.layout.require_memory(structure.largest_unit, "Add Independence()")
     return any(
         np.linalg.eigvalsh(structure.matrices(structure.starts[0], stack)[0]).min() < 1e-11
         for stack in stacks(*structure.sequence)
@@ -57,7 +60,8 @@ def _windows(structure: Composite, leaf: Structure) -> Iterator[Array]:
     layout = structure.layout
     keys = [layout.positions, layout.time, leaf.units if leaf.alike is None else leaf.alike]
     order, edges = arrange(structure.units, [*keys, leaf.units], layout.ranks)
-    width = max(_WINDOW, 3 * max(each.state_size for each in structure.leaves))
+    states = (each.state_size for each in structure.leaves if isinstance(each, Stationary))
+    width = max(_WINDOW, 3 * max(states, default=0))
     sizes = np.diff(edges)
     for size in np.unique(sizes[sizes > 1])[::-1]:
         shifts = np.arange(0, max(size - width, 0) + 1, width - 7)
@@ -94,7 +98,7 @@ def _dependent_params(structure: Composite) -> Array:
 
 
 def require_identifiable(structure: Composite, title: str) -> None:
-    for term in structure.terms:
+    for term in terms_of(structure):
         if isinstance(term, Levels) and term.units.max() == 0:
             raise ValueError(
                 f"All rows share one level of {term.title}, which cannot be "

@@ -80,8 +80,9 @@ class MovingAverage(Block):
         roots[outside] = 1 / roots[outside].conj()
         return polynomial.polyfromroots(roots).real[-2::-1]
 
-    def radius(self, natural: Array) -> float:
-        return float(abs(self._inverse_roots(natural)).max())
+    @classmethod
+    def radius(cls, natural: Array) -> float:
+        return float(abs(cls._inverse_roots(natural)).max())
 
     def is_on_edge(self, natural: Array) -> bool:
         return bool(abs(abs(self._inverse_roots(natural)) - 1).min() < _UNIT_ROOT)
@@ -118,35 +119,3 @@ def lag_polynomial(prefix: str, lags: Array, step: int) -> Block:
     if not np.array_equal(lags, lags[0] * np.arange(1, len(lags) + 1)):
         return WithGaps(names, lags, is_autoregression)
     return Autoregression(names) if is_autoregression else MovingAverage(names)
-
-
-def at_random(block: Block, random: np.random.Generator) -> Array:
-    """Stationary or invertible coefficients, with uniform partial autocorrelations."""
-    if isinstance(block, WithGaps):
-        return random.uniform(-0.95, 0.95, len(block.names)) / len(block.names)
-    free = np.arctanh(random.uniform(-0.95, 0.95, len(block.names)))
-    return Autoregression(block.names).natural(free) * (
-        -1 if isinstance(block, MovingAverage) else 1
-    )
-
-
-def by_regression(blocks: Sequence[Block], series: Array) -> list[Array]:
-    """The estimate of Hannan and Rissanen (1982), for a model with no seasons, if it has one."""
-    from statsmodels.tsa.tsatools import lagmat
-
-    orders = {block.names[0]: len(block.names) for block in blocks}
-    p, q = orders.pop("ar.L1", 0), orders.pop("ma.L1", 0)
-    if orders or any(isinstance(block, WithGaps) for block in blocks):
-        return []
-    if len(series) < 4 * (p + 2 * q):
-        return []
-    past = lagmat(series, 2 * q + p)
-    shocks = (
-        series
-        - past[:, : 2 * q] @ np.linalg.lstsq(past[2 * q :, : 2 * q], series[2 * q :], None)[0]
-    )
-    design = np.hstack([past[:, :p], lagmat(shocks, q)])[3 * q + p :]
-    coefs = np.linalg.lstsq(design, series[3 * q + p :], None)[0]
-    average = MovingAverage(["ma"] * q)
-    ar = -average.canonical(-coefs[:p]) if p else coefs[:0]
-    return [np.concatenate([ar * 0.999 ** np.arange(1, p + 1), average.canonical(coefs[p:])])]

@@ -1,0 +1,157 @@
+"""Which uses do not go with which models. Each use asks here before it does any work."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._planning.sizes import DENSE_BELOW, MOST_REPEATED
+from ..exceptions import NotApplicableError
+from ..likelihoods._resolve import METHODS
+from .specification import Specification
+
+
+@dataclass(frozen=True)
+class Case:
+    model: Specification
+    is_restricted: bool = False
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    integrated: str | None = None  # the parameter in question, if it is a mean coefficient
+
+
+def _is_pairwise(case: Case) -> bool:
+    return case.model.method.kind == "composite"
+
+
+def _is_joint(case: Case) -> bool:
+    return len(case.model.responses) > 1
+
+
+def _is_t(case: Case) -> bool:
+    return case.model.options.copula == "t"
+
+
+def _has_one_free_divisor(case: Case) -> bool:
+    is_free = _is_t(case) and "copula.df" not in case.fixed
+    return is_free and not case.model.objective().method.units.any()
+
+
+def _has_odd_weights(case: Case) -> bool:
+    weights = case.model.design.weights
+    return weights is not None and bool((weights % 1).any() or weights.sum() > MOST_REPEATED)
+
+
+def _has_no_nugget(case: Case) -> bool:
+    return "corr.nugget" not in case.model.objective().names or case.fixed.get("corr.nugget") == 0
+
+
+_NOT_INTEGRABLE = (
+    "{use} integrates a likelihood, which a pairwise one is not. Use "
+    'likelihood="ghk" or "ep", or bootstrap().'
+)
+_NO_RATIO = "A pairwise likelihood ratio is not chi-squared."
+_ANY_COPULA = ", ".join(f'"{method.name}"' for method in METHODS if method.takes_any_copula)
+
+# The uses, the models that they refuse, and what they then say.
+_REFUSALS: list[tuple[tuple[str, ...], Callable[[Case], object], str]] = [
+    (
+        ("model",),
+        lambda case: _is_t(case) and not case.model.method.takes_any_copula,
+        'likelihood="{case.model.method.name}" cannot serve copula="t", which needs the '
+        f"probability of each whole group. Use one of {_ANY_COPULA}.",
+    ),
+    (
+        ("fit", "select_arma_order"),
+        _has_one_free_divisor,
+        "All rows are in one group, which has a single divisor, so copula.df cannot be estimated. "
+        'Hold it, as in fit(fixed={{"copula.df": 5}}), or name the independent groups with '
+        "groups=.",
+    ),
+    (("reml=True", "parameter_uncertainty=True"), _is_pairwise, _NOT_INTEGRABLE),
+    (
+        ("cov_type='opg'", "cov_type='HC0'"),
+        _is_pairwise,
+        "{use} needs uncorrelated scores, which pairs do not have. The default gives Godambe's "
+        "sandwich.",
+    ),
+    (
+        ("row terms",),
+        lambda case: not _is_pairwise(case) and case.model.objective().plan.has_no_filter,
+        "A row's probability given the earlier ones needs a dense matrix, which is not formed for "
+        f"more than {DENSE_BELOW} connected rows. loglikeobs, score_obs and every sandwich that "
+        "separates connected rows rest on it. Use the default errors or bootstrap(); or for "
+        "cluster errors, leave out the terms that link the clusters.",
+    ),
+    (
+        ("refits",),
+        _has_odd_weights,
+        "Simulating and refitting writes each group out as often as it occurs, so freq_weights "
+        f"must be whole numbers that sum to at most {MOST_REPEATED:,}. Use profile intervals, or "
+        'cov_type="cluster".',
+    ),
+    (("profile",), _is_pairwise, f"{_NO_RATIO} Use Wald intervals or bootstrap()."),
+    (
+        ("profile",),
+        lambda case: case.is_restricted and case.integrated,
+        "reml=True has integrated {case.integrated!r} out, so it has no profile. Use the t "
+        "interval of conf_int(), or fit without reml.",
+    ),
+    (
+        ("compare_lr_test", "llnull"),
+        _is_pairwise,
+        f"{_NO_RATIO} Use wald_test, or compare the fits' clic.",
+    ),
+    (
+        ("llnull",),
+        lambda case: case.is_restricted,
+        "Restricted likelihoods with different mean terms cannot be compared. Use wald_test, or "
+        "fit without reml.",
+    ),
+    (
+        ("select_arma_order",),
+        _is_pairwise,
+        "Pairwise likelihoods have no AIC. Fit the orders with the same pairs, and use compare.",
+    ),
+    (
+        ("hausman_test",),
+        lambda case: not case.model.objective().method.names,
+        "The test compares a fit with the independence fit, and this is that fit.",
+    ),
+    (
+        ("plot_rootogram",),
+        lambda case: not case.model.has_counts,
+        "A rootogram shows counts, which this {case.model.marginal._title} lacks.",
+    ),
+    (
+        ("to_marginaleffects",),
+        _is_joint,
+        "marginaleffects takes one response. Use get_margeff(response=...) or "
+        "get_prediction(response=...).",
+    ),
+    (
+        ("to_marginaleffects",),
+        lambda case: case.model.design.frame is None,
+        "marginaleffects needs a model made from a formula.",
+    ),
+    (
+        ("fit_data_cloning",),
+        lambda case: _is_joint(case) or _is_t(case) or case.model.design.weights is not None,
+        "Data cloning takes one response, the Gaussian copula and no freq_weights. Use fit().",
+    ),
+    (
+        ("fit_data_cloning",),
+        _has_no_nugget,
+        "Data cloning needs a correlation with a positive nugget, such as Matern(..., "
+        "nugget=True). Use fit() for this model.",
+    ),
+]
+
+_USES = {use for uses, _, _ in _REFUSALS for use in uses}
+
+
+def require(use: str, model: Specification, **details: Any) -> None:
+    """``details`` are the other fields of a `Case`."""
+    assert use in _USES
+    case = Case(model, **details)
+    for uses, is_refused, message in _REFUSALS:
+        if use in uses and is_refused(case):
+            raise NotApplicableError(message.format(use=use, case=case))

@@ -1,0 +1,1 @@
+"""A module for each way to hold a piece of a correlation matrix."""

@@ -1,0 +1,152 @@
+"""The state-space form, whose cost is linear in the rows."""
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from .._gaussian.chain import Chain
+from .._gaussian.form import Form, FormBar
+from .._structures.layout import arrange, crossed_codes, edges_of, first_rows, scramble
+from .._structures.responses import Responses
+from .._structures.stacks import ROWS_PER_PIECE
+from .._structures.structure import Structure
+from .._support.resources import GIB, default_memory_limit
+from .._support.transforms import COMPLEX_STEP, complex_steps
+from .._support.types import Array
+from .dynamics import Dynamics, OfResponses
+from .order import content_hashes
+from .plan import Piece, Plan
+
+_VARIES = 1e-100  # stands for an entry of a transition that happens to be zero
+_BYTES_PER_CELL = 64  # for each row and each entry of a transition
+
+
+class ChainPiece(Piece):
+    def __init__(self, dynamics: Dynamics, rows: Array, edges: Array) -> None:
+        self.dynamics, self.rows, self.edges = dynamics, rows, edges
+        self.work = 100.0 * len(rows) * (10 + dynamics.size**2)
+        later = np.delete(np.arange(len(rows)), edges[:-1])
+        self.moves = np.full(len(rows), -1, np.int64)
+        if not len(later):
+            self.distinct = dynamics.moves(rows[:1], rows[:1])
+            return
+        columns = dynamics.moves(rows[later - 1], rows[later])
+        self.moves[later] = crossed_codes(*columns)
+        examples = np.empty(self.moves.max() + 1, int)
+        examples[self.moves[later]] = np.arange(len(later))
+        self.distinct = [column[examples] for column in columns]
+
+    def at(self, params: Array) -> tuple[Form, Callable[[FormBar], Array]]:
+        transitions, g = self.dynamics.transitions(complex_steps(params), iter(self.distinct))
+
+        def pullback(form_bar: FormBar) -> Array:
+            by_transitions = transitions.imag.reshape(len(g), -1) @ form_bar[0].ravel()
+            return (by_transitions + g.imag @ form_bar[1]) / COMPLEX_STEP
+
+        values = transitions[0].real.copy()
+        values[(values == 0) & transitions.imag.any(axis=0)] = _VARIES
+        arrays = values, self.moves, g[0].real.copy()
+        return Chain(*arrays, self.edges, self.dynamics.is_exchangeable), pullback
+
+    def earlier(self, count: int) -> Array:
+        index = np.arange(len(self.rows))[:, None] + np.arange(-count, 0)
+        first = np.repeat(self.edges[:-1], np.diff(self.edges))[:, None]
+        return np.where(index < first, -1, self.rows[np.maximum(index, 0)])
+
+
+class Chained(Plan):
+    """In each unit the rows go by their places, and within the units of any parts.
+
+    ``places_lead`` puts the places before those parts.
+    """
+
+    name = "chain"
+
+    def __init__(self, structure: Structure, dynamics: Dynamics, places_lead: bool = False) -> None:
+        super().__init__(structure)
+        self.dynamics, self.is_exchangeable = dynamics, dynamics.is_exchangeable
+        self.places_lead = places_lead
+
+    @cached_property
+    def _nesting(self) -> list[Array]:
+        """Codes of the sets of rows that must stay together, the outermost last."""
+        sets = (part.units for part, _ in self.structure.walk() if not part.is_noise)
+        finer = (codes for codes in sets if codes.max() > self.structure.units.max())
+        return sorted(finer, key=lambda codes: -codes.max())
+
+    def _arranged(self, ties: list[Array], nesting: list[Array]) -> tuple[Array, Array]:
+        lines = [leaf.places for leaf in self.structure.leaves if leaf.places is not None]
+        places = [max(lines, key=np.ptp)] if lines else []
+        keys = [*nesting, *places] if self.places_lead else [*places, *nesting]
+        return arrange(self.structure.units, [*ties, *keys], self.layout.ranks)
+
+    def is_chain_along(self, order: Array) -> bool:
+        return self.dynamics.is_chain_along(order, self.structure.units[order])
+
+    @cached_property
+    def sequence(self) -> tuple[Array, Array]:
+        firsts = list(map(first_rows, self._nesting))
+        return self._arranged([self.layout.positions, self.layout.time], firsts)
+
+    def sampling_order(self) -> tuple[Array, Array]:
+        keys: list[Array] = []
+        for codes in self._nesting:
+            keys += [
+                codes,
+                content_hashes(codes, keys[-1] if keys else scramble(self.layout.ranks)),
+            ]
+        order, edges = self._arranged([], keys)
+        return (order, edges) if not keys or self.is_chain_along(order) else self.sequence
+
+    def require_memory(self) -> None:
+        needed = _BYTES_PER_CELL * self.structure.largest_unit * self.dynamics.size**2 / GIB
+        # A lower memory_limit is for dense matrices and sparse factors.
+        limit = max(self.layout.memory_limit, default_memory_limit())
+        if needed > limit:
+            raise MemoryError(
+                f"A series whose state has {self.dynamics.size} entries needs about {needed:.3g} "
+                f"GiB here, above the limit of {limit:.3g} GiB. Shorten the longest lag, split the "
+                "rows with groups=, or raise memory_limit=."
+            )
+
+    def cut(self, order: Array, edges: Array) -> list[Piece]:
+        cuts = np.searchsorted(edges, [*range(0, len(order), ROWS_PER_PIECE), len(order)])
+        runs = (edges[first : end + 1] for first, end in pairwise(np.unique(cuts)))
+        return [ChainPiece(self.dynamics, order[own[0] : own[-1]], own - own[0]) for own in runs]
+
+    def some_pieces(self, most_rows: int) -> list[Piece]:
+        """Stretches spread over the rows, if one unit has too many."""
+        if self.structure.largest_unit < 2 * most_rows:
+            return super().some_pieces(most_rows)
+        order, units = np.concatenate([piece.rows for piece in self.pieces]), self.structure.units
+        firsts = np.linspace(0, len(order) - most_rows // 4, 4).astype(int)
+        stretches = (order[first : first + most_rows // 4] for first in firsts)
+        return [ChainPiece(self.dynamics, rows, edges_of(units[rows])) for rows in stretches]
+
+
+class _JointChain(Chained):
+    """The responses of each row in turn, along the rows' own chain."""
+
+    structure: Responses
+
+    def __init__(self, dynamics: OfResponses, rows: Chained) -> None:
+        super().__init__(dynamics.structure, dynamics)
+        self.rows = rows
+
+    @cached_property
+    def sequence(self) -> tuple[Array, Array]:
+        return self.structure.in_order(self.rows.sequence[0])
+
+    def sampling_order(self) -> tuple[Array, Array]:
+        return self.structure.in_order(self.rows.sampling_order()[0])
+
+
+def chained(structure: Structure, dynamics: Dynamics) -> Chained | None:
+    """None unless some order of the rows makes every part a chain."""
+    if isinstance(dynamics, OfResponses):
+        rows = chained(dynamics.structure.rows, dynamics.rows)
+        return rows and _JointChain(dynamics, rows)
+    plans = (Chained(structure, dynamics, places_lead) for places_lead in (False, True))
+    return next((p for p in plans if not structure.parts or p.is_chain_along(p.sequence[0])), None)

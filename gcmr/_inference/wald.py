@@ -1,0 +1,37 @@
+"""Covariances of combinations of the estimates, and intervals for each."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._fitting.fit import Fit
+from .._support import messages
+from .._support.confidence import t_quantile
+from .._support.types import Array
+from .delta import transformed_intervals
+from .profile import Profile
+
+
+def cov_params(fit: Fit, cov: Array, r_matrix: Any, column: Any, other: Any) -> Any:
+    if r_matrix is None:
+        frame = pd.DataFrame(cov, fit.names, fit.names)
+        if column is None:
+            return frame
+        chosen = np.vectorize(fit.index)(np.array(column, object)).tolist()
+        return frame.iloc[chosen, chosen]
+    left, right = np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)
+    undefined = (left != 0) @ np.isnan(cov) @ (right != 0).T
+    return np.where(undefined, np.nan, left @ np.nan_to_num(cov) @ right.T)
+
+
+def conf_int(fit: Fit, errors: Array, alpha: float, method: str) -> pd.DataFrame:
+    messages.require_choice("method", method, ("wald", "transformed", "profile"))
+    ends = fit.params[:, None] + np.outer(errors * t_quantile(alpha, fit.df), [-1, 1])
+    if method == "transformed":
+        ends = transformed_intervals(fit, errors, alpha)
+    elif method == "profile":
+        is_integrated = fit.is_location & fit.estimate.is_restricted
+        for index in np.flatnonzero(fit.estimate.is_free & ~is_integrated):
+            ends[index] = Profile(fit, int(index)).conf_int(alpha)
+    return pd.DataFrame(ends, fit.names)

@@ -1,0 +1,1 @@
+"""The choice among the forms, and every threshold of size."""

@@ -1,0 +1,59 @@
+"""From a structure to the plan of the form that is predicted to cost least."""
+
+from collections.abc import Callable, Collection
+
+from .._forms.chain import chained
+from .._forms.dynamics import dynamics_of
+from .._forms.effects import has_effects
+from .._forms.neighbours import asked_neighbours, by_neighbours
+from .._forms.plan import Plan, Unlinked
+from .._forms.sparse import SparseRule, SparseUnits
+from .._structures.structure import Structure
+from . import sizes
+
+forced: str | None = None  # for tests: the one form to try before blocks, whatever it costs
+
+# Costs, in the time of one of LAPACK's operations on a dense block.
+_STATE_ENTRY = 16  # for each row, and each entry of a transition
+_SPARSE_OPERATION = 10
+_LEAST_BLOCK = 9  # rows; a smaller block costs about as much for each of its own
+
+
+def _chain(structure: Structure) -> Plan | None:
+    if not (dynamics := dynamics_of(structure)):
+        return None
+    is_cheaper = _STATE_ENTRY * dynamics.size**2 < max(structure.largest_unit, _LEAST_BLOCK) ** 2
+    is_plain = len(list(structure.walk())) == 1  # its transitions are then sparse
+    return chained(structure, dynamics) if is_cheaper or is_plain or forced else None
+
+
+def _neighbours(structure: Structure) -> Plan | None:
+    """An approximation, which only the user may ask for."""
+    count = asked_neighbours(structure)
+    return by_neighbours(structure, count) if count else None
+
+
+def _sparse(structure: Structure) -> Plan | None:
+    rule = SparseRule(
+        2 if forced else sizes.SPARSE_FROM,
+        sizes.DENSE_BELOW,
+        lambda operations, n_rows: bool(forced) or _SPARSE_OPERATION * operations <= n_rows**3,
+    )
+    is_large = structure.largest_unit >= rule.sparse_from
+    return SparseUnits(structure, rule) if is_large and has_effects(structure) else None
+
+
+# Each gives a plan if the structure offers its form, and that beats the later ones.
+FORMS: dict[str, Callable[[Structure], Plan | None]] = {
+    "chain": _chain,
+    "neighbours": _neighbours,
+    "sparse": _sparse,
+}
+
+
+def plan_for(structure: Structure, without: Collection[str] = ()) -> Plan:
+    """``without`` are the forms that the likelihood method cannot use."""
+    if structure.is_noise:
+        return Unlinked(structure)
+    names = (name for name in FORMS if name not in without and forced in (None, name))
+    return next(filter(None, (FORMS[name](structure) for name in names)), Plan(structure))

@@ -1,0 +1,1 @@
+"""Correlations bound to rows: their parameters, their entries, and the forms that they offer."""

@@ -1,0 +1,37 @@
+"""Where the rows of a structure lie: in space, along a line, or only in clusters."""
+
+from typing import Literal, Protocol, runtime_checkable
+
+from .._support.types import Array
+from .structure import Structure
+
+
+@runtime_checkable
+class Spatial(Protocol):
+    separation_name: str
+
+    def separation(self, rows: Array) -> Array:
+        """The matrix of distances between some rows."""
+
+    def compact_sample(self, rows: Array, size: int) -> Array:
+        """At most about ``size`` of the rows, among which there are close pairs."""
+
+
+def spatial_part(structure: Structure) -> Spatial | None:
+    leaves = (leaf for leaf in structure.leaves if leaf.places is None)
+    return next((leaf for leaf in leaves if isinstance(leaf, Spatial)), None)
+
+
+def line_of(structure: Structure) -> Array:
+    """Each row's place in its series."""
+    lines = (leaf.places for leaf in structure.leaves if leaf.places is not None)
+    return next(lines, structure.layout.time)
+
+
+def geometry(structure: Structure) -> Literal["space", "series", "clusters"]:
+    if spatial_part(structure):
+        return "space"
+    are_lines = {leaf.places is not None for leaf in structure.leaves if leaf.names}
+    layout = structure.layout
+    is_series = are_lines == {True} and not (structure.parts and layout.repeats(layout.time).any())
+    return "series" if is_series or structure.is_noise else "clusters"

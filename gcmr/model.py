@@ -139,16 +139,10 @@ class GCMR(GenericLikelihoodModel):
         n_threads: int | None = None,
         memory_limit: float | None = None,
     ) -> None:
+        by_row = ByRow(groups, time, offset, exposure, status, freq_weights)
         self._read(
             partial(design_from_arrays, endog, exog, {"disp": exog_disp, "zero": exog_zero}, {}),
-            Assembly(
-                lookup_table(endog, exog, data),
-                None,
-                ByRow(groups, time, offset, exposure, status, freq_weights),
-                marginal,
-                correlation,
-                missing,
-            ),
+            Assembly(lookup_table(endog, exog, data), None, by_row, marginal, correlation, missing),
             Options.checked(likelihood, n_draws, rng, n_threads, memory_limit, copula),
         )
 

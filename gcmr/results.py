@@ -85,7 +85,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         self.k_constant = model.k_constant
         self.on_boundary = [fit.names[index] for index in np.flatnonzero(found.on_boundary)]
         self.df_model = max(int(found.is_free[fit.in_part("mean")].sum()) - self.k_constant, 0)
-        self.df_resid = fit.sample_size - int(found.is_free.sum())
+        self.df_resid = fit.sample_size - fit.n_free
         self.cov_type, self.cov_kwds = fit.cov_type, fit.cov_kwds
         self.mle_retvals = {
             "converged": found.converged,
@@ -133,7 +133,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     @property
     def df_modelwc(self) -> int:
         """The number of estimated parameters."""
-        return int(self._fit.estimate.is_free.sum())
+        return self._fit.n_free
 
     @property
     def aic(self) -> float:
@@ -184,7 +184,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     @cached_property
     def bse(self) -> Array:
         """The standard errors."""
-        return np.sqrt(self.cov_params_default.diagonal())
+        return self._fit.errors
 
     @property
     def df_satterthwaite(self) -> Array:
@@ -264,7 +264,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         DataFrame
             Lower and upper ends, in columns 0 and 1.
         """
-        return wald.conf_int(self._fit, self.bse, alpha, method)
+        return wald.conf_int(self._fit, alpha, method)
 
     def profile(self, name: str | int) -> Profile:
         """The profile likelihood of a parameter.
@@ -789,7 +789,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         -------
         statsmodels Summary
         """
-        return summary.summary(self._fit, self.bse, self._fit_warnings, yname, xname, title, alpha)
+        return summary.summary(self._fit, self._fit_warnings, yname, xname, title, alpha)
 
     def summary2(
         self,
@@ -801,7 +801,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     ) -> Any:
         """`summary`, with its ``tables`` as DataFrames and numbers printed in ``float_format``."""
         return summary.summary2(
-            self._fit, self.bse, self._fit_warnings, yname, xname, title, alpha, float_format
+            self._fit, self._fit_warnings, yname, xname, title, alpha, float_format
         )
 
 

@@ -114,12 +114,8 @@ class DataCloningResults:
             count: self._sampler.run(count, (n_iter + 1) // 2, burn // 2, seed + count, progress)
             for count in counts[:-1]
         } | {self.n_clones: self._free}
-        largest = pd.Series(
-            {
-                count: np.linalg.eigvalsh(np.atleast_2d(np.cov(x.T)))[-1]
-                for count, x in draws.items()
-            }
-        )
+        covariances = {count: np.atleast_2d(np.cov(x.T)) for count, x in draws.items()}
+        largest = pd.Series({count: np.linalg.eigvalsh(c)[-1] for count, c in covariances.items()})
         return (largest / largest[1]).rename_axis("n_clones")
 
     def plot(self, ax: Any = None) -> Any:

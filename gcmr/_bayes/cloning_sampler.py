@@ -105,21 +105,12 @@ class CloningSampler:
             width = margins.width[stack][:, :, None]
             diagonal = np.einsum("gii->gi", precision)
             z = anchor + width * places[stack]
-            steps = np.column_stack(
-                [
-                    *margins.bounds[:, stack.ravel()],
-                    diagonal.ravel() ** -0.5,
-                    np.zeros((stack.size, 3)),
-                ]
-            )
+            bounds, unused = margins.bounds[:, stack.ravel()], np.zeros((stack.size, 3))
+            steps = np.column_stack([*bounds, diagonal.ravel() ** -0.5, unused])
             draws = stream.replicate(number).draws(steps, np.array([0, stack.size]))
             sampler = _ghk.BlockSampler(draws, set_diagonal(precision / -diagonal[:, :, None], 0))
-            sampler.forward(
-                range(stream.n_draws // _ghk.TILE),
-                np.empty((len(stack), stream.n_draws)),
-                z,
-                revisit=True,
-            )
+            log_weights = np.empty((len(stack), stream.n_draws))
+            sampler.forward(range(stream.n_draws // _ghk.TILE), log_weights, z, revisit=True)
             places[stack] = np.where(width > 0, (z - anchor) / width, 0.5)
 
     @np.errstate(all="ignore")
@@ -130,12 +121,8 @@ class CloningSampler:
         x = self.centre
         margins = self.margins(self.centre)
         field = self.field(self.centre)
-        places = np.tile(
-            np.nan_to_num((quantile(margins.bounds, 0.5) - margins.anchor) / margins.width)[
-                :, None
-            ],
-            lanes,
-        )
+        medians = np.nan_to_num((quantile(margins.bounds, 0.5) - margins.anchor) / margins.width)
+        places = np.tile(medians[:, None], lanes)
         blocks = [block for block in np.split(np.arange(len(x)), [self.n_marginal]) if len(block)]
         precision = n_clones * self.curvature + np.diag(self.prior_sd**-2)
         roots = [
@@ -145,12 +132,8 @@ class CloningSampler:
         draws = np.empty((n_iter, len(x)))
         with serial_blas, progress_bar(n_iter, f"{n_clones} clones", progress) as bar:
             for iteration in range(n_iter):
-                self.sweep(
-                    margins,
-                    field,
-                    places,
-                    Stream(lanes, int(random.integers(2**63)), lattice=False),
-                )
+                stream = Stream(lanes, int(random.integers(2**63)), lattice=False)
+                self.sweep(margins, field, places, stream)
                 current = self.log_posterior(x, margins, field, places[:, :n_clones])
                 for index, block in enumerate(blocks):
                     trial = x.copy()
@@ -158,11 +141,10 @@ class CloningSampler:
                         scales[index] * roots[index] @ random.standard_normal(len(block))
                     )
                     try:
-                        parts = (
-                            (self.margins(trial), field)
-                            if block[0] < self.n_marginal
-                            else (margins, self.field(trial))
-                        )
+                        if block[0] < self.n_marginal:
+                            parts = self.margins(trial), field
+                        else:
+                            parts = margins, self.field(trial)
                         proposed = self.log_posterior(trial, *parts, places[:, :n_clones])
                     except DomainError:
                         proposed = -np.inf

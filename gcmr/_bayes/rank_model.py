@@ -159,11 +159,8 @@ class RankCopula:
         burn, kept = kept_iterations(n_iter, burn, 5, thin)
         streams = generator(rng).spawn(messages.require_count("n_chains", n_chains))
         runs = [_Run(self._codes, self.prior_df, self.prior_scale, random) for random in streams]
-        threads = (
-            default_threads()
-            if n_threads is None
-            else messages.require_count("n_threads", n_threads)
-        )
+        threads = default_threads() if n_threads is None else n_threads
+        messages.require_count("n_threads", threads)
         stops = np.unique(
             burn + thin * np.ceil(np.linspace(0, kept, _IMPUTATIONS + 1)[1:]).astype(int)
         )

@@ -89,13 +89,8 @@ class RankCopulaResults:
         cells = self._upper if which == "corr" else np.nonzero(1 - np.eye(len(self._codes)))
         matrices = self.corr_draws if which == "corr" else self._coefficient_draws
         draws = matrices[:, :, cells[0], cells[1]].reshape(-1, len(cells[0]))
-        values = np.vstack(
-            [
-                draws.mean(axis=0),
-                draws.std(axis=0, ddof=1),
-                np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0),
-            ]
-        )
+        ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        values = np.vstack([draws.mean(axis=0), draws.std(axis=0, ddof=1), ends])
         index = pd.MultiIndex.from_arrays([self._data.columns[side] for side in cells])
         return pd.DataFrame(values.T, index, ["mean", "sd", "lower", "upper"])
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._structures.layout import Layout, crossed_codes, scramble
+from .._structures.layout import Layout, crossed_codes, ranges, scramble
 from .._support.designs import triangle
 from .._support.types import Array
 from ..marginals._rows import Response
@@ -117,9 +117,7 @@ class Design:
     labels: pd.Index
     groups: Array  # codes of the independent sets of rows
     group_labels: list[Any]
-    series: (
-        Array  # codes of the rows that follow each other in time; the groups, if those are given
-    )
+    series: Array  # codes of the rows that follow each other in time: any groups that are given
     series_labels: list[Any]
     time: Array
     positions: Array  # in the table
@@ -162,12 +160,11 @@ class Design:
         assert self.weights is not None
         counts = self.weights.astype(int)
         rows = np.repeat(np.arange(len(self)), counts)
-        copies = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
         parts = {
             name: (exog[rows], np.broadcast_to(offset, len(self))[rows])
             for name, (exog, offset) in self.covariates.parts.items()
         }
-        groups = crossed_codes(sets[rows], copies)
+        groups = crossed_codes(sets[rows], ranges(0 * counts, counts))
         return replace(
             self,
             response=self.response[rows],

@@ -154,11 +154,8 @@ class _Rewriter(ast.NodeTransformer):
         self.functions: list[str] = []
         nodes = list(ast.walk(tree))
         self.bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        self.bound |= {
-            n.id
-            for n in nodes
-            if isinstance(getattr(n, "ctx", None), ast.Store) and isinstance(n, ast.Name)
-        }
+        names = (node for node in nodes if isinstance(node, ast.Name))
+        self.bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
 
     def _column(self, name: str) -> ast.AST:
         self.columns.append(name)

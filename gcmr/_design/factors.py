@@ -12,7 +12,7 @@ from .._planning import sizes
 from .._support.types import Array
 from .._tables import columns, levels, numerals
 from .expression import Evaluation, Expression, places_among, take
-from .scope import at_rows, cut_to_rows
+from .scope import at_rows
 
 _MOST_PROBED = 100  # rows
 
@@ -108,15 +108,20 @@ def uses_lag(expression: Expression, names: Mapping[str, Any]) -> bool:
     return "lag" in expression.functions and "lag" not in names
 
 
+def _on_rows(evaluation: Evaluation, table: pd.DataFrame, rows: Array, back: Array) -> Evaluation:
+    """On a ``table`` of some rows, where ``back`` has a place for each of the whole."""
+    names = at_rows(evaluation.names, rows, len(back))
+
+    def earlier(lag: int) -> Array:
+        return np.append(back, -1)[evaluation.earlier(lag)[rows]]
+
+    return replace(evaluation, table=table, names=names, earlier=earlier)
+
+
 def _on_complete_rows(expression: Expression, evaluation: Evaluation, complete: Array) -> Factor:
     rows, back = np.flatnonzero(complete), places_among(complete)
-    narrowed = replace(
-        evaluation,
-        table=take(evaluation.table, rows).apply(columns.plain),
-        names=cut_to_rows(evaluation.names, complete),
-        earlier=lambda lag: np.append(back, -1)[evaluation.earlier(lag)[rows]],
-    )
-    return _on_all_rows(expression, narrowed).take(back)
+    table = take(evaluation.table, rows).apply(columns.plain)
+    return _on_all_rows(expression, _on_rows(evaluation, table, rows, back)).take(back)
 
 
 def _attempts(expression: Expression, evaluation: Evaluation) -> Iterator[Callable[[], Factor]]:
@@ -233,10 +238,7 @@ def evaluate_weighted(
         return factor
     rows, n_rows = repeats.rows, len(labels)
     firsts = np.searchsorted(rows, np.arange(n_rows))
-    written_out = replace(
-        evaluation,
-        table=take(evaluation.table[expression.columns], rows),
-        names=at_rows(evaluation.names, rows, n_rows),
-        earlier=lambda lag: np.append(firsts, -1)[evaluation.earlier(lag)[rows]],
+    written_out = _on_rows(
+        evaluation, take(evaluation.table[expression.columns], rows), rows, firsts
     )
     return evaluate(expression, written_out, labels[rows]).take(firsts)

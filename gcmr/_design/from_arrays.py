@@ -91,13 +91,9 @@ def design_from_arrays(
     formulas = Formulas(assembly, {}, scope) if assembly.correlation._formulas else None
     if formulas:
         formulas.drop_incomplete_rows()
-    matrices = [
-        as_matrix(assembly.kept(frame), what, assembly.labels) for what, frame in designs.items()
-    ]
+    names = {part: list(designs[keyword_of(part)].columns) for part in given}
+    matrices = (as_matrix(assembly.kept(own), key, assembly.labels) for key, own in designs.items())
+    parts = {part: (x, np.zeros(len(x))) for part, x in zip(given, matrices, strict=True)}
     return assembly.finish(
-        Covariates.of(
-            {part: (x, np.zeros(len(x))) for part, x in zip(given, matrices, strict=True)}
-        ),
-        {part: list(designs[keyword_of(part)].columns) for part in given},
-        **(formulas.for_assembly() if formulas else {}),
+        Covariates.of(parts), names, **(formulas.for_assembly() if formulas else {})
     )

@@ -172,14 +172,9 @@ def level_coding(schema: Schema, design: Design, terms: Terms, factor: str) -> A
     """The design of one fitted row for each level of a factor."""
     assert design.frame is not None
     table, known = design.frame, terms.categories[factor]
+    names, rows = schema.scope.names(), np.arange(len(table))
     found = {
-        text: terms.evaluate(
-            expression,
-            table,
-            schema.scope.names(),
-            lambda lag: np.arange(len(table)),
-            design.labels,
-        )
+        text: terms.evaluate(expression, table, names, lambda lag: rows, design.labels)
         for text, expression in expressions(terms.side, schema.variables).items()
     }
     first = np.flatnonzero(~np.any([each.is_missing for each in found.values()], axis=0))[:1]
@@ -197,13 +192,8 @@ def _implied_trials(rows: NewRows) -> Array:
     for name in set(schema.response_variables) & set(rows.available):
         known[name] = columns.uncategorised(frames.named_column(rows.frame, name, "")).astype(float)
     parts = [Expression(text, known) for text in schema.response_parts]
-    low, high = (
-        sum(
-            part(Evaluation(known.fillna(guess), schema.scope.names(), np.arange, {}))
-            for part in parts
-        )
-        for guess in (0, 1)
-    )
+    guesses = (Evaluation(known.fillna(y), schema.scope.names(), np.arange, {}) for y in (0, 1))
+    low, high = (sum(part(guess) for part in parts) for guess in guesses)
     return np.where(low == high, low, np.nan)
 
 

@@ -178,10 +178,8 @@ class NewRows:
                     UserWarning,
                 )
         if self.are_unobserved:
-            is_same &= np.isin(
-                found,
-                np.searchsorted(np.flatnonzero(design.in_subset), design.dropped["positions"]),
-            )
+            dropped = np.searchsorted(np.flatnonzero(design.in_subset), design.dropped["positions"])
+            is_same &= np.isin(found, dropped)
         return np.where(is_same, found, -1)
 
     @property

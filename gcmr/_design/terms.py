@@ -43,10 +43,7 @@ def _for_formulaic(factor: Factor, known_levels: list[Any] | None, codes: Array 
 
 
 def _materialise(
-    side: Side,
-    found: Mapping[str, Factor],
-    categories: Mapping[str, list[Any]],
-    labels: pd.Index,
+    side: Side, found: Mapping[str, Factor], categories: Mapping[str, list[Any]], labels: pd.Index
 ) -> tuple[Array, dict[str, list[str]], dict[str, list[Any]]]:
     """The design, the columns of each term, and the levels of each categorical factor."""
     from formulaic import Formula, ModelSpec

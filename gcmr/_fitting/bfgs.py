@@ -60,9 +60,7 @@ def _line_search(
         longest = np.min((limits - start.x * np.sign(direction)) / abs(direction))
         bounded = abs(direction[np.isfinite(limits)]).max(initial=0)
         length = min(1.0, start.max_step / bounded, longest)
-        found = None
-        was_infeasible = False
-        has_backtracked = False
+    found, was_infeasible, has_backtracked = None, False, False
     for _ in range(_MAX_TRIES):
         x = start.x + length * direction
         x = np.where(abs(x) > limits * (1 - 1e-12), np.copysign(limits, x), x)
@@ -78,12 +76,8 @@ def _line_search(
         # Where rounding hides the gain, the slopes still show progress.
         if gain >= 1e-4 * length * slope or (gain > -noise and abs(new_slope) < 0.9 * slope):
             found = replace(start, x=x, value=value, gradient=gradient)
-            if (
-                new_slope < 0.6 * slope
-                or has_backtracked
-                or length >= longest
-                or length * bounded >= 0.99 * _MAX_STEP
-            ):
+            is_longest = length >= longest or length * bounded >= 0.99 * _MAX_STEP
+            if new_slope < 0.6 * slope or has_backtracked or is_longest:
                 break
             length = min(length * min(slope / max(slope - new_slope, 1e-300), 10), longest)
             length = min(length, _MAX_STEP / max(bounded, 1e-300))
@@ -110,11 +104,8 @@ def _updated(curvature: Array, step: Array, decrease: Array) -> Array:
     if found < 0.02 * second_derivative:
         share = (0.98 if found > 0 else 0.8) * second_derivative / (second_derivative - found)
         decrease = share * decrease + (1 - share) * expected
-    return (
-        curvature
-        - np.outer(expected, expected / second_derivative)
-        + np.outer(decrease, decrease / (step @ decrease))
-    )
+    removed = curvature - np.outer(expected, expected / second_derivative)
+    return removed + np.outer(decrease, decrease / (step @ decrease))
 
 
 def maximize(

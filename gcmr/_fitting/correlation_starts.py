@@ -66,9 +66,8 @@ class CorrelationObjective:
         ratio = self.method.evaluate(self.bounds, params, gradient, WarmStart())
         if not np.isfinite(ratio.terms.sum() + ratio.params_bar.sum()):
             raise DomainError("The likelihood overflows at these parameters.")
-        return np.sum(self.objective.weights * ratio.terms), self.space.chain_rule(
-            x, ratio.params_bar
-        )
+        value = np.sum(self.objective.weights * ratio.terms)
+        return value, self.space.chain_rule(x, ratio.params_bar)
 
     def value(self, x: Array) -> float:
         return self(x, gradient=False)[0]
@@ -88,10 +87,9 @@ class CorrelationObjective:
             )
         valid.sort(key=lambda pair: -pair[0])
         maxima: list[Iterate] = []
+        reach = _OUT_OF_REACH * max(self.bounds.shape[1], 100)
         for value, x in valid[: _n_searches(self.structure)]:
-            if not maxima or value > maxima[0].value - _OUT_OF_REACH * max(
-                self.bounds.shape[1], 100
-            ):
+            if not maxima or value > maxima[0].value - reach:
                 maxima += self._new_maximum(x, maxima, max_iterations)
         maxima.sort(key=lambda maximum: -maximum.value)
         return [maximum for maximum in maxima if maximum.value > maxima[0].value - _RIVAL]
@@ -117,11 +115,8 @@ class CorrelationObjective:
             )
 
         # A row tells of the correlation in proportion to the square of its site's strength.
-        strength = (
-            0.4
-            * np.sum(self.objective.weights * self.sites[0] ** 2)
-            * np.mean(self.method.row_weights)
-        )
+        strength = 0.4 * np.sum(self.objective.weights * self.sites[0] ** 2)
+        strength *= np.mean(self.method.row_weights)
         guess = (strength + 1) * np.eye(len(x))
         # Staying off the boundary leaves the real objective a slope to follow.
         limits = np.where(np.isfinite(self.space.limits), np.maximum(4, abs(x)), np.inf)
@@ -156,9 +151,6 @@ class CorrelationObjective:
             own = np.ascontiguousarray(rows[piece.rows].T)
             return piece.sign * own @ posterior.times(own).T
 
-        ratios, axes = eigh(
-            curvature - self.method.scale * sum(self.method.each_piece(coupled)),
-            curvature,
-            check_finite=False,
-        )
+        coupling = self.method.scale * sum(self.method.each_piece(coupled))
+        ratios, axes = eigh(curvature - coupling, curvature, check_finite=False)
         return (curvature @ axes * np.clip(ratios, 0.02, 50)) @ (curvature @ axes).T

@@ -113,9 +113,8 @@ def search(
     first = optimizer.objective
     approximate_maximum = optimizer.maximize_from_starts(starts, method, may_restart)
     error = first.error(space.natural(approximate_maximum.x), optimizer.function.warm)
-    objective = optimizer.objective = (
-        _with_enough_draws(first, error.noise) if may_add_draws else first
-    )
+    objective = _with_enough_draws(first, error.noise) if may_add_draws else first
+    optimizer.objective = objective
     optimizer.use(objective)
     point, information = optimizer.maximize_objective(
         approximate_maximum, is_random=error.noise > 0
@@ -129,11 +128,8 @@ def search(
     is_exact = objective.method.is_exact(
         objective.latent(params).bounds, objective.dependence_params(params)
     )
-    if (
-        objective is not first
-        or abs(point.x - approximate_maximum.x).max(initial=0) > 0.1
-        or is_exact == (error.noise > 0)
-    ):
+    has_moved = objective is not first or abs(point.x - approximate_maximum.x).max(initial=0) > 0.1
+    if has_moved or is_exact == (error.noise > 0):
         error = Error() if is_exact else objective.error(params, optimizer.function.warm)
     distance = information.distance(point, space.limits)
     if not information.is_maximum and optimizer.is_singular_maximum(point):
@@ -199,13 +195,8 @@ def estimate(
     """
 
     def run(starts: list[Start], may_restart: bool = True) -> Estimate:
-        return search(
-            Optimizer(objective, fixed_params, max_iterations),
-            starts,
-            method,
-            may_add_draws,
-            may_restart,
-        )
+        optimizer = Optimizer(objective, fixed_params, max_iterations)
+        return search(optimizer, starts, method, may_add_draws, may_restart)
 
     with objective.method.blas():
         if start is None:

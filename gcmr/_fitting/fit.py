@@ -49,8 +49,16 @@ class Fit:
         return np.where(self.estimate.is_free, np.nan, self.params)
 
     @property
+    def n_free(self) -> int:
+        return int(self.estimate.is_free.sum())
+
+    @property
     def has_error(self) -> Array:
         return self.estimate.is_free & ~self.estimate.on_boundary
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.where(self.has_error, self.cov.diagonal(), np.nan))
 
     @property
     def correlation_params(self) -> Array:

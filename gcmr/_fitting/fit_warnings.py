@@ -53,9 +53,8 @@ def _in_plain_words(fit: Fit) -> str:
             chances = special.expit(own.predictors().further[-1])
             where = "any row" if chances.max() < 1e-3 else "some rows"
             name = own.specification.schema.response_name
-            notes += [f"The zero part of {name!r} has no zeros to explain in {where}."] * bool(
-                chances.min() < 1e-3
-            )
+            if chances.min() < 1e-3:
+                notes.append(f"The zero part of {name!r} has no zeros to explain in {where}.")
     return " ".join(notes)
 
 
@@ -279,7 +278,7 @@ def fit_warnings(fit: Fit) -> list[Note]:
     parts = (part for part, _ in objective.structure.walk() if isinstance(part, HasRemarks))
     remarks = (remark for part in parts for remark in part.remarks())
     notes += [(remark, None) for remark in dict.fromkeys(remarks)]
-    for prefix, own in zip(fit.specification.prefixes, fit.responses.values(), strict=True):
+    for prefix, own in zip(fit.specification.by_prefix, fit.responses.values(), strict=True):
         if whole_amounts := _whole_amounts(own):
             notes.append((whole_amounts, BoundaryWarning))
         if overdispersion := _overdispersion(own, _sandwich_advice(fit)):

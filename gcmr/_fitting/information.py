@@ -56,21 +56,14 @@ def _on_limits(information: Array, space: ParameterSpace, point: Iterate) -> Arr
     """
     active = point.active(space.limits)
     jacobian = space.jacobian(point.x)[space.is_free]
-    force = np.zeros(
-        len(space.fixed_params)
-    )  # the part of the natural gradient that the limits resist
+    force = np.zeros(len(space.fixed_params))  # the part of the gradient that the limits resist
     lengths = np.linalg.norm(jacobian, axis=0)  # tiny at a limit
     force[space.is_free] = np.linalg.lstsq(
         (jacobian / lengths).T, point.gradient * active / lengths, None
     )[0]
     steps = 1e-4 * np.eye(len(active))
-    second_derivative = (
-        np.array([difference(lambda x: space.chain_rule(x, force), point.x, s) for s in steps])
-        / 1e-4
-    )
-    return (information - 0.5 * (second_derivative + second_derivative.T)) * np.outer(
-        ~active, ~active
-    )
+    bend = np.array([difference(lambda x: space.chain_rule(x, force), point.x, s) for s in steps])
+    return (information - 0.5 * (bend + bend.T) / 1e-4) * np.outer(~active, ~active)
 
 
 @dataclass(frozen=True)

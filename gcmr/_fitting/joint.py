@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._design.checks import require_constant_weights
 from .._design.joint import Part
-from .._structures.layout import Layout
+from .._structures.layout import Layout, ranges
 from .._structures.responses import Responses
 from .._structures.structure import Structure
 from .._support.types import Array
@@ -39,10 +39,6 @@ class JointSpecification(Specification):
         return self.parts
 
     @property
-    def prefixes(self) -> list[str]:
-        return [f"{name}." for name in self.parts]
-
-    @property
     def _rows_are_groups(self) -> bool:
         return "groups" not in self.schema.keywords and isinstance(self.correlation, Independence)
 
@@ -70,10 +66,10 @@ class JointSpecification(Specification):
         }
         joint = replace(super().repeated(), parts=parts)
         # The copies of a row follow each other, both here and in each response.
-        firsts = np.cumsum(self.design.weights.astype(int)) - self.design.weights.astype(int)
-        counts = self.design.weights.astype(int)[self.origin]
-        shifts = np.repeat(firsts[self.origin] - np.cumsum(counts) + counts, counts)
-        vars(joint)["origin"] = shifts + np.arange(counts.sum())
+        counts = self.design.weights.astype(int)
+        vars(joint)["origin"] = ranges(
+            (np.cumsum(counts) - counts)[self.origin], counts[self.origin]
+        )
         return joint
 
     @cached_property

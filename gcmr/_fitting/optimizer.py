@@ -27,6 +27,7 @@ RANKED, CONVERGED, LOOSE, TIGHT = 1e-2, 1e-4, 1e-5, 1e-9
 # Steps for the Hessian, in standard errors. Iterated sites leave a noisier gradient.
 _FINE_STEP, _ROUGH_STEP = 1e-4, 1e-3
 _ON_THE_EDGE = 1e-3  # canonical coordinates this close are on the boundary that divides them
+_SADDLE_STEPS = (1, -1, 0.2, -0.2, 0.03, -0.03)
 _BARRIERS = (0.1, 0.01, 0.002)
 # A shift of the maximum, in free coordinates, up to which the approximation gives the curvature.
 # The relative error of the standard errors is about as large.
@@ -100,9 +101,7 @@ class Optimizer:
 
     def _by_scipy(self, x: Array, curvature: Array, method: str) -> Array:
         whiten = np.linalg.inv(np.linalg.cholesky(curvature)).T
-        infeasible_cost = 1e3 - 2 * min(
-            self.function(x)[0], 0
-        )  # finite, as SciPy's line searches need
+        infeasible_cost = 1e3 - 2 * min(self.function(x)[0], 0)  # SciPy needs a finite one
 
         def cost(u: Array) -> tuple[float, Array]:
             try:
@@ -133,11 +132,8 @@ class Optimizer:
         self.use(self.approximation, 0.0)
         free = self.maximize(x, curvature, LOOSE)
         has_room = self._value(free.x + 3 * (free.x - x)) > -np.inf
-        if (
-            has_room
-            and not free.n_infeasible
-            and free.value >= max(stuck.value - 1e-3, inside - 1e-6)
-        ):
+        is_better = free.value >= max(stuck.value - 1e-3, inside - 1e-6)
+        if has_room and is_better and not free.n_infeasible:
             return free
         self.use(self.approximation, barrier)
         return point
@@ -152,10 +148,7 @@ class Optimizer:
         """A better point, if this one is a saddle or has stalled where a transform is flat."""
         limits, tries = self.space.limits, []
         if not information.is_maximum:
-            tries += [
-                point.x + length * information.vectors[:, 0]
-                for length in (1, -1, 0.2, -0.2, 0.03, -0.03)
-            ]
+            tries += [point.x + by * information.vectors[:, 0] for by in _SADDLE_STEPS]
         is_stalled = (information.flat_share > 0.3) & np.isfinite(limits) & (abs(point.x) > 1)
         for index in np.flatnonzero(is_stalled):
             stops = np.arange(0, min(abs(point.x[index]), 13), 1.5) * np.sign(point.x[index])

@@ -31,10 +31,8 @@ def worth_probing(objective: Objective, is_free: Array) -> list[LinearPart]:
     """The linear predictors that have more coefficients than a block has rows."""
     parts = []
     for at, margin in enumerate(objective.margins):
-        units, indices = (
-            objective.method.units[objective.rows[at]],
-            np.arange(len(is_free))[objective.stretches[at]],
-        )
+        units = objective.method.units[objective.rows[at]]
+        indices = np.arange(len(is_free))[objective.stretches[at]]
         largest = np.bincount(units).max()
         for part, (exog, _) in margin.design.covariates.parts.items():
             own = indices[margin.regression.stretches[part]]

@@ -51,9 +51,8 @@ class RestrictedObjective(Objective):
 
     def __init__(self, objective: Objective, found: Estimate) -> None:
         vars(self).update(vars(objective))
-        self.is_integrated = is_integrated = (
-            objective.is_location & found.is_free & ~found.on_boundary
-        )
+        is_integrated = objective.is_location & found.is_free & ~found.on_boundary
+        self.is_integrated = is_integrated
         cov = found.cov[np.ix_(is_integrated, is_integrated)]
         if not np.isfinite(cov).all():
             raise NotApplicableError(
@@ -91,13 +90,8 @@ class RestrictedObjective(Objective):
         changes = np.reshape(moved, last.drift.shape) / _SHORT_STEP
         root = _root(-changes @ last.axes)
         axes = last.axes @ root
-        found = Conditional(
-            params,
-            axes,
-            root @ changes * ~self.is_integrated,
-            top.value + self._log_volume(axes),
-            gradient,
-        )
+        drift = root @ changes * ~self.is_integrated
+        found = Conditional(params, axes, drift, top.value + self._log_volume(axes), gradient)
         warm.memory["conditional"], warm.memory["centre"] = found, centre
         return found
 
@@ -107,13 +101,9 @@ class RestrictedObjective(Objective):
     ) -> tuple[float, Array]:
         found = self.conditional(params, warm)
         assert found.gradient is not None
-        ahead, behind = (
-            np.reshape(
-                [self._slopes(found.params + step * axis, warm) for axis in found.axes.T],
-                found.drift.shape,
-            )
-            for step in (_LONG_STEP, -_LONG_STEP)
-        )
+        moved = (found.params + step * found.axes.T for step in (_LONG_STEP, -_LONG_STEP))
+        ends = [[self._slopes(each, warm) for each in side] for side in moved]
+        ahead, behind = np.reshape(ends, (2, *found.drift.shape))
         changes = (ahead - behind) / (2 * _LONG_STEP)
         root = _root(-changes @ found.axes)
         bend = (ahead + behind - 2 * warm.memory["centre"]).sum(axis=0) / _LONG_STEP**2
@@ -121,9 +111,8 @@ class RestrictedObjective(Objective):
         # What the inner search left undone, to second order.
         left = found.gradient @ found.axes
         value = found.value + np.linalg.slogdet(root)[1] + (slopes @ found.axes - 0.5 * left) @ left
-        return float(value), (
-            slopes + slopes @ found.axes @ root @ root @ changes
-        ) * ~self.is_integrated
+        slopes = slopes + slopes @ found.axes @ root @ root @ changes
+        return float(value), slopes * ~self.is_integrated
 
     def start(self, found: Estimate) -> Start:
         """At the maximum of the likelihood, but off any boundary, which this may leave."""
@@ -137,10 +126,8 @@ class RestrictedObjective(Objective):
         )
         curvature += 0.01 * np.eye(len(x))
         is_limited = np.isfinite(space.limits) & ~is_known
-        return Start(
-            space.natural(np.where(is_limited, np.clip(x, -_WELL_INSIDE, _WELL_INSIDE), x)),
-            curvature,
-        )
+        inside = np.where(is_limited, np.clip(x, -_WELL_INSIDE, _WELL_INSIDE), x)
+        return Start(space.natural(inside), curvature)
 
 
 def _cov_slopes(
@@ -150,16 +137,13 @@ def _cov_slopes(
     divisor = np.where(errors > 0, errors, np.inf)
     values, vectors = np.linalg.eigh(cov / np.outer(divisor, divisor))
     slopes = np.zeros((int(np.sum(values > 1e-12)), *cov.shape))
-    for slope, axis in zip(
-        slopes, (errors[:, None] * vectors * np.sqrt(abs(values))).T[::-1], strict=False
-    ):
-        change = difference(
-            lambda params: _outer(restricted.conditional(params, warm).axes),
-            centre.params,
-            _SHORT_STEP * axis,
-            _outer(centre.axes),
-        )
-        slope[:] = change / _SHORT_STEP
+    axes = (errors[:, None] * vectors * np.sqrt(abs(values))).T[::-1]
+
+    def cov_given(params: Array) -> Array:
+        return _outer(restricted.conditional(params, warm).axes)
+
+    for slope, axis in zip(slopes, _SHORT_STEP * axes, strict=False):
+        slope[:] = difference(cov_given, centre.params, axis, _outer(centre.axes)) / _SHORT_STEP
     return slopes
 
 

@@ -81,19 +81,9 @@ def as_fit(specification: Specification, found: Estimate, covariance: Covariance
     cov, cov_type, penalty = covariance.compute(objective, found)
     ranges = [ends for block in objective.blocks for ends in block.ranges]
     fingerprint = sum(_fingerprint(margin.design) for margin in objective.margins)
-    return Fit(
-        specification,
-        found,
-        objective.names,
-        ranges,
-        len(design),
-        fingerprint,
-        cov,
-        cov_type,
-        covariance.keywords,
-        penalty,
-        None if design.weights is None else float(design.weights.sum()),
-    )
+    total = None if design.weights is None else float(design.weights.sum())
+    described = objective.names, ranges, len(design), fingerprint
+    return Fit(specification, found, *described, cov, cov_type, covariance.keywords, penalty, total)
 
 
 def fit_model(
@@ -108,25 +98,17 @@ def fit_model(
     messages.require_choice("method", method, METHODS)
     objective = specification.objective()
     may_add_draws = specification.options.n_draws is None
-    start = (
-        None
-        if start_params is None
-        else parameter_vector(objective.names, start_params, "start_params")
-    )
+    start = start_params
+    if start is not None:
+        start = parameter_vector(objective.names, start, "start_params")
     fixed_params = fixed_values(objective, fixed)
     require("fit", specification, fixed=by_name(objective.names, fixed_params))
     if reml:
         require("reml=True", specification)
     if advice := cheaper_option(objective):
         messages.warn(advice, UserWarning)
-    found = estimate(
-        objective,
-        fixed_params,
-        start,
-        method,
-        messages.require_count("maxiter", maxiter, 0),
-        may_add_draws,
-    )
+    maxiter = messages.require_count("maxiter", maxiter, 0)
+    found = estimate(objective, fixed_params, start, method, maxiter, may_add_draws)
     if reml:
         found = restricted_estimate(specification.objective(found.n_draws), found, maxiter)
     return as_fit(specification, found, covariance)

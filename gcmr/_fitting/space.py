@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._support.transforms import Block, Coefficients, split
+from .._support.transforms import Block, Coefficients, free_blocks, split
 from .._support.types import Array
 
 
@@ -14,11 +14,7 @@ class ParameterSpace:
 
     def __init__(self, blocks: Sequence[Block], fixed_params: Array) -> None:
         self.fixed_params, self.is_free = fixed_params, np.isnan(fixed_params)
-        self.blocks = [
-            block if np.isnan(values).all() else block.with_fixed(~np.isnan(values), values)
-            for block, values in split(blocks, fixed_params)
-            if np.isnan(values).any()
-        ]
+        self.blocks = free_blocks(blocks, fixed_params)
         sizes = [len(block.names) for block in self.blocks]
         self.limits = np.repeat([block.limit for block in self.blocks], sizes)
         self.is_coefficient = np.repeat(

@@ -122,9 +122,10 @@ class Specification:
         return next(iter(self.responses)) if name is None else name
 
     @property
-    def prefixes(self) -> list[str]:
-        """Of the names of each response's parameters."""
-        return [""]
+    def by_prefix(self) -> dict[str, "Specification"]:
+        """`responses`, by what the names of their parameters begin with."""
+        is_joint = len(self.responses) > 1
+        return {f"{name}." * is_joint: own for name, own in self.responses.items()}
 
     @property
     def repeating_sets(self) -> Array:
@@ -217,10 +218,7 @@ class Specification:
         options = self.options
         n_threads = options.n_threads or default_threads()
         method = make_method(options.likelihood, plan, options.n_draws, options.key, n_threads)
-        margins = [
-            Margin(own.design, own.regression, prefix)
-            for own, prefix in zip(self.responses.values(), self.prefixes, strict=True)
-        ]
+        margins = [Margin(own.design, own.regression, key) for key, own in self.by_prefix.items()]
 
         @np.errstate(all="ignore")
         def rough_bounds() -> Array:

@@ -80,10 +80,8 @@ def _gaussian_starts(objective: Objective, fixed_params: Array, max_iterations: 
 
 def default_starts(objective: Objective, fixed_params: Array, max_iterations: int) -> list[Start]:
     """Those for a Gaussian copula, followed by any parameters of another."""
-    starts, own = (
-        _gaussian_starts(objective, fixed_params, max_iterations),
-        objective.method.copula_start,
-    )
+    starts = _gaussian_starts(objective, fixed_params, max_iterations)
+    own = objective.method.copula_start
     if not len(own):
         return starts
     given = fixed_params[-len(own) :]

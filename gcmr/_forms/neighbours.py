@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._structures.fields import Field
-from .._structures.layout import crossed_codes
+from .._structures.layout import crossed_codes, ranges
 from .._structures.responses import Responses
 from .._structures.stacks import in_batches, set_diagonal
 from .._structures.structure import Structure
@@ -96,21 +96,15 @@ class Vecchia(Plan):
     def companions(self, order: Array) -> list[Companions]:
         return [Companions(codes, order, 3 * self.count) for codes in self.tied_sets()]
 
-    def _of_unit(self, rows: Array) -> Iterator[tuple[Array, Array]]:
+    def _of_unit(self, rows: Array) -> Iterator[tuple[Array, ...]]:
         sites = pd.factorize(self.sites[rows])[0]
         by_site, sizes = rows[np.argsort(sites, kind="stable")], np.bincount(sites)
         firsts = np.cumsum(sizes) - sizes
-
-        def rows_at(chosen: Array) -> Array:
-            counts = sizes[chosen]
-            shifts = np.repeat(firsts[chosen] - np.cumsum(counts) + counts, counts)
-            return by_site[shifts + np.arange(counts.sum())]
-
         for given, members in conditionals(self.points[by_site[firsts]], self.count, self.repeats):
-            yield rows_at(given), rows_at(members)
+            yield tuple(by_site[ranges(firsts[own], sizes[own])] for own in (given, members))
 
     @cached_property
-    def conditionals(self) -> list[tuple[Array, Array]]:
+    def conditionals(self) -> list[tuple[Array, ...]]:
         (order, edges), units = self.sampling_order(), self.structure.units
         found = [pair for rows in np.split(order, edges[1:-1]) for pair in self._of_unit(rows)]
         for companions in self.companions(np.concatenate([members for _, members in found])):
@@ -169,7 +163,7 @@ class _JointVecchia(Vecchia):
         return [codes[self.structure.origin] for codes in self.rows.tied_sets()]
 
     @cached_property
-    def conditionals(self) -> list[tuple[Array, Array]]:
+    def conditionals(self) -> list[tuple[Array, ...]]:
         of_rows = self.structure.of_rows
         return [(of_rows(given), of_rows(members)) for given, members in self.rows.conditionals]
 

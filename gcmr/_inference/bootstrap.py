@@ -62,14 +62,8 @@ def _replicates(
     objective = repeatable(fit.specification, fit.estimate.n_draws)
     stream = objective.method.stream
     stream = replace(stream, n_threads=own_threads(n_jobs, stream.n_threads))
-    refit = partial(
-        _refit,
-        objective.with_stream(stream),
-        fit.fixed_params,
-        fit.params,
-        as_gap,
-        fit.estimate.is_restricted,
-    )
+    objective, reml = objective.with_stream(stream), fit.estimate.is_restricted
+    refit = partial(_refit, objective, fit.fixed_params, fit.params, as_gap, reml)
     messages.require_count("nrep", nrep, 2)
     seeds = np.random.SeedSequence(generator(rng).integers(2**63)).spawn(nrep)
     outcomes = dict(enumerate(run_jobs(refit, seeds, n_jobs, "Refits", progress)))
@@ -221,10 +215,5 @@ def hausman_test(
         },
         index=[fit.names[index] for index in chosen],
     )
-    return HausmanTest(
-        statistic,
-        float(stats.chi2.sf(statistic, varies.sum())),
-        int(varies.sum()),
-        frame,
-        len(failures),
-    )
+    df = int(varies.sum())
+    return HausmanTest(statistic, float(stats.chi2.sf(statistic, df)), df, frame, len(failures))

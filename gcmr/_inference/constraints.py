@@ -55,9 +55,7 @@ def _term_columns(schema: Schema) -> dict[str, list[str]]:
 def term_constraints(fit: Fit) -> dict[str, Array]:
     """For each term of every formula, the rows that set its estimated coefficients to zero."""
     rows, found = np.eye(len(fit.names)), {}
-    for prefix, own in zip(
-        fit.specification.prefixes, fit.specification.responses.values(), strict=True
-    ):
+    for prefix, own in fit.specification.by_prefix.items():
         for term, columns in _term_columns(own.schema).items():
             indices = [fit.index(prefix + name) for name in columns]
             if free := [index for index in indices if fit.estimate.is_free[index]]:
@@ -69,9 +67,7 @@ def _level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Ar
     """A factor's coding, the differences between every two of its levels, and their names."""
     factors = {
         prefix + prefix_of(part) + name: (own, terms, prefix + prefix_of(part), name)
-        for prefix, own in zip(
-            fit.specification.prefixes, fit.specification.responses.values(), strict=True
-        )
+        for prefix, own in fit.specification.by_prefix.items()
         for part, terms in own.schema.terms.items()
         for name in terms.by_term
         if name in terms.categories
@@ -91,11 +87,8 @@ def _level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Ar
     pairs = list(combinations(range(len(levels)), 2))
     if len(labels) != len(levels):
         raise ValueError(f"factor_labels must name all {len(levels)} levels of {term!r}.")
-    return (
-        coding,
-        np.array([coding[b] - coding[a] for a, b in pairs]),
-        [f"{labels[b]}-{labels[a]}" for a, b in pairs],
-    )
+    contrasts = np.array([coding[b] - coding[a] for a, b in pairs])
+    return coding, contrasts, [f"{labels[b]}-{labels[a]}" for a, b in pairs]
 
 
 def test_pairs(results: Any, term: str, method: Any, alpha: float, labels: Any) -> Any:
@@ -134,10 +127,8 @@ def test_terms(
         tests.append((part, np.vstack([rows for term, rows in terms.items() if part in term])))
     table = []
     for _, constraint in tests + extra:
-        if (
-            isinstance(constraint, np.ndarray)
-            and np.atleast_2d(constraint)[:, fit.estimate.on_boundary].any()
-        ):
+        is_array = isinstance(constraint, np.ndarray)
+        if is_array and np.atleast_2d(constraint)[:, fit.estimate.on_boundary].any():
             table.append((np.nan, np.nan, len(constraint), np.nan))
             continue
         test = wald_test(constraint)

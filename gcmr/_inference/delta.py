@@ -51,18 +51,16 @@ def own_scale(fit: Fit, index: int) -> Bounded:
     (lower, upper), name = fit.ranges[index], fit.names[index]
     if np.isinf(lower) and np.isinf(upper):
         return Bounded(Parameter(name, 1.0))
-    inside = (
-        fit.params[index]
-        if lower < fit.params[index] < upper
-        else np.clip(0.5 * (lower + upper), upper - 1, lower + 1)
-    )
+    inside = fit.params[index]
+    if not lower < inside < upper:
+        inside = np.clip(0.5 * (lower + upper), upper - 1, lower + 1)
     return Bounded(Parameter(name, inside, lower, upper))
 
 
 @np.errstate(all="ignore")
-def transformed_intervals(fit: Fit, errors: Array, alpha: float) -> Array:
-    intervals = np.empty((len(errors), 2))
-    for index, error in enumerate(errors):
+def transformed_intervals(fit: Fit, alpha: float) -> Array:
+    intervals = np.empty((len(fit.params), 2))
+    for index, error in enumerate(fit.errors):
         scale = own_scale(fit, index)
         centre = scale.free(fit.params[index : index + 1])
         reach = t_quantile(alpha, fit.df[index]) * error / scale.jacobian(centre)[0]

@@ -78,12 +78,9 @@ def without_leverage(
     whole = basis.T @ weighted
     corrected = influences.copy()
     order = np.argsort(clusters, kind="stable")
-    for influence, count, rows in zip(
-        corrected[:, : objective.n_marginal],
-        copies,
-        np.split(order, np.cumsum(np.bincount(clusters))[:-1]),
-        strict=True,
-    ):
+    members = np.split(order, np.cumsum(np.bincount(clusters))[:-1])
+    own_part = corrected[:, : objective.n_marginal]
+    for influence, count, rows in zip(own_part, copies, members, strict=True):
         rest = whole - basis[rows].T @ weighted[rows] / count
         if np.linalg.svd(rest, compute_uv=False)[-1] < 1e-9 * abs(whole).max():
             raise NotApplicableError(

@@ -78,16 +78,11 @@ def _summarised(x: Array, at: str, weights: Array | None) -> Array:
 def _evaluation_points(covariates: Covariates, at: str, weights: Array | None) -> Covariates:
     if at == "overall":
         return covariates
-    parts = covariates.parts.items()
-    return Covariates.of(
-        {
-            name: (
-                _summarised(x, at, weights),
-                np.average(np.broadcast_to(offset, len(x)), weights=weights, keepdims=True),
-            )
-            for name, (x, offset) in parts
-        }
-    )
+    parts = {}
+    for name, (x, offset) in covariates.parts.items():
+        mean_offset = np.average(np.broadcast_to(offset, len(x)), weights=weights, keepdims=True)
+        parts[name] = _summarised(x, at, weights), mean_offset
+    return Covariates.of(parts)
 
 
 def marginal_effects(

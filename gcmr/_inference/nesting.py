@@ -152,16 +152,9 @@ def _by_names(larger: Fit, smaller: Fit) -> str | None:
     big, small = larger.specification, smaller.specification
     known = []
     for schema in big.schema, small.schema:
-        offsets = [
-            set(schema.terms[part].side.offsets) if part in schema.terms else None
-            for part in ("mean", "disp", "zero")
-        ]
-        known.append(
-            (
-                [each or None for each in offsets],
-                [schema.keywords.get(key, "") for key in ("offset", "exposure")],
-            )
-        )
+        offsets = {part: set(own.side.offsets) for part, own in schema.terms.items()}
+        keywords = [schema.keywords.get(key, "") for key in ("offset", "exposure")]
+        known.append(({part: own for part, own in offsets.items() if own}, keywords))
     constant = small.regression.parts["disp"] if small.schema.disp_names is None else []
     is_alike = (
         known[0] == known[1]
@@ -188,11 +181,8 @@ def _why_marginal_differs(larger: Fit, smaller: Fit, rows: Array) -> str | None:
         return "the larger lacks a term, an offset or a fixed value of the smaller's mean"
     for part, (known, span) in outer.items():
         # Where the smaller has no such part, it is the limit of some constant one.
-        pair = (
-            ((known, span), inner[part])
-            if part in inner
-            else ((0 * known, span), (0 * known, 0 * known + 1))
-        )
+        limit = (0 * known, span), (0 * known, 0 * known + 1)
+        pair = ((known, span), inner[part]) if part in inner else limit
         if not _contains(*pair):
             title = "dispersion" if part == "disp" else f"{part} part"
             return f"the larger cannot have the smaller's {title}"
@@ -205,10 +195,8 @@ def _copulas_nest(larger: Fit, smaller: Fit) -> bool:
     copulas = [fit.specification.options.copula for fit in (larger, smaller)]
     if copulas[0] == "gaussian":
         return copulas[1] == "gaussian"
-    if (
-        copulas[1] == "t"
-        and larger.specification.schema.n_groups != smaller.specification.schema.n_groups
-    ):
+    counts = {fit.specification.schema.n_groups for fit in (larger, smaller)}
+    if copulas[1] == "t" and len(counts) > 1:
         return False
     return _keeps_fixed(larger, smaller, ["copula.df"])
 
@@ -220,9 +208,8 @@ def why_not_nested(larger: Fit, smaller: Fit) -> str | None:
     if not _copulas_nest(larger, smaller):
         return "the larger cannot have the smaller's copula"
     pairs = list(zip(larger.responses.values(), smaller.responses.values(), strict=True))
-    for big, small in (
-        (first.specification.marginal, second.specification.marginal) for first, second in pairs
-    ):
+    for pair in pairs:
+        big, small = (fit.specification.marginal for fit in pair)
         if not _distributions_nest(big, small):
             return f"{small._title} is no special case of {big._title}"
     if larger.specification.stored_design is None or smaller.specification.stored_design is None:
@@ -239,32 +226,20 @@ def why_not_nested(larger: Fit, smaller: Fit) -> str | None:
     return None
 
 
+def _mean_of(fit: Fit) -> tuple[object, ...]:
+    names = np.array(fit.names)[fit.is_location]
+    values = map(str, fit.fixed_params[fit.is_location])
+    return _link_identity(fit.specification.marginal), dict(zip(names, values, strict=True))
+
+
 def same_mean(first: Fit, second: Fit) -> bool:
     """Whether two restricted likelihoods have integrated the same coefficients out."""
     for one, other in zip(first.responses.values(), second.responses.values(), strict=True):
-        if _link_identity(one.specification.marginal) != _link_identity(
-            other.specification.marginal
-        ):
+        if _mean_of(one) != _mean_of(other):
             return False
-        own = [
-            {
-                n: str(v)
-                for n, v, is_own in zip(fit.names, fit.fixed_params, fit.is_location, strict=True)
-                if is_own
-            }
-            for fit in (one, other)
-        ]
-        if own[0] != own[1]:
-            return False
-        if (
-            one.specification.stored_design is not None
-            and other.specification.stored_design is not None
-        ):
+        if all(fit.specification.stored_design is not None for fit in (one, other)):
             rows = _matching_rows(one, other)
-            sets = (
-                _predictor_sets(one, np.arange(len(rows)))["mean"],
-                _predictor_sets(other, rows)["mean"],
-            )
-            if not _contains(*sets):
+            own = _predictor_sets(one, np.arange(len(rows)))["mean"]
+            if not _contains(own, _predictor_sets(other, rows)["mean"]):
                 return False
     return True

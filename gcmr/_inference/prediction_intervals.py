@@ -47,11 +47,8 @@ class PredictionResults(StoredAttributes):
         if request.which == "dispersion" and request.regression.marginal._least_dispersion:
             self._scale = "identity"
         self._df = np.full(len(self.predicted), np.inf)
-        if (
-            fit.uses_t
-            and request.which in ("mean", "linear", "mean-nonzero")
-            and predicted.ndim == 1
-        ):
+        is_mean = request.which in ("mean", "linear", "mean-nonzero")
+        if fit.uses_t and is_mean and predicted.ndim == 1:
             self._df = delta_degrees_of_freedom(fit, values)
         if predicted.ndim == 2:
             self.row_labels = pd.MultiIndex.from_product(

@@ -100,11 +100,8 @@ class Profile:
         """The parameter, ``llf`` and ``lr_statistic`` at points that span the 99% interval."""
         search = self._search
         for side, end in zip((-1, 1), self._ends(0.01), strict=True):
-            span = (
-                abs(end.at - search.centre)
-                if np.isfinite(end.at)
-                else min(4 * search.error, search.reach(side))
-            )
+            farthest = min(4 * search.error, search.reach(side))
+            span = abs(end.at - search.centre) if np.isfinite(end.at) else farthest
             for step in np.linspace(0, span, 9)[1:] if span else ():
                 with suppress(DomainError):  # beyond the feasible set there is no profile to show
                     search.solve(search.centre + side * step)

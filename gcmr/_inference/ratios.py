@@ -67,14 +67,11 @@ def _null_on_boundary(larger: Fit, smaller: Fit) -> list[str]:
     """The parameters that the smaller model puts at an end of their range."""
     found = []
     pairs = zip(larger.responses.values(), smaller.responses.values(), strict=True)
-    for prefix, (big, small) in zip(larger.specification.prefixes, pairs, strict=True):
+    for prefix, (big, small) in zip(larger.specification.by_prefix, pairs, strict=True):
         marginal, others = big.specification.marginal, small.specification.regression.parts
         for part, names in big.specification.regression.parts.items():
-            is_inside = (
-                bool(marginal._least_dispersion or marginal._takes_scale)
-                if part == "disp"
-                else part == "mean"
-            )
+            has_inner_null = bool(marginal._least_dispersion or marginal._takes_scale)
+            is_inside = has_inner_null if part == "disp" else part == "mean"
             is_inside |= part == "constants" and bool(small.specification.marginal._settings)
             found += [prefix + name for name in names if not (is_inside or others.get(part))]
     fixed_params = dict(zip(smaller.names, smaller.fixed_params, strict=True))
@@ -94,7 +91,7 @@ def _null_on_boundary(larger: Fit, smaller: Fit) -> list[str]:
 def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
     require_comparable(larger, smaller)
     larger.require("compare_lr_test")
-    df = int(larger.estimate.is_free.sum() - smaller.estimate.is_free.sum())
+    df = larger.n_free - smaller.n_free
     if df <= 0:
         raise ValueError(
             "The restricted model must have fewer parameters. Call the test on the larger fit."
@@ -109,7 +106,7 @@ def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
 
 
 def nested_test(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
-    df = int(larger.estimate.is_free.sum() - smaller.estimate.is_free.sum())
+    df = larger.n_free - smaller.n_free
     statistic = 2 * (larger.estimate.llf - smaller.estimate.llf)
     if statistic < -1e-3 - 8 * np.hypot(larger.estimate.llf_mcse, smaller.estimate.llf_mcse):
         warn(

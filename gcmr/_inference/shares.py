@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from .._fitting.fit import Fit
+from .._structures.structure import Structure
 from .._structures.sums import VANISHED, Sum
 from .._support.confidence import normal_quantile
 from .._support.types import Array
@@ -19,12 +20,14 @@ def _profile_ends(fit: Fit, index: int, alpha: float) -> Array:
     return np.array([search.value(search.end(normal_quantile(alpha), side).at) for side in (-1, 1)])
 
 
+def _sums(structure: Structure) -> list[tuple[Sum, int]]:
+    return [(part, first) for part, first in structure.walk() if isinstance(part, Sum)]
+
+
 def _with_last_share(fit: Fit, position: int, own: Array, place: int) -> Fit:
     """The same fit, with the last share of a sum in the place of another."""
     specification = replace(fit.specification)
-    structure = specification.objective().structure
-    total, _ = list(structure.walk())[position]
-    assert isinstance(total, Sum)
+    total = _sums(specification._structure)[position][0]  # before any plan is made of it
     total.exchange_last_share(place)
     change, found = np.eye(len(fit.params)), fit.estimate
     change[own[place], own] = -1
@@ -69,17 +72,16 @@ def _of_sum(fit: Fit, position: int, labels: list[str], own: Array, alpha: float
 
 
 def variance_shares(fit: Fit, alpha: float) -> pd.DataFrame:
-    parts = enumerate(fit.objective.structure.walk())
-    sums = [(at, part, first) for at, (part, first) in parts if isinstance(part, Sum)]
+    sums = _sums(fit.objective.structure)
     frames = [
         _of_sum(fit, at, labels, fit.n_marginal + first + np.arange(len(labels) - 1), alpha)
-        for at, part, first in sums
+        for at, (part, first) in enumerate(sums)
         if len(labels := part.share_labels) > 1
     ]
     if frames:
         return pd.concat(frames)
     correlation = fit.specification.correlation
-    if any(part.slopes for _, part, _ in sums):
+    if any(part.slopes for part, _ in sums):
         raise NotApplicableError(
             f"Shares are those of a row whose slopes' covariates are zero, and in {correlation!r} "
             "such a row has one term alone. Give the slopes an intercept, or read their standard "

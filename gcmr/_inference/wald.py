@@ -25,11 +25,11 @@ def cov_params(fit: Fit, cov: Array, r_matrix: Any, column: Any, other: Any) -> 
     return np.where(undefined, np.nan, left @ np.nan_to_num(cov) @ right.T)
 
 
-def conf_int(fit: Fit, errors: Array, alpha: float, method: str) -> pd.DataFrame:
+def conf_int(fit: Fit, alpha: float, method: str) -> pd.DataFrame:
     messages.require_choice("method", method, ("wald", "transformed", "profile"))
-    ends = fit.params[:, None] + np.outer(errors * t_quantile(alpha, fit.df), [-1, 1])
+    ends = fit.params[:, None] + np.outer(fit.errors * t_quantile(alpha, fit.df), [-1, 1])
     if method == "transformed":
-        ends = transformed_intervals(fit, errors, alpha)
+        ends = transformed_intervals(fit, alpha)
     elif method == "profile":
         is_integrated = fit.is_location & fit.estimate.is_restricted
         for index in np.flatnonzero(fit.estimate.is_free & ~is_integrated):

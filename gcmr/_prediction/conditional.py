@@ -100,11 +100,8 @@ class ConditionalPrediction:
     def _table(self, values: Any, are_responses: bool = True) -> Array:
         levels = self._specification.schema.levels
         shape = np.shape(values)
-        if (
-            isinstance(values, pd.Series)
-            and self._labels.is_unique
-            and set(values.index) == set(self._labels)
-        ):
+        is_labelled = isinstance(values, pd.Series) and self._labels.is_unique
+        if is_labelled and set(values.index) == set(self._labels):
             values = values.reindex(self._labels)
         if len(shape) > 2 or (shape and shape[0] not in (1, len(self._labels))):
             if len(shape) != 1 or len(self._labels) > 1:
@@ -243,8 +240,7 @@ class ConditionalPrediction:
         """
         response, target = self._specification.design.response, self._target
         observed = response.recorded if response.trials is None else response.values
-        ticks = self._specification.schema.time_scale
-        scores = self._specification.schema.scores
+        ticks, scores = self._specification.schema.time_scale, self._specification.schema.scores
 
         def scored(values: Array) -> Array:
             return values if scores is None else scores[values.astype(int)]
@@ -264,13 +260,9 @@ class ConditionalPrediction:
 def mean_scores(fit: Fit) -> dict[str, float]:
     """Of the uncensored rows, each predicted from all the others."""
     found = {}
-    for prefix, (name, own) in zip(
-        fit.specification.prefixes, fit.specification.responses.items(), strict=True
-    ):
-        prediction, response = (
-            ConditionalPrediction(fit, LEFT_OUT, {}, None, name),
-            own.design.response,
-        )
+    for prefix, own in fit.specification.by_prefix.items():
+        prediction = ConditionalPrediction(fit, LEFT_OUT, {}, None, prefix[:-1] or None)
+        response = own.design.response
         weights = ~response.censored * (1.0 if own.design.weights is None else own.design.weights)
         y = np.where(response.censored, response.recorded, response.values)[:, None]
         scores = {

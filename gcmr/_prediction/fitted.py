@@ -17,15 +17,10 @@ def responses_of(specification: Specification) -> Any:
     if specification.stored_design is None:
         empty = pd.DataFrame(columns=list(specification.responses), dtype=float)
         return empty if empty.shape[1] > 1 else empty.iloc[:, 0]
-    columns = [
-        pd.Series(
-            own.regression.scored(own.design.response.endog),
-            own.design.labels,
-            name=name,
-            copy=True,
-        )
-        for name, own in specification.responses.items()
-    ]
+    columns = []
+    for name, own in specification.responses.items():
+        values = own.regression.scored(own.design.response.endog)
+        columns.append(pd.Series(values, own.design.labels, name=name, copy=True))
     return side_by_side(specification, columns)
 
 

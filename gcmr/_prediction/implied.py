@@ -65,20 +65,13 @@ def _standardised(fit: Fit, rows: Array, count: int, s: float | None) -> Array:
     for margin, own, whole in zip(
         objective.margins, objective.rows, objective.predictors(fit.params), strict=True
     ):
-        at, regression = (
-            whole[rows[(rows >= own.start) & (rows < own.stop)] - own.start],
-            margin.regression,
-        )
+        at = whole[rows[(rows >= own.start) & (rows < own.stop)] - own.start]
+        regression, marginal = margin.regression, margin.marginal
         if not len(at.eta):
             continue
-        given = (
-            (margin.marginal, at)
-            if s is None
-            else (GivenDivisor(margin.marginal), with_divisor(at, s, fit.params[-1]))
-        )
-        coefficients = (
-            _hermite_coefficients(given[0], regression.scores, given[1], count) / at.trials
-        )
+        given = at if s is None else with_divisor(at, s, fit.params[-1])
+        marginal = marginal if s is None else GivenDivisor(marginal)
+        coefficients = _hermite_coefficients(marginal, regression.scores, given, count) / at.trials
         coefficients[0] = 0 if s is None else coefficients[0] - regression.mean(at)
         parts.append(coefficients / np.sqrt(regression.variance(at)))
     return np.hstack(parts)
@@ -119,11 +112,8 @@ def correlation_matrix(fit: Fit, group: Any, scale: str) -> pd.DataFrame:
         len(rows), "Ask for one group, or fit fewer rows", copies=8
     )
     matrix = np.zeros((len(rows), len(rows)))
-    for own in (
-        pd.Series(rows)
-        .groupby(fit.specification.divisor_groups(objective.structure)[rows])
-        .indices.values()
-    ):
+    groups = fit.specification.divisor_groups(objective.structure)
+    for own in pd.Series(rows).groupby(groups[rows]).indices.values():
         block = objective.structure.matrix(fit.correlation_params, rows[own])
         if scale == "response":
             block = _between_responses(fit, rows[own], block)

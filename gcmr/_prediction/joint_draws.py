@@ -74,10 +74,8 @@ def _by_neighbours(
         field = plan.draw(nears[0].params, batch.shape[1], random).T
         noise = random.standard_normal(field.shape)
         for near, (p, weights, variances) in zip(nears, predictors, strict=True):
-            s = (
-                p[:, None] * field[near.observed]
-                + np.sqrt(p * (1 - p))[:, None] * noise[near.observed]
-            )
+            s = p[:, None] * field[near.observed]
+            s += np.sqrt(p * (1 - p))[:, None] * noise[near.observed]
             errors = field[near.new] - weights @ s
             batch[near.new - (n - len(scores))] = (
                 errors / np.sqrt(np.maximum(variances, 1e-12))[:, None]
@@ -130,6 +128,5 @@ def separate_draws(
     """(rows, count) independent draws from mixtures of normals."""
     (own,) = parts
     chosen = random.choice(len(own.weights), (len(own.sds), count), p=own.weights)
-    return np.take_along_axis(own.means, chosen, axis=1) + own.sds[
-        :, None
-    ] * random.standard_normal((len(own.sds), count))
+    noise = random.standard_normal((len(own.sds), count))
+    return np.take_along_axis(own.means, chosen, axis=1) + own.sds[:, None] * noise

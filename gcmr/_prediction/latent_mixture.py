@@ -114,11 +114,9 @@ def neighbourhoods(
         variances = 1 - (loadings**2).sum(axis=1)
         if variances.min() < -1e-6:
             raise DomainError("With the new rows, the correlation matrix is not positive definite.")
-        regression = (
-            linalg.solve_triangular(factor, loadings.T, lower=True, trans="T").T
-            if len(observed)
-            else loadings
-        )
+        regression = loadings
+        if len(observed):
+            regression = linalg.solve_triangular(factor, loadings.T, lower=True, trans="T").T
         near.means = regression @ draws
         near.sds = np.sqrt(np.maximum(variances, _LEAST_SD**2))
         if is_partial:
@@ -159,11 +157,9 @@ class Mixture:
         return (special.ndtr(self.standardised(z)) @ self.weights[:, :, None])[:, :, 0]
 
     def log_average(self, logs: Array) -> Array:
-        return (
-            logs[:, :, 0]
-            if logs.shape[2] == 1
-            else special.logsumexp(logs, axis=-1, b=self.weights[:, None])
-        )
+        if logs.shape[2] == 1:
+            return logs[:, :, 0]
+        return special.logsumexp(logs, axis=-1, b=self.weights[:, None])
 
     def log_density(self, z: Array) -> Array:
         return self.log_average(log_phi(self.standardised(z))) - np.log(self.sds[:, None])

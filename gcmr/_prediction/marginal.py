@@ -100,11 +100,9 @@ class Request:
         values = self(params)
         if warns and self.which in ("mean", "var") and len(self.covariates.offset):
             self._warn_outside_support(params)
-        return (
-            pd.Series(values, self.labels)
-            if values.ndim == 1
-            else pd.DataFrame(values, self.labels, self.levels)
-        )
+        if values.ndim == 1:
+            return pd.Series(values, self.labels)
+        return pd.DataFrame(values, self.labels, self.levels)
 
     @np.errstate(all="ignore")
     def _warn_outside_support(self, params: Array) -> None:

@@ -76,9 +76,8 @@ class ResponseMixture:
         """Responses beyond those that the scenarios give some latent values."""
         ends = self._by_scenario(self._response(low)), self._by_scenario(self._response(high))
         counts = self.shares > 1e-13
-        return ends[0].min(axis=0, where=counts, initial=np.inf), ends[1].max(
-            axis=0, where=counts, initial=-np.inf
-        )
+        least = ends[0].min(axis=0, where=counts, initial=np.inf)
+        return least, ends[1].max(axis=0, where=counts, initial=-np.inf)
 
     def quantile(self, q: Array) -> Array:
         if self.is_single:
@@ -95,10 +94,8 @@ class ResponseMixture:
             if not is_open.any():
                 return high
             is_below = self.cdf(middle) < q
-            low, high = (
-                np.where(is_open & is_below, middle, low),
-                np.where(is_open & ~is_below, middle, high),
-            )
+            low = np.where(is_open & is_below, middle, low)
+            high = np.where(is_open & ~is_below, middle, high)
 
     def _log_mass(self, lower: Array, upper: Array) -> Array:
         latent = self.latent
@@ -117,16 +114,11 @@ class ResponseMixture:
         for atom in self.marginal._atoms:
             edge = self._atom_score(atom)
             is_top = atom == self.marginal.support[1]
-            logs = np.where(
-                y == atom,
-                self._log_mass(*((edge, edge + np.inf) if is_top else (edge - np.inf, edge))),
-                logs,
-            )
-        return (
-            logs
-            if self.is_single
-            else special.logsumexp(self._by_scenario(logs), axis=0, b=self.shares)
-        )
+            ends = (edge, edge + np.inf) if is_top else (edge - np.inf, edge)
+            logs = np.where(y == atom, self._log_mass(*ends), logs)
+        if self.is_single:
+            return logs
+        return special.logsumexp(self._by_scenario(logs), axis=0, b=self.shares)
 
     def _atom_score(self, atom: float) -> Array:
         return self.marginal._score(np.full(len(self.at.eta), atom), self.at)[:, None]
@@ -167,10 +159,8 @@ class ResponseMixture:
             y, weights = self._scored(summed[0]), np.diff(summed[1], prepend=0)
         else:
             _, y, weights = self._integrated(self.latent.centre)
-            y, weights = (
-                np.hstack([*self._by_scenario(y)]),
-                np.hstack([*self.shares * self._by_scenario(weights)]),
-            )
+            y = np.hstack([*self._by_scenario(y)])
+            weights = np.hstack([*self.shares * self._by_scenario(weights)])
         origin = np.take_along_axis(y, weights.argmax(axis=1, keepdims=True), axis=1)
         y = np.where(weights > 0, y, origin)
         mean = origin + _row_sums(weights * (y - origin))

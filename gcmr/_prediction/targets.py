@@ -94,10 +94,8 @@ def _complete_rows(fit: Fit, name: str, rows: NewRows) -> Rows:
             f"Covariates are missing in {messages.rows(rows.labels, ~complete)} of the new "
             "data. Fill them in, or drop those rows."
         )
-    found, own = (
-        Rows(name, covariates, new_covariates.trials(rows)),
-        fit.specification.responses[name],
-    )
+    found = Rows(name, covariates, new_covariates.trials(rows))
+    own = fit.specification.responses[name]
     seen = np.full(len(complete), own.design.response.recorded.min())
     invalid = np.isnan(own.marginal._log_density(seen, found.predictors(fit, fit.params)))
     if invalid.any() and not own.schema.has_trials:
@@ -144,17 +142,10 @@ def _fitted_namesakes(joint: JointSpecification, name: str, rows: NewRows) -> Ar
     design = joint.design
     positions = np.append(np.flatnonzero(design.in_subset), -1)[rows.in_table]
     found = pd.Index(design.positions).get_indexer(positions)
-    if (
-        "time" in joint.schema.keywords
-        and joint.correlation._time != "order"
-        and not joint.correlation._is_composed
-    ):
-        own = NewRows(
-            joint.schema,
-            design,
-            rows.frame,
-            {k: v for k, v in rows.given.items() if k in _OF_ALL_RESPONSES},
-        )
+    has_one_row_a_time = joint.correlation._time != "order" and not joint.correlation._is_composed
+    if "time" in joint.schema.keywords and has_one_row_a_time:
+        common = {key: value for key, value in rows.given.items() if key in _OF_ALL_RESPONSES}
+        own = NewRows(joint.schema, design, rows.frame, common)
         known = pd.MultiIndex.from_arrays([design.series, design.time])
         found = known.get_indexer(
             pd.MultiIndex.from_arrays([own.series, own.time(joint.schema.time_scale, None)])

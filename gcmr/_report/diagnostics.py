@@ -81,16 +81,9 @@ def _series_panels(axes: Any, structure: Structure, residuals: Array) -> None:
 
 
 def _semivariances(ax: Any, separation: Array, halves: Array, xlabel: str) -> None:
-    bins = (
-        separation
-        if len(np.unique(separation)) <= 15
-        else np.floor(12 * separation / (1.001 * separation.max()))
-    )
-    table = (
-        pd.DataFrame({"x": separation, "y": halves})
-        .groupby(bins)
-        .agg(x=("x", "mean"), y=("y", "mean"))
-    )
+    are_few = len(np.unique(separation)) <= 15
+    bins = separation if are_few else np.floor(12 * separation / (1.001 * separation.max()))
+    table = pd.DataFrame({"x": separation, "y": halves}).groupby(bins).mean()
     ax.plot(table["x"], table["y"], "o-")
     ax.axhline(1, color="0.4", linestyle="--", label="Expected")
     ax.set(
@@ -126,13 +119,8 @@ def _space_panels(axes: Any, structure: Structure, residuals: Array) -> None:
     closest = length <= np.quantile(
         length, min(2 * len(residuals) / len(length), 1), method="lower"
     )
-    _against(
-        axes[1],
-        residuals[first[closest]],
-        residuals[second[closest]],
-        "Residual of a close neighbour",
-        "Residuals of neighbours",
-    )
+    ends = residuals[first[closest]], residuals[second[closest]]
+    _against(axes[1], *ends, "Residual of a close neighbour", "Residuals of neighbours")
 
 
 def _clusters(structure: Structure) -> Array:
@@ -147,25 +135,17 @@ def _cluster_panels(axes: Any, plan: Plan, residuals: Array) -> None:
     for piece in (piece for piece in plan.ordered_pieces if piece.is_sparse):
         earlier[piece.rows[1:]] = piece.rows[:-1]
     paired = earlier >= 0
-    _against(
-        axes[0],
-        residuals[earlier[paired]],
-        residuals[paired],
-        "Residual of the closest earlier row",
-        "Residuals within groups",
-    )
+    ends = residuals[earlier[paired]], residuals[paired]
+    _against(axes[0], *ends, "Residual of the closest earlier row", "Residuals within groups")
     if paired.sum() > 2:
-        correlation = np.corrcoef(residuals[earlier[paired]], residuals[paired])[0, 1]
+        correlation = np.corrcoef(*ends)[0, 1]
         axes[0].set_title(f"Residuals within groups (correlation {correlation:.2f})")
     groups = _clusters(structure)
     if groups.max() < 4:
         _against(axes[1], np.arange(len(residuals)), residuals, "Row", "Residuals in row order")
     else:
-        _quantile_plot(
-            axes[1],
-            np.bincount(groups, residuals) / np.sqrt(np.bincount(groups)),
-            "Standardised group means",
-        )
+        means = np.bincount(groups, residuals) / np.sqrt(np.bincount(groups))
+        _quantile_plot(axes[1], means, "Standardised group means")
 
 
 def _previous_in_group(structure: Structure) -> Array:

@@ -13,6 +13,7 @@ from .._structures.structure import Structure
 from .._support.types import Array
 
 FAN_LEVELS = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
+_MEAN = {"color": "#08306b", "markersize": 4, "label": "Mean"}
 _FAN_COLOURS = {"95%": "#c6dbef", "80%": "#9ecae1", "50%": "#4292c6"}
 
 
@@ -87,7 +88,7 @@ def plot_prediction(
     figure, ax = create_mpl_ax(ax)
     if structure is None:
         _draw_fan(ax, np.arange(len(means)), quantiles(), as_bands=False)
-        ax.plot(means, "o", color="#08306b", markersize=4, label="Mean")
+        ax.plot(means, "o", **_MEAN)
         ax.set(xlabel="Row", ylabel=literal(name))
         ax.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
         return figure
@@ -97,14 +98,8 @@ def plot_prediction(
     if located and len(np.unique(located[0][is_new], axis=0)) == is_new.sum():
         coords, names = located
         draw_map(ax, coords[is_new], names, means, f"Conditional mean of {literal(name)}")
-        ax.plot(
-            *coords[~is_new].T,
-            "w.",
-            markersize=4,
-            markeredgewidth=0.4,
-            markeredgecolor="k",
-            label="Observed sites",
-        )
+        dots = {"markersize": 4, "markeredgewidth": 0.4, "markeredgecolor": "k"}
+        ax.plot(*coords[~is_new].T, "w.", label="Observed sites", **dots)
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
         return figure
     groups = layout.groups[is_new]
@@ -118,14 +113,7 @@ def plot_prediction(
     shown = shown[: np.searchsorted(places[shown], x.max()) + 60]
     is_forecast = is_series and len(x) > 1 and not np.any(places[shown] > x.min())
     _draw_fan(ax, x[order], quantiles()[order], is_forecast)
-    ax.plot(
-        x[order],
-        means[order],
-        "-" if is_forecast else "o",
-        color="#08306b",
-        markersize=4,
-        label="Mean",
-    )
+    ax.plot(x[order], means[order], "-" if is_forecast else "o", **_MEAN)
     if len(shown):
         ax.plot(places[shown], observed[shown], ".-", color="0.3", linewidth=0.7, label="Observed")
     ax.set(xlabel="Time" if is_series else "New row", ylabel=literal(name))
@@ -153,14 +141,7 @@ def plot_rootogram(frequencies: pd.DataFrame, name: str, width: int, ax: Any) ->
     figure, ax = create_mpl_ax(ax)
     observed, expected = (np.sqrt(frequencies[column]) for column in ("observed", "expected"))
     style = {"color": "0.8", "edgecolor": "0.4", "linewidth": 0.5}
-    ax.bar(
-        frequencies.index,
-        observed,
-        0.8 * width,
-        bottom=expected - observed,
-        label="Observed",
-        **style,
-    )
+    ax.bar(frequencies.index, observed, 0.8 * width, expected - observed, label="Observed", **style)
     ax.plot(frequencies.index, expected, ".-", color="C3", label="Expected")
     ax.axhline(0, color="k", linewidth=0.8)
     ax.set(xlabel=literal(name), ylabel="Square root of frequency", title="Hanging rootogram")

@@ -69,9 +69,10 @@ def _notes(fit: Fit, fit_warnings: Sequence[str]) -> list[str]:
     return notes
 
 
-def _coefficients(fit: Fit, errors: Any, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
+def _coefficients(fit: Fit, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
     if xname is not None and len(xname) != len(fit.names):
         raise ValueError(f"xname must name all {len(fit.names)} parameters.")
+    errors = fit.errors
     z, reach = fit.params / errors, t_quantile(alpha, fit.df) * errors
     letter = "t" if fit.uses_t else "z"
     columns = {"coef": fit.params, "std err": errors, **({"df": fit.df} if fit.uses_t else {})}
@@ -102,24 +103,12 @@ def _sections(fit: Fit) -> dict[str, slice]:
 
 
 def summary(
-    fit: Fit,
-    errors: Any,
-    fit_warnings: Sequence[str],
-    yname: Any,
-    xname: Any,
-    title: Any,
-    alpha: float,
+    fit: Fit, fit_warnings: Sequence[str], yname: Any, xname: Any, title: Any, alpha: float
 ) -> Summary:
-    frame = _coefficients(fit, errors, xname, alpha)
+    frame = _coefficients(fit, xname, alpha)
     tables = [Table(_facts(fit, yname), title=title or TITLE)]
-    formats: list[Any] = [
-        number,
-        number,
-        *["{:.1f}".format] * fit.uses_t,
-        "{:.3f}".format,
-        "{:.3f}".format,
-        *[partial(number, digits=3)] * 2,
-    ]
+    formats: list[Any] = [number, number, *["{:.1f}".format] * fit.uses_t]
+    formats += ["{:.3f}".format] * 2 + [partial(number, digits=3)] * 2
     for name, rows in _sections(fit).items():
         if fit.names[rows]:
             tables.append(frame_table(frame.iloc[rows], formats=formats, corner=name))
@@ -128,7 +117,6 @@ def summary(
 
 def summary2(
     fit: Fit,
-    errors: Any,
     fit_warnings: Sequence[str],
     yname: Any,
     xname: Any,
@@ -137,7 +125,7 @@ def summary2(
     float_format: str,
 ) -> Summary2:
     result = Summary2()
-    frame = _coefficients(fit, errors, xname, alpha)
+    frame = _coefficients(fit, xname, alpha)
     result.add_df(pd.DataFrame(_facts(fit, yname)), index=False, header=False, align="l")
     result.add_df(
         frame.rename(columns={"coef": "Coef.", "std err": "Std.Err."}), float_format=float_format

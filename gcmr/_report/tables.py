@@ -115,16 +115,12 @@ def frame_table(
         ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
         for label in frame.index
     ]
-    rows = [
-        [
-            label,
-            *(
-                cell if isinstance(cell, str) else show(cell)
-                for show, cell in zip(formats, row, strict=True)
-            ),
-        ]
-        for label, row in zip(labels, frame.to_numpy(object), strict=True)
-    ]
+    rows = []
+    for label, row in zip(labels, frame.to_numpy(object), strict=True):
+        cells = zip(formats, row, strict=True)
+        rows.append(
+            [label, *(cell if isinstance(cell, str) else show(cell) for show, cell in cells)]
+        )
     return Table(rows, [corner, *map(str, frame.columns)], title)
 
 

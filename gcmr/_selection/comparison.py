@@ -53,22 +53,12 @@ def compare(
     fits = list(map(fit_of, results))
     if len(fits) < 2 or (names is not None and len(names) != len(fits)):
         raise ValueError("compare takes two or more fits, and if any names then one for each.")
-    rows = [
-        {
-            "llf": fit.estimate.llf,
-            "n_params": int(fit.estimate.is_free.sum()),
-            **fit.criteria,
-        }
-        for fit in fits
-    ]
+    rows = [{"llf": fit.estimate.llf, "n_params": fit.n_free, **fit.criteria} for fit in fits]
     for row, pair in zip(rows[1:], pairwise(fits), strict=True):
         ratios.require_comparable(*pair)
-        smaller, larger = sorted(pair, key=lambda fit: fit.estimate.is_free.sum())
+        smaller, larger = sorted(pair, key=lambda fit: fit.n_free)
         if "aic" in row:
-            has_test = (
-                larger.estimate.is_free.sum() > smaller.estimate.is_free.sum()
-                and not why_not_nested(larger, smaller)
-            )
+            has_test = larger.n_free > smaller.n_free and not why_not_nested(larger, smaller)
             statistic, pvalue, df = (
                 ratios.nested_test(larger, smaller) if has_test else [np.nan] * 3
             )
@@ -113,13 +103,9 @@ def _of_order(specification: Specification, order: tuple[int, int]) -> Specifica
 
 def _fit_order(specification: Specification, job: tuple[tuple[int, int], Any]) -> Estimate | None:
     objective = _of_order(specification, job[0]).objective()
+    fixed, may_add_draws = np.full(len(objective.names), np.nan), not specification.options.n_draws
     try:
-        return estimate(
-            objective,
-            np.full(len(objective.names), np.nan),
-            job[1],
-            may_add_draws=specification.options.n_draws is None,
-        )
+        return estimate(objective, fixed, job[1], may_add_draws=may_add_draws)
     except DomainError:
         return None
 
@@ -128,17 +114,10 @@ def _fit_orders(
     specification: Specification, orders: list[tuple[int, int]], n_jobs: int | None, progress: bool
 ) -> dict[tuple[int, int], Estimate | None]:
     threads = own_threads(n_jobs, specification.objective().method.stream.n_threads)
-    fit_order = partial(
-        _fit_order,
-        replace(specification, options=replace(specification.options, n_threads=threads)),
-    )
-    found = dict(
-        zip(
-            orders,
-            run_jobs(fit_order, [(order, None) for order in orders], n_jobs, "Orders", progress),
-            strict=True,
-        )
-    )
+    options = replace(specification.options, n_threads=threads)
+    fit_order = partial(_fit_order, replace(specification, options=options))
+    jobs = [(order, None) for order in orders]
+    found = dict(zip(orders, run_jobs(fit_order, jobs, n_jobs, "Orders", progress), strict=True))
     # A model is at least as likely as those within it. If not, it stopped at a lesser mode.
     for p, q in orders:
         for inner, from_end in ((p - 1, q), q), ((p, q - 1), 0):

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support.messages import listing
 from .._support.resources import generator
-from .._support.transforms import split
+from .._support.transforms import Concatenated
 from .._support.types import Array
 from .composite import Composite
 from .layout import arrange, crossed_codes
@@ -74,23 +74,16 @@ def _windows(structure: Composite, leaf: Structure) -> Iterator[Array]:
 def _dependent_params(structure: Composite) -> Array:
     """Those that take part in a change that moves no correlation, at an ordinary point."""
     random, count = generator(None), len(structure.names)
-    shifts = split(structure.blocks, random.uniform(-0.3, 0.3, count))
-    pairs = zip(split(structure.blocks, structure.starts[0]), shifts, strict=True)
-    free = [(block, block.free(own) + shift) for (block, own), (_, shift) in pairs]
-    params = np.concatenate([block.natural(x) for block, x in free])
+    whole = Concatenated(structure.blocks)
+    x = whole.free(structure.starts[0]) + random.uniform(-0.3, 0.3, count)
+    params, jacobian = whole.natural(x), whole.jacobian(x)
     slopes, dependent = np.zeros((count + 3, count)), np.ones(count, bool)
     orders = [islice(_windows(structure, leaf), _MOST_BATCHES) for leaf in structure.leaves]
     while dependent.any() and (batches := [w for each in orders for w in islice(each, 1)]):
         for stack in batches:
             matrices, pullback = structure.matrices(params, stack)
             for total in slopes:
-                found = split(structure.blocks, pullback(random.standard_normal(matrices.shape)))
-                total += np.concatenate(
-                    [
-                        bar @ block.jacobian(x)
-                        for (block, x), (_, bar) in zip(free, found, strict=True)
-                    ]
-                )
+                total += pullback(random.standard_normal(matrices.shape)) @ jacobian
         lengths = np.linalg.norm(slopes, axis=0)
         _, values, axes = np.linalg.svd(slopes / np.maximum(lengths, 1e-7 * lengths.max() + 1e-100))
         dependent = abs(axes[values < _DEPENDENT]).max(axis=0, initial=0) > 1e-3

@@ -133,11 +133,8 @@ def crossed_codes(first: Array, *others: Array) -> Array:
     codes = np.unique(first, return_inverse=True)[1]
     for other in others:
         levels, own = np.unique(other, return_inverse=True)
-        codes = (
-            codes
-            if len(levels) == 1
-            else np.unique(codes * len(levels) + own, return_inverse=True)[1]
-        )
+        if len(levels) > 1:
+            codes = np.unique(codes * len(levels) + own, return_inverse=True)[1]
     return codes
 
 
@@ -158,6 +155,11 @@ def joined_codes(partitions: list[Array]) -> Array:
 def scramble(codes: Array) -> Array:
     """Whole numbers to well-spread 64-bit hashes."""
     return pd.util.hash_array(np.asarray(codes, dtype=np.int64))
+
+
+def ranges(firsts: Array, counts: Array) -> Array:
+    """So many consecutive numbers from each first one, end to end."""
+    return np.repeat(firsts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
 
 
 def edges_of(sorted_codes: Array) -> Array:
@@ -192,10 +194,8 @@ def arrange(units: Array, keys: list[Array], ranks: Array) -> tuple[Array, Array
     order = np.lexsort([ranks, *keys, units])
     edges = edges_of(units[order])
     sizes = np.diff(edges)
-    within = np.arange(len(order)) - np.repeat(edges[:-1], sizes)
+    within = ranges(0 * sizes, sizes)
     content = np.add.reduceat(scramble(ranks[order] * len(order) + within), edges[:-1])
     by_content = np.argsort(content, kind="stable")
     sizes = sizes[by_content]
-    new_edges = np.concatenate([[0], np.cumsum(sizes)])
-    moved = np.arange(len(order)) + np.repeat(edges[by_content] - new_edges[:-1], sizes)
-    return order[moved], new_edges
+    return order[ranges(edges[by_content], sizes)], np.concatenate([[0], np.cumsum(sizes)])

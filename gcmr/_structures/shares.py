@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._support.transforms import Block, Bounded, Concatenated, Parameter, split
+from .._support.transforms import Block, Bounded, Concatenated, Parameter, free_blocks
 from .._support.types import Array
 from ..exceptions import DomainError
 from .effects import TINY_VARIANCE
@@ -212,19 +212,8 @@ class SharesAndSlopes(Block):
     def with_fixed(self, mask: Array, values: Array) -> Block:
         """Each of the rest on its own log or logit scale."""
         typical = self.natural(np.zeros(len(mask)))
-        singles = [
-            Bounded(Parameter(name, start * (lower == 0), lower, upper), _LIMIT)
-            for name, start, (lower, upper) in list(
-                zip(self.names, typical, self.ranges, strict=True)
-            )[len(self.shares.names) :]
-        ]
-        blocks: list[Block] = [self.shares, *singles]
-        return Concatenated(
-            [
-                block.with_fixed(is_fixed, own) if is_fixed.any() else block
-                for (block, is_fixed), (_, own) in zip(
-                    split(blocks, mask), split(blocks, values), strict=True
-                )
-                if not is_fixed.all()
-            ]
-        )
+        own = list(zip(self.names, typical, self.ranges, strict=True))[len(self.shares.names) :]
+        blocks: list[Block] = [self.shares]
+        for name, start, (lower, upper) in own:
+            blocks.append(Bounded(Parameter(name, start * (lower == 0), lower, upper), _LIMIT))
+        return Concatenated(free_blocks(blocks, np.where(mask, values, np.nan)))

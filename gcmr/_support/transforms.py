@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate, compress, pairwise
 from math import inf
 
 import numpy as np
@@ -91,12 +91,8 @@ class Block:
 
     def with_fixed(self, mask: Array, values: Array) -> "Block":
         """The block of the rest when some are fixed. What `check` refuses is then infeasible."""
-        rest = Block(
-            [name for name, is_fixed in zip(self.names, mask, strict=True) if not is_fixed]
-        )
-        rest.ranges = [
-            ends for ends, is_fixed in zip(self.ranges, mask, strict=True) if not is_fixed
-        ]
+        rest = Block(list(compress(self.names, ~mask)))
+        rest.ranges = list(compress(self.ranges, ~mask))
         return rest
 
 
@@ -154,11 +150,8 @@ class Coefficients(Block):
 
     def scaled(self, scale: float) -> "Coefficients":
         other, factor = copy.copy(self), scale / self.scale
-        other.scale, other.triangle, other.inverse = (
-            scale,
-            self.triangle / factor,
-            self.inverse * factor,
-        )
+        other.triangle, other.inverse = self.triangle / factor, self.inverse * factor
+        other.scale = scale
         return other
 
     def least_squares(self, target: Array) -> Array:
@@ -262,6 +255,15 @@ def split(blocks: Sequence[Block], values: Array) -> list[tuple[Block, Array]]:
         pairs.append((block, values[start : start + len(block.names)]))
         start += len(block.names)
     return pairs
+
+
+def free_blocks(blocks: Sequence[Block], fixed_params: Array) -> list[Block]:
+    """Those of the parameters that are NaN, with the others held."""
+    return [
+        block if np.isnan(values).all() else block.with_fixed(~np.isnan(values), values)
+        for block, values in split(blocks, fixed_params)
+        if np.isnan(values).any()
+    ]
 
 
 def check_all(blocks: Sequence[Block], values: Array) -> None:

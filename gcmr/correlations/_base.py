@@ -178,11 +178,8 @@ class _Composed(Correlation):
             raise TypeError(
                 f"{type(self).__name__} takes correlations, as in Shared() + ARMA(1, 0)."
             )
-        self.parts: tuple[Correlation, ...] = tuple(
-            inner
-            for part in parts
-            for inner in (part.parts if isinstance(part, type(self)) else [part])
-        )
+        flat = (part.parts if isinstance(part, type(self)) else [part] for part in parts)
+        self.parts: tuple[Correlation, ...] = tuple(chain(*flat))
         self.columns = tuple(self._gathered("columns"))
 
     def _gathered(self, attribute: str) -> list[Any]:

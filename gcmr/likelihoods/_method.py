@@ -174,11 +174,8 @@ class Method:
 
     def _any_estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         own = np.take(bounds, piece.rows, axis=1)
-        return (
-            at_medians(form, own)
-            if (own[0] == own[1]).all()
-            else self.estimator(piece, form, own, warm)
-        )
+        are_points = (own[0] == own[1]).all()
+        return at_medians(form, own) if are_points else self.estimator(piece, form, own, warm)
 
     def is_exact(self, bounds: Array, params: Array) -> bool:
         """Whether the value is the true likelihood, to rounding."""
@@ -331,8 +328,7 @@ class IndependentSites(Method):
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         posterior = form.absorb(independent_sites(bounds), with_slope=True)
+        found = LogProbability(posterior.terms)
         return Estimator(
-            lambda stream, gradient: LogProbability(
-                posterior.terms, None, posterior.form_bar() if gradient else ()
-            )
+            lambda _, bar: replace(found, form_bar=posterior.form_bar() if bar else ())
         )

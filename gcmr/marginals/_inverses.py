@@ -61,11 +61,6 @@ class PositiveMarginal(Marginal):
             is_inside = (low[rows] <= here + step) & (here + step <= high[rows])
             is_inside &= (turn % 4 < 3) | np.isinf(high[rows] - low[rows]) | (abs(step) < 1e-3)
             log_y[rows] = np.where(is_inside, here + step, 0.5 * (low[rows] + high[rows]))
-            rows = rows[
-                ~(
-                    (abs(log_y[rows] - here) < 1e-10)
-                    | (abs(score - z[rows]) < 1e-13)
-                    | (here < -700)
-                )
-            ]
+            is_found = (abs(log_y[rows] - here) < 1e-10) | (abs(score - z[rows]) < 1e-13)
+            rows = rows[~(is_found | (here < -700))]
         raise ValueError(f"The quantiles of {self._title} fail at these parameters.")

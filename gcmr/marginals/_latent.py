@@ -54,12 +54,8 @@ class LatentMap:
         else:
             ends = np.stack([self.y, self.y if response.upper is None else response.upper])
             self.is_point = ~by_mass & ~is_atom
-        is_open = np.stack(
-            [
-                ends[0] <= marginal.support[0] - marginal.discrete,
-                (ends[1] >= marginal._highest(trials, n_further)) | self.is_point,
-            ]
-        )
+        is_top = (ends[1] >= marginal._highest(trials, n_further)) | self.is_point
+        is_open = np.stack([ends[0] <= marginal.support[0] - marginal.discrete, is_top])
         # Every finite end in one flat list, so that each special function is called once.
         self.slots = np.flatnonzero(~is_open & (by_mass | needs_bounds))
         self.rows, self.ends = self.slots % n, ends.ravel()[self.slots]

@@ -6,11 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from .._gaussian.intervals import log_phi, score_from_logs
-from .._gaussian.scores import (
-    beta_score,
-    beta_score_slopes,
-    log_beta_kernel_slopes,
-)
+from .._gaussian.scores import beta_score, beta_score_slopes, log_beta_kernel_slopes
 from .._kernels._gamma import log_beta_kernel
 from .._support.transforms import Block, Increasing
 from .._support.types import Array

@@ -9,7 +9,8 @@ from zoo import DEPENDENCES, MARGINS, draw, model_of
 from gcmr._planning import planner
 
 OFFERS = {
-    "chain": "ar1 ma2 arma21 toeplitz exchangeable negative line seasonal lags level level_ar product",
+    "chain": "ar1 ma2 arma21 toeplitz exchangeable negative line "
+    "seasonal lags level level_ar product",
     "sparse": "ar1 lags car crossed level level_ar slopes space_time product",
     "neighbours": "vecchia",
     "blocks": " ".join(name for name in DEPENDENCES if name != "independence"),

@@ -54,6 +54,7 @@ setup(
             extension("_kernels._sparse"),
             extension("_kernels._gibbs"),
             extension("_kernels._gamma"),
+            extension("_kernels._ancestry"),
         ],
         build_dir="build",
         compiler_directives={

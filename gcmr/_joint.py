@@ -28,6 +28,8 @@ def joint(
     exposure: Mapping[str, Any] | None = None,
     status: Mapping[str, Any] | None = None,
     freq_weights: Any = None,
+    sampling_weights: Any = None,
+    variance: str | None = None,
     copula: str = "gaussian",
     missing: str = "drop",
     likelihood: str | Pairwise = "ghk",
@@ -54,7 +56,9 @@ def joint(
         As for :func:`gcmr.gcmr`. They describe the rows, and serve all the responses.
     zero, offset, exposure, status : dict, optional
         By response, as for :func:`gcmr.gcmr`.
-    freq_weights, copula, missing, likelihood, n_draws, rng, n_threads, memory_limit, eval_env
+    freq_weights, sampling_weights, variance, missing, likelihood, n_draws, rng, n_threads
+        As for :func:`gcmr.gcmr`.
+    copula, memory_limit, eval_env
         As for :func:`gcmr.gcmr`. With no ``groups`` and no ``correlation``, each row has its own
         divisor under the t copula.
 
@@ -65,8 +69,11 @@ def joint(
         between the responses, as ``corr.visits.hospital``; and then those between the rows.
     """
     scope = eval_env if isinstance(eval_env, Mapping) else callers_names(eval_env)
-    options = Options.checked(likelihood, n_draws, rng, n_threads, memory_limit, copula)
-    frame, by_row = as_frame(data), ByRow(groups, time, offset, exposure, status, freq_weights)
+    options = Options.checked(likelihood, n_draws, rng, n_threads, memory_limit, copula, variance)
+    frame, by_row = (
+        as_frame(data),
+        ByRow(groups, time, offset, exposure, status, freq_weights, sampling_weights),
+    )
     rows, parts = joint_designs(
         formulas, frame, subset, marginals, correlation, by_row, zero, missing, scope
     )

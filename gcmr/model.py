@@ -77,6 +77,14 @@ class GCMR(GenericLikelihoodModel):
         1 for an observed response and 0 for a right-censored one.
     freq_weights : array_like or str, optional
         How often each group occurs, or each row under independence. It is constant in a group.
+    sampling_weights : array_like or str, optional
+        A survey's weights for each group, or each row under independence, on any scale. The errors
+        are then a sandwich, and there is no AIC or likelihood ratio.
+    variance : {"implied", "marginal"}, optional
+        Slopes, and a known matrix with an uneven diagonal, give each row a total variance v.
+        ``"implied"`` multiplies the marginal's scale by its root, as a mixed model does, and
+        ``"marginal"`` drops it. The default is ``"implied"`` for a Gaussian, t, log-normal,
+        log-logistic or Weibull marginal with no dispersion part.
     copula : {"gaussian", "t"}
         The t copula divides each group's latent variables by one random number, so that extremes
         come together. Its last parameter is ``copula.df``.
@@ -130,6 +138,8 @@ class GCMR(GenericLikelihoodModel):
         exposure: Any = None,
         status: Any = None,
         freq_weights: Any = None,
+        sampling_weights: Any = None,
+        variance: str | None = None,
         copula: str = "gaussian",
         missing: str = "raise",
         data: Any = None,
@@ -139,11 +149,11 @@ class GCMR(GenericLikelihoodModel):
         n_threads: int | None = None,
         memory_limit: float | None = None,
     ) -> None:
-        by_row = ByRow(groups, time, offset, exposure, status, freq_weights)
+        by_row = ByRow(groups, time, offset, exposure, status, freq_weights, sampling_weights)
         self._read(
             partial(design_from_arrays, endog, exog, {"disp": exog_disp, "zero": exog_zero}, {}),
             Assembly(lookup_table(endog, exog, data), None, by_row, marginal, correlation, missing),
-            Options.checked(likelihood, n_draws, rng, n_threads, memory_limit, copula),
+            Options.checked(likelihood, n_draws, rng, n_threads, memory_limit, copula, variance),
         )
 
     @classmethod
@@ -162,6 +172,8 @@ class GCMR(GenericLikelihoodModel):
         exposure: Any = None,
         status: Any = None,
         freq_weights: Any = None,
+        sampling_weights: Any = None,
+        variance: str | None = None,
         copula: str = "gaussian",
         missing: str = "drop",
         likelihood: str | Pairwise = "ghk",
@@ -187,8 +199,10 @@ class GCMR(GenericLikelihoodModel):
             Booleans by row, or labels of the index: the rows to use.
         zero : str, optional
             The terms of a zero part, such as ``"mined + species"``. By default a constant.
-        marginal, correlation, groups, time, offset, exposure, status, freq_weights, copula
+        marginal, correlation, groups, time, offset, exposure, status, freq_weights
             As for :class:`GCMR`. An array has one value for each row of ``data``.
+        sampling_weights, variance, copula
+            Likewise.
         missing : {"drop", "raise"}
             As for :class:`GCMR`, but the default is to drop.
         likelihood, n_draws, rng, n_threads, memory_limit
@@ -202,12 +216,12 @@ class GCMR(GenericLikelihoodModel):
         GCMR
         """
         names = eval_env if isinstance(eval_env, Mapping) else callers_names(eval_env)
-        by_row = ByRow(groups, time, offset, exposure, status, freq_weights)
+        by_row = ByRow(groups, time, offset, exposure, status, freq_weights, sampling_weights)
         model = cls.__new__(cls)
         model._read(
             partial(design_from_formula, parse_formula(formula), {"zero": zero}, names),
             Assembly(as_frame(data), subset, by_row, marginal, correlation, missing),
-            Options.checked(likelihood, n_draws, rng, n_threads, memory_limit, copula),
+            Options.checked(likelihood, n_draws, rng, n_threads, memory_limit, copula, variance),
         )
         return model
 
@@ -414,7 +428,8 @@ class GCMR(GenericLikelihoodModel):
         cov_kwds : dict, optional
             For ``"cluster"``: ``groups`` (by default the model's; two columns cluster in two
             ways), ``use_correction`` (True), and ``bias_reduced`` (False), which corrects for each
-            cluster's leverage instead.
+            cluster's leverage instead. ``strata`` gives a survey's errors, with ``groups`` as its
+            primary sampling units.
             For ``"HAC"``: ``maxlags`` (by default the rule of Newey and West), ``kernel``
             (``"bartlett"`` or ``"uniform"``) and ``use_correction`` (False).
         fixed : mapping of str to float, optional

@@ -29,6 +29,7 @@ from ._inference.prediction_intervals import PredictionResults, get_prediction
 from ._inference.profile import Profile
 from ._prediction import fitted, implied, residuals
 from ._prediction.conditional import LEFT_OUT, ConditionalPrediction
+from ._prediction.effects import predicted_effects
 from ._prediction.predict import predict
 from ._prediction.simulation import simulate
 from ._report import diagnostics, summary
@@ -153,6 +154,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     @property
     def clic(self) -> float:
         """The composite likelihood criterion of a pairwise fit; for other fits, `aic`."""
+        self._fit.require("comparison")
         return -2 * self.llf + 2 * self._fit.effective_parameters
 
     @cached_property
@@ -762,6 +764,34 @@ class GCMRResults(GenericLikelihoodModelResults):
             slopes, the shares are those of a row whose slopes' covariates are zero.
         """
         return shares.variance_shares(self._fit, alpha)
+
+    def predicted_effects(
+        self, term: str, scale: str = "latent", alpha: float = 0.05, *, response: str | None = None
+    ) -> pd.DataFrame:
+        """Each level's effect given all the rows, as lme4's ``ranef``.
+
+        Parameters
+        ----------
+        term : str
+            A `~gcmr.correlations.Shared`, `~gcmr.correlations.Related` or `~gcmr.correlations.CAR`
+            term, named as its share is, such as ``"school.class"``, ``"related"`` or ``"car"``.
+        scale : {"latent", "response"}
+            On the response's scale, a linear Gaussian model with one ``sigma`` gives the effects in
+            its units. Any other gives the change that they make to the mean of the level's rows,
+            or for a level with no rows to that of the median row.
+        alpha : float, default 0.05
+            One minus the level of the intervals.
+        response : str, optional
+            Which response of a joint model.
+
+        Returns
+        -------
+        DataFrame
+            By level and effect: ``estimate``, ``std err``, ``lower`` and ``upper``, with the
+            parameters taken as known. Relatives and regions with no rows are included, unless
+            ``groups`` or ``by`` repeat the term.
+        """
+        return predicted_effects(self._fit, term, scale, alpha, response)
 
     # Reports
 

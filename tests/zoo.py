@@ -101,6 +101,9 @@ _exp, _expit = np.exp, special.expit
 _COUNTED = "cbind(y, trials - y)"
 MARGINS = {
     "gaussian": Margin(mg.Gaussian(), (1, 0.5, 1.3), stats.norm),
+    "power": Margin(
+        mg.Gaussian(power=None), (3, 0.6, 0.2, 0.8), lambda eta, s, p: stats.norm(eta, s * eta**p)
+    ),
     "gamma": Margin(mg.Gamma(), (2, 0.3, 3), lambda eta, a: stats.gamma(a, scale=1 / (eta * a))),
     "weibull": Margin(
         mg.Weibull(), (1, 0.4, 1.7), lambda eta, c: stats.weibull_min(c, scale=_exp(eta))
@@ -264,6 +267,51 @@ def _pattern(data):
     return cr.Pattern({name: _same(data, name) & ~np.eye(len(data), dtype=bool) for name in "ab"})
 
 
+def ladder_tree(size):
+    """Tip k joins the earlier ones at depth size - k, and every tip has depth size."""
+    text = "0:1"
+    for tip in range(1, size):
+        text = f"({text},{tip}:{tip}):1"
+    return f"({text},outgroup:{size});"
+
+
+def _on_ladder(params, rows):
+    t, size = rows["t"].to_numpy(), rows["size"].iloc[0]
+    return params[0] * (1 - np.maximum.outer(t, t) / size)
+
+
+def family(size):
+    """A pedigree with inbreeding, in which the animals are numbered from 1."""
+    ids = np.arange(1, size + 3)
+    return pd.DataFrame({"animal": ids, "sire": ids // 3, "dam": np.maximum(ids - 2, 0)})
+
+
+def relationships(pedigree):
+    """By the tabular method, for animals 1, 2, ... that follow their parents."""
+    matrix = np.zeros((len(pedigree) + 1,) * 2)
+    for animal, sire, dam in pedigree.to_numpy():
+        matrix[animal] = matrix[:, animal] = (matrix[sire] + matrix[dam]) / 2
+        matrix[animal, animal] = 1 + matrix[sire, dam] / 2
+    return pd.DataFrame(matrix)[1:].drop(columns=0)
+
+
+def _in_family(params, rows):
+    kinship = relationships(family(rows["size"].iloc[0])).loc[rows["animal"], rows["animal"]]
+    cov = params[0] * kinship.to_numpy() + (1 - params[0]) * np.eye(len(rows))
+    return cov / np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
+
+
+def _related(make, id):
+    return lambda data: make(data["size"].iloc[0], id) + cr.Independence()
+
+
+def _by_side(params, rows):
+    return _same(rows, "a") * params[rows["side"].to_numpy()] ** _lags(rows)
+
+
+_UNSCALED = {"groups": "id", "time": "t", "variance": "marginal"}
+
+
 @dataclass(frozen=True)
 class Dependence:
     make: object  # from the table to the correlation
@@ -366,7 +414,25 @@ DEPENDENCES = {
         (0.3, 0.5),
         lambda p, rows: p[0] + (1 - p[0]) * p[1] ** _lags(rows),
     ),
-    "slopes": Dependence(lambda _: cr.Shared(slopes="x"), (0.4, 0.4, 0.3), _slopes),
+    "slopes": Dependence(lambda _: cr.Shared(slopes="x"), (0.4, 0.4, 0.3), _slopes, _UNSCALED),
+    "tree": Dependence(
+        _related(lambda size, id: cr.Related.from_tree(ladder_tree(size), id), "t"),
+        (0.6,),
+        _on_ladder,
+    ),
+    "pedigree": Dependence(
+        _related(lambda size, id: cr.Related.from_pedigree(family(size), id), "animal"),
+        (0.6,),
+        _in_family,
+        _UNSCALED,
+    ),
+    "kinship": Dependence(
+        _related(lambda size, id: cr.Related(relationships(family(size)), id), "animal"),
+        (0.6,),
+        _in_family,
+        _UNSCALED,
+    ),
+    "by": Dependence(lambda _: (cr.Shared("a") * cr.ARMA(1, 0)).by("side"), (0.7, 0.3), _by_side),
     "space_time": Dependence(
         lambda _: cr.Matern("a") * cr.Matern("b") + cr.Independence(),
         (0.7, 1.5, 2.0),
@@ -395,6 +461,7 @@ def draw(margin, dependence, n_groups, size, seed=0, params=None):
     )
     data["x"], data["when"] = random.uniform(-2, 2, n), t + random.uniform(0, 0.8, n)
     data["a"], data["b"] = t // side, t % side
+    data["side"], data["animal"] = data["a"] % 2, t + 2
     data["east"], data["north"] = (
         data["a"] + random.uniform(0, 0.8, n),
         data["b"] + random.uniform(0, 0.8, n),

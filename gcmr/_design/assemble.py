@@ -64,6 +64,7 @@ class ByRow(NamedTuple):
     exposure: Any
     status: Any
     freq_weights: Any
+    sampling_weights: Any
 
 
 class Assembly:
@@ -91,8 +92,9 @@ class Assembly:
         groups = given.pop("groups", None)
         self.group_columns = [] if groups is None else levels.id_columns(groups, frame, in_subset)
         self.columns = {key: frames.by_row(v, frame, key, in_subset) for key, v in given.items()}
-        if "freq_weights" in given:  # a group that never occurs is not in the sample
-            is_absent = self.columns["freq_weights"].isin([0]).to_numpy(bool)
+        self.weights_key = checks.weights_key(given)
+        if self.weights_key:  # a group of no weight is not in the sample
+            is_absent = self.columns[self.weights_key].isin([0]).to_numpy(bool)
             self.in_subset = in_subset = in_subset & ~is_absent
         self.keep = in_subset.copy()
         self.may_lack_response = False
@@ -130,7 +132,8 @@ class Assembly:
 
     @property
     def id_columns(self) -> list[str]:
-        return list(map(str, [*self.names.get("groups", ()), *self.correlation._grouping_columns]))
+        of_terms = (name for names in self.correlation._id_terms for name in names)
+        return list(map(str, [*self.names.get("groups", ()), *of_terms]))
 
     @property
     def subset_weights(self) -> Array | None:
@@ -223,7 +226,7 @@ class Assembly:
         response = self.marginal._prepare(response, labels)
         for column in self.group_columns:
             levels.check(self.kept(column), labels, are_ids=True)
-        weights = checks.frequencies(kept.get("freq_weights"), labels)
+        weights = checks.weights(self.weights_key, kept, labels)
         dropped = self._report_dropped()
         try:
             checks.check_designs(covariates, names, self.marginal, weights)

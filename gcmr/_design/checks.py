@@ -1,5 +1,7 @@
 """Refusals of designs from which the parameters cannot be estimated."""
 
+from collections.abc import Collection, Mapping
+
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
@@ -85,26 +87,37 @@ def warn_of_unlogged_offset(offset: Array, marginal: Marginal) -> None:
         )
 
 
-def frequencies(column: pd.Series | None, labels: pd.Index) -> Array | None:
-    if column is None:
-        return None
-    weights = columns.numbers(column, f"freq_weights ({column.name!r})", labels)
-    if weights.min() < 0:
+def weights_key(given: Collection[str]) -> str | None:
+    keys = [key for key in ("freq_weights", "sampling_weights") if key in given]
+    if len(keys) > 1:
         raise ValueError(
-            f"freq_weights ({column.name!r}) is negative in {messages.rows(labels, weights < 0)}. "
-            "It says how often a group occurs: correct or drop those rows."
+            "Give freq_weights or sampling_weights, not both. For both, write the rows out."
         )
-    return weights
+    return keys[0] if keys else None
 
 
-def require_constant_weights(design: Design, sets: Array) -> None:
+def weights(key: str | None, given: Mapping[str, pd.Series], labels: pd.Index) -> Array | None:
+    if key is None:
+        return None
+    what = f"{key} ({given[key].name!r})"
+    found = columns.numbers(given[key], what, labels)
+    if found.min() < 0:
+        raise ValueError(
+            f"{what} is negative in {messages.rows(labels, found < 0)}. It says how many groups "
+            "each stands for: correct or drop those rows."
+        )
+    return found / found.mean() if key == "sampling_weights" else found
+
+
+def require_constant_weights(design: Design, sets: Array, is_survey: bool = False) -> None:
     if design.weights is None:
         return
     varies = pd.Series(design.weights).groupby(sets).transform("nunique").to_numpy() > 1
     if varies.any():
         raise ValueError(
-            f"freq_weights varies among dependent rows: {messages.rows(design.labels, varies)}. It "
-            "says how often a whole group occurs, so give groups= and one weight to each."
+            f"{'sampling' if is_survey else 'freq'}_weights varies among dependent rows: "
+            f"{messages.rows(design.labels, varies)}. It says how often a whole group occurs, so "
+            "give groups= and one weight to each."
         )
 
 

@@ -24,12 +24,15 @@ class Covariates:
     exog_disp: Array | None = None
     offset_disp: Array | float = 0.0
     further: dict[str, tuple[Array, Array]] = field(default_factory=dict)  # such as "zero"
+    variance: Array | None = None  # the features of an implied variance, which a model adds
 
     @classmethod
-    def of(cls, parts: Mapping[str, tuple[Array, Any]]) -> "Covariates":
+    def of(
+        cls, parts: Mapping[str, tuple[Array, Any]], variance: Array | None = None
+    ) -> "Covariates":
         further = {name: part for name, part in parts.items() if name not in ("mean", "disp")}
         exog_disp, offset_disp = parts.get("disp", (None, 0.0))
-        return cls(*parts["mean"], exog_disp, offset_disp, further)
+        return cls(*parts["mean"], exog_disp, offset_disp, further, variance)
 
     @property
     def parts(self) -> dict[str, tuple[Array, Any]]:
@@ -129,7 +132,9 @@ class Design:
     dropped: dict[str, Any]
     dropped_frame: pd.DataFrame | None = None  # their variables
     lag_time: Array | None = None  # for the rows of the subset; NaN where it is not known
-    weights: Array | None = None  # how often each row's group occurs
+    weights: Array | None = (
+        None  # how often each row's group occurs; or sampling weights, of mean 1
+    )
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -127,7 +127,9 @@ def _require_offsets(rows: NewRows, wanted: list[str]) -> None:
             )
 
 
-def covariates(rows: NewRows, only_mean: bool = False) -> tuple[Covariates, Array]:
+def covariates(
+    rows: NewRows, only_mean: bool = False, usable: Array | bool = True
+) -> tuple[Covariates, Array]:
     """Those of the complete rows, and which rows they are."""
     schema = rows.schema
     wanted = ["mean"] if only_mean else list(schema.columns)
@@ -145,6 +147,7 @@ def covariates(rows: NewRows, only_mean: bool = False) -> tuple[Covariates, Arra
     complete = np.all(
         [*(part[0] for part in parts), *(c.notna() for c in offsets.values())], axis=0
     )
+    complete &= usable
     if not complete.any():
         return Covariates(np.empty((0, len(schema.mean_names))), np.empty(0)), complete
     found = Covariates.of(
@@ -154,18 +157,39 @@ def covariates(rows: NewRows, only_mean: bool = False) -> tuple[Covariates, Arra
     return replace(found, offset=found.offset + extra), complete
 
 
+def _slopes(rows: NewRows, text: str) -> dict[Any, Array]:
+    """With NaN in the rows that lack them."""
+    terms = rows.schema.slopes[text]
+    complete, encode = _by_formula(rows, terms)
+    design = np.full((len(rows), len(terms.columns)), np.nan)
+    design[complete] = encode(complete)[0] if complete.any() else 0
+    return design_columns(text, terms.columns, design)
+
+
 def slope_designs(rows: NewRows) -> dict[Any, Array]:
     """The columns of the correlation's formulas."""
     found: dict[Any, Array] = {}
-    for text, terms in rows.schema.slopes.items():
-        complete, encode = _by_formula(rows, terms)
-        if not complete.all():
+    for text in rows.schema.slopes:
+        found |= (own := _slopes(rows, text))
+        if (missing := np.isnan(next(iter(own.values())))).any():
             raise ValueError(
-                f"The slopes {text!r} are missing in {messages.rows(rows.labels, ~complete)} of "
+                f"The slopes {text!r} are missing in {messages.rows(rows.labels, missing)} of "
                 "the new data. Fill them in, or drop those rows."
             )
-        found |= design_columns(text, terms.columns, encode(complete)[0])
     return found
+
+
+def correlation_column(rows: NewRows) -> Callable[[Any], Array]:
+    """From a key of a layout's table to its values, for a slope or a column of ids."""
+    slopes = cache(partial(_slopes, rows))
+
+    def column(key: Any) -> Array:
+        if isinstance(key, tuple):
+            return slopes(key[1])[key]
+        ids = levels.ids(frames.named_column(rows.frame, key, "the variance"))
+        return levels.exact(ids).to_numpy(object)
+
+    return column
 
 
 def level_coding(schema: Schema, design: Design, terms: Terms, factor: str) -> Array:

@@ -17,6 +17,12 @@ class Case:
     fixed: Mapping[str, float] = field(default_factory=dict)
     integrated: str | None = None  # the parameter in question, if it is a mean coefficient
 
+    @property
+    def unscaled(self) -> str | None:
+        """The first marginal that has no scale."""
+        marginals = (own.marginal for own in self.model.responses.values())
+        return next((marginal._title for marginal in marginals if not marginal._scale_power), None)
+
 
 def _is_pairwise(case: Case) -> bool:
     return case.model.method.kind == "composite"
@@ -66,6 +72,42 @@ _REFUSALS: list[tuple[tuple[str, ...], Callable[[Case], object], str]] = [
         'Hold it, as in fit(fixed={{"copula.df": 5}}), or name the independent groups with '
         "groups=.",
     ),
+    (
+        ("model",),
+        lambda case: case.model.options.variance == "implied" and case.unscaled,
+        'variance="implied" multiplies a scale, which {case.unscaled} lacks. It serves Gaussian, '
+        'StudentT, LogNormal, LogLogistic and Weibull. Use variance="marginal".',
+    ),
+    (
+        (
+            "comparison",
+            "llnull",
+            "profile",
+            "select_arma_order",
+            "reml=True",
+            "parameter_uncertainty=True",
+        ),
+        lambda case: case.model.is_survey,
+        "sampling_weights make a pseudo-likelihood, which has no AIC, likelihood ratio, profile or "
+        "integral over its parameters. Use the Wald tests and intervals.",
+    ),
+    (
+        ("refits", "cov_type='opg'"),
+        lambda case: case.model.is_survey,
+        "With sampling_weights the errors come from the survey's design, so there is no bootstrap "
+        'or outer product. Use cov_kwds={{"groups": ..., "strata": ...}}.',
+    ),
+    (
+        ("strata",),
+        lambda case: "freq_weights" in case.model.schema.keywords,
+        "strata need each sampled unit once, so they do not go with freq_weights. Write the rows "
+        "out, or give sampling_weights.",
+    ),
+    (
+        ("predicted_effects",),
+        _is_t,
+        "Predicted effects need the Gaussian copula. Use predict_conditional.",
+    ),
     (("reml=True", "parameter_uncertainty=True"), _is_pairwise, _NOT_INTEGRABLE),
     (
         ("cov_type='opg'", "cov_type='HC0'"),
@@ -113,7 +155,7 @@ _REFUSALS: list[tuple[tuple[str, ...], Callable[[Case], object], str]] = [
     ),
     (
         ("hausman_test",),
-        lambda case: not case.model.objective().method.names,
+        lambda case: not case.model.objective().method.links_rows,
         "The test compares a fit with the independence fit, and this is that fit.",
     ),
     (
@@ -135,7 +177,7 @@ _REFUSALS: list[tuple[tuple[str, ...], Callable[[Case], object], str]] = [
     (
         ("fit_data_cloning",),
         lambda case: _is_joint(case) or _is_t(case) or case.model.design.weights is not None,
-        "Data cloning takes one response, the Gaussian copula and no freq_weights. Use fit().",
+        "Data cloning takes one response, the Gaussian copula and no weights. Use fit().",
     ),
     (
         ("fit_data_cloning",),

@@ -42,15 +42,15 @@ class Estimate:
     def is_restricted(self) -> bool:
         return self.cov_slopes is not None
 
-    def part(self, own: slice) -> "Estimate":
+    def part(self, own: slice | Array) -> "Estimate":
         """Of some of the parameters."""
         return replace(
             self,
             params=self.params[own],
             is_free=self.is_free[own],
             on_boundary=self.on_boundary[own],
-            cov=self.cov[own, own],
-            cov_slopes=None if self.cov_slopes is None else self.cov_slopes[:, own, own],
+            cov=self.cov[own][:, own],
+            cov_slopes=None if self.cov_slopes is None else self.cov_slopes[:, own][:, :, own],
         )
 
 

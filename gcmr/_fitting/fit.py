@@ -66,13 +66,16 @@ class Fit:
 
     @property
     def uses_t(self) -> bool:
-        return self.estimate.is_restricted and self.cov_type == "nonrobust"
+        is_plain = self.estimate.is_restricted and self.cov_type == "nonrobust"
+        return is_plain or "df" in self.cov_kwds
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         """Satterthwaite's (1946) for each row of contrasts among a REML fit's mean coefficients.
 
-        They are infinite for any other.
+        A survey has those of its design, and for any other they are infinite.
         """
+        if "df" in self.cov_kwds:
+            return np.full(len(contrasts), float(self.cov_kwds["df"]))
         if not self.uses_t or self.estimate.cov_slopes is None:
             return np.full(len(contrasts), np.inf)
         variance = np.sum(contrasts @ self.cov * contrasts, axis=1)
@@ -124,12 +127,16 @@ class Fit:
                 self,
                 specification=self.specification.responses[name],
                 estimate=self.estimate.part(own),
-                names=self.specification.responses[name].regression.names,
-                ranges=self.ranges[own],
-                cov=self.cov[own, own],
+                names=self._names_within(name),
+                ranges=[self.ranges[at] for at in own],
+                cov=self.cov[np.ix_(own, own)],
             )
-            for name, own in self.stretches.items()
+            for name, own in self.specification.reads.items()
         }
+
+    def _names_within(self, response: str) -> list[str]:
+        own = self.specification.responses[response].regression.names
+        return own + [self.names[at] for at in self.specification.reads[response][len(own) :]]
 
     def response(self, name: str | None) -> "Fit":
         return self.responses[self.specification.response_name(name)]
@@ -140,12 +147,15 @@ class Fit:
         deviance = -2 * self.estimate.llf
         k = self.effective_parameters
         n = self.sample_size
+        if self.specification.is_survey:
+            return {}
         if self.method.kind == "composite":
             return {"clic": deviance + 2 * k}
         aicc = deviance + 2 * k * n / (n - k - 1) if n > k + 1 else np.inf
         return {"aic": deviance + 2 * k, "aicc": aicc, "bic": deviance + k * float(np.log(n))}
 
     def criterion(self, name: str) -> float:
+        self.require("comparison")
         if name not in (found := self.criteria):
             remedy = f"Use {next(iter(found))}."
             warn(f"A fit by {self.method.title} has no {name}, so it is NaN. {remedy}", UserWarning)
@@ -167,10 +177,8 @@ class Fit:
     @np.errstate(all="ignore")
     def predictors(self) -> Predictors:
         """Of the fitted rows of a single response."""
-        design = self.specification.design
-        return self.specification.regression.predictors(
-            self.params, design.covariates, design.response.trials
-        )
+        own = self.specification
+        return own.regression.predictors(self.params, own.covariates, own.design.response.trials)
 
     def require(self, use: str, **details: Any) -> None:
         """Refuse a use that does not go with the model, or with the way it was fitted."""

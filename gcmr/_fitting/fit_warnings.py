@@ -8,6 +8,8 @@ from scipy import special
 from .._forms.plan import dense_remedy
 from .._planning import sizes
 from .._structures.geometry import geometry
+from .._structures.kinship import Kinship
+from .._structures.levels import Levels
 from .._structures.stacks import in_batches
 from .._structures.sums import Sum
 from .._support.types import Array
@@ -133,7 +135,7 @@ def _sandwich_advice(fit: Fit) -> str:
     if fit.objective.plan.has_no_filter:
         return ""
     is_series = "time" in specification.schema.keywords or (
-        structure.names and geometry(structure) == "series"
+        not structure.is_noise and geometry(structure) == "series"
     )
     return f', or fit(cov_type="{"HAC" if is_series else "HC0"}")'
 
@@ -173,11 +175,7 @@ def _tail_dependence(fit: Fit) -> str | None:
         return f"{2 * special.stdtr(df + 1, -depth):.3f}"
 
     note = f"The t copula's tail dependence is {at(0)} between uncorrelated rows of a group"
-    pairs = (
-        nearest_pairs(fit.objective.plan, 2 * len(fit.responses))
-        if structure.names
-        else np.empty(0)
-    )
+    pairs = nearest_pairs(fit.objective.plan, 2 * len(fit.responses))
     if not len(pairs):
         return f"{note}."
     batches = (structure.matrices(fit.correlation_params, own)[0] for own in in_batches(pairs))
@@ -187,7 +185,7 @@ def _tail_dependence(fit: Fit) -> str | None:
 
 def _few_groups(fit: Fit) -> str | None:
     objective = fit.objective
-    if fit.cov_type == "cluster" and fit.cov_kwds["n_groups"] < _FEW_GROUPS:
+    if fit.cov_type == "cluster" and fit.cov_kwds["n_groups"] < _FEW_GROUPS and not fit.uses_t:
         return (
             f"With {fit.cov_kwds['n_groups']} clusters the sandwich errors tend to be too small. "
             'cov_kwds={"bias_reduced": True} corrects them.'
@@ -201,7 +199,7 @@ def _few_groups(fit: Fit) -> str | None:
         for term, title in (
             zip(part.parts, part.titles, strict=True) if isinstance(part, Sum) else ()
         ):
-            if not term.is_noise:
+            if not (term.is_noise or isinstance(term, Kinship)):
                 counts[f"levels of {title}"] = term.units[fit.specification.origin]
     found = {what: round(objective.n_sets(codes)) for what, codes in counts.items() if codes.any()}
     what = min(found, key=found.__getitem__, default=None)
@@ -211,6 +209,24 @@ def _few_groups(fit: Fit) -> str | None:
         f"With {found[what]} {what} the intervals tend to be too narrow. fit(reml=True) allows for "
         "that."
     )
+
+
+def _dropped_variance(fit: Fit) -> str | None:
+    specification = fit.specification
+    responses = [own for own in specification.responses.values() if own.marginal._scale_power]
+    if specification.row_variance is None or all(own.regression.implied for own in responses):
+        return None
+    return (
+        "Slopes and uneven diagonals shape only the correlation here. Unlike in a mixed model, "
+        'they do not change the variance, unless you give variance="implied".'
+    )
+
+
+def _no_residual(fit: Fit) -> str | None:
+    leaves = fit.specification._structure.leaves
+    if not all(isinstance(leaf, Kinship | Levels) and not leaf.is_noise for leaf in leaves):
+        return None
+    return "The correlation has no residual term. To estimate one, add Independence() to it."
 
 
 def _large_unit(fit: Fit) -> str | None:
@@ -283,5 +299,11 @@ def fit_warnings(fit: Fit) -> list[Note]:
             notes.append((whole_amounts, BoundaryWarning))
         if overdispersion := _overdispersion(own, _sandwich_advice(fit)):
             notes.append((f"{prefix[:-1]}: " * bool(prefix) + overdispersion, None))
-    others = _tail_dependence(fit), _few_groups(fit), _large_unit(fit)
+    others = (
+        _tail_dependence(fit),
+        _few_groups(fit),
+        _large_unit(fit),
+        _dropped_variance(fit),
+        _no_residual(fit),
+    )
     return notes + [(remark, None) for remark in others if remark]

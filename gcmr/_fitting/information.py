@@ -41,6 +41,8 @@ def difference(
 
 def derivative(function: Callable[[Array], Array], blocks: list[Block], params: Array) -> Array:
     """The (values, parameters) Jacobian of a function of the natural parameters."""
+    if not len(params):
+        return np.empty((len(function(params)), 0))
     space = ParameterSpace.whole(blocks)
     jacobian = space.jacobian(np.nan_to_num(space.free(params)))
     own_axes = np.diag(np.maximum(np.linalg.norm(jacobian, axis=1), 1e-4 * (params == 0)))

@@ -31,12 +31,13 @@ class JointSpecification(Specification):
         }
         joint = cls(rows.schema, rows.design, rows.marginal, whole.correlation, options, alone)
         vars(joint)["_structure"] = whole._structure
-        require_constant_weights(rows.design, joint.repeating_sets)
+        require_constant_weights(rows.design, joint.repeating_sets, joint.is_survey)
         return joint
 
-    @property
+    @cached_property
     def responses(self) -> dict[str, Specification]:
-        return self.parts
+        variance = self.row_variance
+        return {name: replace(part, stored_variance=variance) for name, part in self.parts.items()}
 
     @property
     def _rows_are_groups(self) -> bool:

@@ -7,11 +7,29 @@ import numpy as np
 
 from .._design.design import Design
 from .._support.resources import serial_blas
-from .._support.transforms import Block, Bounded, Coefficients, Parameter
+from .._support.transforms import Block, Bounded, Coefficients, Parameter, Relative
 from .._support.types import Array
 from ..marginals._latent import LatentMap
 from ..marginals._rows import Predictors
 from .regression import Regression
+
+
+class _TypicalScale(Relative):
+    """A scale is searched as that of a typical row, so the origin of slopes does not matter."""
+
+    def __init__(self, block: Block, regression: Regression, features: Array, reads: slice) -> None:
+        vars(self).update(vars(block))
+        self.regression, self.typical, self.reads = regression, features.mean(axis=0)[None], reads
+
+    def log_unit(self, params: Array) -> float:
+        return -self.regression.log_multiplier(params[self.reads], self.typical)[0]
+
+    def log_unit_slopes(self, params: Array) -> Array:
+        slopes = np.zeros(len(params))
+        slopes[self.reads] = -self.regression.log_multiplier(
+            params[self.reads], self.typical, True
+        )[0]
+        return slopes
 
 
 class Margin:
@@ -21,6 +39,17 @@ class Margin:
         self.design, self.regression, self.prefix = design, regression, prefix
         self.marginal = regression.marginal
         self.names = [prefix + name for name in regression.names]
+
+    def with_known_variance(self, params: Array | None) -> "Margin":
+        """With v held at some parameters of the correlation, or else at 1."""
+        implied, covariates = self.regression.implied, self.design.covariates
+        if implied is None or covariates.variance is None:
+            return self
+        known, features = None, None
+        if params is not None:
+            known, features = implied.known(np.exp(implied.log(params, covariates.variance)))
+        design = replace(self.design, covariates=replace(covariates, variance=features))
+        return Margin(design, replace(self.regression, implied=known), self.prefix)
 
     @serial_blas
     def predictors(self, params: Array) -> Predictors:
@@ -92,3 +121,14 @@ class Margin:
         blocks += self.marginal._constant_blocks(self.design.response)
         blocks += [self._coefficients[part] for part in self.design.covariates.further]
         return [block for block in blocks if block.names]
+
+    def blocks_within(self, of_rows: slice) -> list[Block]:
+        """`blocks`, in a model that has the parameters of the rows' correlation there."""
+        regression, features = self.regression, self.design.covariates.variance
+        if features is None or "disp" in self._coefficients or of_rows.start == of_rows.stop:
+            return self.blocks
+        scale = self.names[regression.stretches["disp"]]
+        return [
+            _TypicalScale(block, regression, features, of_rows) if block.names == scale else block
+            for block in self.blocks
+        ]

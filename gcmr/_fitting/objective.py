@@ -7,11 +7,11 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._gaussian.ghk import Stream
 from .._planning.planner import plan_for
 from .._structures.clustered import Noise
+from .._structures.responses import Responses
 from .._support import messages
 from .._support.jobs import count_pass
 from .._support.resources import serial_blas
@@ -49,8 +49,11 @@ class Objective:
         self.stretches = stretches([len(margin.names) for margin in margins])
         self.n_marginal = self.stretches[-1].stop
         self.names = [name for margin in margins for name in margin.names] + method.names
+        first = self.structure.between.stop if isinstance(self.structure, Responses) else 0
+        # Where the parameters of the rows' own correlation are, which may imply a variance.
+        self.of_rows = slice(self.n_marginal + first, self.n_marginal + len(self.structure.names))
         self.independence_fits: dict[bytes, Any] = {}  # by their fixed parameters, as a cache
-        self.latent_map = self._latent_map(needs_bounds=bool(method.names))
+        self.latent_map = self._latent_map(needs_bounds=method.links_rows)
 
     def _latent_map(self, needs_bounds: bool) -> StackedMap:
         responses = [(margin.marginal, margin.design.response) for margin in self.margins]
@@ -78,21 +81,25 @@ class Objective:
 
     def with_bounds(self) -> Self:
         """One whose `latent` has bounds, even if the model needs none."""
-        if self.method.names:
+        if self.method.links_rows:
             return self
         other = copy.copy(self)
         other.latent_map = self._latent_map(needs_bounds=True)
         return other
 
     @np.errstate(all="ignore")
-    def independent(self) -> "Objective":
-        """The same marginal regressions with no dependence."""
+    def independent(self, params: Array | None = None) -> "Objective":
+        """The marginal regressions with no dependence, and any variance that ``params`` imply."""
         method = Guided(plan_for(Noise(self.layout)), self.method.stream)
-        return Objective(self.margins, method.with_weights(self.method.weights))
+        own = None if params is None else params[self.of_rows]
+        margins = [margin.with_known_variance(own) for margin in self.margins]
+        return Objective(margins, method.with_weights(self.method.weights))
 
     @cached_property
     def blocks(self) -> list[Block]:
-        marginal = [block for margin in self.margins for block in margin.blocks]
+        marginal = [
+            block for margin in self.margins for block in margin.blocks_within(self.of_rows)
+        ]
         return marginal + [block for block in self.method.blocks if block.names]
 
     @property
@@ -131,7 +138,9 @@ class Objective:
 
     def predictors(self, params: Array) -> list[Predictors]:
         pairs = zip(self.margins, self.stretches, strict=True)
-        return [margin.predictors(params[own]) for margin, own in pairs]
+        return [
+            margin.predictors(np.append(params[own], params[self.of_rows])) for margin, own in pairs
+        ]
 
     def latent(self, params: Array, predictors: list[Predictors] | None = None) -> Stacked:
         """Checks the parameters, and maps the responses at their predictors or at those given."""
@@ -182,19 +191,23 @@ class Objective:
 
     @serial_blas
     def chain_rule(self, params: Array, slopes: list[Array], by_row: bool) -> Array:
-        """From the rows' slopes to derivatives in the marginal parameters, by row or summed."""
-        parts = [
-            margin.regression.chain_rule(params[own], margin.design.covariates, each, by_row)
-            for margin, own, each in zip(self.margins, self.stretches, slopes, strict=True)
-        ]
-        if len(parts) == 1:
-            return parts[0]
-        return block_diag(*parts) if by_row else np.concatenate(parts)
+        """From the rows' slopes to derivatives in the parameters, by row or summed."""
+        found = np.zeros((len(self.layout) if by_row else 1, len(params)))
+        for margin, own, rows, each in zip(
+            self.margins, self.stretches, self.rows, slopes, strict=True
+        ):
+            regression, covariates = margin.regression, margin.design.covariates
+            rows = rows if by_row else slice(1)
+            found[rows, own] = regression.chain_rule(params[own], covariates, each, by_row)
+            if regression.implied and covariates.variance is not None and len(params[self.of_rows]):
+                moves = regression.log_multiplier(params[self.of_rows], covariates.variance, True)
+                found[rows, self.of_rows] += each[1][:, None] * moves if by_row else each[1] @ moves
+        return found if by_row else found[0]
 
     @np.errstate(all="ignore")
     def gradient(self, params: Array, done: Pass) -> Array:
-        marginal = self.chain_rule(params, self.weighted(done.slopes), by_row=False)
-        score = np.concatenate([marginal, done.dependence_bar])
+        score = self.chain_rule(params, self.weighted(done.slopes), by_row=False)
+        score[self.n_marginal :] += done.dependence_bar
         if not np.isfinite(score.sum()):
             raise DomainError("The likelihood overflows at these parameters.")
         return score
@@ -217,7 +230,7 @@ class Objective:
 
     @np.errstate(all="ignore")
     def independent_scores(self, params: Array) -> Array:
-        """Each row's gradient in the marginal parameters, were the rows independent."""
+        """Each row's gradient of its marginal log density alone."""
         slopes = self.latent_map.slopes(
             self.latent(params), 1.0, None, self.method.stream.n_threads
         )

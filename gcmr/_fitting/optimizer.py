@@ -185,7 +185,7 @@ class Optimizer:
     def _information(self, point: Iterate, function: TransformedObjective) -> Information:
         """By central differences where they are cheap, as for independent rows."""
         step = _ROUGH_STEP if function.warm.has_sites else _FINE_STEP
-        return Information.measure(function, point, step, not self.objective.method.names)
+        return Information.measure(function, point, step, not self.objective.method.links_rows)
 
     def _by_approximate_curvature(
         self, approximate_maximum: Iterate

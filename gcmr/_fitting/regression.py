@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._design.design import Covariates, Schema
+from .._structures.variances import RowVariance
 from .._support.transforms import stretches
 from .._support.types import Array
 from ..marginals import Marginal
@@ -23,9 +24,12 @@ class Regression:
     marginal: Marginal
     parts: dict[str, list[str]]
     scores: Array | None = None  # the ordered categories, if they are numbers
+    implied: RowVariance | None = None  # the variance whose root multiplies the scale
 
     @classmethod
-    def of(cls, marginal: Marginal, schema: Schema) -> "Regression":
+    def of(
+        cls, marginal: Marginal, schema: Schema, implied: RowVariance | None = None
+    ) -> "Regression":
         def distinct(name: str) -> str:
             return f"disp.{name}" if name in schema.mean_names else name
 
@@ -39,7 +43,7 @@ class Regression:
         }
         for part, names in schema.further_names.items():
             parts[part] = [f"{part}.{name}" for name in names]
-        return cls(marginal, parts, schema.scores if marginal._absorbs_intercept else None)
+        return cls(marginal, parts, schema.scores if marginal._absorbs_intercept else None, implied)
 
     @cached_property
     def names(self) -> list[str]:
@@ -53,7 +57,10 @@ class Regression:
     def predictors(
         self, params: Array, covariates: Covariates, trials: Array | None = None
     ) -> Predictors:
-        """A part that the covariates lack is left at zero."""
+        """A part that the covariates lack is left at zero.
+
+        The correlation's parameters follow the regression's own if they imply its variance.
+        """
         linear = {
             part: exog @ params[self.stretches[part]] + offset
             for part, (exog, offset) in covariates.parts.items()
@@ -65,12 +72,28 @@ class Regression:
             dispersion = np.full(
                 n, second[0] - self.marginal._least_dispersion if len(second) else 1.0
             )
+        if self.implies(params) and covariates.variance is not None:
+            dispersion *= np.exp(
+                self.log_multiplier(params[len(self.names) :], covariates.variance)
+            )
         constants = params[self.stretches["constants"]]
         further = np.broadcast_to(constants[:, None], (len(constants), n))
         if parts := self.marginal._further_parts:
             further = np.vstack([further, *(linear.get(part, np.zeros(n)) for part in parts)])
         return Predictors(
             linear["mean"], dispersion, np.ones(n) if trials is None else trials, further
+        )
+
+    def implies(self, params: Array) -> bool:
+        """Starting values lack the correlation's parameters, and then take v as 1."""
+        return self.implied is not None and len(params) >= len(self.names) + self.implied.n_params
+
+    def log_multiplier(self, params: Array, features: Array, as_slopes: bool = False) -> Array:
+        """Of the dispersion, at the correlation's parameters; or its (rows, parameters) slopes."""
+        assert self.implied is not None
+        function = self.implied.log_slopes if as_slopes else self.implied.log
+        return (
+            0.5 * self.marginal._scale_power * function(params[: self.implied.n_params], features)
         )
 
     def slope_index(self, part: str) -> int:

@@ -13,7 +13,7 @@ from .._support import messages
 from .._support.types import Array
 from ..exceptions import DomainError, NotApplicableError
 from ..likelihoods._method import WarmStart
-from ..marginals import Gaussian
+from ..marginals._continuous import is_plain_gaussian
 from .bfgs import maximize
 from .estimate import Estimate, estimate, search
 from .information import difference
@@ -184,7 +184,7 @@ def restricted_estimate(objective: Objective, found: Estimate, max_iterations: i
             restricted, centre, rest.cov if has_errors else 0 * found.cov, warm
         )
     # As is usual, a Gaussian model's errors ignore the drift, whose expectation is zero there.
-    is_gaussian = all(type(margin.marginal) is Gaussian for margin in objective.margins)
+    is_gaussian = all(is_plain_gaussian(margin.marginal) for margin in objective.margins)
     carried = np.eye(len(rest.params)) + (not is_gaussian) * centre.axes @ centre.drift
     return replace(
         rest,

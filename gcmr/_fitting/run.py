@@ -81,7 +81,9 @@ def as_fit(specification: Specification, found: Estimate, covariance: Covariance
     cov, cov_type, penalty = covariance.compute(objective, found)
     ranges = [ends for block in objective.blocks for ends in block.ranges]
     fingerprint = sum(_fingerprint(margin.design) for margin in objective.margins)
-    total = None if design.weights is None else float(design.weights.sum())
+    total = (
+        None if design.weights is None or specification.is_survey else float(design.weights.sum())
+    )
     described = objective.names, ranges, len(design), fingerprint
     return Fit(specification, found, *described, cov, cov_type, covariance.keywords, penalty, total)
 

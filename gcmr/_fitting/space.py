@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._support.transforms import Block, Coefficients, free_blocks, split
+from .._support.transforms import Block, Coefficients, Relative, free_blocks, split
 from .._support.types import Array
 
 
@@ -15,6 +15,8 @@ class ParameterSpace:
     def __init__(self, blocks: Sequence[Block], fixed_params: Array) -> None:
         self.fixed_params, self.is_free = fixed_params, np.isnan(fixed_params)
         self.blocks = free_blocks(blocks, fixed_params)
+        pairs = split(self.blocks, np.flatnonzero(self.is_free))
+        self.relative = [(block, at[0]) for block, at in pairs if isinstance(block, Relative)]
         sizes = [len(block.names) for block in self.blocks]
         self.limits = np.repeat([block.limit for block in self.blocks], sizes)
         self.is_coefficient = np.repeat(
@@ -31,6 +33,8 @@ class ParameterSpace:
         params[self.is_free] = np.concatenate(
             [[], *(b.natural(x) for b, x in split(self.blocks, free))]
         )
+        for block, at in self.relative:
+            params[at] *= np.exp(block.log_unit(params))
         return params
 
     def nearest(self, free: Array) -> Array:
@@ -39,7 +43,10 @@ class ParameterSpace:
 
     def free(self, params: Array) -> Array:
         """The coordinates of ``params``, or the nearest within the limits."""
+        params = params.copy()
         with np.errstate(all="ignore"):
+            for block, at in self.relative:
+                params[at] /= np.exp(block.log_unit(params))
             parts = [
                 block.free(values) for block, values in split(self.blocks, params[self.is_free])
             ]
@@ -55,6 +62,8 @@ class ParameterSpace:
 
     def chain_rule(self, free: Array, gradient: Array) -> Array:
         """A gradient in the parameters as one in the coordinates."""
+        if self.relative:
+            return gradient @ self.jacobian(free)
         pairs = zip(
             split(self.blocks, free), split(self.blocks, gradient[self.is_free]), strict=True
         )
@@ -67,4 +76,8 @@ class ParameterSpace:
             jacobian[self.is_free] = block_diag(
                 *(b.jacobian(x) for b, x in split(self.blocks, free))
             )
+        for block, at in self.relative:
+            params = self.natural(free)
+            jacobian[at] *= np.exp(block.log_unit(params))
+            jacobian[at] += params[at] * block.log_unit_slopes(params) @ jacobian
         return jacobian

@@ -1,13 +1,14 @@
 """Everything that defines a model, apart from statsmodels' interface to it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import comb
 from typing import Any, Self
 
 import numpy as np
 
 from .._design.checks import require_constant_weights
-from .._design.design import Design, Schema
+from .._design.design import Covariates, Design, Schema
 from .._design.sample_dependence import with_terms_checked
 from .._forms.plan import Plan
 from .._planning.planner import plan_for
@@ -16,11 +17,12 @@ from .._structures.identifiability import is_singular, require_identifiable
 from .._structures.layout import Layout
 from .._structures.linear import require_tied_repeats
 from .._structures.structure import Structure
+from .._structures.variances import RowVariance
 from .._support import messages
 from .._support.resources import default_memory_limit, default_threads, generator, serial_blas
 from .._support.transforms import stretches
 from .._support.types import Array, Seed
-from ..correlations import Correlation, CorrelationSum, Independence, Shared
+from ..correlations import Correlation, Shared
 from ..exceptions import NotApplicableError
 from ..likelihoods._method import Method
 from ..likelihoods._pairwise import Pairwise
@@ -40,6 +42,7 @@ class Options:
     n_threads: int | None
     memory_limit: float | None
     copula: str = "gaussian"
+    variance: str | None = "marginal"  # None implies it where that suits; older files never did
 
     @classmethod
     def checked(
@@ -50,8 +53,10 @@ class Options:
         n_threads: Any,
         memory_limit: Any,
         copula: Any,
+        variance: Any,
     ) -> "Options":
         messages.require_choice("copula", copula, ("gaussian", "t"))
+        messages.require_choice("variance", variance, (None, "implied", "marginal"))
         if memory_limit is not None and not memory_limit > 0:
             raise ValueError(
                 f"memory_limit must be a positive number of GiB, not {memory_limit!r}."
@@ -63,6 +68,7 @@ class Options:
             None if n_threads is None else messages.require_count("n_threads", n_threads),
             memory_limit,
             copula,
+            variance,
         )
 
 
@@ -70,7 +76,7 @@ def _bound(correlation: Correlation, layout: Layout) -> tuple[Correlation, Struc
     """The correlation as it will be fitted, with any noise that it needs, and its structure."""
     structure = None if isinstance(correlation, Shared) else correlation._bind(layout)
     if structure is None or (correlation._is_composed and is_singular(structure)):
-        correlation = CorrelationSum(correlation, Independence())
+        correlation = correlation._with_noise()
         structure = correlation._bind(layout)
     structure.require_estimable(is_alone=True)
     require_tied_repeats(structure)
@@ -86,6 +92,7 @@ class Specification:
     marginal: Marginal
     correlation: Correlation
     options: Options
+    stored_variance: RowVariance | None = field(default=None, kw_only=True)  # if no structure says
 
     @classmethod
     @serial_blas
@@ -103,7 +110,7 @@ class Specification:
             correlation, structure = _bound(correlation, layout)
         specification = cls(schema, design, marginal, correlation, options)
         vars(specification)["_structure"] = structure
-        require_constant_weights(design, specification.repeating_sets)
+        require_constant_weights(design, specification.repeating_sets, specification.is_survey)
         return specification
 
     @property
@@ -130,7 +137,7 @@ class Specification:
     @property
     def repeating_sets(self) -> Array:
         """Codes of the sets of rows that a frequency weight counts."""
-        has_groups = "groups" in self.schema.keywords and self._structure.names
+        has_groups = "groups" in self.schema.keywords and not self._structure.is_noise
         return (
             self.design.groups
             if has_groups or self.options.copula == "t"
@@ -164,6 +171,7 @@ class Specification:
         return replace(
             self,
             stored_design=None,
+            stored_variance=self.row_variance and self.row_variance.without_rows(n_rows),
             schema=replace(self.schema_for_new_rows, scope=self.schema.scope.without_rows(n_rows)),
             correlation=self.correlation._without_rows(n_rows),
         )
@@ -179,7 +187,38 @@ class Specification:
 
     @cached_property
     def regression(self) -> Regression:
-        return Regression.of(self.marginal, self.schema)
+        suits = self.options.variance == "implied" or self.schema.disp_names is None
+        is_implied = suits and self.marginal._scale_power and self.options.variance != "marginal"
+        return Regression.of(self.marginal, self.schema, self.row_variance if is_implied else None)
+
+    @cached_property
+    def row_variance(self) -> RowVariance | None:
+        if self.stored_variance or self.stored_design is None:
+            return self.stored_variance
+        return RowVariance.of(self._structure)
+
+    @cached_property
+    def covariates(self) -> Covariates:
+        """Those of the design, with the features of any variance that is implied."""
+        design, implied = self.design, self.regression.implied
+        if implied is None:
+            return design.covariates
+        features = implied.features(lambda key: design.table[key][design.positions], design.labels)
+        return replace(design.covariates, variance=features)
+
+    @cached_property
+    def reads(self) -> dict[str, Array]:
+        """Where the parameters are that each response's regression takes."""
+        first = [*self.stretches.values()][-1].stop + comb(len(self.responses), 2)
+        return {
+            name: np.r_[self.stretches[name], first : first + (implied.n_params if implied else 0)]
+            for name, own in self.responses.items()
+            for implied in [own.regression.implied]
+        }
+
+    @property
+    def is_survey(self) -> bool:
+        return "sampling_weights" in self.schema.keywords
 
     @cached_property
     def _structure(self) -> Structure:
@@ -218,7 +257,10 @@ class Specification:
         options = self.options
         n_threads = options.n_threads or default_threads()
         method = make_method(options.likelihood, plan, options.n_draws, options.key, n_threads)
-        margins = [Margin(own.design, own.regression, key) for key, own in self.by_prefix.items()]
+        margins = [
+            Margin(replace(own.design, covariates=own.covariates), own.regression, key)
+            for key, own in self.by_prefix.items()
+        ]
 
         @np.errstate(all="ignore")
         def rough_bounds() -> Array:

@@ -26,7 +26,7 @@ class Start:
 def marginal_curvature(objective: Objective, space: ParameterSpace, params: Array) -> Array:
     """The outer product of the independence scores, and a modest guess for the correlation."""
     x, n = space.free(params), objective.sample_size
-    scores = objective.independent_scores(params) @ space.jacobian(x)[: objective.n_marginal]
+    scores = objective.independent_scores(params) @ space.jacobian(x)
     # Far from the optimum a few rows swamp this estimate, so no row may count for too much.
     lengths = np.linalg.norm(scores, axis=1, keepdims=True)
     scores *= np.minimum(1, 10 * np.sqrt(len(x)) / np.maximum(lengths, 1e-300))
@@ -62,6 +62,14 @@ def known_independence_fit(objective: Objective, fixed_params: Array) -> Start:
     return known or independence_fit(objective, fixed_params, ROUGH, 100)
 
 
+def _joined(objective: Objective, fixed_params: Array, marginal: Array, own: Array) -> Array:
+    """The independent fit's scale is that of a typical row."""
+    params = np.concatenate([marginal, own])
+    for block, at in ParameterSpace(objective.blocks, fixed_params).relative:
+        params[at] *= np.exp(block.log_unit(params))
+    return params
+
+
 def _gaussian_starts(objective: Objective, fixed_params: Array, max_iterations: int) -> list[Start]:
     marginal = independence_fit(objective, fixed_params, ROUGH, max_iterations)
     if not objective.structure.names:
@@ -74,7 +82,7 @@ def _gaussian_starts(objective: Objective, fixed_params: Array, max_iterations: 
         curvature = np.zeros((k + len(mode.x),) * 2)
         curvature[:k, :k] = correlation.adjusted(marginal.curvature, own)
         curvature[k:, k:] = mode.curvature
-        starts.append(Start(np.concatenate([marginal.params, own]), curvature))
+        starts.append(Start(_joined(objective, fixed_params, marginal.params, own), curvature))
     return starts
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._gaussian.chain import Chain
 from .._gaussian.form import Form, FormBar
-from .._structures.layout import arrange, crossed_codes, edges_of, first_rows, scramble
+from .._structures.layout import arrange, crossed_codes, edges_of, first_rows, scramble, some_units
 from .._structures.responses import Responses
 from .._structures.stacks import ROWS_PER_PIECE
 from .._structures.structure import Structure
@@ -112,13 +112,20 @@ class Chained(Plan):
             )
 
     def cut(self, order: Array, edges: Array) -> list[Piece]:
+        if not self.dynamics.strata:
+            return self._cut(order, edges)
+        strata = crossed_codes(*self.dynamics.strata)[order[edges[:-1]]]
+        parts = (some_units(order, edges, strata == at) for at in np.unique(strata))
+        return [piece for part in parts for piece in self._cut(*part)]
+
+    def _cut(self, order: Array, edges: Array) -> list[Piece]:
         cuts = np.searchsorted(edges, [*range(0, len(order), ROWS_PER_PIECE), len(order)])
         runs = (edges[first : end + 1] for first, end in pairwise(np.unique(cuts)))
         return [ChainPiece(self.dynamics, order[own[0] : own[-1]], own - own[0]) for own in runs]
 
     def some_pieces(self, most_rows: int) -> list[Piece]:
         """Stretches spread over the rows, if one unit has too many."""
-        if self.structure.largest_unit < 2 * most_rows:
+        if self.structure.largest_unit < 2 * most_rows or self.dynamics.strata:
             return super().some_pieces(most_rows)
         order, units = np.concatenate([piece.rows for piece in self.pieces]), self.structure.units
         firsts = np.linspace(0, len(order) - most_rows // 4, 4).astype(int)
@@ -148,5 +155,8 @@ def chained(structure: Structure, dynamics: Dynamics) -> Chained | None:
     if isinstance(dynamics, OfResponses):
         rows = chained(dynamics.structure.rows, dynamics.rows)
         return rows and _JointChain(dynamics, rows)
+    units, strata = structure.units, dynamics.strata
+    if strata and crossed_codes(units, *strata).max() > units.max():
+        return None
     plans = (Chained(structure, dynamics, places_lead) for places_lead in (False, True))
     return next((p for p in plans if not structure.parts or p.is_chain_along(p.sequence[0])), None)

@@ -7,7 +7,9 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from .._structures.by_level import ByLevel
 from .._structures.clustered import Equicorrelated
+from .._structures.composite import Composite
 from .._structures.layout import crossed_codes
 from .._structures.levels import Levels
 from .._structures.products import Product
@@ -46,6 +48,7 @@ def _kronecker(first: Transitions, second: Transitions) -> Transitions:
 class Dynamics:
     size: int  # of the state
     is_exchangeable = False
+    strata: tuple[Array, ...] = ()  # codes of the rows, which must be constant in a piece
 
     def is_chain_along(self, order: Array, runs: Array) -> bool:
         """Whether it is a chain in each run of the rows in this order. ``runs`` are their codes."""
@@ -83,8 +86,9 @@ class _Leaf(Dynamics):
 
 
 class _Composed(Dynamics):
-    def __init__(self, structure: Sum | Product, parts: dict[int, Dynamics]) -> None:
+    def __init__(self, structure: Composite, parts: dict[int, Dynamics]) -> None:
         self.structure, self.parts = structure, parts
+        self.strata = tuple(codes for part in parts.values() for codes in part.strata)
 
     def is_chain_along(self, order: Array, runs: Array) -> bool:
         return all(part.is_chain_along(order, runs) for part in self.parts.values())
@@ -135,6 +139,22 @@ class _Multiplied(_Composed):
         return reduce(_kronecker, self.of_parts(params, moves))
 
 
+class _OfOneLevel(_Composed):
+    """Each piece has the rows of one level, and that level's state."""
+
+    def __init__(self, structure: ByLevel, parts: dict[int, Dynamics]) -> None:
+        super().__init__(structure, parts)
+        self.codes, self.strata = structure.codes, (*self.strata, structure.codes)
+        self.size, self.is_exchangeable = parts[0].size, parts[0].is_exchangeable
+
+    def moves(self, before: Array, after: Array) -> list[Array]:
+        return [self.codes[after], *self.parts[0].moves(before, after)]
+
+    def transitions(self, params: Array, moves: Iterator[Array]) -> Transitions:
+        at = next(moves)[0]
+        return self.parts[at].transitions(params[:, self.structure.stretches[at]], moves)
+
+
 class OfResponses(Dynamics):
     """The state is the Kronecker product of the rows' state with one for the responses.
 
@@ -147,6 +167,7 @@ class OfResponses(Dynamics):
         g = rows.transitions(structure.rows.starts[:1] + 0j, iter(rows.moves(first, first)))[1]
         # A row's own noise is not in its chain's state, yet its responses share it.
         self.has_noise = bool(abs(g[0, 0] - 1) > 1e-9)
+        self.strata = tuple(codes[structure.origin] for codes in rows.strata)
         self.size = structure.block.size * (rows.size + self.has_noise)
 
     def moves(self, before: Array, after: Array) -> list[Array]:
@@ -183,15 +204,19 @@ def dynamics_of(structure: Structure) -> Dynamics | None:
     if isinstance(structure, Responses):
         rows = dynamics_of(structure.rows)
         return rows and OfResponses(structure, rows)
-    if not isinstance(structure, Sum | Product):
+    if not isinstance(structure, Composite):
         return _Leaf(structure, structure) if isinstance(structure, StateSpace) else None
     parts = {}
     for at, part in enumerate(structure.parts):
         if isinstance(structure, Sum) and part.is_noise:
             continue
-        if not (own := dynamics_of(part)) or (part.has_nugget and not part.is_full_rank):
+        is_apart = part.has_nugget and not (part.is_full_rank or isinstance(structure, ByLevel))
+        if not (own := dynamics_of(part)) or is_apart:
             return None
         parts[at] = own
     if isinstance(structure, Product):
         return _Multiplied(structure, parts)
+    if isinstance(structure, ByLevel):
+        return _OfOneLevel(structure, parts)
+    assert isinstance(structure, Sum)
     return _Summed(structure, parts) if parts and not structure.slopes else None

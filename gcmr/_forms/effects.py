@@ -5,6 +5,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from .._structures.by_level import ByLevel
 from .._structures.effects import Effects, Values, side_by_side
 from .._structures.layout import crossed_codes
 from .._structures.levels import Levels
@@ -33,8 +34,7 @@ def has_effects(structure: Structure) -> bool:
 def _of_sum(total: Sum, rows: Array, copies: Array) -> Effects:
     pairs = zip(total.parts, total.stretches, strict=True)
     terms = [effects_of(part, rows, copies).reading(own) for part, own in pairs]
-    designs = {at: term.design[rows] for at, term in total.slopes.items()}
-    return side_by_side(terms, lambda params, each: total.mixed_loadings(params, each, designs))
+    return side_by_side(terms, lambda params, each: total.mixed_loadings(params, each, rows))
 
 
 def _of_product(product: Product, rows: Array, copies: Array) -> Effects:
@@ -48,6 +48,20 @@ def _of_product(product: Product, rows: Array, copies: Array) -> Effects:
         return effects_of(others[0][0], rows, copies).reading(others[0][1])
     factors = (effects_of(part, rows, 0 * copies).reading(own) for part, own in others)
     return reduce(Effects.times, factors).repeated(copies)
+
+
+def _by_level(whole: ByLevel, rows: Array, copies: Array) -> Effects:
+    members = {at: np.flatnonzero(whole.codes[rows] == at) for at in np.unique(whole.codes[rows])}
+    levels = [
+        effects_of(whole.parts[at], rows[own], copies[own]).reading(whole.stretches[at])
+        for at, own in members.items()
+    ]
+    back = np.argsort(np.concatenate(list(members.values())))
+
+    def in_order(by_level: list[Array]) -> Array:
+        return np.vstack(by_level)[back]
+
+    return side_by_side(levels, lambda params, loadings: in_order(loadings), in_order)
 
 
 def _of_responses(joint: Responses, rows: Array, copies: Array) -> Effects:
@@ -75,5 +89,7 @@ def effects_of(structure: Structure, rows: Array, copies: Array) -> Effects:
         return _of_product(structure, rows, copies)
     if isinstance(structure, Responses):
         return _of_responses(structure, rows, copies)
+    if isinstance(structure, ByLevel):
+        return _by_level(structure, rows, copies)
     assert isinstance(structure, HasEffects)
     return structure.effects(rows, copies)

@@ -10,7 +10,7 @@ from .._gaussian.cholesky import Pattern
 from .._gaussian.form import NOT_POSITIVE, Form, FormBar
 from .._gaussian.sparse import Graph, Sparse
 from .._structures.effects import Effects, Values
-from .._structures.layout import arrange
+from .._structures.layout import arrange, some_units
 from .._structures.structure import Structure
 from .._support.transforms import COMPLEX_STEP, complex_steps
 from .._support.types import Array
@@ -137,12 +137,6 @@ class SparseRule:
     is_cheaper: Callable[[float, int], bool]  # from the operations of its factor, and the rows
 
 
-def _only(order: Array, edges: Array, chosen: Array) -> tuple[Array, Array]:
-    """The order and the edges of some of the units."""
-    counts = np.diff(edges)
-    return order[np.repeat(chosen, counts)], np.cumsum([0, *counts[chosen]])
-
-
 class SparseUnits(Plan):
     """Each unit is sparse or dense, whichever is predicted to cost less."""
 
@@ -192,7 +186,7 @@ class SparseUnits(Plan):
             piece = self._sparse_piece(order[edges[unit] : edges[unit + 1]])
             is_dense[unit] = piece is None
             pieces += [piece] if piece else []
-        return pieces + super().cut(*_only(order, edges, is_dense))
+        return pieces + super().cut(*some_units(order, edges, is_dense))
 
     @cached_property
     def pieces(self) -> list[Piece]:
@@ -205,4 +199,4 @@ class SparseUnits(Plan):
         (order, edges), units = self.sequence, self.structure.units
         large = [piece for piece in self.pieces if piece.is_sparse and self.is_large(piece.rows)]
         is_left = ~np.isin(units[order[edges[:-1]]], [units[piece.rows[0]] for piece in large])
-        return large + super().cut(*_only(order, edges, is_left))
+        return large + super().cut(*some_units(order, edges, is_left))

@@ -33,7 +33,7 @@ def _maximum(objective: Objective, fixed_params: Array, reml: bool) -> Array:
 
 def _gap(objective: Objective, fixed_params: Array, params: Array, reml: bool) -> Array:
     """The marginal parameters under independence, less those in ``params``."""
-    independent = _maximum(objective.independent(), fixed_params, reml)
+    independent = _maximum(objective.independent(params), fixed_params, reml)
     return independent - params[: len(independent)]
 
 

@@ -19,6 +19,7 @@ class Clusters:
     codes: Array  # by row of the design
     copies: Array  # how often each cluster occurs
     sign: int = 1  # with which its sandwich counts
+    strata: Array | None = None  # of a survey, by cluster. Some clusters may then have no rows.
 
     @classmethod
     def of(cls, design: Design, codes: Array, sign: int = 1) -> "Clusters":
@@ -63,6 +64,43 @@ def _ways(design: Design, groups: Any, table: pd.DataFrame | None) -> list[Array
     for part in parts:
         levels.check(part, design.labels, are_ids=True)
     return [pd.factorize(part)[0] for part in parts]
+
+
+def _by_table_row(design: Design, given: Any, table: pd.DataFrame | None) -> pd.Series:
+    """Ids for all the rows that were sampled, which a subset or missing values do not narrow."""
+    n = len(design.in_subset)
+    table = pd.DataFrame(index=range(n)) if table is None else table
+    is_for_used_rows = not np.isscalar(given) and len(given) == len(design) != n
+    used = np.isin(np.arange(n), design.positions) if is_for_used_rows else design.in_subset
+    parts = levels.id_columns(given, table, used)
+    for part in parts:
+        levels.check(part, table.index, are_ids=True)
+    ids = levels.combined(parts)
+    if (is_missing := ids.isna().to_numpy()[design.positions]).any():
+        raise ValueError(
+            f"Column {ids.name!r} of the survey's design is missing in "
+            f"{messages.rows(design.labels, is_missing)}. Fill it in."
+        )
+    return ids
+
+
+def read_survey(design: Design, units: Any, strata: Any, table: pd.DataFrame | None) -> Clusters:
+    """Primary sampling units, nested in their strata."""
+    own = pd.factorize(_by_table_row(design, units, table))[0]
+    layers, names = 0 * own, pd.Index(["the whole sample"])
+    if strata is not None:
+        layers, names = pd.factorize(_by_table_row(design, strata, table))
+    is_known = (own >= 0) & (layers >= 0)
+    codes = np.full(len(own), -1)
+    codes[is_known] = crossed_codes(layers[is_known], own[is_known])
+    of_units = np.zeros(codes.max() + 1, int)
+    of_units[codes[is_known]] = layers[is_known]
+    if (is_lonely := np.bincount(of_units, minlength=len(names)) == 1).any():
+        raise ValueError(
+            f"The stratum {messages.listing(names[is_lonely])} has one primary sampling unit, "
+            "which shows nothing of its variance. Merge it with a similar stratum."
+        )
+    return Clusters(codes[design.positions], np.ones(len(of_units)), 1, crossed_codes(of_units))
 
 
 def read_clusters(design: Design, groups: Any, table: pd.DataFrame | None) -> list[Clusters]:

@@ -18,7 +18,7 @@ from .._support import messages
 from .._support.types import Array
 from ..exceptions import AccuracyWarning
 from ..likelihoods._method import WarmStart
-from .clusters import Clusters, read_clusters
+from .clusters import Clusters, read_clusters, read_survey
 from .leverage import without_leverage
 from .scores import ROUGH, needs_row_scores, row_scores, set_scores, totals
 
@@ -26,7 +26,7 @@ _KEYWORDS = {
     "nonrobust": (),
     "opg": (),
     "HC0": (),
-    "cluster": ("groups", "use_correction", "bias_reduced"),
+    "cluster": ("groups", "use_correction", "bias_reduced", "strata"),
     "HAC": ("maxlags", "kernel", "use_correction"),
 }
 _GEE_NAMES: dict[str, tuple[str, dict[str, Any]]] = {
@@ -69,6 +69,8 @@ class CovarianceChoice:
         messages.require_choice("cov_type", kind, choices)
         self.kind, implied = _GEE_NAMES.get(kind, (kind, {}))
         self.keywords = {**implied, **(cov_kwds or {})}
+        if self.kind == "nonrobust" and specification.is_survey:
+            self.kind = "cluster"
         for keyword in self.keywords.keys() - _KEYWORDS[self.kind]:
             raise ValueError(
                 f"cov_kwds has {keyword!r}, but cov_type={self.kind!r} takes "
@@ -79,7 +81,9 @@ class CovarianceChoice:
         self._rows: Array | None = None
         self.clusters: list[Clusters] = []
         design = specification.design
-        if self.kind == "cluster":
+        if self.kind == "cluster" and (specification.is_survey or "strata" in self.keywords):
+            self._prepare_survey(table)
+        elif self.kind == "cluster":
             self.clusters = read_clusters(design, self.keywords.pop("groups", None), table)
             self.keywords = {
                 "use_correction": not self.keywords.get("bias_reduced"),
@@ -95,9 +99,36 @@ class CovarianceChoice:
         if self.kind in _BY_ROW or any(by_row):
             require("row terms", specification)
 
+    def _default_units(self, table: pd.DataFrame | None) -> Any:
+        """The model's groups, or its rows if nothing links them."""
+        specification, schema = self.specification, self.specification.schema
+        names = schema.keywords.get("groups") or list(schema.series_columns)
+        if (
+            names
+            and table is not None
+            and np.array_equal(specification.design.groups, specification.design.series)
+        ):
+            return names
+        if schema.n_groups > 1 or not specification._structure.is_noise:
+            return specification.design.groups
+        return np.arange(len(specification.design.in_subset))
+
+    def _prepare_survey(self, table: pd.DataFrame | None) -> None:
+        require("strata", self.specification)
+        if self.keywords.get("bias_reduced"):
+            raise ValueError("A survey's errors have no bias_reduced form. Leave that out.")
+        units, strata = (self.keywords.pop(key, None) for key in ("groups", "strata"))
+        units = self._default_units(table) if units is None else units
+        self.clusters = [survey := read_survey(self.specification.design, units, strata, table)]
+        assert survey.strata is not None
+        n_strata = int(survey.strata.max()) + 1
+        counts = {"n_groups": survey.count, "n_strata": n_strata, "df": survey.count - n_strata}
+        self.keywords = {"use_correction": False, **counts}
+
     def _prepare_lags(self) -> None:
         design = self.specification.design
-        require_constant_weights(design, design.groups)
+        if not self.specification.is_survey:
+            require_constant_weights(design, design.groups)
         lags = self.keywords.get("maxlags", int(4 * (design.sample_size / 100) ** (2 / 9)))
         lags = messages.require_count("maxlags", lags, 0)
         self.keywords = {"kernel": "bartlett", **self.keywords, "maxlags": lags}
@@ -142,11 +173,17 @@ class CovarianceChoice:
             scores = totals(weights[:, None] * self._scores_by_row(objective, params), own)
         else:
             scores = set_scores(objective, params, own, weights)
-        return scores * np.sqrt(clusters.copies)[:, None]
+        if clusters.strata is None:
+            return scores * np.sqrt(clusters.copies)[:, None]
+        scores = np.pad(scores, [(0, len(clusters.strata) - len(scores)), (0, 0)])
+        counts = np.bincount(clusters.strata)[clusters.strata, None]
+        scores -= totals(scores, clusters.strata)[clusters.strata] / counts
+        return scores * np.sqrt(counts / (counts - 1))
 
     def _row_scores(self, objective: Objective, params: Array) -> Array:
         """Of all the responses of each row, scaled likewise."""
-        scores = self._scores_by_row(objective, params) * np.sqrt(objective.weight_column)
+        power = 1 if self.specification.is_survey else 0.5
+        scores = self._scores_by_row(objective, params) * objective.weight_column**power
         return scores if len(objective.margins) == 1 else totals(scores, self.specification.origin)
 
     def _long_run(self, objective: Objective, params: Array) -> Array:
@@ -211,6 +248,8 @@ class CovarianceChoice:
     def _name(self) -> str:
         if self.kind == "nonrobust" and self.is_sandwich:
             return f"Godambe ({'groups' if self.clusters else 'simulated'})"
+        if "df" in self.keywords:
+            return "survey"
         return "cluster (bias reduced)" if self.keywords.get("bias_reduced") else self.kind
 
     @np.errstate(all="ignore")

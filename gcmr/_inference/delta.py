@@ -13,12 +13,12 @@ _STEP = 1e-3  # standard errors
 
 
 def delta_errors(fit: Fit, function: Callable[[Array], Array]) -> Array:
-    """Standard errors of a function of the marginal parameters.
+    """Standard errors of a function of the parameters that the marginals take.
 
     They are NaN where it depends on a mean coefficient that is on the boundary.
     """
     centre = function(fit.params)
-    k = fit.n_marginal
+    k = max(own.max(initial=-1) for own in fit.specification.reads.values()) + 1
     if not np.isfinite(fit.cov).all():
         return np.full_like(centre, np.nan)
     scale = np.sqrt(np.where(fit.has_error, fit.cov.diagonal(), 0)[:k])

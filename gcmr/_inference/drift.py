@@ -56,12 +56,13 @@ def _candidates(fit: Fit, other: Array, slack: Array | float) -> Array:
 
 def _z_values(fit: Fit, other: _Independent, groups: Array, chosen: Array) -> Array:
     """As normal deviates, from t with the degrees of freedom of the groups that carry each."""
-    objective, copies = fit.objective.approximation(), np.ones((groups.max() + 1, 1))
-    copies[groups] = objective.weight_column
+    objective, (copies, sizes) = fit.objective.approximation(), np.ones((2, groups.max() + 1, 1))
+    (sizes if fit.specification.is_survey else copies)[groups] = objective.weight_column
     gaps = set_scores(objective, fit.params, groups, 1.0) @ fit.estimate.cov[:, chosen]
     gaps -= totals(other.influences[:, chosen], groups)
+    gaps *= sizes
     gaps -= np.sum(copies * gaps, axis=0) / copies.sum()
-    parts = totals(other.leverages[:, chosen], groups)
+    parts = totals(other.leverages[:, chosen], groups) * sizes**2
     count = np.sum(copies * parts, axis=0) ** 2 / np.sum(copies * parts**2, axis=0)
     variance = np.sum(copies * gaps**2, axis=0) * count / (count - 1)
     t = abs(fit.params[chosen] - other.params[chosen]) / np.sqrt(variance)
@@ -74,10 +75,10 @@ def drift_note(fit: Fit) -> Note | None:
     if fit.method.kind == "surrogate":  # its own bias moves the mean, and has its own warning
         return None
     groups = objective.method.units
-    count = objective.n_sets(groups)
-    if not (objective.method.names and fit.estimate.converged and count > _LEAST_GROUPS - 0.5):
+    count = groups.max() + 1 if fit.specification.is_survey else objective.n_sets(groups)
+    if not (objective.method.links_rows and fit.estimate.converged) or count < _LEAST_GROUPS - 0.5:
         return None
-    independent = objective.independent()
+    independent = objective.independent(fit.params)
     space = ParameterSpace(independent.blocks, fit.fixed_params[: fit.n_marginal])
     with objective.method.blas():
         try:

@@ -12,15 +12,17 @@ from .._support.types import Array
 from ..exceptions import NotApplicableError
 from ..likelihoods._method import IndependentSites
 from ..marginals._base import central
+from ..marginals._rows import Predictors
 
 
-def _standardised_slopes(margin: Margin, estimate: Estimate) -> tuple[Array, Array, Array]:
+def _standardised_slopes(
+    margin: Margin, at: Predictors, estimate: Estimate
+) -> tuple[Array, Array, Array]:
     """The slopes of each row's mean over its sd, in the coefficients and in any common level.
 
     Then, for each of those, how it is read from the parameters, and which of them it is.
     """
     marginal, exog = margin.marginal, margin.design.covariates.exog
-    at = margin.predictors(estimate.params)
     scale = marginal._eta_scale(at)
     weights = central(lambda step: marginal._mean(at.moved(step * scale))) / scale
     weights /= np.sqrt(marginal._variance(at))
@@ -65,10 +67,10 @@ def without_leverage(
     With A the working information and A_g the cluster's part of it, the influence is multiplied
     by (A - A_g)^-1 A.
     """
-    parts = [
-        _standardised_slopes(margin, estimate.part(own))
-        for margin, own in zip(objective.margins, objective.stretches, strict=True)
-    ]
+    each = zip(
+        objective.margins, objective.predictors(estimate.params), objective.stretches, strict=True
+    )
+    parts = [_standardised_slopes(margin, at, estimate.part(own)) for margin, at, own in each]
     slopes, reads, writes = (block_diag(*each) for each in zip(*parts, strict=True))
     if not writes.any():
         return influences

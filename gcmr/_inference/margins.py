@@ -82,7 +82,8 @@ def _evaluation_points(covariates: Covariates, at: str, weights: Array | None) -
     for name, (x, offset) in covariates.parts.items():
         mean_offset = np.average(np.broadcast_to(offset, len(x)), weights=weights, keepdims=True)
         parts[name] = _summarised(x, at, weights), mean_offset
-    return Covariates.of(parts)
+    features = covariates.variance
+    return Covariates.of(parts, None if features is None else _summarised(features, at, weights))
 
 
 def marginal_effects(
@@ -94,7 +95,7 @@ def marginal_effects(
         raise ValueError(f"method={method!r} has no meaning for dummy or count variables.")
     schema = fit.specification.schema
     regression = fit.specification.regression
-    data = fit.specification.design.covariates
+    data = fit.specification.covariates
 
     weights = fit.specification.design.weights
     observed = {
@@ -111,7 +112,7 @@ def marginal_effects(
             exog = parts[part][0].copy()
             exog[:, schema.columns[part].index(name)] = values
             parts[part] = exog, parts[part][1]
-        return Covariates.of(parts)
+        return Covariates.of(parts, covariates.variance)
 
     points = _evaluation_points(data, at, weights)
     for name, value in (atexog or {}).items():

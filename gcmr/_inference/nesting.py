@@ -6,11 +6,13 @@ from scipy import optimize
 
 from .._fitting.fit import Fit, by_name
 from .._fitting.space import ParameterSpace
+from .._structures.kinship import Kinship
 from .._structures.structure import Structure
 from .._support.designs import spans
 from .._support.resources import serial_blas
 from .._support.types import Array
-from ..marginals import FromScipy, Gaussian, Marginal, StudentT, ZeroInflated
+from ..marginals import FromScipy, Marginal, StudentT, ZeroInflated
+from ..marginals._continuous import is_plain_gaussian
 from ..marginals._links import link_name
 from ..marginals._zeros import Wrapper
 from .telling_pairs import telling_pairs
@@ -25,14 +27,14 @@ def _is_users(marginal: Marginal) -> bool:
 def _distributions_nest(big: Marginal, small: Marginal) -> bool:
     if type(big) is type(small) and big._title == small._title:
         return True
-    if type(big) is type(small) and not big._settings and big.further_parameters:
+    if type(big) is type(small) and not any(big._settings.values()) and big.further_parameters:
         return True
     if isinstance(big, Wrapper):
         inner = small.base if isinstance(small, Wrapper) and type(small) is type(big) else small
         has_limit = inner is not small or isinstance(big, ZeroInflated)
         return has_limit and _distributions_nest(big.base, inner)
     if isinstance(big, StudentT):
-        return big.df is None and type(small) is Gaussian
+        return big.df is None and is_plain_gaussian(small)
     if not big.dispersion_name or small.dispersion_name:
         return False
     # Of a user's marginal we can tell only that it adds a dispersion on the same range.
@@ -94,6 +96,11 @@ def _correlations(structure: Structure, params: Array, pairs: Array) -> Array:
     return np.nan_to_num(values, nan=9, posinf=9, neginf=9)
 
 
+def _is_known(structure: Structure) -> bool:
+    """Whether a term has a known matrix, which no parameters need take to independence."""
+    return any(isinstance(leaf, Kinship) for leaf in structure.leaves)
+
+
 def _can_reach(larger: Fit, pairs: Array, target: Array, known: dict[str, float]) -> bool:
     """Whether some parameters of the larger give the target correlations."""
     structure = larger.objective.structure
@@ -121,7 +128,8 @@ def _can_reach(larger: Fit, pairs: Array, target: Array, known: dict[str, float]
 def _correlations_nest(larger: Fit, smaller: Fit, rows: Array) -> bool:
     """Numerically, on some pairs of rows: at the smaller's estimate and at an ordinary point."""
     big, small = larger.objective.structure, smaller.objective.structure
-    if not small.names and not larger.objective.correlation_params(~larger.estimate.is_free).any():
+    is_held = larger.objective.correlation_params(~larger.estimate.is_free).any()
+    if small.is_noise and (big.names or big.is_noise) and not is_held and not _is_known(big):
         return True
     pairs = np.vstack([telling_pairs(big), np.argsort(rows)[telling_pairs(small)]])
     if not len(pairs):
@@ -172,6 +180,10 @@ def _by_names(larger: Fit, smaller: Fit) -> str | None:
 
 def _why_marginal_differs(larger: Fit, smaller: Fit, rows: Array) -> str | None:
     big, small = larger.specification, smaller.specification
+    if small.row_variance and (big.regression.implied is None) != (
+        small.regression.implied is None
+    ):
+        return "only one has the variance that its correlation implies"
     outer, inner = _predictor_sets(larger, np.arange(len(rows))), _predictor_sets(smaller, rows)
     if _link_identity(big.marginal) != _link_identity(small.marginal):
         has_free_level = inner["mean"][1].size and _is_constant(inner["mean"])  # any link's

@@ -1,5 +1,6 @@
 """Likelihood-ratio tests."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -27,6 +28,8 @@ def _masses(fit: Fit) -> tuple[bool, int]:
 
 
 def require_comparable(first: Fit, second: Fit) -> None:
+    first.require("comparison")
+    second.require("comparison")
     if {first.method.kind, second.method.kind} != {"full"} and first.method is not second.method:
         raise ValueError(
             f"A fit by {first.method.title} cannot be compared with one by {second.method.title}: "
@@ -72,15 +75,17 @@ def _null_on_boundary(larger: Fit, smaller: Fit) -> list[str]:
         for part, names in big.specification.regression.parts.items():
             has_inner_null = bool(marginal._least_dispersion or marginal._takes_scale)
             is_inside = has_inner_null if part == "disp" else part == "mean"
-            is_inside |= part == "constants" and bool(small.specification.marginal._settings)
+            is_set = bool(small.specification.marginal._settings or marginal._settings)
+            is_inside |= part == "constants" and is_set
             found += [prefix + name for name in names if not (is_inside or others.get(part))]
     fixed_params = dict(zip(smaller.names, smaller.fixed_params, strict=True))
     for index in np.flatnonzero(larger.estimate.is_free):
         name = larger.names[index]
+        bare = re.sub(r"\[[^[]*\]$", "", name)  # without the level of a correlation's .by
         vanishes = (
-            name not in fixed_params
+            not {name, bare} & fixed_params.keys()
             and name.startswith("corr.")
-            and (name == "corr.range" or larger.ranges[index] == (0, 1) or name.endswith(".sd"))
+            and (bare == "corr.range" or larger.ranges[index] == (0, 1) or bare.endswith(".sd"))
         )
         vanishes |= name == "copula.df" and name not in fixed_params
         if vanishes or fixed_params.get(name) in larger.ranges[index]:

@@ -48,7 +48,9 @@ def set_scores(
             method.blocks,
             objective.dependence_params(params),
         )
-    return np.hstack([totals(np.reshape(weights, (-1, 1)) * marginal, sets), dependence])
+    scores = totals(np.reshape(weights, (-1, 1)) * marginal, sets)
+    scores[:, objective.n_marginal :] += dependence
+    return scores
 
 
 def _along(function: Callable[[Array], Array], bounds: Array, moves: Array) -> Array:
@@ -74,15 +76,16 @@ def _of_windows(
         matrices, bounds, objective.method.stream, tolerance
     )
     form, shape = Blocks(matrices, every), (2, *piece.stack.shape)
-    marginal = np.einsum("egm,kegm->gk", bounds_bar.reshape(shape), moves.reshape(-1, *shape))
-    marginal -= _along(lambda at: _predictive.last_by_filter(form, at), bounds, moves)
+    scores = np.einsum("egm,kegm->gk", bounds_bar.reshape(shape), moves.reshape(-1, *shape))
+    scores -= _along(lambda at: _predictive.last_by_filter(form, at), bounds, moves)
 
     def linearised(at: Array) -> Array:
         moved = structure.matrices(at, piece.stack)[0]
         by_filter = _predictive.last_by_filter(Blocks(moved, every), bounds)
         return np.einsum("gij,gij->g", matrices_bar, moved) - by_filter
 
-    return np.hstack([marginal, derivative(linearised, structure.blocks, params)])
+    scores[:, objective.n_marginal :] += derivative(linearised, structure.blocks, params)
+    return scores
 
 
 def _predictive_scores(objective: Objective, params: Array, tolerance: float) -> Array:
@@ -93,12 +96,11 @@ def _predictive_scores(objective: Objective, params: Array, tolerance: float) ->
     slopes = (objective.latent_map.slopes(latent, 0.0, end) for end in ends)
     moves = np.stack([objective.chain_rule(params, each, by_row=True).T for each in slopes], axis=1)
     filters = _predictive.filtered_logs(plan, own)
-    marginal = objective.independent_scores(params)
-    marginal += _along(lambda at: filters(at) - _ep.truncated(*at)[0], bounds, moves)
-    by_correlation = derivative(
+    scores, is_interval = objective.independent_scores(params), np.not_equal(*bounds)
+    scores += _along(lambda at: filters(at) - _ep.truncated(*at)[0], bounds, moves)
+    scores[:, objective.n_marginal :] += derivative(
         lambda at: _predictive.filtered_logs(plan, at)(bounds), plan.structure.blocks, own
     )
-    scores, is_interval = np.hstack([marginal, by_correlation]), np.not_equal(*bounds)
     if not is_interval.any():
         return scores
 
@@ -118,7 +120,7 @@ def row_scores(
 ) -> Array:
     """The gradient of each row's log probability given the earlier ones."""
     method = objective.method
-    if not method.names:
+    if not method.links_rows:
         return objective.independent_scores(params)
     if method.kind == "full" and not len(method.copula_start):
         assert not objective.plan.has_no_filter
@@ -144,4 +146,4 @@ def loglikeobs(specification: Specification, n_draws: int, params: Array) -> Arr
 
 def needs_row_scores(objective: Objective, clusters: Array) -> bool:
     """Whether the clusters separate some rows that are dependent."""
-    return bool(objective.method.names) and not is_nested(objective.method.units, clusters)
+    return objective.method.links_rows and not is_nested(objective.method.units, clusters)

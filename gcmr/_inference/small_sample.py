@@ -28,7 +28,7 @@ def as_t_tests(fit: Fit, constraint: Any, normal: Any) -> Any:
 def as_f_test(fit: Fit, constraint: Any, chi_squared: Any) -> Any:
     """The denominator's degrees of freedom match the statistic's mean (Fai and Cornelius 1996)."""
     contrasts, count = contrast_matrix(constraint), int(chi_squared.df_denom)
-    if contrasts[:, ~fit.is_location].any():
+    if "df" not in fit.cov_kwds and contrasts[:, ~fit.is_location].any():
         return chi_squared
     axes = np.linalg.eigh(contrasts @ fit.cov @ contrasts.T)[1][:, -count:]
     each = np.minimum(fit.degrees_of_freedom(axes.T @ contrasts), _MOST_DF)

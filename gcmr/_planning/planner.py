@@ -8,6 +8,7 @@ from .._forms.effects import has_effects
 from .._forms.neighbours import asked_neighbours, by_neighbours
 from .._forms.plan import Plan, Unlinked
 from .._forms.sparse import SparseRule, SparseUnits
+from .._structures.by_level import ByLevel
 from .._structures.structure import Structure
 from . import sizes
 
@@ -23,7 +24,8 @@ def _chain(structure: Structure) -> Plan | None:
     if not (dynamics := dynamics_of(structure)):
         return None
     is_cheaper = _STATE_ENTRY * dynamics.size**2 < max(structure.largest_unit, _LEAST_BLOCK) ** 2
-    is_plain = len(list(structure.walk())) == 1  # its transitions are then sparse
+    one = structure.parts[0] if isinstance(structure, ByLevel) else structure
+    is_plain = len(list(one.walk())) == 1  # its transitions are then sparse
     return chained(structure, dynamics) if is_cheaper or is_plain or forced else None
 
 

@@ -64,7 +64,7 @@ def given_the_others(plan: Plan, params: Array, bounds: Array) -> Components:
     mean, var, sites = _cavities(plan, params, bounds)
     (p, s), every = sites, np.arange(len(mean))
     is_wide = (1 - p > _LEAST_SITE_VARIANCE) & (p > 0)
-    if not (is_wide.any() and plan.structure.names):
+    if plan.structure.is_noise or not is_wide.any():
         return Components(every, np.ones(1), mean[:, None], np.sqrt(var))
     # The posterior has the means `centre`, and the variances q times `spread` squared.
     q = 1 - p

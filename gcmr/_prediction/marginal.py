@@ -51,6 +51,18 @@ def new_rows(
     return NewRows(schema, specification.stored_design, new, given, transform, are_unobserved)
 
 
+def covariates_of(
+    specification: Specification, rows: NewRows, only_mean: bool = False
+) -> tuple[Covariates, Array]:
+    """Those of the complete rows, and which rows they are."""
+    implied = specification.regression.implied
+    if implied is None or only_mean:
+        return new_covariates.covariates(rows, only_mean)
+    features = implied.features(new_covariates.correlation_column(rows), rows.labels)
+    found, complete = new_covariates.covariates(rows, usable=~np.isnan(features.sum(axis=1)))
+    return replace(found, variance=features[complete]), complete
+
+
 class Request:
     """One quantity at some rows, as a function of the parameters."""
 
@@ -78,14 +90,14 @@ class Request:
                     "with new data."
                 )
             design = specification.design
-            self.covariates = design.covariates
+            self.covariates = specification.covariates
             self.trials = design.response.trials
             self.labels = design.labels
             self.complete = np.ones(len(design), bool)
             return
         rows = new_rows(specification, new, given, transform)
         only_mean = which == "linear" or (which == "mean" and marginal._location_is_mean)
-        self.covariates, self.complete = new_covariates.covariates(rows, only_mean)
+        self.covariates, self.complete = covariates_of(specification, rows, only_mean)
         self.labels = rows.labels
         trials = None if only_mean or which == "dispersion" else new_covariates.trials(rows)
         self.trials = None if trials is None else trials[self.complete]

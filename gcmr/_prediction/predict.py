@@ -26,7 +26,7 @@ def predict(
             request = Request(
                 own, new, which, transform, **keywords_of(specification, name, by_row)
             )
-            parts[name] = request.labelled(params[specification.stretches[name]], warns)
+            parts[name] = request.labelled(params[specification.reads[name]], warns)
     if new is None:
         return side_by_side(specification, list(parts.values()))
     return for_new_rows(list(parts), list(parts.values()))

@@ -55,7 +55,7 @@ def quantile_residuals(fit: Fit, kind: str, method: str, rng: Seed) -> pd.Series
     messages.require_choice("method", method, ("random", "mid", "interval"))
     marginal = bounds = fit.latent().bounds
     labels, random = fit.objective.layout.labels, generator(rng)
-    is_conditional = kind == "conditional" and bool(fit.objective.method.names)
+    is_conditional = kind == "conditional" and fit.objective.method.links_rows
     if is_conditional:
         bounds = _conditional_bounds(fit, bounds)
     values = quantile(bounds, random.random(len(labels)))

@@ -21,7 +21,7 @@ from .._support.types import Array
 from ..correlations import Correlation, CorrelationSum
 from ..marginals._latent import LatentMap
 from ..marginals._rows import Predictors, Response
-from .marginal import new_rows
+from .marginal import covariates_of, new_rows
 
 _OF_ALL_RESPONSES = ("groups", "time")
 
@@ -37,7 +37,9 @@ class Rows:
 
     def predictors(self, fit: Fit, params: Array) -> Predictors:
         regression = fit.specification.responses[self.name].regression
-        return regression.predictors(params[fit.stretches[self.name]], self.covariates, self.trials)
+        return regression.predictors(
+            params[fit.specification.reads[self.name]], self.covariates, self.trials
+        )
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ class Target:
 def fitted_target(fit: Fit, name: str) -> Target:
     design = fit.specification.responses[name].design
     own = fit.objective.rows[list(fit.responses).index(name)]
-    rows = Rows(name, design.covariates, design.response.trials)
+    rows = Rows(name, fit.specification.responses[name].covariates, design.response.trials)
     return Target(fit, rows, design.labels, fit.objective.plan, np.arange(own.start, own.stop))
 
 
@@ -88,7 +90,7 @@ def _like_fitted(given: Correlation | None, fitted: Correlation) -> Correlation:
 
 
 def _complete_rows(fit: Fit, name: str, rows: NewRows) -> Rows:
-    covariates, complete = new_covariates.covariates(rows)
+    covariates, complete = covariates_of(fit.specification.responses[name], rows)
     if not complete.all():
         raise ValueError(
             f"Covariates are missing in {messages.rows(rows.labels, ~complete)} of the new "
@@ -171,7 +173,7 @@ def _joint_target(
         vars(fresh)["in_table"] = rows.in_table[is_fresh]
         between_rows = _among_fitted(joint, fresh, correlation)
     origins, codes, given = [joint.origin], [joint.response_codes], []
-    for code, (name, part) in enumerate(joint.parts.items()):
+    for code, (name, part) in enumerate(joint.responses.items()):
         is_known = np.isin(origin, joint.origin[joint.response_codes == code])
         if name == target.name or is_known.all():
             continue

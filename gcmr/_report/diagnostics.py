@@ -126,12 +126,12 @@ def _space_panels(axes: Any, structure: Structure, residuals: Array) -> None:
 def _clusters(structure: Structure) -> Array:
     """The groups or, without any, the independent sets of rows."""
     groups = structure.layout.groups
-    return structure.units if structure.names and not groups.any() else groups
+    return groups if structure.is_noise or groups.any() else structure.units
 
 
 def _cluster_panels(axes: Any, plan: Plan, residuals: Array) -> None:
     structure = plan.structure
-    earlier = plan.earlier(1)[:, 0] if structure.names else _previous_in_group(structure)
+    earlier = _previous_in_group(structure) if structure.is_noise else plan.earlier(1)[:, 0]
     for piece in (piece for piece in plan.ordered_pieces if piece.is_sparse):
         earlier[piece.rows[1:]] = piece.rows[:-1]
     paired = earlier >= 0

@@ -36,6 +36,8 @@ def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
         "Covariance Type": fit.cov_type,
         "Converged": found.converged,
     }
+    if any(own.regression.implied for own in responses):
+        left["Variance"] = "implied"
     if specification.options.copula == "t":
         left["Copula"] = "Student t"
     for name, own in specification.responses.items():
@@ -46,7 +48,8 @@ def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
     right: dict[str, Any] = {"No. Observations": fit.nobs, "No. Groups": schema.n_groups}
     if fit.total_weight:
         right["Sum of Weights"] = f"{fit.total_weight:g}"
-    right["REML Log-Likelihood" if found.is_restricted else "Log-Likelihood"] = f"{found.llf:.3f}"
+    kind = "Pseudo " if specification.is_survey else "REML " * found.is_restricted
+    right[f"{kind}Log-Likelihood"] = f"{found.llf:.3f}"
     right |= {_CRITERIA[name]: f"{value:.3f}" for name, value in fit.criteria.items()}
     if found.llf_mcse:
         right |= {"Monte Carlo s.e.": f"{found.llf_mcse:.2g}", "Draws": found.n_draws}
@@ -64,7 +67,9 @@ def _notes(fit: Fit, fit_warnings: Sequence[str]) -> list[str]:
         if own.schema.levels and own.marginal._absorbs_intercept:
             title = f"Categories of {name}" if fit.is_joint else "Categories"
             notes.append(f"{title}, in order: {', '.join(map(str, own.schema.levels))}.")
-    if fit.uses_t:
+    if "df" in fit.cov_kwds:
+        notes.append("The degrees of freedom are the primary sampling units less the strata.")
+    elif fit.uses_t:
         notes.append("The tests and intervals of the mean use Satterthwaite's degrees of freedom.")
     return notes
 

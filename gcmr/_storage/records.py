@@ -21,6 +21,7 @@ from .._fitting.fit import Fit
 from .._fitting.joint import JointSpecification
 from .._fitting.specification import Options, Specification
 from .._formula.expansion import Side
+from .._structures.variances import RowVariance
 from ..marginals._rows import Response
 from .migrations import to_next_version
 
@@ -34,6 +35,7 @@ _RECORDS: dict[str, type] = {
     "joint specification": JointSpecification,
     "options": Options,
     "response": Response,
+    "row variance": RowVariance,
     "schema": Schema,
     "side": Side,
     "specification": Specification,

@@ -48,10 +48,15 @@ class Areal(Structure):
     has_effects = True
 
     def __init__(
-        self, layout: Layout, adjacency: sparse.csr_array, regions: Array, source: str
+        self,
+        layout: Layout,
+        adjacency: sparse.csr_array,
+        regions: Array,
+        source: str,
+        labels: Array,
     ) -> None:
         degrees = adjacency.sum(axis=1)
-        self.regions, self.source_name = regions, source
+        self.codes, self.source_name, self.level_labels = regions, source, labels
         self.is_island = degrees[regions] == 0
         links, self.size = adjacency.tocoo(), len(degrees)
         self.links = np.array([links.row, links.col], np.int64)
@@ -63,7 +68,7 @@ class Areal(Structure):
         self.latest: _Prior | None = None
 
     def require_estimable(self, is_alone: bool) -> None:
-        repeated = self.layout.repeats(self.regions)
+        repeated = self.layout.repeats(self.codes)
         if is_alone and repeated.any():
             raise ValueError(
                 f"{self.source_name} repeats a region within a group in "
@@ -73,22 +78,22 @@ class Areal(Structure):
 
     @cached_property
     def units(self) -> Array:
-        return crossed_codes(self.is_island * (1 + self.regions), self.layout.groups)
+        return crossed_codes(self.is_island * (1 + self.codes), self.layout.groups)
 
     @cached_property
     def alike(self) -> Array:
-        return self.regions
+        return self.codes
 
     def compact_sample(self, rows: Array, size: int) -> Array:
         if len(rows) <= size:
             return rows
-        centre = self.regions[rows[~self.is_island[rows]]][0]
+        centre = self.codes[rows[~self.is_island[rows]]][0]
         steps = dijkstra(self.scaled, indices=centre, unweighted=True)
-        return rows[np.argsort(steps[self.regions[rows]], kind="stable")[:size]]
+        return rows[np.argsort(steps[self.codes[rows]], kind="stable")[:size]]
 
     def separation(self, rows: Array) -> Array:
         """On a large map, by paths through the rows' own regions."""
-        regions = self.regions[rows]
+        regions = self.codes[rows]
         used = np.arange(self.size) if self.size <= 4 * _SMALL_MAP else np.unique(regions)
         own = np.searchsorted(used, regions)
         steps = shortest_path(self.scaled[used][:, used], unweighted=True, indices=own)[:, own]
@@ -136,7 +141,7 @@ class Areal(Structure):
         return prior.variance_slopes
 
     def effects(self, rows: Array, copies: Array) -> Effects:
-        regions = self.regions[rows]
+        regions = self.codes[rows]
 
         def values(params: Array) -> Values:
             prior = self.prior(params[0].real)
@@ -149,12 +154,26 @@ class Areal(Structure):
         links = np.hstack([np.tile(np.arange(self.size), (2, 1)), self.links])
         return Effects(regions[:, None], self.size, links, values).repeated(copies)
 
+    def level_variances(self) -> Array:
+        return np.ones(self.size)
+
+    def level_nodes(self, params: Array) -> tuple[Array, Array]:
+        return np.arange(self.size), self.prior(params[0]).variances ** -0.5
+
+    def covariances(self, params: Array, chosen: Array, rows: Array) -> Array:
+        prior, own = self.prior(params[0]), self.codes[rows]
+        scales = np.outer(prior.variances[chosen], prior.variances[own]) ** -0.5
+        return self._columns(prior, chosen)[own].T * scales
+
+    def _columns(self, prior: _Prior, regions: Array) -> Array:
+        """Of the inverse of Q."""
+        place, columns = self._pattern[0].place, np.zeros((self.size, len(regions)))
+        columns[place[regions], np.arange(len(regions))] = 1
+        return prior.factor.solve(columns)[place]
+
     def _among(self, prior: _Prior, stack: Array) -> tuple[Array, Pullback]:
-        used, index = np.unique(self.regions[stack], return_inverse=True)
-        index, place = index.reshape(stack.shape), self._pattern[0].place
-        columns = np.zeros((self.size, len(used)))
-        columns[place[used], np.arange(len(used))] = 1
-        columns = prior.factor.solve(columns)[place]
+        used, index = np.unique(self.codes[stack], return_inverse=True)
+        index, columns = index.reshape(stack.shape), self._columns(prior, used)
         variances = prior.variances[used]
         scales = np.outer(variances, variances) ** -0.5
         matrix = columns[used] * scales

@@ -32,7 +32,7 @@ class Equicorrelated(Structure):
     state_size = 1
 
     def __init__(self, layout: Layout) -> None:
-        largest = max(np.bincount(layout.groups).max(), 2)
+        largest = max(np.bincount(layout.groups[layout.served]).max(), 2)
         rho = Parameter("corr.rho", 0.3, -1 / (largest - 1), 1)
         super().__init__(layout, [Bounded(rho, 12)], [[rho.start]])
 

@@ -62,11 +62,17 @@ class Effects:
 
     def repeated(self, copies: Array) -> "Effects":
         """An independent copy for each code."""
+        if not np.ptp(copies):
+            return self
         return Effects.independent(copies).times(self)
 
 
-def side_by_side(terms: list[Effects], mix: Callable[[Array, list[Array]], Array]) -> Effects:
-    """The effects of a sum. ``mix`` gives its loadings from the parameters and the terms'."""
+def side_by_side(
+    terms: list[Effects],
+    mix: Callable[[Array, list[Array]], Array],
+    join: Callable[[list[Array]], Array] = np.hstack,
+) -> Effects:
+    """Independent sets of effects. ``mix`` joins their loadings, as ``join`` does their nodes."""
     firsts = np.cumsum([0] + [term.size for term in terms])
 
     def values(params: Array) -> Values:
@@ -77,7 +83,7 @@ def side_by_side(terms: list[Effects], mix: Callable[[Array, list[Array]], Array
             sum(each.log_det for each in own),
         )
 
-    nodes = np.hstack([term.nodes + first for term, first in zip(terms, firsts, strict=False)])
+    nodes = join([term.nodes + first for term, first in zip(terms, firsts, strict=False)])
     links = np.hstack([term.links + first for term, first in zip(terms, firsts, strict=False)])
     return Effects(nodes, int(firsts[-1]), links, values)
 

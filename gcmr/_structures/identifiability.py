@@ -10,6 +10,7 @@ from .._support.messages import listing
 from .._support.resources import generator
 from .._support.transforms import Concatenated
 from .._support.types import Array
+from .by_level import ByLevel
 from .composite import Composite
 from .layout import arrange, crossed_codes
 from .levels import Levels
@@ -30,6 +31,8 @@ def _most_rank(structure: Structure) -> int:
         return int(np.minimum(np.bincount(structure.units), width).sum())
     if structure.alike is not None:
         return int(structure.alike_in_parts.max()) + 1
+    if isinstance(structure, ByLevel):
+        return _most_rank(structure.parts[0])
     if not structure.parts:
         return len(structure.layout)
     ranks = map(_most_rank, structure.parts)

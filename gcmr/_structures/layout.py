@@ -1,7 +1,7 @@
 """What a correlation is told about the rows: where each one lies, and never its response."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ class Layout:
     in_subset: Array  # likewise
     memory_limit: float
     n_new: int = 0  # so many last rows are to be predicted
+    served: Array | slice = field(default_factory=lambda: slice(None))  # by one level's parameters
 
     @classmethod
     def of_group(
@@ -123,9 +124,13 @@ def ids_key(what: str) -> tuple[str, str]:
     return "ids", what
 
 
+def design_key(formula: str, name: str) -> tuple[str, str, str]:
+    return "design", formula, name
+
+
 def design_columns(formula: str, names: list[str], design: Array) -> dict[Any, Array]:
     """A formula's design, as `Layout.design` looks for it in the table."""
-    return {("design", formula, name): design[:, at] for at, name in enumerate(names)}
+    return {design_key(formula, name): design[:, at] for at, name in enumerate(names)}
 
 
 def crossed_codes(first: Array, *others: Array) -> Array:
@@ -199,3 +204,9 @@ def arrange(units: Array, keys: list[Array], ranks: Array) -> tuple[Array, Array
     by_content = np.argsort(content, kind="stable")
     sizes = sizes[by_content]
     return order[ranges(edges[by_content], sizes)], np.concatenate([[0], np.cumsum(sizes)])
+
+
+def some_units(order: Array, edges: Array, chosen: Array) -> tuple[Array, Array]:
+    """The order and the edges of some of the units."""
+    counts = np.diff(edges)
+    return order[np.repeat(chosen, counts)], np.cumsum([0, *counts[chosen]])

@@ -1,5 +1,8 @@
 """A level, and perhaps slopes, that some rows share."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from .._support.types import Array
@@ -17,9 +20,9 @@ class Levels(Structure):
     has_effects = True
     slopes: Slopes | None = None
 
-    def __init__(self, layout: Layout, codes: Array, title: str) -> None:
+    def __init__(self, layout: Layout, codes: Array, title: str, columns: Sequence[Any]) -> None:
         super().__init__(layout, [], [[]])
-        self.units, self.title = codes, title
+        self.units, self.title, self.columns = codes, title, columns
         self.alike = np.zeros(len(layout), np.int64)
 
     def require_estimable(self, is_alone: bool) -> None:

@@ -15,6 +15,8 @@ class Product(Composite):
     def __init__(self, layout: Layout, factors: list[Structure], labels: list[str]) -> None:
         super().__init__(layout, factors, labels, Block([]), [np.empty(0)])
         self.units = crossed_codes(*(factor.units for factor in factors))
+        diagonals = [factor.diagonal for factor in factors if factor.diagonal is not None]
+        self.diagonal = np.prod(diagonals, axis=0) if diagonals else None
 
     @cached_property
     def alike(self) -> Array | None:

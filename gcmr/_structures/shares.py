@@ -52,6 +52,7 @@ class Slopes:
     """
 
     label: str
+    formula: str
     columns: list[str]  # the intercept first, if there is one
     design: Array
     has_intercept: bool

@@ -21,6 +21,7 @@ class Structure:
     parts: Sequence["Structure"] = ()  # of a sum or a product
     kinds: Array | None = None  # rows of one kind are alike to `matrices`
     places: Array | None = None  # of the rows, if it runs along a line
+    diagonal: Array | None = None  # of a known matrix, if uneven, before `matrices` scaled it
     has_nugget = False  # whether rows that are `alike` have a correlation below 1
 
     def __init__(self, layout: Layout, blocks: list[Block], starts: Any) -> None:

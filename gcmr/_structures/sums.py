@@ -1,4 +1,4 @@
-"""The weighted mean of structures, scaled to a unit diagonal where some have slopes."""
+"""The weighted mean of structures, scaled to a unit diagonal where theirs are uneven."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -24,7 +24,7 @@ class Sum(Composite):
     def __init__(
         self, layout: Layout, terms: list[Structure], given: list[str], titles: list[str]
     ) -> None:
-        self.titles, labels = titles, distinct_labels(given)
+        self.titles, self.term_labels, labels = titles, given, distinct_labels(given)
         self.slopes: dict[int, Slopes] = {
             at: replace(
                 term.slopes, label=labels[at] if term.slopes.has_intercept else term.slopes.label
@@ -47,6 +47,7 @@ class Sum(Composite):
             list(self.slopes.values()),
             self.places_of_shares[list(self.slopes)].tolist(),
         )
+        self.is_uneven = bool(self.slopes) or any(term.diagonal is not None for term in terms)
         own = self.block if self.slopes else self.block.shares
         starts = self._own_starts(any(term.names for term in terms))
         super().__init__(layout, terms, given, own, starts)
@@ -77,6 +78,17 @@ class Sum(Composite):
             if at not in self.slopes and part.is_full_rank:
                 return np.arange(len(self.layout))
         return None
+
+    def _unscaled(self, at: int, params: Array, stack: Array) -> tuple[Array, Pullback]:
+        """With the diagonal that a known matrix was given."""
+        (matrices, pullback), diagonal = (
+            self.part_matrices(at, params, stack),
+            self.parts[at].diagonal,
+        )
+        if diagonal is None:
+            return matrices, pullback
+        scales = np.sqrt(diagonal[stack][:, :, None] * diagonal[stack][:, None, :])
+        return matrices * scales, lambda bar: pullback(bar * scales)
 
     def _mix(self, params: Array, stack: Array, terms: list[Array]) -> Array:
         shares, covariances = self.block.weights(params[self.own])
@@ -113,15 +125,15 @@ class Sum(Composite):
         return params_bar
 
     def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
-        found = [self.part_matrices(at, params, stack) for at in range(len(self.parts))]
+        found = [self._unscaled(at, params, stack) for at in range(len(self.parts))]
         total = self._mix(params, stack, [matrices for matrices, _ in found])
         variances = np.einsum("gii->gi", total).copy()
-        scales = (variances[:, :, None] * variances[:, None, :]) ** -0.5 if self.slopes else 1.0
+        scales = (variances[:, :, None] * variances[:, None, :]) ** -0.5 if self.is_uneven else 1.0
         total *= scales
 
         def pullback(bar: Array) -> Array:
             total_bar = set_diagonal(bar.copy(), 0)
-            if self.slopes:
+            if self.is_uneven:
                 shrunk = total_bar * total
                 total_bar *= scales
                 set_diagonal(
@@ -131,30 +143,25 @@ class Sum(Composite):
 
         return set_diagonal(total, 1), pullback
 
-    def mixed_loadings(
-        self, params: Array, loadings: list[Array], designs: dict[int, Array]
-    ) -> Array:
-        """Of some rows on the effects of all the terms, from each term's and its slopes' design."""
+    def mixed_loadings(self, params: Array, loadings: list[Array], rows: Array) -> Array:
+        """Of some rows on the effects of all the terms, from those on each term's."""
         shares, own = self.block.stretches(params[self.own])
         shares = np.append(shares, 1 - shares.sum())[self.places_of_shares]
-        by_slopes = dict(zip(self.slopes, own, strict=True))
-        variances = sum(share for at, share in enumerate(shares) if at not in by_slopes)
-        for at, share in enumerate(shares):
+        by_slopes, variances = dict(zip(self.slopes, own, strict=True)), 0.0
+        for at, (share, part) in enumerate(zip(shares, self.parts, strict=True)):
             if at in by_slopes:
-                loadings[at] = designs[at] @ self.slopes[at].root(share, by_slopes[at])
+                loadings[at] = self.slopes[at].design[rows] @ self.slopes[at].root(
+                    share, by_slopes[at]
+                )
                 variances = variances + (loadings[at] ** 2).sum(axis=1, keepdims=True)
             else:
-                loadings[at] = loadings[at] * np.sqrt(share + TINY_VARIANCE)
-        return np.hstack(loadings) / np.sqrt(variances) if by_slopes else np.hstack(loadings)
+                variance = share if part.diagonal is None else share * part.diagonal[rows, None]
+                loadings[at] = loadings[at] * np.sqrt(variance + TINY_VARIANCE)
+                variances = variances + variance
+        return np.hstack(loadings) / np.sqrt(variances) if self.is_uneven else np.hstack(loadings)
 
     def remarks(self) -> list[str]:
         notes = []
-        if self.slopes:
-            notes.append(
-                "The slopes shape only the correlation, and the coefficients are marginal. Unlike "
-                "in a mixed model, the variance changes with a covariate only if that is in the "
-                "dispersion part."
-            )
         has_levels = any(isinstance(part, Levels) for part in self.parts)
         for part, title in zip(self.parts, self.titles, strict=True):
             if has_levels and part.places is not None and not self.layout.groups.any():

@@ -139,6 +139,16 @@ class Bounded(Block):
             )
 
 
+class Relative(Bounded):
+    """A positive parameter whose coordinate is taken against a unit that the others set."""
+
+    def log_unit(self, params: Array) -> float:
+        raise NotImplementedError
+
+    def log_unit_slopes(self, params: Array) -> Array:
+        raise NotImplementedError
+
+
 class Coefficients(Block):
     """Regression coefficients, through an orthogonal design with unit mean square."""
 

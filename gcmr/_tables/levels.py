@@ -196,6 +196,10 @@ def with_new_ids(column: pd.Series) -> pd.Series:
     return pd.Series(values, column.index, object, column.name)
 
 
+def is_no_id(label: Any) -> bool:
+    return isinstance(label, _NewId) or pd.isna(label)
+
+
 def id_columns(value: Any, frame: pd.DataFrame, in_subset: Array) -> list[pd.Series]:
     """The columns that ``groups`` names or holds."""
     value = frames.to_pandas(value)

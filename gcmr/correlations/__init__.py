@@ -3,9 +3,10 @@
 from .._support.namespace import publish
 from .._support.transforms import Parameter
 from ._areal import CAR
-from ._base import Correlation, CorrelationProduct, CorrelationSum
-from ._clustered import Exchangeable, Independence, Unstructured
+from ._base import Correlation, CorrelationByLevel, CorrelationProduct, CorrelationSum, Independence
+from ._clustered import Exchangeable, Unstructured
 from ._linear import Crossed, Pattern
+from ._related import Related
 from ._serial import ARMA, Toeplitz
 from ._shared import Shared
 from ._spatial import Matern, PoweredExponential, Spherical
@@ -14,6 +15,7 @@ __all__ = [
     "ARMA",
     "CAR",
     "Correlation",
+    "CorrelationByLevel",
     "CorrelationProduct",
     "CorrelationSum",
     "Crossed",
@@ -23,6 +25,7 @@ __all__ = [
     "Parameter",
     "Pattern",
     "PoweredExponential",
+    "Related",
     "Shared",
     "Spherical",
     "Toeplitz",

@@ -152,7 +152,7 @@ class CAR(Correlation):
             "it as a DataFrame."
         )
 
-    def _by_id(self, layout: Layout, column: Any) -> Array:
+    def _by_id(self, layout: Layout, column: Any) -> tuple[Array, Any]:
         values = layout.column(column)
         seen = pd.Index(layout.table[column], tupleize_cols=False).dropna().unique()
         ids: Any = self._ids
@@ -176,7 +176,7 @@ class CAR(Correlation):
                 f"{messages.rows(layout.labels, unknown)}. Correct the ids, or add the regions "
                 "(an edge table pairs a region that has no neighbours with itself)."
             )
-        return regions
+        return regions, ids
 
     def _bind(self, layout: Layout) -> Structure:
         column = ids_key(_ADJACENCY) if self.region is None else self.region
@@ -185,14 +185,17 @@ class CAR(Correlation):
             rows = layout.locate(len(self._by_row), "region", self._row_ids)
             located = replace(layout, table={"region": self._by_row}, positions=rows)
         if column in located.table:
-            names, regions = located.column(column), self._by_id(located, column)
+            names, (regions, ids) = located.column(column), self._by_id(located, column)
         else:
             names, regions = layout.positions, self._by_position(layout)
+            ids = range(self._entries[3]) if self._ids is None else self._ids
         first, second, weights, size = self._entries
         # An island that the adjacency does not list becomes a region after the others.
-        unlisted = pd.factorize(np.asarray(names)[regions < 0])[0]
+        unlisted, islands = pd.factorize(np.asarray(names)[regions < 0])
         regions = np.array(regions)
         regions[regions < 0] = size + unlisted
         size += unlisted.max(initial=-1) + 1
         adjacency = sparse.csr_array((weights, (first, second)), (size, size))
-        return Areal(layout, adjacency, regions, self._source)
+        return Areal(
+            layout, adjacency, regions, self._source, levels.as_index([*ids, *islands]).to_numpy()
+        )

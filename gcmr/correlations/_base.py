@@ -1,4 +1,4 @@
-"""The base class of correlations, with the sums and products that its operators make."""
+"""The base class of correlations, with the noise, sums, products and levels that it makes."""
 
 import copy
 from collections.abc import Iterable, Sequence
@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._structures.by_level import ByLevel, level_codes
+from .._structures.clustered import Noise
 from .._structures.layout import Layout, crossed_codes, joined_codes
 from .._structures.levels import Levels
 from .._structures.products import Product
 from .._structures.structure import Structure
 from .._structures.sums import Sum
 from .._structures.user import UserStructure
+from .._support import messages
 from .._support.transforms import Parameter, check_all
 from .._support.types import Array
+from .._tables import levels
 from .._tables.privacy import holds_rows
 
 _TIME_NEEDS = ("order", "levels", "steps")
@@ -96,6 +100,27 @@ class Correlation:
         """
         return None
 
+    def by(self, column: Any) -> "Correlation":
+        """The same correlation, with its own parameters for each level of a column.
+
+        Parameters
+        ----------
+        column : str
+            It must be constant among the rows that the correlation connects.
+
+        Returns
+        -------
+        Correlation
+            Its parameters are named as ``ar.L1[Female]``.
+
+        Examples
+        --------
+        >>> from gcmr.correlations import Exchangeable
+        >>> Exchangeable().by("zygosity")
+        Exchangeable().by('zygosity')
+        """
+        return CorrelationByLevel(self, column)
+
     def __add__(self, other: "Correlation") -> "Correlation":
         return CorrelationSum(self, other) if isinstance(other, Correlation) else NotImplemented
 
@@ -163,11 +188,28 @@ class Correlation:
                 vars(bare)[name] = None
         return bare
 
+    def _with_noise(self) -> "Correlation":
+        return CorrelationSum(self, Independence())
+
     def _arguments(self) -> str:
         return ""
 
     def _bind(self, layout: Layout) -> Structure:
         return UserStructure(self, layout)
+
+
+class Independence(Correlation):
+    """No correlation: the fit is that of the marginal regression alone."""
+
+    @property
+    def _id_terms(self) -> list[tuple[Any, ...]]:
+        return []
+
+    def _sets(self, layout: Layout) -> Array:
+        return np.arange(len(layout))
+
+    def _bind(self, layout: Layout) -> Structure:
+        return Noise(layout)
 
 
 class _Composed(Correlation):
@@ -299,3 +341,67 @@ class CorrelationProduct(_Composed):
             for own, part in zip(factors, self.parts, strict=True)
         ]
         return Product(layout, scaled, self._labels)
+
+
+class CorrelationByLevel(_Composed):
+    """A correlation with its own parameters for each level of a column, which ``a.by`` makes.
+
+    Parameters
+    ----------
+    correlation : Correlation
+        What each level has.
+    column : str
+        Of the levels.
+    """
+
+    def __init__(self, correlation: Correlation, column: Any) -> None:
+        if not np.isscalar(column) or isinstance(correlation, CorrelationByLevel):
+            raise ValueError('.by takes one column, as in .by("sex"). Combine several into one.')
+        super().__init__(correlation._with_noise() if correlation._splits_rows else correlation)
+        self.column, self.columns = column, tuple(dict.fromkeys([*self.columns, column]))
+
+    def __repr__(self) -> str:
+        is_compound = isinstance(self.parts[0], _Composed)
+        return ("({!r}).by({!r})" if is_compound else "{!r}.by({!r})").format(
+            *self.parts, self.column
+        )
+
+    @property
+    def _is_composed(self) -> bool:  # type: ignore[override]
+        return self.parts[0]._is_composed
+
+    @property
+    def _column_roles(self) -> dict[Any, str]:
+        return {self.column: "ids"} | super()._column_roles
+
+    @property
+    def _grouping_columns(self) -> list[Any]:
+        return [*super()._grouping_columns, self.column]
+
+    @property
+    def _id_terms(self) -> list[tuple[Any, ...]]:
+        return self.parts[0]._id_terms
+
+    def _sets(self, layout: Layout) -> Array:
+        return self.parts[0]._sets(layout)
+
+    def _with_noise(self) -> Correlation:
+        return self.parts[0]._with_noise().by(self.column)
+
+    def _bind(self, layout: Layout) -> Structure:
+        values = layout.column(self.column)
+        labels = levels.in_order(pd.Series(values[~layout.is_new]))
+        codes = level_codes(values, labels, self.column, layout.labels)
+        parts = [
+            self.parts[0]._bind(replace(layout, served=codes == at)) for at in range(len(labels))
+        ]
+        if not parts[0].names:
+            raise ValueError(f"{self.parts[0]!r} has no parameters to differ by {self.column!r}.")
+        varies = pd.Series(codes).groupby(parts[0].units).transform("nunique").to_numpy() > 1
+        if varies.any():
+            raise ValueError(
+                f"Column {self.column!r} varies among rows that {self.parts[0]!r} connects: "
+                f"{messages.rows(layout.labels, varies)}. Separate its levels with groups=, or "
+                "correct the column."
+            )
+        return ByLevel(layout, parts, self.column, labels, codes)

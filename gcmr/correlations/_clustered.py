@@ -1,28 +1,9 @@
-"""Correlations for small groups, and none at all."""
+"""Correlations for small groups."""
 
-from typing import Any
-
-import numpy as np
-
-from .._structures.clustered import Equicorrelated, FreeMatrix, Noise
+from .._structures.clustered import Equicorrelated, FreeMatrix
 from .._structures.layout import Layout
 from .._structures.structure import Structure
-from .._support.types import Array
 from ._base import Correlation
-
-
-class Independence(Correlation):
-    """No correlation: the fit is that of the marginal regression alone."""
-
-    @property
-    def _id_terms(self) -> list[tuple[Any, ...]]:
-        return []
-
-    def _sets(self, layout: Layout) -> Array:
-        return np.arange(len(layout))
-
-    def _bind(self, layout: Layout) -> Structure:
-        return Noise(layout)
 
 
 class Exchangeable(Correlation):

@@ -27,10 +27,10 @@ class Shared(Correlation):
         one of them is incomplete.
     slopes : str, optional
         The right side of a formula, with an intercept unless it has ``0 +``. The term is then
-        x_i' G x_j, and the sum is scaled to a unit diagonal. G has the share as its intercept's
-        variance, standard deviations ``corr.<columns>.<slope>.sd`` in the same units, and
-        correlations such as ``corr.<columns>.Intercept.<slope>``. Shares are those of a row whose
-        slopes' covariates are zero.
+        x_i' G x_j, and the model's ``variance`` says what becomes of the uneven diagonal. G has the
+        share as its intercept's variance, standard deviations ``corr.<columns>.<slope>.sd`` in the
+        same units, and correlations such as ``corr.<columns>.Intercept.<slope>``. Shares are those
+        of a row whose slopes' covariates are zero.
     correlated : bool, default True
         False makes G diagonal, as ``(days || subject)`` does.
 
@@ -88,12 +88,13 @@ class Shared(Correlation):
         return ", ".join([*map(repr, self.columns), *keywords])
 
     def _bind(self, layout: Layout) -> Structure:
-        levels = Levels(layout, self._sets(layout), repr(self))
+        levels = Levels(layout, self._sets(layout), repr(self), self.columns)
         if self.slopes:
             names, design = layout.design(self.slopes)
             if not names:
                 raise ValueError(f"{self!r} has neither a level nor a slope. Leave it out.")
             if names != ["Intercept"]:
                 has_intercept = names[0] == "Intercept"
-                levels.slopes = Slopes(self._label, names, design, has_intercept, self.correlated)
+                described = self._label, self.slopes, names
+                levels.slopes = Slopes(*described, design, has_intercept, self.correlated)
         return levels

@@ -52,7 +52,7 @@ class Guided(QuadratureOrEP):
         return QuadratureOrEP(self.plan, self.stream)
 
     def is_exact(self, bounds: Array, params: Array) -> bool:
-        by_quadrature = self.plan.is_exchangeable and params[0] >= 0
+        by_quadrature = self.plan.is_exchangeable and params.min() >= 0
         return bool(by_quadrature) or super().is_exact(bounds, params)
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:

@@ -132,6 +132,11 @@ class Method:
         return [name for block in self.blocks for name in block.names]
 
     @property
+    def links_rows(self) -> bool:
+        """Which it may do with no parameters, as a known matrix does."""
+        return bool(self.names) or not self.structure.is_noise
+
+    @property
     def copula_start(self) -> Array:
         """Of its parameters beyond the correlation's."""
         return np.empty(0)

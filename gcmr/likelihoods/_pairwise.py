@@ -66,7 +66,7 @@ class PairwiseLikelihood(Method):
             self.pairs = pairs_within(structure, choice.max_distance)
         else:
             self.pairs = nearest_pairs(plan, choice.neighbors or default_partners(structure))
-        if structure.names and not len(self.pairs):
+        if not (structure.is_noise or len(self.pairs)):
             raise ValueError(f"{choice} chooses no pair of rows. Widen it.")
         self.counts = np.bincount(self.pairs.ravel(), minlength=len(structure.layout))
         self.row_weights = np.maximum(self.counts, 1.0)

@@ -222,7 +222,7 @@ class StudentCopula(Method):
         """The rows of each group in time, but those of a unit in the structure's own order."""
         layout, units = self.structure.layout, self.structure.units
         order = np.lexsort([layout.positions, layout.time, self.groups])
-        if self.structure.names:
+        if not self.structure.is_noise:
             own = self.plan.sequence[0]
             order[np.argsort(units[order], kind="stable")] = own[
                 np.argsort(units[own], kind="stable")

@@ -69,6 +69,7 @@ class Marginal:
     _has_density = True  # if not, a row's probability is that of its latent interval
     _further_parts: tuple[str, ...] = ()  # linear predictors besides the mean and the dispersion
     _takes_scale = False  # whether it takes a dispersion formula, though it has no such parameter
+    _scale_power = 0  # if it has a scale, on the response or its log: the dispersion to this power
     _least_dispersion = 0.0  # predictors hold the dispersion less this, so that it has a log
     _has_moving_end = False  # whether the top of the support depends on the parameters
     # The ends of a continuous support that have mass. At one, `_log_density` is the log mass, and
@@ -117,7 +118,8 @@ class Marginal:
 
     @property
     def _title(self) -> str:
-        settings = ", ".join(f"{name}={value:g}" for name, value in self._settings.items())
+        shown = {name: value and f"{value:g}" for name, value in self._settings.items()}
+        settings = ", ".join(f"{name}={value}" for name, value in shown.items())
         return f"{type(self).__name__}({settings})" if settings else type(self).__name__
 
     # The responses

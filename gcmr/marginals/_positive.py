@@ -77,6 +77,7 @@ class Weibull(Marginal):
     default_link = "log"
     dispersion_name = "shape"
     support = (0.0, inf)
+    _scale_power = -1
 
     def distribution(self, mean: Array, dispersion: Array) -> Any:
         return stats.weibull_min(dispersion, scale=mean)
@@ -113,8 +114,6 @@ class Weibull(Marginal):
 
 class _LogLocationScale(PositiveMarginal):
     """log y is the log of the median plus a scale times a symmetric variable."""
-
-    _scale_power: int  # the scale is the dispersion to this power
 
     def _standardised(self, y: Array, at: Predictors) -> Array:
         return log_ratio(y, self._location(at)) / at.dispersion**self._scale_power

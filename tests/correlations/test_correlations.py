@@ -37,7 +37,7 @@ def dense_matrix(name, data):
 def test_the_suite_has_every_correlation():
     data = draw(MARGINS["gaussian"], DEPENDENCES["ar1"], 2, 4)
     covered = {type(dependence.make(data)).__name__ for dependence in DEPENDENCES.values()}
-    assert covered >= set(correlations.__all__) - {"Correlation", "Parameter"}
+    assert covered >= set(correlations.__all__) - {"Correlation", "Parameter", "Related"}  # a term
 
 
 @every_correlation

@@ -10,8 +10,8 @@ from gcmr._planning import planner
 
 OFFERS = {
     "chain": "ar1 ma2 arma21 toeplitz exchangeable negative line "
-    "seasonal lags level level_ar product",
-    "sparse": "ar1 lags car crossed level level_ar slopes space_time product",
+    "seasonal lags level level_ar product by",
+    "sparse": "ar1 lags car crossed level level_ar slopes space_time product tree pedigree by",
     "neighbours": "vecchia",
     "blocks": " ".join(name for name in DEPENDENCES if name != "independence"),
 }

@@ -1,0 +1,231 @@
+"""Relatives, species and any other ids with a known matrix."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.linalg import lapack
+
+from .._kernels._ancestry import Ancestry
+from .._structures.kinship import Descent, GivenMatrix
+from .._structures.layout import Layout
+from .._structures.structure import Structure
+from .._support import messages
+from .._support.types import Array
+from .._tables import labelled, levels
+from .._tables.newick import read_tree, spaced
+from .._tables.pedigree import read_pedigree
+from ._base import Correlation
+
+_ROUNDING = 1e-6  # of a file's entries, against the largest
+_NO_LENGTH = 1e-10  # of a branch, against the depth of the tree
+
+
+def _checked_matrix(given: Any) -> tuple[Array, Array]:
+    matrix, ids = labelled.square_matrix(given, "The matrix of Related")
+    matrix = np.array(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=float)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"Related needs a square matrix, but its shape is {matrix.shape}.")
+    if ids is None and isinstance(given, pd.DataFrame):
+        repeated = messages.listing(given.index[given.index.duplicated()].unique())
+        raise ValueError(f"The matrix of Related repeats the ids {repeated}. Keep one of each.")
+    ids = np.arange(len(matrix)).astype(object) if ids is None else ids
+    for is_bad, fault, remedy in (
+        (~np.isfinite(matrix), "missing or infinite", "Use 0 for unrelated ids."),
+        (abs(matrix - matrix.T) > _ROUNDING * abs(matrix).max(), "not symmetric", "Mirror them."),
+        (np.diag(matrix.diagonal() <= 0), "not positive", "Give similarities, not distances."),
+    ):
+        if is_bad.any():
+            pairs = list(zip(*(ids[at].tolist() for at in np.nonzero(is_bad)), strict=True))
+            raise ValueError(
+                f"The matrix of Related is {fault} in entries {messages.listing(pairs)}. {remedy}"
+            )
+    return 0.5 * (matrix + matrix.T), ids
+
+
+def _is_definite(matrix: Array, ids: Array) -> bool:
+    """False if it is only semidefinite."""
+    factor, failed = lapack.dpotrf(matrix)
+    if not failed and (factor.diagonal() ** 2 > _ROUNDING * matrix.diagonal()).all():
+        return True
+    values, axes = np.linalg.eigh(matrix)
+    if values[0] < -_ROUNDING * values[-1]:
+        culprits = messages.listing(ids[np.argsort(-abs(axes[:, 0]))[:3]])
+        raise ValueError(
+            f"The matrix of Related is not positive semidefinite: it has the eigenvalue "
+            f"{values[0]:.3g}, mostly from the ids {culprits}. "
+            f"Check their entries, or add {-values[0]:.2g} to the diagonal."
+        )
+    return False
+
+
+class Related(Correlation):
+    """A known matrix between ids: two rows get the entry for their ids.
+
+    As a term of a sum its parameter ``corr.related`` is its share of the latent variance, such as
+    a heritability or Pagel's lambda. Ids may repeat, and the matrix may hold ids with no rows.
+    `Independence` is added only if the whole would be singular, so with one row for each id, add it
+    yourself to get a residual.
+
+    Parameters
+    ----------
+    matrix : DataFrame or array_like
+        Symmetric, positive semidefinite, and labelled by the ids; without labels they are 0, 1, ...
+        A constant diagonal is scaled to 1. Any other is kept, and shares refer to a diagonal of 1.
+    id : str
+        The column of the rows' ids.
+    name : str, default "related"
+        For its share, to tell two of them apart.
+
+    See Also
+    --------
+    from_tree, from_pedigree
+
+    Examples
+    --------
+    >>> from gcmr.correlations import Independence, Related
+    >>> Related.from_tree("((a:1,b:1):2,c:3);", id="species") + Independence()
+    Related(tree, id='species') + Independence()
+    """
+
+    _is_composed = True
+    _matrix: Array
+    _descent: tuple[Array, float, Array, Array]  # parents, weight, variances, and the ids' nodes
+
+    def __init__(self, matrix: Any, id: Any, name: str = "related") -> None:
+        matrix, ids = _checked_matrix(matrix)
+        self._is_definite = _is_definite(matrix, ids)
+        self._matrix = matrix / self._describe("matrix", id, name, ids, matrix.diagonal())
+
+    def _describe(self, kind: str, column: Any, name: str, ids: Any, diagonal: Array) -> float:
+        """Returns what the entries are to be divided by."""
+        if not (np.isscalar(column) and isinstance(name, str) and name):
+            raise ValueError(
+                'Related takes the name of one column, as in Related(..., id="animal").'
+            )
+        self.id, self.name, self.columns, self._kind = column, name, (column,), kind
+        self._is_even = bool(np.ptp(diagonal) <= _ROUNDING * diagonal.max())
+        scale = diagonal.max() if kind == "tree" or (self._is_even and kind == "matrix") else 1.0
+        self._ids, self._diagonal = np.asarray(ids, object), diagonal / scale
+        return float(scale)
+
+    @classmethod
+    def from_tree(cls, tree: Any, id: Any, name: str = "related") -> Self:
+        """For the tips of a tree: the length of the path that two share, over the greatest depth.
+
+        Time and memory are linear in the tips.
+
+        Parameters
+        ----------
+        tree : str, path or file
+            In the Newick format, with branch lengths. An underscore in a label matches a space.
+        id, name
+            As for `Related`.
+
+        Returns
+        -------
+        Related
+        """
+        parents, lengths, tips, labels = read_tree(tree)
+        depths = lengths.tolist()
+        for node, parent in enumerate(parents[1:].tolist(), 1):
+            depths[node] += depths[parent]
+        # A branch of no length joins its two ends, and the root has no variance.
+        is_kept = lengths > _NO_LENGTH * max(depths)
+        places = np.where(is_kept, np.cumsum(is_kept) - 1, -1)
+        for node in np.flatnonzero(~is_kept)[1:]:
+            places[node] = places[parents[node]]
+        if (at_root := places[tips] < 0).any():
+            raise ValueError(
+                f"The tips {messages.listing(np.array(labels)[at_root])} lie at the root of the "
+                "tree, where they have no variance. Give their branches a length, or drop them."
+            )
+        related = cls.__new__(cls)
+        scale = related._describe("tree", id, name, labels, np.array(depths)[tips])
+        above = np.column_stack([places[parents[is_kept]], np.full(is_kept.sum(), -1)])
+        related._descent = above.astype(np.int64), 1.0, lengths[is_kept] / scale, places[tips]
+        return related
+
+    @classmethod
+    def from_pedigree(cls, pedigree: Any, id: Any, name: str = "related") -> Self:
+        """For the animals of a pedigree: their additive relationship, with inbreeding.
+
+        Parameters
+        ----------
+        pedigree : table
+            Columns of id, sire and dam, known by those names or else as the first three. The rows
+            may be in any order. An unknown parent is blank or 0, and a parent needs no row.
+        id, name
+            As for `Related`.
+
+        Returns
+        -------
+        Related
+        """
+        ids, parents = read_pedigree(pedigree, id)
+        diagonal, variances = Ancestry(parents, 0.5, np.ones(len(ids))).breed()
+        if (is_fixed := variances < _NO_LENGTH).any():
+            raise ValueError(
+                f"The parents of {messages.listing(ids[is_fixed])} are wholly inbred, which leaves "
+                "them no variance of their own. Give each such line one id."
+            )
+        related = cls.__new__(cls)
+        related._describe("pedigree", id, name, ids, diagonal)
+        related._descent = parents, 0.5, variances, np.arange(len(ids), dtype=np.int64)
+        return related
+
+    @property
+    def _column_roles(self) -> dict[Any, str]:
+        return {self.id: "ids"}
+
+    @property
+    def _grouping_columns(self) -> list[Any]:
+        return [self.id]
+
+    @property
+    def _label(self) -> str:
+        return self.name
+
+    def _arguments(self) -> str:
+        return f"{self._kind}, id={self.id!r}" + f", name={self.name!r}" * (self.name != "related")
+
+    def _without_rows(self, n_rows: int) -> Correlation:
+        bare = copy.copy(self)
+        vars(bare).update(dict.fromkeys(["_ids", "_diagonal", "_matrix", "_descent"]))
+        return bare
+
+    def _codes(self, values: Array, labels: pd.Index) -> Array:
+        """Places among the ids, and beyond them for each new row that has no id."""
+        if self._ids is None:
+            raise ValueError(
+                f"This needs the ids of {self!r}, which remove_data() has removed. Fit the model "
+                "again, or save it with its data."
+            )
+        codes = levels.match(values, self._ids, f"Column {self.id!r}")
+        if self._kind == "tree" and codes.min() < 0:
+            codes[codes < 0] = levels.match(map(spaced, values[codes < 0]), map(spaced, self._ids))
+        strangers = [at for at in np.flatnonzero(codes < 0) if levels.is_no_id(values[at])]
+        codes[strangers] = len(self._ids) + np.arange(len(strangers))
+        if codes.min() < 0:
+            unknown = pd.unique(values[codes < 0])
+            raise ValueError(
+                f"Column {self.id!r} has ids that the {self._kind} lacks: "
+                f"{messages.listing(unknown)}, in {messages.rows(labels, codes < 0)}."
+                f"{messages.suggestion(unknown[0], self._ids[:5000])} Correct them, add them to "
+                f"the {self._kind}, or drop those rows."
+            )
+        return codes
+
+    def _diagonal_at(self, values: Array, labels: pd.Index) -> Array:
+        codes = self._codes(values, labels)
+        return np.append(self._diagonal, 1.0)[np.minimum(codes, len(self._ids))]
+
+    def _sets(self, layout: Layout) -> Array:
+        """The few clades at the root of a tree are no groups."""
+        return layout.groups if self._kind == "tree" else self._bind(layout).units
+
+    def _bind(self, layout: Layout) -> Structure:
+        codes = self._codes(layout.table[self.id][layout.positions], layout.labels)
+        return (GivenMatrix if self._kind == "matrix" else Descent)(layout, self, codes)

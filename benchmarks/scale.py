@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 from common import ONE_THREAD, data_folder, print_machine, print_table
 from scipy import signal, special, stats
-from tables import field, joint_panel, lattice, panel, series
+from tables import field, herd, joint_panel, lattice, panel, series, species
 
 import gcmr
 from gcmr.correlations import ARMA
@@ -56,6 +56,9 @@ DESIGNS = {
     "dense": (field, (3_000,)),
     "car": (lattice, (10_000, 100_000)),
     "car_ar": (lambda n, random: lattice(n // 40, random, times=40), (12_000,)),
+    "pedigree": (herd, (10_000, 100_000)),
+    "many_sires": (lambda n, random: herd(n, random, sires=n // 250), (3_000, 30_000)),
+    "tree": (species, (1_000, 10_000)),
     "insteval": (insteval, (73_421,)),
 }
 

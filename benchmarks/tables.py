@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import signal, special, stats
 
-from gcmr.correlations import ARMA, CAR, Matern
+from gcmr.correlations import ARMA, CAR, Independence, Matern, Related
 
 from twins import CompoundPoisson  # isort: skip
 
@@ -106,3 +106,48 @@ def lattice(n, random, times=1, rho=0.9):
         else {"correlation": correlation}
     )
     return *regression(z / z.std(), random, **rows), keywords
+
+
+def herd(n, random, generations=10, sires=50):
+    """A binary trait of heritability 0.4, with so many ``sires`` in each generation."""
+    size, values = n // generations, random.standard_normal(n)
+    parents = np.full((n, 2), -1)
+    for first in range(size, n, size):
+        born = slice(first, first + size)
+        parents[born] = (
+            first - size + random.integers([0, size // 2], [sires, size], (size, 2))
+        )
+        values[born] = values[parents[born]].mean(axis=1) + np.sqrt(0.5) * values[born]
+    pedigree = pd.DataFrame({"id": np.arange(n), "sire": parents[:, 0], "dam": parents[:, 1]}) + 1
+    z = np.sqrt(0.4) * values + np.sqrt(0.6) * random.standard_normal(n)
+    correlation = Related.from_pedigree(pedigree, id="animal") + Independence()
+    return *regression(z, random, "binomial", animal=pedigree["id"]), {
+        "correlation": correlation,
+        "marginal": "binomial",
+    }
+
+
+def random_tree(n, random):
+    """Newick text with every tip at depth 1, and a Brownian motion's values at the tips."""
+    values = []
+
+    def clade(size, height, value):
+        below = height * random.uniform(0.6, 1) if size > 1 else 0
+        value += np.sqrt(height - below) * random.standard_normal()
+        if size == 1:
+            values.append(value)
+            return f"s{len(values) - 1}:{height}"
+        left = random.integers(1, size)
+        parts = clade(left, below, value), clade(size - left, below, value)
+        return f"({','.join(parts)}):{height - below}"
+
+    return f"({clade(n // 2, 1, 0)},{clade(n - n // 2, 1, 0)});", np.array(values)
+
+
+def species(n, random, family="poisson"):
+    """A trait with a Pagel's lambda of 0.6, and the tree in the table's ``attrs``."""
+    tree, values = random_tree(n, random)
+    z = np.sqrt(0.6) * values + np.sqrt(0.4) * random.standard_normal(n)
+    table, formula = regression(z, random, family, species=[f"s{at}" for at in range(n)])
+    table.attrs["tree"] = tree
+    return table, formula, {"correlation": Related.from_tree(tree, id="species") + Independence()}

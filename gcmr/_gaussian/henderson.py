@@ -1,6 +1,7 @@
 """The effects u of Z = F u given Gaussian sites on Z, by Henderson's equations."""
 
 import numpy as np
+from scipy import sparse
 
 from .._support.types import Array
 from .cholesky import Factor, Pattern
@@ -38,6 +39,7 @@ class EffectsGivenSites:
         first, second = np.tril_indices(nodes.shape[1])
         pairs = np.stack([nodes[:, first].ravel(), nodes[:, second].ravel()])
         products = (p / spread)[:, None] * loadings[:, first] * loadings[:, second]
+        precision = sparse.csr_array((entries, tuple(links)), (size, size))
         is_lower = links[0] >= links[1]
         links, entries = (
             np.hstack([links[:, is_lower], pairs]),
@@ -51,10 +53,12 @@ class EffectsGivenSites:
             )
         at, slots = np.unique(pattern.locate(*pattern.place[links]), return_inverse=True)
         factor = Factor(pattern, at, np.bincount(slots, entries))
-        pulls = ((s / spread)[:, None] * loadings).ravel()
-        self.means = factor.solve(np.bincount(pattern.place[nodes].ravel(), pulls, size))[
-            pattern.place
-        ]
+        self.means = np.zeros(size)
+        for _ in range(2):  # the second round removes the rounding that _LEAST_NOISE magnifies
+            misses = (s - p * np.sum(loadings * self.means[nodes], axis=1)) / spread
+            pulls = np.bincount(nodes.ravel(), (misses[:, None] * loadings).ravel(), size)
+            pulls -= precision @ self.means
+            self.means += factor.solve(np.bincount(pattern.place, pulls))[pattern.place]
         self._inverse = factor.inverse()
 
     def covariances(self, nodes: Array) -> Array:

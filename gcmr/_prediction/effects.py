@@ -17,7 +17,8 @@ from .latent_mixture import Components, Mixture
 from .response_mixture import ResponseMixture
 from .terms import Term, terms_named
 
-_NODES, _WEIGHTS = special.roots_hermitenorm(5)
+_SMOOTH_RULE = special.roots_hermitenorm(5)
+_STEP_RULE = np.linspace(-4, 4, 65), np.exp(-(np.linspace(-4, 4, 65) ** 2) / 2)
 _ROWS_AT_ONCE = 4096
 
 
@@ -61,12 +62,14 @@ def _changes(term: Term, response: str, means: Array, covariances: Array, reach:
     centres, steps = np.sum(x * means[codes], axis=1), np.sum(x * moves[codes], axis=1)
     left = 1 - np.einsum("ni,nij,nj->n", x, (term.prior - covariances)[codes], x) - steps**2
     sds, marginal = np.sqrt(np.maximum(left, 1e-6)), own.specification.regression.mean(at)
+    # With little noise left, a count's mean is a staircase in the effect, and needs a fine grid.
+    nodes, weights = _SMOOTH_RULE if (sds > np.abs(steps) / 2).all() else _STEP_RULE
     *values, low, high = (
         by_level(_mean_given(own, at, centres + node * steps, sds) - marginal)
-        for node in (*_NODES, -reach, reach)
+        for node in (*nodes, -reach, reach)
     )
-    estimates = np.average(values, axis=0, weights=_WEIGHTS)
-    errors = np.sqrt(np.average((values - estimates) ** 2, axis=0, weights=_WEIGHTS))
+    estimates = by_level(_mean_given(own, at, centres, np.hypot(sds, steps)) - marginal)
+    errors = np.sqrt(np.average((values - estimates) ** 2, axis=0, weights=weights))
     return np.stack([estimates, errors, np.minimum(low, high), np.maximum(low, high)])
 
 

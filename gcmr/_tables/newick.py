@@ -1,6 +1,7 @@
 """Trees in the Newick format, read without recursion so that they may be of any depth."""
 
 import re
+from collections import Counter
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -85,7 +86,8 @@ def spaced(label: Any) -> Any:
 
 
 def read_tree(tree: Any) -> Tree:
-    parents, lengths, labels = map(np.array, _nodes(_text_of(tree)))
+    nodes = _nodes(_text_of(tree))
+    parents, lengths, labels = np.array(nodes[0]), np.array(nodes[1]), np.array(nodes[2], object)
     lengths[0] = 0  # a branch above the root is shared by all, as the intercept is
     tips = np.setdiff1d(np.arange(len(parents)), parents)
     names = np.where(labels == "", "an inner node", labels)
@@ -93,9 +95,8 @@ def read_tree(tree: Any) -> Tree:
         raise ValueError(
             f"The tree has {np.sum(labels[tips] == '')} tips with no label. Name them."
         )
-    distinct, counts = np.unique([spaced(label) for label in labels[tips]], return_counts=True)
-    if counts.max() > 1:
-        repeated = [label for label in labels[tips] if spaced(label) in distinct[counts > 1]]
+    counts = Counter(map(spaced, labels[tips]))
+    if repeated := [label for label in labels[tips] if counts[spaced(label)] > 1]:
         raise ValueError(
             f"The tree repeats the tips {messages.listing(dict.fromkeys(repeated))}. Give each its "
             "own label."

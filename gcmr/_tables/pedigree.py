@@ -53,7 +53,7 @@ def read_pedigree(pedigree: Any, id_name: Any) -> tuple[Array, Array]:
     columns = [levels.exact(levels.ids(table[name])) for name in _columns(table, id_name)]
     cells = pd.concat([column.astype(object) for column in columns], ignore_index=True)
     cells = levels.exact(levels.ids(cells))
-    codes, ids = pd.factorize(cells.mask(levels.match(cells, _UNKNOWN) >= 0))
+    codes, ids = pd.factorize(cells.astype(object).mask(levels.match(cells, _UNKNOWN) >= 0))
     codes, ids = codes.reshape(3, -1).T, ids.to_numpy(object)
     if not len(codes) or (codes[:, 0] < 0).any():
         raise ValueError(

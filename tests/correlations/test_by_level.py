@@ -93,7 +93,7 @@ def test_in_a_sum_and_of_a_sum():
 
 def test_refusals():
     data = two_arms("ar1")
-    with pytest.raises(ValueError, match="'b' varies among rows that ARMA.* rows 0, 1"):
+    with pytest.raises(ValueError, match=r"'b' varies among rows that ARMA.* rows 0, 1"):
         model_of(data, ARMA(1, 0).by("b"))
     with pytest.raises(ValueError, match="no parameters to differ by 'arm'"):
         model_of(data, Independence().by("arm"))

@@ -35,7 +35,7 @@ def fit(formula="y ~ t + (t | id)", data=DATA, marginal="gaussian", reml=False, 
 def test_it_is_the_linear_mixed_model(reml):
     ours = fit(reml=reml)
     theirs = smf.mixedlm("y ~ t", DATA, groups="id", re_formula="t").fit(
-        reml, method="bfgs", gtol=1e-7
+        reml=reml, method="bfgs", gtol=1e-7
     )
     assert ours.llf == pytest.approx(theirs.llf, abs=1e-5)
     assert_allclose(ours.params[:2], theirs.fe_params, atol=1e-5)
@@ -82,7 +82,7 @@ def test_scales_on_the_log(marginal, shape, twin):
         return twin(second * v ** (shape / 2), np.exp(intercept + 2 * slope)).mean()
 
     prediction = results.get_prediction({"t": [2]})
-    slopes = central_gradient(mean, results.params.to_numpy())
+    slopes = central_gradient(mean, results.params.to_numpy(), 1e-4)
     assert prediction.predicted[0] == pytest.approx(mean(results.params))
     assert prediction.se[0] == pytest.approx(
         np.sqrt(slopes @ results.cov_params() @ slopes), rel=1e-3
@@ -94,10 +94,10 @@ def test_scores_by_row_with_censoring_and_a_series():
     model = gcmr.gcmr(
         "y ~ t + (t | id)", data, marginal="t", correlation=ARMA(1, 0), time="t", status="seen"
     )
-    params = np.array([0, 0.3, 0.4, 6, 0.4, 0.4, 0.1, 0.2])
+    params = np.array([0, 0.3, 0.4, 6, 0.4, 0.3, 0.4, 0.1, 0.2])
     assert_gradient(model, params)
     row = np.flatnonzero(~data["seen"])[0]
-    expected = central_gradient(lambda at: model.loglikeobs(at)[row], params)
+    expected = central_gradient(lambda at: model.loglikeobs(at)[row], params, 1e-4)
     assert_allclose(model.score_obs(params)[row], expected, atol=1e-4)
 
 
@@ -129,5 +129,5 @@ def test_a_power_of_the_mean_is_nested_and_needs_positive_means():
     assert free.compare_lr_test(plain)[1] < 1e-6
     assert free.compare_lr_test(held)[2] == 1
     assert_allclose(held.predict(which="var") ** 0.5, held.params["sigma"] * held.predict())
-    with pytest.raises(ValueError, match="positive means.*averages -"):
+    with pytest.raises(ValueError, match=r"positive means.*averages -"):
         fit("I(-amount) ~ t", marginal=Gaussian(power=1))

@@ -67,6 +67,7 @@ def test_by_default_each_row_or_group_is_a_unit():
     assert_allclose(model_of(groups="home").fit().bse[:2], errors, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::gcmr.exceptions.DriftWarning")  # in the repeated rows
 def test_groups_are_weighted_whole():
     whole = DATA.assign(w=DATA["w"].round())
     formula = "y ~ x + (1 | home)"

@@ -20,13 +20,13 @@ def matrix(tree, tips):
 
 
 def test_labels_comments_polytomies_and_branches_of_no_length(tmp_path):
-    text = """[&R] ( ('A, (b)':1,'it''s' [a (comment), here] :1e0, Homo_sapiens:1.)0.98:2[&&NHX:S=x],
-    ((d:0,e:0.0)inner:3):0 )root:7.5;\n"""
+    text = """[&R] ( ('A, (b)':1,'it''s' [a (comment), here] :1e0,
+    Homo_sapiens:1.)0.98:2[&&NHX:S=x], ((d:0,e:0.0)inner:3):0 )root:7.5;\n"""
     expected = np.zeros((5, 5))
     expected[:3, :3], expected[3:, 3:] = (2 + np.eye(3)) / 3, 1
     (path := tmp_path / "a tree.nwk").write_text("\ufeff" + text, encoding="utf-8")
-    for tree in text, path, str(path), io.StringIO(text):
-        for human in "Homo sapiens", "Homo_sapiens":
+    for human in "Homo sapiens", "Homo_sapiens":
+        for tree in text, path, str(path), io.StringIO(text):
             assert_allclose(matrix(tree, ["A, (b)", "it's", human, "d", "e"]), expected)
 
 

@@ -114,9 +114,7 @@ def herd(n, random, generations=10, sires=50):
     parents = np.full((n, 2), -1)
     for first in range(size, n, size):
         born = slice(first, first + size)
-        parents[born] = (
-            first - size + random.integers([0, size // 2], [sires, size], (size, 2))
-        )
+        parents[born] = first - size + random.integers([0, size // 2], [sires, size], (size, 2))
         values[born] = values[parents[born]].mean(axis=1) + np.sqrt(0.5) * values[born]
     pedigree = pd.DataFrame({"id": np.arange(n), "sire": parents[:, 0], "dam": parents[:, 1]}) + 1
     z = np.sqrt(0.4) * values + np.sqrt(0.6) * random.standard_normal(n)

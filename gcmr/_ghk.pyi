@@ -1,12 +1,21 @@
 from ._support.types import Array
 
 TILE: int
+MOST_RANK: int
 
 def instruction_sets() -> list[str]: ...
 def use_instruction_set(name: str) -> None: ...
-def one_factor(
-    edges: Array, lower: Array, upper: Array, rho: Array
-) -> tuple[Array, Array, Array]: ...
+def integrate_factors(
+    rule: object,
+    edges: Array,
+    ends: Array,
+    loadings: Array,
+    features: Array,
+    with_slopes: bool,
+    moves: Array | None = None,
+    turns: Array | None = None,
+    weights: Array | None = None,
+) -> list[Array] | None: ...
 
 class Draws:
     n_draws: int

@@ -1,4 +1,4 @@
-"""The GHK sampler, its reverse pass and the one-factor quadrature.
+"""The GHK sampler, its reverse pass and the quadrature of the factor form.
 
 The loops are in ``_kernels/native/``, whose ``kernels.h`` states every layout. Each call releases
 the GIL and covers a range of tiles, so that the caller can share tiles among threads and take
@@ -12,6 +12,7 @@ import numpy as np
 
 cdef extern from "kernels.h" nogil:
     enum: C_TILE "TILE"
+    enum: C_MOST_RANK "MOST_RANK"
 
     ctypedef struct draws_t:
         const double* steps
@@ -42,15 +43,23 @@ cdef extern from "kernels.h" nogil:
         const double* coefs
 
     ctypedef struct factor_t:
-        ptrdiff_t n_groups, longest
+        ptrdiff_t n_groups, longest, rank, most_nodes, n_probes, n_fixed, n_moves, n_turns
+        double spacing, depth
         const int64_t* edges
         const double* lower
         const double* upper
-        const double* rho
+        const double* loadings
+        const double* features
+        const double* probes
+        const double* fixed
+        const double* moves
+        const double* turns
+        const double* weights
         double* log_prob
-        double* lower_bar
-        double* upper_bar
-        double* rho_bar
+        double* slopes
+        double* pulls
+        double* bends
+        double* spread
 
     ctypedef struct kernels_t:
         const char* name
@@ -75,7 +84,7 @@ cdef extern from "kernels.h" nogil:
     void gcmr_uniforms(uint64_t key, uint32_t generator, ptrdiff_t tile, double* u)
 
 
-TILE = C_TILE
+TILE, MOST_RANK = C_TILE, C_MOST_RANK
 cdef const kernels_t* kernels = gcmr_kernels(0)
 
 
@@ -264,17 +273,36 @@ cdef class SparseSampler:
         return np.asarray(node_bar), np.asarray(coefs_bar)
 
 
-def one_factor(const int64_t[::1] edges, const double[::1] lower, const double[::1] upper,
-               const double[::1] rho):
-    """Log probabilities of equicorrelated groups, and their slopes in lower, upper and rho."""
-    cdef double[:, ::1] by_group = np.empty((2, rho.shape[0]))
-    cdef double[:, ::1] by_row = np.zeros((2, lower.shape[0]))
+cdef double* start_of(array) except? NULL:
+    """Of a contiguous array, which the caller keeps alive."""
+    if array is None or not array.size:
+        return NULL
+    if not array.flags.c_contiguous:
+        raise ValueError("the array is not contiguous")
+    cdef const double[::1] flat = array.reshape(-1)
+    return <double*>&flat[0]
+
+
+def integrate_factors(rule, const int64_t[::1] edges, ends, loadings, features, bint with_slopes,
+                      moves=None, turns=None, weights=None):
+    """The five outputs of ``factor_t``, or None if a group needs too many nodes."""
+    n_groups, (n, r) = edges.shape[0] - 1, loadings.shape
+    p = 0 if moves is None else moves.shape[2]
+    out = [np.empty(n_groups), None, None, None, None]
+    if with_slopes:
+        out[1:3] = np.zeros((n, 3)), np.zeros((n_groups, r, r))
+    if p:
+        out[3:] = np.zeros((n, 3 + r * (2 + r))), np.zeros((p, p))
     cdef factor_t job = factor_t(
-        rho.shape[0], np.diff(edges).max(), &edges[0], &lower[0], &upper[0], &rho[0],
-        &by_group[0, 0], &by_row[0, 0], &by_row[1, 0], &by_group[1, 0],
+        n_groups, np.diff(edges).max(), r, rule.most_nodes, rule.probes.shape[1],
+        rule.fixed.shape[1], p, len(turns) if p else 0, rule.spacing, rule.depth, &edges[0],
+        start_of(ends[0]), start_of(ends[1]), start_of(loadings), start_of(features),
+        start_of(rule.probes), start_of(rule.fixed), start_of(moves), start_of(turns),
+        start_of(weights), start_of(out[0]), start_of(out[1]), start_of(out[2]), start_of(out[3]),
+        start_of(out[4]),
     )
     cdef int status
     with nogil:
         status = kernels.factor(&job)
-    check(status)
-    return np.asarray(by_group[0]), np.asarray(by_row), np.asarray(by_group[1])
+    check(status < 0)
+    return None if status else out

@@ -16,7 +16,7 @@ from ..correlations import Correlation, CorrelationSum, Independence
 from ..marginals._resolve import resolve_marginal
 from ..marginals._rows import Response
 from . import checks
-from .correlation_table import fitted_table
+from .correlation_table import fitted_table, purpose_of
 from .design import Covariates, Design, Schema
 from .expression import take
 from .groups import with_groups
@@ -104,7 +104,14 @@ class Assembly:
             self.drop(column.name, column.isna().to_numpy())
         self.given_correlation = [] if correlation is None else [self.correlation]
         self.other_columns: list[Any] = []  # that belong to the other responses of a joint model
+        self._ids: dict[Any, levels.Ids] = {}
         self._drop_ungrouped()
+
+    def ids(self, name: Any) -> levels.Ids:
+        if name not in self._ids:
+            column = frames.named_column(self.frame, name, purpose_of(self.correlation))
+            self._ids[name] = levels.Ids(column)
+        return self._ids[name]
 
     def set_terms(self, terms: Sequence[Correlation]) -> None:
         """Put a formula's terms before the correlation that was given."""
@@ -118,13 +125,18 @@ class Assembly:
         """Once the terms are set."""
         time = self.columns.get("time")
         return Timeline(
-            self.frame, self.in_subset, self.group_columns, time, self.correlation, self.notes
+            self.frame,
+            self.in_subset,
+            self.group_columns,
+            time,
+            self.correlation,
+            self.notes,
+            self.ids,
         )
 
     def _drop_ungrouped(self) -> None:
         for name in self.correlation._grouping_columns:
-            column = frames.named_column(self.frame, name, repr(self.correlation))
-            self.drop(name, levels.ids(column).isna().to_numpy())
+            self.drop(name, self.ids(name).codes < 0)
 
     @property
     def named_columns(self) -> list[Any]:
@@ -250,7 +262,9 @@ class Assembly:
         codes, series_labels = timeline.series_in_use_first(self.keep)
         series, dropped = codes[self.keep], self.in_subset & ~self.keep
         time_scale, time, places = timeline.steps(self.keep)
-        table, readings = fitted_table(self.correlation, self.frame, self.in_subset, self.keep)
+        table, readings = fitted_table(
+            self.correlation, self.frame, self.in_subset, self.keep, self.ids
+        )
         for text, (terms, matrix) in (slopes or {}).items():
             whole = np.full((len(self.frame), matrix.shape[1]), np.nan)
             whole[self.keep] = matrix

@@ -1,5 +1,6 @@
 """The columns that a correlation reads, for the fitted table and for new rows."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,13 @@ def _as_array(column: pd.Series) -> Array:
     return column.to_numpy(object, na_value=None) if column.dtype.kind == "O" else np.array(column)
 
 
+def purpose_of(correlation: Correlation) -> str:
+    """For the message about a column that is missing."""
+    return repr(correlation) if correlation._is_composed else type(correlation).__name__
+
+
 def _named(correlation: Correlation, frame: pd.DataFrame, name: Any) -> pd.Series:
-    column = frames.named_column(
-        frame, name, repr(correlation) if correlation._is_composed else type(correlation).__name__
-    )
+    column = frames.named_column(frame, name, purpose_of(correlation))
     is_ids = correlation._column_roles.get(name) == "ids"
     return levels.exact(levels.ids(column)) if is_ids else columns.uncategorised(column)
 
@@ -35,17 +39,28 @@ def _times(
     return take(times.as_instants(parsed), places_among(used)), spelling
 
 
+def _checked_ids(ids: levels.Ids, name: Any, keep: Array, labels: pd.Index) -> Array:
+    few = levels.exact(ids.few).rename(name)
+    checked = few.astype("category") if columns.is_category(ids.few) else few
+    is_used = np.bincount(ids.cells[keep], minlength=len(few)) > 0
+    levels.check(ids.by_row(checked)[keep], labels[keep], True, checked[is_used])
+    return _as_array(few)[ids.cells]
+
+
 def fitted_table(
-    correlation: Correlation, frame: pd.DataFrame, in_subset: Array, keep: Array
+    correlation: Correlation,
+    frame: pd.DataFrame,
+    in_subset: Array,
+    keep: Array,
+    ids_of: Callable[[Any], levels.Ids],
 ) -> tuple[dict[Any, Array], dict[str, Any]]:
     """The columns for every row of the table, and what the schema keeps of how they were read."""
     table, spellings, sources = {}, {}, {}
     for name in correlation.columns:
-        column, role = _named(correlation, frame, name), correlation._column_roles.get(name)
-        if role == "ids":
-            declared = frames.named_column(frame, name, "")
-            checked = column.astype("category") if columns.is_category(declared) else column
-            levels.check(checked.rename(name)[keep], frame.index[keep], are_ids=True)
+        if (role := correlation._column_roles.get(name)) == "ids":
+            table[name] = _checked_ids(ids_of(name), name, keep, frame.index)
+            continue
+        column = _named(correlation, frame, name)
         if role == "time":
             column, spellings[name] = _times(column, keep, frame.index, None, False)
         table[name] = _as_array(column)

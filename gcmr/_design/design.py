@@ -186,7 +186,7 @@ class Design:
         return Layout(
             self.groups,
             self.time,
-            self.ranks,
+            lambda: self.ranks,
             self.labels,
             self.positions,
             self.table,

@@ -85,9 +85,14 @@ def _sides(formula: Formula, trees: Mapping[str, Sum], assembly: Assembly) -> di
 
 
 def design_from_formula(
-    formula: Formula, further: Mapping[str, Any], names: Mapping[str, Any], assembly: Assembly
+    formula: Formula,
+    further: Mapping[str, Any],
+    names: Mapping[str, Any],
+    assembly: Assembly,
+    with_bars: list[RandomTerm] | None = None,
 ) -> tuple[Schema, Design]:
-    with_bars = random_terms(formula, frames.column_names(assembly.frame))
+    """``with_bars`` stand for the formula's own terms in brackets, in another spelling."""
+    with_bars = with_bars or random_terms(formula, frames.column_names(assembly.frame))
     assembly.set_terms(as_shared(with_bars))
     warn_of_lost_brackets(formula, assembly.id_columns)
     sides = _sides(formula, _trees(formula, further, assembly), assembly)

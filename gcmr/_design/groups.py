@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._structures.layout import firsts_of
 from .._support import messages
 from .._support.types import Array
 from . import ordering
@@ -35,10 +36,12 @@ def _say_which_terms_are_cut(timeline: Timeline, keep: Array) -> None:
 
 def _labels(timeline: Timeline, keep: Array, groups: Array) -> list[Any]:
     """The ids of a term whose levels are the groups, or else their numbers."""
-    firsts = np.unique(groups, return_index=True)[1]
+    firsts = firsts_of(groups)
     for names in timeline.terms:
         codes, labels = timeline.coded(names)
-        if len(np.unique(codes[keep])) == len(firsts) and ordering.is_nested(codes[keep], groups):
+        if np.count_nonzero(np.bincount(codes[keep])) == len(firsts) and ordering.is_nested(
+            codes[keep], groups
+        ):
             return labels[codes[keep][firsts]].tolist()
     return list(range(len(firsts)))
 

@@ -175,6 +175,7 @@ def joint_designs(
     parsed, available = _parsed(formulas, marginals), frames.column_names(frame)
     names = list(parsed)
     _require_same_terms(parsed, available)
+    with_bars = random_terms(parsed[names[0]], available)
     if isinstance(marginals, Mapping):
         marginals = list(map(_by_response("marginals", marginals, names).get, names))
     own = {key: _by_response(key, getattr(by_row, key), names) for key in _OF_ONE_RESPONSE}
@@ -191,7 +192,8 @@ def joint_designs(
     for name, formula, marginal in zip(names, parsed.values(), marginals, strict=True):
         keywords = by_row._replace(**{key: given.get(name) for key, given in own.items()})
         assembly = assembly_for(keywords, marginal, correlation, missing)
-        schema, design = design_from_formula(formula, {"zero": zeros.get(name)}, scope, assembly)
+        further = {"zero": zeros.get(name)}
+        schema, design = design_from_formula(formula, further, scope, assembly, with_bars)
         parts[name] = Part(schema, design, assembly.marginal, assembly.correlation)
     _require_shared_rows(parts)
     _check_responses_as_covariates(parts)

@@ -244,7 +244,7 @@ class NewRows:
         joined = Layout(
             np.unique(groups, return_inverse=True)[1],
             np.concatenate([design.time, time]),
-            np.concatenate([layout.ranks, np.zeros(len(time), np.int64)]),
+            lambda: np.concatenate([layout.ranks, np.zeros(len(time), np.int64)]),
             labels[0].append(labels[1]),
             np.concatenate([design.positions, positions]),
             joined_table(correlation, self.schema, design, self.frame, positions, designs),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._structures.layout import gaps_within
+from .._structures.layout import edges_of, gaps_within, ranges
 from .._support import messages
 from .._support.types import Array
 from .._tables import times
@@ -14,8 +14,10 @@ _PARTS_OF_YEARS = {10: ("quarter", 4), 100: ("week", 53), 1000: ("day", 366)}
 
 def places_in_groups(groups: Array, dates: pd.Series | None = None) -> Array:
     """0, 1, ... within each group: in the order of the dates if there are any, else of the rows."""
-    keys = np.arange(len(groups)) if dates is None else dates.array.asi8
-    return pd.Series(keys).groupby(groups).rank(method="first").to_numpy(np.int64) - 1
+    order = np.lexsort([groups] if dates is None else [dates.array.asi8, groups])
+    sizes, places = np.diff(edges_of(groups[order])), np.empty(len(groups), np.int64)
+    places[order] = ranges(0 * sizes, sizes)
+    return places
 
 
 def is_nested(inner: Array, outer: Array) -> bool:

@@ -1,5 +1,6 @@
 """Which rows form one series, and where each row stands in its own."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from .._support import messages
 from .._support.types import Array
-from .._tables import frames, levels, times
+from .._tables import levels, times
 from ..correlations import Correlation
 from . import ordering
 from .time_scale import TimeScale, reject_repeats
@@ -27,9 +28,10 @@ class Timeline:
         time: pd.Series | None,
         correlation: Correlation,
         notes: list[str],
+        ids_of: Callable[[Any], levels.Ids],
     ) -> None:
         self.frame, self.in_subset, self.groups, self.time = frame, in_subset, groups, time
-        self.correlation, self.notes = correlation, notes
+        self.correlation, self.notes, self.ids_of = correlation, notes, ids_of
         self._known: dict[tuple[Any, ...], tuple[Array, pd.Index]] = {}
 
     # Series
@@ -40,12 +42,13 @@ class Timeline:
         It is -1 for a row that lacks one, or is not in the subset.
         """
         if names not in self._known:
-            named = (
-                frames.named_column(self.frame, name, repr(self.correlation)) for name in names
-            )
-            ids = list(map(levels.ids, named)) or self.groups
+            named = list(map(self.ids_of, names))
             codes, labels = np.where(self.in_subset, 0, -1), pd.Index([0])
-            if ids:
+            if len(named) == 1:
+                rows = self.in_subset & (named[0].codes >= 0)
+                codes[:], (codes[rows], used) = -1, pd.factorize(named[0].codes[rows])
+                labels = named[0].labels[used]
+            elif ids := [each.by_row(each.few) for each in named] or self.groups:
                 codes[self.in_subset], labels = pd.factorize(levels.combined(ids)[self.in_subset])
             self._known[names] = codes, labels
         return self._known[names]

@@ -1,4 +1,4 @@
-"""BFGS for a costly objective that does not exist everywhere.
+"""BFGS, or Newton's method, for a costly objective that does not exist everywhere.
 
 SciPy's BFGS cannot step back from a point where the objective does not exist, nor carry its
 curvature from a cheap objective to the real one. A fit needs both.
@@ -108,6 +108,14 @@ def _updated(curvature: Array, step: Array, decrease: Array) -> Array:
     return removed + np.outer(decrease, decrease / (step @ decrease))
 
 
+def _safe(curvature: Array, gradient: Array, limits: Array) -> Array:
+    """Positive definite, and such that no log or logit runs off alone where it is flat."""
+    values, vectors = np.linalg.eigh(curvature)
+    positive = (vectors * np.maximum(abs(values), 1e-9)) @ vectors.T
+    floor = np.where(np.isfinite(limits), abs(gradient) / _MAX_STEP, 0)
+    return positive + np.diag(np.maximum(floor - positive.diagonal(), 0))
+
+
 def maximize(
     function: Function,
     x: Array,
@@ -116,9 +124,15 @@ def maximize(
     tolerance: float,
     max_iterations: int,
     is_done: Callable[[Array], bool] = lambda x: False,
+    curvature_at: Callable[[Array], Array | None] = lambda x: None,
 ) -> Iterate:
-    """Iterate until the maximum is within ``tolerance``, in squared standard errors."""
+    """Iterate until the maximum is within ``tolerance``, in squared standard errors.
+
+    Wherever ``curvature_at`` gives a matrix, the step is Newton's.
+    """
     point = Iterate(x, *function(x), curvature)
+    if (known := curvature_at(x)) is not None:
+        point = replace(point, curvature=_safe(known, point.gradient, limits), max_step=_MAX_STEP)
     while point.iterations < max_iterations and point.n_infeasible < 8 and not is_done(point.x):
         direction = _direction(point, limits)
         if not point.gradient @ direction > tolerance:
@@ -126,6 +140,11 @@ def maximize(
         found = _line_search(function, point, direction, limits)
         if found is None:
             break
-        curvature = _updated(point.curvature, found.x - point.x, point.gradient - found.gradient)
+        if (known := curvature_at(found.x)) is not None:
+            curvature = _safe(known, found.gradient, limits)
+        else:
+            curvature = _updated(
+                point.curvature, found.x - point.x, point.gradient - found.gradient
+            )
         point = replace(found, curvature=curvature, iterations=point.iterations + 1)
     return point

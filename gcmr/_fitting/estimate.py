@@ -112,7 +112,10 @@ def search(
     space = optimizer.space
     first = optimizer.objective
     approximate_maximum = optimizer.maximize_from_starts(starts, method, may_restart)
-    error = first.error(space.natural(approximate_maximum.x), optimizer.function.warm)
+    if optimizer.function.second_order(approximate_maximum.x) is not None:
+        error = Error()
+    else:
+        error = first.error(space.natural(approximate_maximum.x), optimizer.function.warm)
     objective = _with_enough_draws(first, error.noise) if may_add_draws else first
     optimizer.objective = objective
     optimizer.use(objective)
@@ -131,6 +134,7 @@ def search(
     has_moved = objective is not first or abs(point.x - approximate_maximum.x).max(initial=0) > 0.1
     if has_moved or is_exact == (error.noise > 0):
         error = Error() if is_exact else objective.error(params, optimizer.function.warm)
+    is_exact = is_exact or error.is_quadrature
     distance = information.distance(point, space.limits)
     if not information.is_maximum and optimizer.is_singular_maximum(point):
         count = int(space.is_free[: objective.n_marginal].sum())

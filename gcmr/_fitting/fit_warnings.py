@@ -240,11 +240,9 @@ def _large_unit(fit: Fit) -> str | None:
 
 def cheaper_option(objective: Objective) -> str | None:
     """What to say before a fit that will take minutes, if it need not."""
-    pieces, method = objective.method.pieces, objective.method
-    is_continuous = all(
-        not margin.marginal.discrete and margin.design.response.upper is None
-        for margin in objective.margins
-    )
+    method = objective.method
+    pieces = [] if method.integrates else method.pieces
+    is_continuous = all(margin.is_continuous for margin in objective.margins)
     dense = [piece for piece in pieces if piece.width > 500]
     if sum(piece.work for piece in dense) > _MINUTES * (10 if is_continuous else 1):
         return (

@@ -1,4 +1,4 @@
-"""The observed information, by differences of the analytic gradient."""
+"""The observed information: analytic where the form has it, and else by differences of slopes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -86,6 +86,9 @@ class Information:
         Differencing the natural gradient leaves out the bend of the coordinates themselves, so a
         parameter that has run to its limit shows as a flat direction.
         """
+        known = function.second_order(point.x)
+        if known and known.curvature is not None and known.bend:
+            return cls._of(known.curvature - known.bend(), np.eye(len(point.x)), function, point)
         space, objective = function.space, function.objective
         jacobian = space.jacobian(point.x)
         parts = probing.worth_probing(objective, space.is_free)
@@ -118,6 +121,12 @@ class Information:
         # A cross term is more accurate from the gradient along the flatter of its two axes.
         weights = lengths**2 / (lengths**2 + lengths[:, None] ** 2)
         matrix[:count, :count] = (weighted := weights * matrix[:count, :count]) + weighted.T
+        return cls._of(matrix, axes, function, point)
+
+    @classmethod
+    def _of(
+        cls, matrix: Array, axes: Array, function: TransformedObjective, point: Iterate
+    ) -> "Information":
         if point.active(function.space.limits).any():
             return cls(*np.linalg.eigh(_on_limits(axes @ matrix @ axes.T, function.space, point)))
         values, vectors = np.linalg.eigh(matrix)

@@ -90,7 +90,7 @@ class JointSpecification(Specification):
         own = Layout(
             layout.groups[origin],
             layout.time[origin],
-            layout.ranks[origin] * len(names) + codes,
+            lambda: layout.ranks[origin] * len(names) + codes,
             pd.MultiIndex.from_arrays(labels, names=["response", None]),
             layout.positions[origin],
             {},

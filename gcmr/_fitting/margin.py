@@ -40,6 +40,10 @@ class Margin:
         self.marginal = regression.marginal
         self.names = [prefix + name for name in regression.names]
 
+    @property
+    def is_continuous(self) -> bool:
+        return not self.marginal.discrete and self.design.response.upper is None
+
     def with_known_variance(self, params: Array | None) -> "Margin":
         """With v held at some parameters of the correlation, or else at 1."""
         implied, covariates = self.regression.implied, self.design.covariates

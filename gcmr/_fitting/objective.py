@@ -19,7 +19,7 @@ from .._support.transforms import Block, check_all, stretches
 from .._support.types import Array
 from ..exceptions import DomainError
 from ..likelihoods._guided import Guided
-from ..likelihoods._method import Error, Method, WarmStart
+from ..likelihoods._method import Error, Method, Ratio, WarmStart
 from ..marginals._latent import Stacked, StackedMap
 from ..marginals._rows import Predictors, Response
 from .margin import Margin
@@ -103,6 +103,11 @@ class Objective:
         return marginal + [block for block in self.method.blocks if block.names]
 
     @property
+    def has_hessian(self) -> bool:
+        """Whether `second_order` is worth a try."""
+        return self.method.integrates and not len(self.method.copula_start)
+
+    @property
     def rough_params(self) -> Array:
         """Those of the marginals."""
         return np.concatenate([margin.rough_params for margin in self.margins])
@@ -171,8 +176,12 @@ class Objective:
         predictors: list[Predictors] | None = None,
     ) -> Pass:
         count_pass()
-        method, latent = self.method, self.latent(params, predictors)
-        ratio = method.evaluate(latent.bounds, self.dependence_params(params), gradient, warm)
+        latent = self.latent(params, predictors)
+        ratio = self.method.evaluate(latent.bounds, self.dependence_params(params), gradient, warm)
+        return self.finish(latent, ratio, gradient)
+
+    def finish(self, latent: Stacked, ratio: Ratio, gradient: bool = True) -> Pass:
+        method = self.method
         value = float(
             np.sum(self.weights * (method.row_weights * latent.log_density + ratio.terms))
         )

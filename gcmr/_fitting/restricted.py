@@ -49,6 +49,8 @@ def _root(information: Array) -> Array:
 class RestrictedObjective(Objective):
     """A function of the other parameters: the values given for the coefficients are not used."""
 
+    has_hessian = False
+
     def __init__(self, objective: Objective, found: Estimate) -> None:
         vars(self).update(vars(objective))
         is_integrated = objective.is_location & found.is_free & ~found.on_boundary

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._gaussian.ep import independent_sites
+from .._gaussian.factor import LATTICE_RANK
 from .._planning import sizes
 from .._support.types import Array
 from ..exceptions import DomainError
@@ -70,10 +71,25 @@ def _joined(objective: Objective, fixed_params: Array, marginal: Array, own: Arr
     return params
 
 
+def _for_newton(objective: Objective, fixed_params: Array, marginal: Start) -> Start | None:
+    """Newton's method needs no search for the correlation alone, nor a guess at the curvature."""
+    strata, own = objective.plan.shared_effects, objective.structure.starts[0]
+    is_free = np.isnan(objective.correlation_params(fixed_params))
+    if not (objective.has_hessian and is_free.all()):
+        return None
+    has_intervals = not all(margin.is_continuous for margin in objective.margins)
+    if has_intervals and max(effects.rank for effects in strata) > LATTICE_RANK:
+        return None
+    curvature = block_diag(marginal.curvature, 0.1 * objective.sample_size * np.eye(len(own)))
+    return Start(_joined(objective, fixed_params, marginal.params, own), curvature)
+
+
 def _gaussian_starts(objective: Objective, fixed_params: Array, max_iterations: int) -> list[Start]:
     marginal = independence_fit(objective, fixed_params, ROUGH, max_iterations)
     if not objective.structure.names:
         return [marginal]
+    if start := _for_newton(objective, fixed_params, marginal):
+        return [start]
     correlation = CorrelationObjective(objective, marginal.params, fixed_params)
     starts = []
     for mode in correlation.modes(max_iterations):

@@ -6,6 +6,7 @@ from .._support.types import Array
 from ..likelihoods._method import IndependentSites, WarmStart
 from .bfgs import Iterate, maximize
 from .objective import Objective
+from .second_order import SecondOrder, second_order
 from .space import ParameterSpace
 
 SITE_TOLERANCE = 1e-7
@@ -34,6 +35,20 @@ class TransformedObjective:
             self.latest = key, self._evaluate(x)
         return self.latest[1]
 
+    @np.errstate(all="ignore")
+    def second_order(self, x: Array) -> SecondOrder | None:
+        """In the coordinates. An objective has the same as its approximation, so they share it."""
+        if self.barrier or not (len(x) and self.objective.has_hessian):
+            return None
+        key, last = (x.tobytes(), self.space), self.warm.memory.get("second order")
+        if last is None or last[0] != key:
+            axes = self.space.jacobian(x)
+            found = second_order(self.objective, self.space.natural(x), axes, self.warm)
+            last = self.warm.memory["second order"] = key, found
+        if found := last[1]:
+            self.latest = (x.tobytes(), self.warm.adjoint_tolerance), (found.value, found.gradient)
+        return found
+
     def _evaluate(self, x: Array) -> tuple[float, Array]:
         params = self.space.natural(x)
         value, gradient = self.objective.evaluate(params, self.warm)
@@ -61,4 +76,13 @@ class TransformedObjective:
     def maximize(
         self, x: Array, curvature: Array, tolerance: float, max_iterations: int
     ) -> Iterate:
-        return maximize(self, x, curvature, self.space.limits, tolerance, max_iterations)
+        def with_second_order(x: Array) -> tuple[float, Array]:
+            self.second_order(x)
+            return self(x)
+
+        def curvature_at(x: Array) -> Array | None:
+            found = self.second_order(x)
+            return None if found is None else found.curvature
+
+        arguments = x, curvature, self.space.limits, tolerance, max_iterations
+        return maximize(with_second_order, *arguments, curvature_at=curvature_at)

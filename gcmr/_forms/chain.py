@@ -159,4 +159,5 @@ def chained(structure: Structure, dynamics: Dynamics) -> Chained | None:
     if strata and crossed_codes(units, *strata).max() > units.max():
         return None
     plans = (Chained(structure, dynamics, places_lead) for places_lead in (False, True))
-    return next((p for p in plans if not structure.parts or p.is_chain_along(p.sequence[0])), None)
+    is_plain = not structure.parts or dynamics.is_exchangeable
+    return next((p for p in plans if is_plain or p.is_chain_along(p.sequence[0])), None)

@@ -14,6 +14,7 @@ from .._structures.responses import Responses
 from .._structures.stacks import stacks
 from .._structures.structure import Structure
 from .._support.types import Array
+from .factor import SharedEffects, shared_effects
 from .order import sampling_keys
 
 
@@ -93,6 +94,7 @@ class BlockPiece(Piece):
 class Plan:
     name = "blocks"
     is_exchangeable = False  # whether every pair in a unit has its first parameter as correlation
+    may_integrate = False  # whether the likelihood is to use the factor form, where that serves
     has_no_filter = False  # whether some rows have no distribution given the earlier ones
 
     def __init__(self, structure: Structure) -> None:
@@ -100,6 +102,11 @@ class Plan:
 
     def require_memory(self) -> None:
         self.layout.require_memory(self.structure.largest_unit, dense_remedy(self.structure))
+
+    @cached_property
+    def shared_effects(self) -> list[SharedEffects]:
+        """The factor form. Pieces serve wherever it does not, and all but the likelihood."""
+        return shared_effects(self.structure) if self.may_integrate else []
 
     @cached_property
     def sequence(self) -> tuple[Array, Array]:

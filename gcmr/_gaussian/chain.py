@@ -28,7 +28,6 @@ class Chain(Form):
         self.moves = moves
         self.edges = edges
         self.forgets = not exchangeable
-        self.common_rho = float(g[0]) if exchangeable else None
         self.gains, self.var, self.state_var, failed = _statespace.innovations(
             transitions, moves, g
         )

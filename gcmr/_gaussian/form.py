@@ -70,7 +70,6 @@ class Form:
     edges: Array  # where the independent groups start, and the number of rows
     forgets = False  # whether rows far apart in a group are nearly independent
     costly = False  # whether `absorb` costs far more than `Posterior.couple`
-    common_rho: float | None = None  # the correlation of every pair in a group, if there is one
     weights: Array | None = None  # by row: how often its group counts in a ``form_bar``
 
     @property

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import special
 
-from .. import _ghk
 from .._kernels import _ep
 from .._support.types import Array
 
@@ -41,14 +40,3 @@ def quantile_slopes(bounds: Array, u: Array | float, z: Array) -> tuple[Array, A
     """Derivatives of ``z = quantile(bounds, u)`` in the two ends."""
     lower, upper = bounds
     return (1 - u) * np.exp(0.5 * (z**2 - lower**2)), u * np.exp(0.5 * (z**2 - upper**2))
-
-
-def one_factor(edges: Array, bounds: Array, rho: Array) -> tuple[Array, Array, Array]:
-    """Equicorrelated groups by quadrature: terms by row, and slopes in the bounds and each rho."""
-    by_group, bounds_bar, rho_bar = _ghk.one_factor(edges, bounds[0], bounds[1], rho)
-    is_point = bounds[0] == bounds[1]
-    points = np.where(is_point, bounds[0], 0.0)
-    terms = -log_phi(points) * is_point
-    terms[edges[:-1]] += by_group
-    bounds_bar[0] += points
-    return terms, bounds_bar, rho_bar

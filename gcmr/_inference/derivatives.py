@@ -11,7 +11,7 @@ from ..likelihoods._method import WarmStart
 
 def params_mcse(fit: Fit, n_runs: int = 16) -> Array:
     """The spread over fresh uniforms of one Newton step from the estimate."""
-    if fit.estimate.llf_mcse == 0:
+    if fit.estimate.llf_mcse == 0 or fit.estimate.is_exact:
         return np.zeros(len(fit.params))
     stream, warm = fit.objective.method.stream, WarmStart(1e-8)
     gradients = [

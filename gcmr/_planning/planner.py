@@ -58,4 +58,6 @@ def plan_for(structure: Structure, without: Collection[str] = ()) -> Plan:
     if structure.is_noise:
         return Unlinked(structure)
     names = (name for name in FORMS if name not in without and forced in (None, name))
-    return next(filter(None, (FORMS[name](structure) for name in names)), Plan(structure))
+    plan = next(filter(None, (FORMS[name](structure) for name in names)), Plan(structure))
+    plan.may_integrate = forced in (None, "factor")
+    return plan

@@ -51,7 +51,9 @@ def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
     kind = "Pseudo " if specification.is_survey else "REML " * found.is_restricted
     right[f"{kind}Log-Likelihood"] = f"{found.llf:.3f}"
     right |= {_CRITERIA[name]: f"{value:.3f}" for name, value in fit.criteria.items()}
-    if found.llf_mcse:
+    if found.llf_mcse and found.is_exact:
+        right["Quadrature Error"] = f"{found.llf_mcse:.0e}"
+    elif found.llf_mcse:
         right |= {"Monte Carlo s.e.": f"{found.llf_mcse:.2g}", "Draws": found.n_draws}
     cells = [[[f"{name}:", str(value)] for name, value in side.items()] for side in (left, right)]
     return [first + second for first, second in zip_longest(*cells, fillvalue=["", ""])]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -82,7 +82,10 @@ def _dependent_params(structure: Composite) -> Array:
     params, jacobian = whole.natural(x), whole.jacobian(x)
     slopes, dependent = np.zeros((count + 3, count)), np.ones(count, bool)
     orders = [islice(_windows(structure, leaf), _MOST_BATCHES) for leaf in structure.leaves]
-    while dependent.any() and (batches := [w for each in orders for w in islice(each, 1)]):
+    # Any rows that tell the parameters apart settle it, and those of one unit mostly do.
+    some = np.flatnonzero(structure.units == np.bincount(structure.units).argmax())[None, :_WINDOW]
+    later = iter(lambda: [stack for each in orders for stack in islice(each, 1)], [])
+    for batches in chain([[some]], later):
         for stack in batches:
             matrices, pullback = structure.matrices(params, stack)
             for total in slopes:
@@ -90,6 +93,8 @@ def _dependent_params(structure: Composite) -> Array:
         lengths = np.linalg.norm(slopes, axis=0)
         _, values, axes = np.linalg.svd(slopes / np.maximum(lengths, 1e-7 * lengths.max() + 1e-100))
         dependent = abs(axes[values < _DEPENDENT]).max(axis=0, initial=0) > 1e-3
+        if not dependent.any():
+            break
     return dependent
 
 

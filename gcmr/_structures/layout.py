@@ -1,7 +1,8 @@
 """What a correlation is told about the rows: where each one lies, and never its response."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ _DENSE_COPIES = 16  # matrices alive at the peak of a gradient, with room to spa
 class Layout:
     groups: Array  # codes from 0
     time: Array  # in steps, where the times lie on a grid
-    ranks: Array  # an order of the rows that owes nothing to their position, labels or units
+    find_ranks: Callable[[], Array]
     labels: pd.Index
     positions: Array  # in the user's table
     table: dict[Any, Array]  # the correlation's columns, for all rows of that table
@@ -46,10 +47,17 @@ class Layout:
             design = model_matrix(formula, rows, na_action="raise")
             table |= design_columns(formula, list(design.columns), design.to_numpy(float))
         everything = np.ones(len(rows), bool)
-        return cls(0 * positions, time, positions, rows.index, positions, table, everything, np.inf)
+        return cls(
+            0 * positions, time, positions.copy, rows.index, positions, table, everything, np.inf
+        )
 
     def __len__(self) -> int:
         return len(self.groups)
+
+    @cached_property
+    def ranks(self) -> Array:
+        """An order of the rows that owes nothing to their position, labels or units."""
+        return self.find_ranks()
 
     @property
     def is_new(self) -> Array:
@@ -101,6 +109,13 @@ class Layout:
             )
         return values
 
+    def codes(self, name: Any) -> Array:
+        """Of such a column, in the order of their first rows."""
+        codes = pd.factorize(self.table[name][self.positions])[0]
+        if codes.min() < 0:
+            self.column(name)
+        return codes
+
     def design(self, formula: str) -> tuple[list[str], Array]:
         """The names and the values of the columns that one of the correlation's formulas gives."""
         keys = [key for key in self.table if type(key) is tuple and key[:2] == ("design", formula)]
@@ -133,23 +148,41 @@ def design_columns(formula: str, names: list[str], design: Array) -> dict[Any, A
     return {design_key(formula, name): design[:, at] for at, name in enumerate(names)}
 
 
+def _sorted_codes(values: Array) -> Array:
+    if (
+        values.dtype.kind == "i"
+        and values.size
+        and 0 <= values.min() <= values.max() < 4 * values.size
+    ):
+        return (np.cumsum(np.bincount(values) > 0) - 1)[values]  # which spares a sort
+    return np.unique(values, return_inverse=True)[1]
+
+
 def crossed_codes(first: Array, *others: Array) -> Array:
     """Codes from 0 of the distinct combinations of values, in their sorted order."""
-    codes = np.unique(first, return_inverse=True)[1]
-    for other in others:
-        levels, own = np.unique(other, return_inverse=True)
-        if len(levels) > 1:
-            codes = np.unique(codes * len(levels) + own, return_inverse=True)[1]
+    codes = _sorted_codes(first)
+    for own in map(_sorted_codes, others):
+        if own.any():
+            codes = _sorted_codes(codes * (own.max() + 1) + own)
     return codes
+
+
+def firsts_of(codes: Array) -> Array:
+    """For each code from 0, its first row."""
+    firsts = np.full(codes.max() + 1, len(codes))
+    np.minimum.at(firsts, codes, np.arange(len(codes)))
+    return firsts
 
 
 def first_rows(codes: Array) -> Array:
     """For each row, the first that has its code."""
-    return np.unique(codes, return_index=True)[1][codes]
+    return firsts_of(codes)[codes]
 
 
 def joined_codes(partitions: list[Array]) -> Array:
     """Codes of the sets of rows that the partitions connect."""
+    if all(np.bincount(codes).max() == 1 for codes in partitions[1:]):  # those are noise
+        return crossed_codes(partitions[0])
     firsts = np.cumsum([0, *(codes.max() + 1 for codes in partitions)])
     nodes = np.array(partitions) + firsts[:-1, None]
     links = np.tile(nodes[0], len(nodes)), nodes.ravel()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support.transforms import COMPLEX_STEP, complex_steps, stretches
+from .._support.transforms import BEND_STEP, COMPLEX_STEP, complex_steps, stretches
 from .._support.types import Array
 from .by_level import ByLevel, level_codes
 from .kinship import Kinship
@@ -136,3 +136,18 @@ class RowVariance:
             steps = [_coefficients(factor, step).imag for step in complex_steps(params)]
             slopes += own @ np.reshape(steps, (-1, own.shape[1])).T / values[:, None]
         return slopes / COMPLEX_STEP
+
+    def log_bend(self, params: Array, features: Array, weights: Array, directions: Array) -> Array:
+        """Second derivatives of the weighted sum of log v, along (any, parameters) directions."""
+        bend = np.zeros((len(directions),) * 2)
+        for factor, own, values in self._by_factor(params, features):
+
+            def slopes(at: Array, factor: Factor = factor) -> Array:
+                steps = at + 1j * COMPLEX_STEP * directions
+                return np.imag([_coefficients(factor, step) for step in steps]) / COMPLEX_STEP
+
+            logs = own @ slopes(params).T / values[:, None]
+            changes = [slopes(params + h) - slopes(params - h) for h in BEND_STEP * directions]
+            bend += np.array(changes) @ (weights / values @ own) / (2 * BEND_STEP)
+            bend -= logs.T @ (weights[:, None] * logs)
+        return bend

@@ -56,8 +56,22 @@ def _likeness(label: Any) -> Any:
     """`_spelling` without case, spaces and leading zeros."""
     if isinstance(label, tuple):
         return tuple(map(_likeness, label))
-    text = unicodedata.normalize("NFKC", _spelling(label)).casefold().replace(" ", "")
+    return _folded(unicodedata.normalize("NFKC", _spelling(label)))
+
+
+def _folded(text: str) -> str:
+    text = text.casefold().replace(" ", "")
     return (text.lstrip("0") or "0") if text.isdigit() else text
+
+
+def _are_spelt_plainly(labels: list[Any]) -> bool:
+    """True only if each is text that is its own `_spelling`. One look at all of them tells."""
+    try:
+        text = f"|{'|'.join(labels)}|"
+    except TypeError:
+        return False
+    is_untidy = any(part in text for part in ("  ", " |", "| ", "||", ".0|"))
+    return text.isascii() and text.isprintable() and not is_untidy
 
 
 def _classes(labels: Iterable[Any], key: Callable[[Any], Any]) -> dict[Any, list[Any]]:
@@ -71,19 +85,21 @@ def as_index(labels: Iterable[Any]) -> pd.Index:
     return pd.Index(list(labels), dtype=object, tupleize_cols=False)
 
 
-def _distinct(column: pd.Series) -> pd.Index:
+def _distinct(column: pd.Series) -> list[Any]:
     """The labels that occur, unless their dtype rules out two spellings of one."""
     if column.dtype != object and not is_category(column):
-        return as_index([])
-    return as_index(column.dropna().unique())
+        return []
+    return pd.Series(column.unique(), dtype=column.dtype).dropna().tolist()
 
 
 def tidy(column: pd.Series) -> pd.Series:
     """A plain column in which each label has one spelling."""
     column = plain(column, nullable=True)
+    if _are_spelt_plainly(distinct := _distinct(column)):
+        return column
     replacements = {
         label: min(spellings, key=lambda each: (isinstance(each, str), len(str(each)), str(each)))
-        for spellings in _classes(_distinct(column), _spelling).values()
+        for spellings in _classes(distinct, _spelling).values()
         if len(spellings) > 1
         for label in spellings
     }
@@ -96,33 +112,34 @@ def tidy(column: pd.Series) -> pd.Series:
     return merged.astype(pd.CategoricalDtype(list(order), column.cat.ordered))
 
 
-def _stray_words(column: pd.Series, distinct: pd.Index, are_ids: bool) -> list[Any]:
+def _stray_words(column: pd.Series, distinct: list[Any], are_ids: bool) -> list[Any]:
     """Labels that mark a row of totals, or a few words among ids that are otherwise numbers."""
-    text = [label for label in distinct if isinstance(label, str)]
+    text = [label for label in distinct if isinstance(label, str) and not label.isdecimal()]
     totals = list(filter(is_total, text))
     if not are_ids:  # "total" may be a level, as against "partial", but then it has more rows
         return [label for label in totals if (column == label).sum() == 1]
     words = [label for label in text if not re.search(r"\d", label)]
     if not words or len(words) > 0.2 * len(distinct):
         return totals
-    n_numbers = pd.to_numeric(pd.Series(distinct.map(str)), errors="coerce").notna().sum()
+    n_numbers = pd.to_numeric(pd.Series(list(map(str, distinct))), errors="coerce").notna().sum()
     are_marks = all(map(is_placeholder, words))  # among ids that all have digits, such as S01
     return words if are_marks or n_numbers + len(words) == len(distinct) else totals
 
 
-def _placeholders(column: pd.Series, distinct: pd.Index, are_ids: bool) -> list[Any]:
+def _placeholders(column: pd.Series, likenesses: dict[Any, Any], are_ids: bool) -> list[Any]:
     """Labels that may well stand for no value, unless their like are labels too."""
     if column.dtype.kind in "if":
         distinct = as_index(column[column < 0].unique())
         return list(distinct) if are_ids and set(map(_spelling, distinct)) <= set(_NO_ID) else []
-    text = [label.strip() for label in distinct if isinstance(label, str)]
+    others = [label for label in likenesses if not (isinstance(label, str) and label.isdecimal())]
+    text = [label.strip() for label in others if isinstance(label, str)]
     has_codes = sum(len(label) == 2 and label.isupper() for label in text) > 1
     own = {"-"} if "+" in text else {"NA"} if has_codes else set()  # as in North America
     return [
         label
-        for label in distinct
+        for label in others
         if (is_placeholder(label) and label.strip() not in own)
-        or (are_ids and _likeness(label) in _NO_ID)
+        or (are_ids and likenesses[label] in _NO_ID)
     ]
 
 
@@ -135,9 +152,16 @@ def _warn_of_rounded_ids(column: pd.Series) -> None:
         )
 
 
-def check(column: pd.Series, labels: pd.Index, are_ids: bool = False) -> None:
-    """Refuse stray cells among the rows in use, and warn of labels that look like one."""
-    distinct = _distinct(column)
+def check(
+    column: pd.Series, labels: pd.Index, are_ids: bool = False, few: pd.Series | None = None
+) -> None:
+    """Refuse stray cells among the rows in use, and warn of labels that look like one.
+
+    ``few`` are some of its cells, among which every label occurs.
+    """
+    distinct = _distinct(column if few is None else few)
+    likeness = _folded if _are_spelt_plainly(distinct) else _likeness
+    likenesses = dict(zip(distinct, map(likeness, distinct), strict=True))
     if not is_category(column) and (stray := _stray_words(column, distinct, are_ids)):
         raise ValueError(
             f"Column {column.name!r} has {messages.listing(stray)} in "
@@ -145,7 +169,7 @@ def check(column: pd.Series, labels: pd.Index, are_ids: bool = False) -> None:
             "a note and not like its other labels. Drop or blank those cells; or if it is a label, "
             'make the column a category with astype("category").'
         )
-    if not is_category(column) and (marks := _placeholders(column, distinct, are_ids)):
+    if not is_category(column) and (marks := _placeholders(column, likenesses, are_ids)):
         messages.warn(
             f"Column {column.name!r} has {messages.listing(marks)} in "
             f"{messages.rows(labels, column.isin(marks).to_numpy())}, which is taken as a label. "
@@ -155,8 +179,8 @@ def check(column: pd.Series, labels: pd.Index, are_ids: bool = False) -> None:
         )
     if are_ids:
         _warn_of_rounded_ids(column)
-    alike = [each for each in _classes(distinct, _likeness).values() if len(each) > 1]
-    if alike:
+    if len(set(likenesses.values())) < len(distinct):
+        alike = [each for each in _classes(distinct, _likeness).values() if len(each) > 1]
         messages.warn(
             f"Column {column.name!r} has labels that differ only by case, space or leading zeros, "
             f"and they are kept apart: {messages.listing(alike)}. If they mean one thing, spell "
@@ -170,7 +194,8 @@ def is_blank(label: Any) -> bool:
 
 
 def blanks(column: pd.Series) -> list[Any]:
-    return list(filter(is_blank, _distinct(column)))
+    distinct = _distinct(column)
+    return [] if _are_spelt_plainly(distinct) else list(filter(is_blank, distinct))
 
 
 def ids(column: pd.Series) -> pd.Series:
@@ -178,6 +203,20 @@ def ids(column: pd.Series) -> pd.Series:
     column = tidy(column)
     empty = blanks(column)
     return column.mask(column.isin(empty)) if empty else column
+
+
+class Ids:
+    """`ids` of a long column, found from its distinct cells: row i has ``few[cells[i]]``."""
+
+    def __init__(self, column: pd.Series) -> None:
+        self.cells = pd.factorize(column, use_na_sentinel=False)[0]
+        is_first = np.diff(np.maximum.accumulate(self.cells), prepend=-1) > 0
+        self.few = ids(column[is_first].reset_index(drop=True))
+        codes, self.labels = pd.factorize(self.few)
+        self.codes = codes[self.cells]
+
+    def by_row(self, few: pd.Series) -> pd.Series:
+        return pd.Series(few.array.take(self.cells), dtype=few.dtype, name=few.name, copy=False)
 
 
 def exact(column: pd.Series) -> pd.Series:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._structures.layout import Layout, crossed_codes
 from .._structures.levels import Levels
@@ -71,8 +70,7 @@ class Shared(Correlation):
         return [tuple(self.columns)]
 
     def _sets(self, layout: Layout) -> Array:
-        codes = (pd.factorize(layout.column(name))[0] for name in self.columns)
-        return crossed_codes(layout.groups, *codes)
+        return crossed_codes(layout.groups, *map(layout.codes, self.columns))
 
     @property
     def _formulas(self) -> list[str]:

@@ -1,5 +1,7 @@
 """The default method: exact where the data or the structure allow, and guided GHK elsewhere."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._forms.neighbours import Vecchia
@@ -7,30 +9,56 @@ from .._forms.plan import Piece, Plan
 from .._gaussian.ep import LogProbability
 from .._gaussian.form import Form
 from .._gaussian.ghk import Sampler, Stream
-from .._gaussian.intervals import one_factor
 from .._planning import sizes
 from .._support.types import Array
 from ._ep import ExpectationPropagation
-from ._method import Error, Estimator, Method, WarmStart
+from ._integrated import integrated
+from ._method import Error, Estimator, Method, Moves, Ratio, WarmStart
 
 _FEW_DRAWS = 64
-
-
-def _has_quadrature(form: Form) -> bool:
-    return form.common_rho is not None and form.common_rho >= 0
 
 
 class QuadratureOrEP(ExpectationPropagation):
     """`Guided` short of its simulation."""
 
-    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
-        if not _has_quadrature(form):
-            return super().estimator(piece, form, bounds, warm)
-        rho = np.full(len(form.edges) - 1, form.common_rho)
-        terms, bounds_bar, rho_bar = one_factor(form.edges, bounds, rho)
-        rho_bar *= 1.0 if form.weights is None else form.weights[form.edges[:-1]]
-        form_bar = np.zeros((1, 1, 1)), rho_bar.sum(keepdims=True)  # the chain's g is rho
-        return Estimator(lambda stream, gradient: LogProbability(terms, bounds_bar, form_bar))
+    @property
+    def integrates(self) -> bool:
+        return bool(self.plan.shared_effects)
+
+    def _integrated(
+        self, bounds: Array, params: Array, gradient: bool, moves: Moves | None, warm: WarmStart
+    ) -> Ratio | None:
+        ratio = integrated(self, bounds, params, gradient, moves=moves)
+        if ratio:
+            warm.memory["integrated"] = bounds, params.copy(), ratio.terms.copy()
+        return ratio
+
+    def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
+        ratio = self._integrated(bounds, params, gradient, None, warm)
+        return ratio or super().evaluate(bounds, params, gradient, warm)
+
+    def with_hessian(
+        self, bounds: Array, params: Array, moves: Moves, warm: WarmStart
+    ) -> Ratio | None:
+        return self._integrated(bounds, params, True, moves, warm)
+
+    def is_exact(self, bounds: Array, params: Array) -> bool:
+        """With one effect, the lattice's error is that of rounding."""
+        strata = self.plan.shared_effects
+        are_exact = [each.rank == 1 and each.given.is_valid(params[each.own]) for each in strata]
+        return (bool(strata) and all(are_exact)) or super().is_exact(bounds, params)
+
+    def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:
+        if not self.integrates or self.is_exact(bounds, params):
+            return super().error(bounds, params, warm)
+        last = warm.memory.get("integrated")
+        is_known = last and np.array_equal(last[0], bounds) and np.array_equal(last[1], params)
+        serves = is_known or self._integrated(bounds, params, False, None, warm)
+        if not (serves and (finer := integrated(self, bounds, params, False, is_finer=True))):
+            return super().error(bounds, params, warm)
+        gaps = finer.terms - warm.memory["integrated"][2]
+        gap = np.sum(gaps if self.weights is None else gaps * self.weights)
+        return Error(truncation=abs(float(gap)), is_quadrature=True)
 
 
 class Guided(QuadratureOrEP):
@@ -51,13 +79,7 @@ class Guided(QuadratureOrEP):
     def approximation(self) -> Method:
         return QuadratureOrEP(self.plan, self.stream)
 
-    def is_exact(self, bounds: Array, params: Array) -> bool:
-        by_quadrature = self.plan.is_exchangeable and params.min() >= 0
-        return bool(by_quadrature) or super().is_exact(bounds, params)
-
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
-        if _has_quadrature(form):
-            return super().estimator(piece, form, bounds, warm)
         sampler = Sampler(form, warm.fit(piece, form, bounds), bounds)
 
         def run(stream: Stream, gradient: bool) -> LogProbability:
@@ -70,4 +92,4 @@ class Guided(QuadratureOrEP):
     def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:
         # The log of an unbiased estimate is low by half its variance, which tells in long series.
         error = super().error(bounds, params, warm)
-        return Error(float(np.hypot(error.noise, 0.5 * error.noise**2)), error.truncation)
+        return replace(error, noise=float(np.hypot(error.noise, 0.5 * error.noise**2)))

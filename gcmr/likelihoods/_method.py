@@ -36,6 +36,16 @@ class Ratio:
     terms: Array  # by row; only their sums over a group have meaning
     bounds_bar: Array
     params_bar: Array  # the only one that has the method's weights in it
+    hessian: Array | None = None  # along some `Moves`, with the weights, and without `bends`
+    bends: list[Callable[[], Array]] = field(default_factory=list)  # among the last directions
+
+
+@dataclass(frozen=True)
+class Moves:
+    """Directions for second derivatives. Only the last ones move the dependence."""
+
+    bounds: Array  # (2, n, any)
+    params: Array  # (some, parameters)
 
 
 @dataclass
@@ -81,6 +91,7 @@ class Error:
 
     noise: float = 0.0  # its Monte Carlo standard error
     truncation: float = 0.0  # what windows of weights leave of EP's error, which no draws remove
+    is_quadrature: bool = False  # then the truncation is the distance to a finer rule
 
     @property
     def total(self) -> float:
@@ -148,7 +159,8 @@ class Method:
 
     def prepare(self, rough_bounds: Callable[[], Array]) -> None:
         """Settle what must not change with the parameters."""
-        self.plan.require_memory()
+        if not self.integrates:
+            self.plan.require_memory()
 
     def approximation(self) -> "Method | None":
         """A cheaper method whose maximum is close to this one's."""
@@ -167,11 +179,22 @@ class Method:
         return sum(len(piece.rows) for piece in self.pieces) >= sizes.LOOSE_FROM
 
     @property
+    def integrates(self) -> bool:
+        """Whether it tries the factor form first, so that it may never need its pieces."""
+        return False
+
+    @property
     def wants_blas_threads(self) -> bool:
         return any(piece.width >= _BLAS_THREADS_FROM for piece in self.pieces)
 
     def blas(self) -> AbstractContextManager[None]:
-        return nullcontext() if self.wants_blas_threads else serial_blas
+        return nullcontext() if not self.integrates and self.wants_blas_threads else serial_blas
+
+    def with_hessian(
+        self, bounds: Array, params: Array, moves: Moves, warm: WarmStart
+    ) -> Ratio | None:
+        """`evaluate`, with second derivatives if it has them; or None, if it has done nothing."""
+        return None
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         """For a piece with some intervals."""
@@ -184,7 +207,7 @@ class Method:
 
     def is_exact(self, bounds: Array, params: Array) -> bool:
         """Whether the value is the true likelihood, to rounding."""
-        return not self.pieces or bool(np.all(bounds[0] == bounds[1]))
+        return bool(np.all(bounds[0] == bounds[1])) or not (self.integrates or self.pieces)
 
     def each_piece(self, task: Callable[[Piece, Stream], Any]) -> list[Any]:
         """Run ``task`` on every piece with its own stream. Threads go where the work is."""
@@ -300,11 +323,13 @@ def at_medians(form: Form, bounds: Array) -> Estimator:
     return Estimator(run)
 
 
-def divide_by_masses(ratio: Ratio, bounds: Array, weights: Array | float) -> None:
+def divide_by_masses(ratio: Ratio, bounds: Array, weights: Array | float) -> tuple[Array, Array]:
+    """Returns the densities of the cut normals at their ends."""
     log_mass, at_lower, at_upper = weights * _ep.truncated(*bounds)[:3]
     ratio.terms -= log_mass
     ratio.bounds_bar[0] += at_lower
     ratio.bounds_bar[1] -= at_upper
+    return at_lower, at_upper
 
 
 class IndependentSites(Method):

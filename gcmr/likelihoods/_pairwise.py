@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._forms.plan import Piece, Plan
+from .._gaussian import factor
 from .._gaussian.ghk import Stream
-from .._gaussian.intervals import one_factor
 from .._structures.stacks import in_batches
 from .._support.messages import require_count
 from .._support.resources import serial_blas, workers
@@ -97,7 +97,7 @@ class PairwiseLikelihood(Method):
             # Reflecting the second row turns a negative correlation into a positive one.
             reflected = 2 * np.flatnonzero(rho < 0) + 1
             own[:, reflected] = -own[::-1, reflected]
-            terms, own_bar, rho_bar = one_factor(np.arange(0, 2 * len(rho) + 1, 2), own, abs(rho))
+            terms, own_bar, rho_bar = factor.pairs(own, abs(rho))
             own_bar[:, reflected] = -own_bar[::-1, reflected]
             rho_bar *= 1.0 if self.weights is None else self.weights[pairs[:, 0]]
             matrices_bar = np.zeros_like(matrices)
@@ -110,7 +110,7 @@ class PairwiseLikelihood(Method):
             for pairs, (terms, own_bar, params_bar) in zip(
                 batches, each(task, batches), strict=True
             ):
-                np.add.at(ratio.terms, pairs[:, 1], terms[::2] + terms[1::2])
+                np.add.at(ratio.terms, pairs[:, 1], terms)
                 for total, bar in zip(ratio.bounds_bar, own_bar, strict=True):
                     np.add.at(total, pairs.ravel(), bar)
                 ratio.params_bar += params_bar

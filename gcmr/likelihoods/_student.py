@@ -74,6 +74,10 @@ class StudentCopula(Method):
     def pieces(self) -> list[Piece]:
         return self.gaussian.pieces
 
+    @property
+    def integrates(self) -> bool:
+        return self.gaussian.integrates
+
     def approximation(self) -> Method | None:
         cheaper = self.gaussian.approximation()
         return StudentCopula(cheaper, self.groups, is_rough=True) if cheaper else None

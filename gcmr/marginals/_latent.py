@@ -1,8 +1,9 @@
 """The seam: responses become latent points and intervals, and derivatives come back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,8 @@ class Latent:
     at: Predictors
     log_density: Array  # of each response alone: a density, a mass or a censored probability
     scores: Array  # (2, n) ends before narrow intervals are merged
+    at_ends: Array  # the densities there of the cut normals, for the rows that have a mass
+    kept: list[Any] = field(default_factory=list)  # by `LatentMap.slopes`, if asked
 
     @cached_property
     def narrow(self) -> Array:
@@ -45,7 +48,7 @@ class LatentMap:
         self.n_slopes = 1 + marginal._has_dispersion_slope + n_further
         is_atom = marginal._is_atom(self.y) & ~response.censored
         by_mass = response.censored | (not marginal._has_density)
-        self.by_mass = np.flatnonzero(by_mass)
+        self.by_mass = slice(None) if by_mass.all() else np.flatnonzero(by_mass)
         self.by_density = np.flatnonzero(~by_mass) if by_mass.any() else slice(None)
         self.has_densities = not by_mass.all()
         if marginal.discrete:
@@ -67,41 +70,43 @@ class LatentMap:
         if len(self.slots):
             finite = self.marginal._score(self.ends, at[self.rows])
             is_top = self.marginal._has_moving_end & (finite > 0)
-            scores.flat[self.slots] = np.where(np.isinf(finite) & ~is_top, np.nan, finite)
+            scores.ravel()[self.slots] = np.where(np.isinf(finite) & ~is_top, np.nan, finite)
             np.copyto(scores[1], scores[0], where=self.is_point & self.needs_bounds)
         if self.has_densities:
             rows = self.by_density
             log_density[rows] = self.marginal._log_density(self.y[rows], at[rows])
-        if len(self.by_mass):
-            lower, upper = scores[0, self.by_mass], scores[1, self.by_mass]
-            log_density[self.by_mass] = np.where(
-                lower < upper, _ep.truncated(lower, upper)[0], np.nan
-            )
-        return Latent(at, log_density, scores)
+        lower, upper = scores[:, self.by_mass]
+        cut = _ep.truncated(lower, upper)
+        log_density[self.by_mass] = np.where(lower < upper, cut[0], np.nan)
+        return Latent(at, log_density, scores, cut[1:3].copy())
 
-    def slopes(self, latent: Latent, weights: Array | float, bounds_bar: Array | None) -> Array:
-        """Row-wise slopes of ``weights * log_density`` plus ``bounds_bar * bounds``."""
+    def _own_slopes(self, latent: Latent) -> tuple[Array, Array, Any]:
+        """Of the log densities in the predictors and in the scores, and of the finite scores."""
         n, at = len(self.y), latent.at
-        slopes = np.zeros((self.n_slopes, n))
-        scores_bar = np.zeros((2, n))
+        slopes, scores_bar = np.zeros((self.n_slopes, n)), np.zeros((2, n))
         if self.has_densities:
             rows = self.by_density
             slopes[:, rows] = self.marginal._log_density_slopes(self.y[rows], at[rows])
-        if len(self.by_mass):
-            cut = _ep.truncated(latent.scores[0, self.by_mass], latent.scores[1, self.by_mass])
-            scores_bar[:, self.by_mass] = -cut[1], cut[2]
-        slopes *= weights
-        scores_bar *= weights
+        scores_bar[:, self.by_mass] = -latent.at_ends[0], latent.at_ends[1]
+        if not len(self.slots):
+            return slopes, scores_bar, []
+        z = latent.scores.ravel()[self.slots]
+        return slopes, scores_bar, self.marginal._score_slopes(self.ends, z, at[self.rows])
+
+    def slopes(
+        self, latent: Latent, weights: Array | float, bounds_bar: Array | None, keep: bool = False
+    ) -> Array:
+        """Row-wise slopes of ``weights * log_density`` plus ``bounds_bar * bounds``."""
+        own = latent.kept or self._own_slopes(latent)
+        if keep:
+            latent.kept[:] = own
+        slopes, scores_bar = own[0] * weights, own[1] * weights
         if bounds_bar is not None:
             merged = (bounds_bar[0] + bounds_bar[1]) * np.where(self.is_point, 1.0, 0.5)
             scores_bar += np.where(latent.narrow, merged, bounds_bar)
-        if len(self.slots):
-            ends_bar = scores_bar.flat[self.slots]
-            z = latent.scores.flat[self.slots]
-            for total, slope in zip(
-                slopes, self.marginal._score_slopes(self.ends, z, at[self.rows]), strict=True
-            ):
-                total += np.bincount(self.rows, ends_bar * slope, n)
+        ends_bar = scores_bar.ravel()[self.slots]
+        for total, slope in zip(slopes, own[2], strict=False):
+            total += np.bincount(self.rows, ends_bar * slope, len(self.y))
         return slopes
 
 
@@ -142,15 +147,20 @@ class StackedMap:
             return Stacked(list(each(task, range(len(self.maps)))), log_density, bounds)
 
     def slopes(
-        self, latent: Stacked, weights: Array | float, bounds_bar: Array | None, n_threads: int = 1
+        self,
+        latent: Stacked,
+        weights: Array | float,
+        bounds_bar: Array | None,
+        n_threads: int = 1,
+        keep: bool = False,
     ) -> list[Array]:
-        """`LatentMap.slopes`, for each response."""
+        """`LatentMap.slopes`, for each response. ``keep`` makes later calls cheap."""
 
         def task(at: int) -> Array:
             place = slice(*self.edges[at : at + 2])
             own = weights[place] if isinstance(weights, np.ndarray) else weights
             bar = None if bounds_bar is None else bounds_bar[:, place]
-            return self.maps[at].slopes(latent.parts[at], own, bar)
+            return self.maps[at].slopes(latent.parts[at], own, bar, keep)
 
         by_response: dict[int, list[Array]] = {}
         with workers(n_threads if self.is_long else 1) as each:

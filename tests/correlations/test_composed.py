@@ -128,12 +128,13 @@ def test_a_shared_level_is_mixedlms_random_intercept(growth):
 
 
 @pytest.mark.parametrize("moved", ["x + 2000", "1e-4 * x - 3", "500 * x"])
-def test_the_origin_and_units_of_a_slope_change_nothing(moved, growth):
-    first = fit("y ~ x + (x | id)", growth)
-    second = fit("y ~ x + (w | id)", growth.assign(w=growth.eval(moved)))
+@pytest.mark.parametrize(("variance", "n_same"), [("marginal", 3), ("implied", 2)])
+def test_the_origin_and_units_of_a_slope_change_nothing(moved, variance, n_same, growth):
+    first = fit("y ~ x + (x | id)", growth, variance=variance)
+    second = fit("y ~ x + (w | id)", growth.assign(w=growth.eval(moved)), variance=variance)
     assert second.converged
     assert second.llf == pytest.approx(first.llf, abs=1e-5)
-    assert_allclose(second.bse[:3], first.bse[:3], rtol=5e-3)
+    assert_allclose(second.bse[:n_same], first.bse[:n_same], rtol=5e-3)
     assert_allclose(second.correlation_matrix(), first.correlation_matrix(), atol=1e-4)
 
 
@@ -179,7 +180,9 @@ def test_a_row_without_its_level_or_slope_is_incomplete(growth):
 
 
 def test_known_and_new_subjects_are_predicted_with_their_slopes(growth):
-    results = pickle.loads(pickle.dumps(fit("y ~ x + (center(t) | id)", growth)))
+    results = pickle.loads(
+        pickle.dumps(fit("y ~ x + (center(t) | id)", growth, variance="marginal"))
+    )
     new = pd.DataFrame({"id": [3, 3, 99], "t": [6, 9, 2], "x": [3, 4.5, 1]})
     both = pd.concat([growth[growth["id"] == 3], new[:2]])
     intercept, slope, sigma, share, sd, rho = results.params

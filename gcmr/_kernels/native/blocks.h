@@ -49,9 +49,9 @@ INLINE int blocks_forward(const draws_t *draws, const blocks_t *blocks, double *
     for (ptrdiff_t block = 0; block < blocks->n_blocks; block++)
         for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
             weight_t weight;
-            weight_reset(&weight);
+            weight_reset(TILE, &weight);
             block_pass(draws, blocks, block, tile, z, &weight, NULL);
-            weight_settle(&weight);
+            weight_settle(TILE, &weight);
             memcpy(log_weights + block * draws->n_draws + tile * TILE, weight.log_part,
                    sizeof(tile_t));
         }

@@ -47,11 +47,11 @@ INLINE int chain_forward(const draws_t *draws, const chain_t *chain, double *log
     for (ptrdiff_t s = chain->first_segment; s < chain->end_segment; s++)
         for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
             weight_t weight;
-            weight_reset(&weight);
+            weight_reset(TILE, &weight);
             memcpy(filtered, saved_state(draws, chain, s, tile), r * sizeof(tile_t));
             for (ptrdiff_t row = chain->edges[s]; row < chain->edges[s + 1]; row++)
                 chain_step(draws, chain, row, tile, filtered, predicted, filtered, z, &weight, NULL);
-            weight_settle(&weight);
+            weight_settle(TILE, &weight);
             memcpy(saved_state(draws, chain, s + 1, tile), filtered, r * sizeof(tile_t));
             memcpy(log_weights + s * draws->n_draws + tile * TILE, weight.log_part, sizeof(tile_t));
         }

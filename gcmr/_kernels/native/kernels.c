@@ -10,9 +10,9 @@ INLINE void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const
     for (ptrdiff_t at = 0; at < n_tiles * TILE; at += TILE) {
         cut_t cut;
         EACH(k) cut.a.x[k] = a[at + k], cut.b.x[k] = b[at + k];
-        end_evaluate(&cut.a);
-        end_evaluate(&cut.b);
-        cut_measure(&cut);
+        end_evaluate(TILE, &cut.a);
+        end_evaluate(TILE, &cut.b);
+        cut_measure(TILE, &cut);
         tile_quantiles(&cut, u + at, x + at, NULL, NULL);
     }
 }

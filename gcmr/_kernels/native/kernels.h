@@ -46,15 +46,32 @@ typedef struct {
     const double *coefs;
 } sparse_t;
 
-/* Groups whose rows share one normal factor, with correlation rho[group] >= 0. */
+#define MOST_RANK 12
+
+/* Groups in which row i is loadings_i . u plus a standard normal, and u is standard normal in `rank`
+ * dimensions. Its log probability l_i given u has the slope g_i in that mean, and E is over u given
+ * the group. A point counts as exp(-x^2 / 2), and has only a lower end. An output may be NULL. */
 typedef struct {
-    ptrdiff_t n_groups, longest;
+    ptrdiff_t n_groups, longest, rank, most_nodes, n_probes, n_fixed, n_moves, n_turns;
+    double spacing, depth;
     const int64_t *edges;
-    const double *lower, *upper, *rho;
-    double *log_prob, *lower_bar, *upper_bar, *rho_bar;
+    const double *lower, *upper;
+    const double *loadings, *features; /* (rows, rank) */
+    const double *probes;  /* (rank, n_probes) near the unit sphere */
+    const double *fixed;   /* (1 + rank, n_fixed): weights and nodes that are exact to degree 4 */
+    const double *moves;   /* (rows, 2, n_moves): how the ends move along some directions */
+    const double *turns;   /* (n_turns, rank, rank): the last ones add features . turn to loadings */
+    const double *weights; /* (groups,) in `spread` */
+    double *log_prob;      /* (groups,) */
+    double *slopes;        /* (rows, 3): E of l's slope in each end, and of its bend in the mean */
+    double *pulls;         /* (groups, rank, rank): E p p', where p is the sum of g_i features_i */
+    double *bends;         /* (rows, 3 + rank (2 + rank)): E of l's second derivatives in lower^2,
+                            * lower upper, upper^2, lower loadings, upper loadings and loadings^2 */
+    double *spread;        /* (n_moves, n_moves): the covariances of the groups' slopes, summed */
 } factor_t;
 
-/* A function that returns an int returns -1 if it cannot allocate its workspace. */
+/* A function that returns an int returns -1 if it cannot allocate its workspace. `factor`
+ * returns 1 if a group needs too many nodes. */
 typedef struct {
     const char *name;
     int (*chain_forward)(const draws_t *, const chain_t *, double *log_weights);

@@ -22,12 +22,12 @@ INLINE int sparse_forward(const draws_t *draws, const sparse_t *graph, double *l
     for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++)
         for (ptrdiff_t s = 0; s < graph->n_segments; s++) {
             weight_t weight;
-            weight_reset(&weight);
+            weight_reset(TILE, &weight);
             for (ptrdiff_t node = graph->edges[s] - 1; node >= graph->edges[s + 1]; node--) {
                 sparse_mean(draws, graph, node, x, mean);
                 step_forward(draws, node, tile, mean, x[node], &weight, NULL);
             }
-            weight_settle(&weight);
+            weight_settle(TILE, &weight);
             memcpy(log_weights + s * draws->n_draws + tile * TILE, weight.log_part, sizeof(tile_t));
         }
     return 0;

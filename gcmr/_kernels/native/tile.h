@@ -6,6 +6,8 @@
 #include "truncated.h"
 
 #define EACH(k) for (int k = 0; k < TILE; k++)
+/* The first `count` of a tile. It is a multiple of 8, and saying so spares each loop a remainder. */
+#define LANES(k) for (int k = 0; k < (count & ~7); k++)
 
 /* An interval wholly beyond this goes to the scalar lane, which works in logs. */
 #define FAR_TAIL 7.5
@@ -86,31 +88,32 @@ INLINE void tile_uniforms(uint64_t key, uint32_t generator, ptrdiff_t tile, doub
 }
 
 /* Here and below, several short loops beat one long one: more draws are in flight at once. */
-INLINE void end_evaluate(end_t *restrict end) {
+INLINE void end_evaluate(int count, end_t *restrict end) {
     tile_t t;
-    EACH(k) {
+    LANES(k) {
         t[k] = smaller(fabs(end->x[k]), NEGLIGIBLE);
         end->gauss[k] = vector_exp2(-0.5 * LOG2_E * t[k] * t[k]);
     }
-    EACH(k) end->tail[k] = with_sign_flipped(end->gauss[k] * vector_scaled_tail(t[k]), -end->x[k]);
-    EACH(k) end->whole[k] = end->tail[k] < 0 ? 1 : 0;
+    LANES(k) end->tail[k] = with_sign_flipped(end->gauss[k] * vector_scaled_tail(t[k]), -end->x[k]);
+    LANES(k) end->whole[k] = end->tail[k] < 0 ? 1 : 0;
 }
 
-INLINE void end_place(end_t *restrict end, double bound, const double *restrict mean, double scale) {
+INLINE void end_place(int count, end_t *restrict end, double bound, const double *restrict mean,
+                      double scale) {
     if (isinf(bound)) {
         double whole = bound > 0;
-        EACH(k) end->x[k] = bound, end->gauss[k] = end->tail[k] = 0, end->whole[k] = whole;
+        LANES(k) end->x[k] = bound, end->gauss[k] = end->tail[k] = 0, end->whole[k] = whole;
         return;
     }
-    EACH(k) end->x[k] = (bound - mean[k]) * scale;
-    end_evaluate(end);
+    LANES(k) end->x[k] = (bound - mean[k]) * scale;
+    end_evaluate(count, end);
 }
 
 INLINE int is_far(const cut_t *cut, int k) { return cut->a.x[k] > FAR_TAIL || cut->b.x[k] < -FAR_TAIL; }
 
-INLINE void cut_measure(cut_t *restrict cut) {
+INLINE void cut_measure(int count, cut_t *restrict cut) {
     uint64_t far = 0;
-    EACH(k) {
+    LANES(k) {
         cut->mass[k] = (cut->b.tail[k] - cut->a.tail[k]) + (cut->b.whole[k] - cut->a.whole[k]);
         far |= bits_of(FAR_TAIL - cut->a.x[k]) | bits_of(cut->b.x[k] + FAR_TAIL);
     }
@@ -118,47 +121,48 @@ INLINE void cut_measure(cut_t *restrict cut) {
 }
 
 /* N(mean, sd^2) on (lower, upper), in standard units. */
-INLINE void tile_cut(const double *restrict mean, double sd, double lower, double upper,
-                     cut_t *restrict cut) {
-    end_place(&cut->a, lower, mean, 1 / sd);
-    end_place(&cut->b, upper, mean, 1 / sd);
-    cut_measure(cut);
+INLINE void tile_cut(int count, const double *restrict mean, double sd, double lower,
+                     double upper, cut_t *restrict cut) {
+    end_place(count, &cut->a, lower, mean, 1 / sd);
+    end_place(count, &cut->b, upper, mean, 1 / sd);
+    cut_measure(count, cut);
 }
 
-INLINE void weight_reset(weight_t *restrict weight) {
-    EACH(k) weight->log_part[k] = 0, weight->product[k] = 1;
+INLINE void weight_reset(int count, weight_t *restrict weight) {
+    LANES(k) weight->log_part[k] = 0, weight->product[k] = 1;
     weight->n_factors = 0;
 }
 
 /* Move the product into log_part. */
-INLINE void weight_settle(weight_t *restrict weight) {
-    EACH(k) weight->log_part[k] += vector_log(weight->product[k]), weight->product[k] = 1;
+INLINE void weight_settle(int count, weight_t *restrict weight) {
+    LANES(k) weight->log_part[k] += vector_log(weight->product[k]), weight->product[k] = 1;
     weight->n_factors = 0;
 }
 
 /* A mass in the vector lane exceeds 1e-18, so twelve of them cannot underflow. */
-INLINE void weight_multiply(weight_t *restrict weight, const cut_t *restrict cut) {
+INLINE void weight_multiply(int count, weight_t *restrict weight, const cut_t *restrict cut) {
     if (!cut->any_far)
-        EACH(k) weight->product[k] *= cut->mass[k];
+        LANES(k) weight->product[k] *= cut->mass[k];
     else
-        EACH(k) {
+        LANES(k) {
             if (is_far(cut, k))
                 weight->log_part[k] += truncated_moments(cut->a.x[k], cut->b.x[k]).log_mass;
             else
                 weight->product[k] *= cut->mass[k];
         }
-    if (++weight->n_factors == 12) weight_settle(weight);
+    if (++weight->n_factors == 12) weight_settle(count, weight);
 }
 
 /* The densities of the cut normals at their two ends. */
-INLINE void tile_densities(const cut_t *restrict cut, double *restrict at_a, double *restrict at_b) {
-    EACH(k) {
+INLINE void tile_densities(int count, const cut_t *restrict cut, double *restrict at_a,
+                           double *restrict at_b) {
+    LANES(k) {
         double scale = INV_SQRT_2PI / cut->mass[k];
         at_a[k] = scale * cut->a.gauss[k];
         at_b[k] = scale * cut->b.gauss[k];
     }
     if (!cut->any_far) return;
-    EACH(k) {
+    LANES(k) {
         if (!is_far(cut, k)) continue;
         truncated_t far = truncated_moments(cut->a.x[k], cut->b.x[k]);
         at_a[k] = far.at_lower;
@@ -208,14 +212,14 @@ INLINE void step_forward(const draws_t *draws, ptrdiff_t row, ptrdiff_t tile,
     cut_t cut;
     tile_t u, x;
     tile_uniforms(draws->key + row, draws->generators[row], tile, u);
-    tile_cut(mean, sd, lower, step[UPPER], &cut);
+    tile_cut(TILE, mean, sd, lower, step[UPPER], &cut);
     if (tape) {
-        tile_densities(&cut, tape->at_lower, tape->at_upper);
+        tile_densities(TILE, &cut, tape->at_lower, tape->at_upper);
         tile_quantiles(&cut, u, x, tape->x_by_lower, tape->x_by_upper);
         EACH(k) tape->mean[k] = mean[k], tape->x[k] = x[k], z[k] = mean[k] + sd * x[k];
         return;
     }
-    weight_multiply(weight, &cut);
+    weight_multiply(TILE, weight, &cut);
     tile_quantiles(&cut, u, x, NULL, NULL);
     EACH(k) {
         weight->log_part[k] += mean[k] * (half_quad * mean[k] - lin);

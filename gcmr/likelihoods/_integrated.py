@@ -1,0 +1,105 @@
+"""The copula ratio of a plan that has the factor form, with its first and second derivatives."""
+
+from functools import partial
+
+import numpy as np
+
+from .._forms.factor import FactorBatch, SharedEffects
+from .._gaussian.factor import Directions, Integral
+from .._support.resources import serial_blas, workers
+from .._support.types import Array
+from ._method import Method, Moves, Ratio, divide_by_masses
+
+# Nearer a singular G, rounding would swamp the second derivatives in its smallest direction.
+_LEAST_VARIANCE = 1e-6
+
+
+def _root(covariance: Array) -> tuple[Array, float]:
+    """The symmetric one, which is smooth even where G is singular; and G's least eigenvalue."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T, values[0]
+
+
+def _add_stratum(
+    ratio: Ratio,
+    method: Method,
+    effects: SharedEffects,
+    arguments: tuple[Array, Array, bool, bool],
+    moves: Moves | None,
+) -> bool:
+    bounds, params, gradient, is_finer = arguments
+    k = len(params)
+    directions = np.eye(k) if moves is None else np.vstack([np.eye(k), moves.params])
+    covariance, slopes = effects.covariance(params, directions)
+    root, least = _root(covariance)
+    if least < _LEAST_VARIANCE:
+        moves = ratio.hessian = None
+
+    def task(batch: FactorBatch) -> Integral | None:
+        along = None
+        if moves is not None:
+            weights = (
+                np.ones(len(batch.rows)) if method.weights is None else method.weights[batch.rows]
+            )
+            along = Directions(np.take(moves.bounds, batch.rows, axis=1), slopes[k:]), root, weights
+        own, loadings = np.take(bounds, batch.rows, axis=1), batch.form.features @ root
+        return batch.form.integrate(own, loadings, gradient, is_finer, along)
+
+    covariance_bar = np.zeros_like(root)
+    with workers(min(method.stream.n_threads, len(effects.batches))) as each:
+        for batch, found in zip(effects.batches, each(task, effects.batches), strict=True):
+            if found is None:
+                return False
+            firsts = batch.rows[batch.form.edges[:-1]]
+            ratio.terms[firsts] = found.log_probabilities
+            if found.bounds_bar is not None and found.covariances_bar is not None:
+                for total, bar in zip(ratio.bounds_bar, found.bounds_bar, strict=True):
+                    total[batch.rows] = bar
+                if method.weights is not None:
+                    found.covariances_bar *= method.weights[firsts, None, None]
+                covariance_bar += found.covariances_bar.sum(axis=0)
+            if ratio.hessian is not None:
+                ratio.hessian += found.hessian
+    ratio.params_bar += slopes[:k].reshape(k, -1) @ covariance_bar.ravel()
+    if moves is not None and len(moves.params):
+        ratio.bends.append(partial(effects.bend, params, moves.params, covariance_bar))
+    return True
+
+
+def _hessian_of_masses(
+    bounds: Array, at_lower: Array, at_upper: Array, moves: Array, weights: Array | None
+) -> Array:
+    ends, column = (
+        np.where(np.isinf(bounds), 0, bounds),
+        np.reshape(1.0 if weights is None else weights, (-1, 1)),
+    )
+    slopes = at_upper[:, None] * moves[1] - at_lower[:, None] * moves[0]
+    hessian = moves[0].T @ (column * (ends[0] * at_lower)[:, None] * moves[0])
+    hessian -= moves[1].T @ (column * (ends[1] * at_upper)[:, None] * moves[1])
+    return hessian - slopes.T @ (column * slopes)
+
+
+@serial_blas
+def integrated(
+    method: Method,
+    bounds: Array,
+    params: Array,
+    gradient: bool,
+    is_finer: bool = False,
+    moves: Moves | None = None,
+) -> Ratio | None:
+    """None where the form does not serve."""
+    strata = method.plan.shared_effects
+    if not (strata and all(each.given.is_valid(params[each.own]) for each in strata)):
+        return None
+    ratio = Ratio(np.zeros(bounds.shape[1]), np.zeros_like(bounds), np.zeros(len(params)))
+    ratio.hessian = None if moves is None else np.zeros((moves.bounds.shape[2],) * 2)
+    for effects in strata:
+        own = None if ratio.hessian is None else moves
+        if not _add_stratum(ratio, method, effects, (bounds, params, gradient, is_finer), own):
+            return None
+    if (bounds[0] != bounds[1]).any():
+        densities = divide_by_masses(ratio, bounds, 1.0)
+        if moves is not None and ratio.hessian is not None:
+            ratio.hessian -= _hessian_of_masses(bounds, *densities, moves.bounds, method.weights)
+    return ratio

@@ -10,8 +10,9 @@ NATIVE = Path("gcmr/_kernels/native")
 
 # These let loops with sqrt and selects vectorise. Unlike -ffast-math they keep infinities and NaN.
 UNIX_FLAGS = ["-O2", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
+# -fopenmp-simd only lets sums that are marked so be reordered, and links no library.
 EXTRA_UNIX_FLAGS = {
-    "gcmr._ghk": ["-O3", "-funroll-loops"],
+    "gcmr._ghk": ["-O3", "-funroll-loops", "-fopenmp-simd"],
     "gcmr._kernels._dense": ["-O3"],
     "gcmr._kernels._gibbs": ["-O3"],
     "gcmr._kernels._sparse": ["-O3"],

@@ -43,7 +43,7 @@ cdef extern from "kernels.h" nogil:
         const double* coefs
 
     ctypedef struct factor_t:
-        ptrdiff_t n_groups, longest, rank, most_nodes, n_probes, n_fixed, n_moves, n_turns
+        ptrdiff_t n_rows, n_groups, longest, rank, most_nodes, n_probes, n_fixed, n_moves, n_turns
         double spacing, depth
         const int64_t* edges
         const double* lower
@@ -76,6 +76,10 @@ cdef extern from "kernels.h" nogil:
             const draws_t*, const sparse_t*, const double*, const double*, double*, double*
         ) noexcept nogil
         int (*factor)(const factor_t*) noexcept nogil
+        void (*observe)(int, const double*, const double*, truncated_t*) noexcept nogil
+        void (*count_intervals)(
+            int, const double*, const double*, const double*, double*, ptrdiff_t
+        ) noexcept nogil
         void (*quantiles)(
             ptrdiff_t, const double*, const double*, const double*, double*
         ) noexcept nogil
@@ -106,6 +110,25 @@ cdef void truncated_quantiles(
     Py_ssize_t n_tiles, const double* a, const double* b, const double* u, double* x
 ) noexcept nogil:
     kernels.quantiles(n_tiles, a, b, u, x)
+
+
+cdef void observe_tile(
+    int n, const double* lower, const double* upper, truncated_t* out
+) noexcept nogil:
+    kernels.observe(n, lower, upper, out)
+
+
+def count_intervals(const double[::1] y, const double[::1] mean, const double[::1] k):
+    """The (3, 3, n) output of ``count_intervals`` in ``rows.h``."""
+    cdef Py_ssize_t n = y.shape[0], first = 0
+    cdef double[:, :, ::1] out = np.empty((3, 3, n))
+    with nogil:
+        while first < n:
+            kernels.count_intervals(
+                min(n - first, C_TILE), &y[first], &mean[first], &k[first], &out[0, 0, first], n
+            )
+            first += C_TILE
+    return np.asarray(out)
 
 
 cdef check(int status):
@@ -287,14 +310,14 @@ def integrate_factors(rule, const int64_t[::1] edges, ends, loadings, features, 
                       moves=None, turns=None, weights=None):
     """The five outputs of ``factor_t``, or None if a group needs too many nodes."""
     n_groups, (n, r) = edges.shape[0] - 1, loadings.shape
-    p = 0 if moves is None else moves.shape[2]
+    p = 0 if moves is None else moves.shape[1]
     out = [np.empty(n_groups), None, None, None, None]
     if with_slopes:
-        out[1:3] = np.zeros((n, 3)), np.zeros((n_groups, r, r))
+        out[1:3] = np.zeros((3, n)), np.zeros((n_groups, r, r))
     if p:
-        out[3:] = np.zeros((n, 3 + r * (2 + r))), np.zeros((p, p))
+        out[3:] = np.zeros((3 + r * (2 + r), n)), np.zeros((p, p))
     cdef factor_t job = factor_t(
-        n_groups, np.diff(edges).max(), r, rule.most_nodes, rule.probes.shape[1],
+        n, n_groups, np.diff(edges).max(), r, rule.most_nodes, rule.probes.shape[1],
         rule.fixed.shape[1], p, len(turns) if p else 0, rule.spacing, rule.depth, &edges[0],
         start_of(ends[0]), start_of(ends[1]), start_of(loadings), start_of(features),
         start_of(rule.probes), start_of(rule.fixed), start_of(moves), start_of(turns),

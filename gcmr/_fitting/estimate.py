@@ -11,7 +11,7 @@ from ..likelihoods._method import Error
 from .bfgs import Iterate
 from .information import Information
 from .objective import Objective
-from .optimizer import CONVERGED, LOOSE, Optimizer
+from .optimizer import CONVERGED, LOOSE, TIGHT, Optimizer
 from .space import ParameterSpace
 from .starts import Start, default_starts, marginal_curvature
 
@@ -112,10 +112,11 @@ def search(
     space = optimizer.space
     first = optimizer.objective
     approximate_maximum = optimizer.maximize_from_starts(starts, method, may_restart)
-    if optimizer.function.second_order(approximate_maximum.x) is not None:
-        error = Error()
-    else:
-        error = first.error(space.natural(approximate_maximum.x), optimizer.function.warm)
+    warm = optimizer.function.warm
+    if first.has_hessian and not warm.has_sites:  # the pass that comes next then gives the error
+        optimizer.use(first)
+        optimizer.function(approximate_maximum.x)
+    error = first.error(space.natural(approximate_maximum.x), warm)
     objective = _with_enough_draws(first, error.noise) if may_add_draws else first
     optimizer.objective = objective
     optimizer.use(objective)
@@ -125,14 +126,15 @@ def search(
     # For large data a last step is costly, and what a loose search leaves is 0.003 errors at most.
     is_costly = error.noise > 0 and objective.method.is_large
     negligible = LOOSE if is_costly else max(1e-7, 0.01 * min(error.noise, 0.1)) ** 2
+    if objective.has_hessian and objective.method.is_large:
+        negligible = max(negligible, 100 * TIGHT if error.is_quadrature else TIGHT)
     point = optimizer.final_newton_step(point, information, negligible)
     params = space.natural(space.canonical(point.x))
     active = point.active(space.limits)
-    is_exact = objective.method.is_exact(
-        objective.latent(params).bounds, objective.dependence_params(params)
-    )
+    is_exact = objective.is_exact(params)
     has_moved = objective is not first or abs(point.x - approximate_maximum.x).max(initial=0) > 0.1
-    if has_moved or is_exact == (error.noise > 0):
+    is_still_quadrature = error.is_quadrature and not warm.has_sites
+    if has_moved or (is_exact == (error.noise > 0) and not is_still_quadrature):
         error = Error() if is_exact else objective.error(params, optimizer.function.warm)
     is_exact = is_exact or error.is_quadrature
     distance = information.distance(point, space.limits)

@@ -141,7 +141,7 @@ def _sandwich_advice(fit: Fit) -> str:
 
 
 @np.errstate(all="ignore")
-def _overdispersion(fit: Fit, sandwich: str) -> str | None:
+def _overdispersion(fit: Fit, whole: Fit) -> str | None:
     """Pearson's statistic, where it is far above 1 both in size and against its sampling error."""
     design, marginal = fit.specification.design, fit.specification.marginal
     response, weights = design.response, 1.0 if design.weights is None else design.weights
@@ -157,7 +157,7 @@ def _overdispersion(fit: Fit, sandwich: str) -> str | None:
         return None
     remedy = f'Use marginal="{marginal._overdispersed_twin}"'
     if fit.cov_type in ("nonrobust", "opg"):
-        remedy = f"The errors are then too small. {remedy}{sandwich}"
+        remedy = f"The errors are then too small. {remedy}{_sandwich_advice(whole)}"
     return (
         f"The counts are overdispersed: their variance is {ratio:.1f} times what "
         f"{marginal._title} allows. {remedy}."
@@ -230,7 +230,11 @@ def _no_residual(fit: Fit) -> str | None:
 
 
 def _large_unit(fit: Fit) -> str | None:
-    if not fit.objective.plan.has_no_filter:
+    objective = fit.objective
+    is_large = (
+        objective.plan.name == "sparse" and objective.structure.largest_unit > sizes.DENSE_BELOW
+    )
+    if not (objective.plan.has_no_filter if objective.method.needs_pieces else is_large):
         return None
     return (
         f"With more than {sizes.DENSE_BELOW} connected rows, conditional residuals are given one "
@@ -241,7 +245,7 @@ def _large_unit(fit: Fit) -> str | None:
 def cheaper_option(objective: Objective) -> str | None:
     """What to say before a fit that will take minutes, if it need not."""
     method = objective.method
-    pieces = [] if method.integrates else method.pieces
+    pieces = method.pieces if method.needs_pieces else []
     is_continuous = all(margin.is_continuous for margin in objective.margins)
     dense = [piece for piece in pieces if piece.width > 500]
     if sum(piece.work for piece in dense) > _MINUTES * (10 if is_continuous else 1):
@@ -295,7 +299,7 @@ def fit_warnings(fit: Fit) -> list[Note]:
     for prefix, own in zip(fit.specification.by_prefix, fit.responses.values(), strict=True):
         if whole_amounts := _whole_amounts(own):
             notes.append((whole_amounts, BoundaryWarning))
-        if overdispersion := _overdispersion(own, _sandwich_advice(fit)):
+        if overdispersion := _overdispersion(own, fit):
             notes.append((f"{prefix[:-1]}: " * bool(prefix) + overdispersion, None))
     others = (
         _tail_dependence(fit),

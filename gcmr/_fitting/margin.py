@@ -9,7 +9,9 @@ from .._design.design import Design
 from .._support.resources import serial_blas
 from .._support.transforms import Block, Bounded, Coefficients, Parameter, Relative
 from .._support.types import Array
+from ..marginals._continuous import is_plain_gaussian
 from ..marginals._latent import LatentMap
+from ..marginals._links import link_name
 from ..marginals._rows import Predictors
 from .regression import Regression
 
@@ -42,7 +44,21 @@ class Margin:
 
     @property
     def is_continuous(self) -> bool:
-        return not self.marginal.discrete and self.design.response.upper is None
+        is_mixed = self.marginal._atoms or self.design.response.upper is not None
+        return not (self.marginal.discrete or is_mixed)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the response is a linear predictor plus normal errors of one scale."""
+        is_plain = is_plain_gaussian(self.marginal) and link_name(self.marginal.link) == "identity"
+        return is_plain and self.is_continuous and self.design.covariates.exog_disp is None
+
+    def eta_scale(self, at: Predictors) -> Array | float:
+        """For differences in the mean's predictor. A probability changes on the link's own scale."""
+        if self.marginal._takes_trials and link_name(self.marginal.link) in ("logit", "probit"):
+            return 1.0
+        scale = self.marginal._eta_scale(at)
+        return np.where(scale > 0, scale, 1.0)
 
     def with_known_variance(self, params: Array | None) -> "Margin":
         """With v held at some parameters of the correlation, or else at 1."""
@@ -62,7 +78,7 @@ class Margin:
         )
 
     @cached_property
-    def _coefficients(self) -> dict[str, Coefficients]:
+    def coefficients(self) -> dict[str, Coefficients]:
         return {
             part: Coefficients(self.names[self.regression.stretches[part]], exog)
             for part, (exog, _) in self.design.covariates.parts.items()
@@ -81,16 +97,19 @@ class Margin:
         for (part, (_, offset)), level in zip(
             covariates.further.items(), further[n_constants:], strict=True
         ):
-            params[stretches[part]] = self._coefficients[part].least_squares(level - offset)
+            params[stretches[part]] = self.coefficients[part].least_squares(level - offset)
         eta = marginal._start_eta(response) - (not marginal._absorbs_intercept) * covariates.offset
-        latent_map = LatentMap(marginal, response, needs_bounds=False)
         # A link with a restricted range may rule out the first; a constant is safer.
         for target in eta, np.full(len(eta), np.median(eta)), np.full(len(eta), eta.max()):
-            params[stretches["mean"]] = self._coefficients["mean"].least_squares(target)
+            params[stretches["mean"]] = self.coefficients["mean"].least_squares(target)
             self._start_dispersion(params)
-            if np.isfinite(latent_map(self.predictors(params)).log_density).all():
+            if self.is_linear or self._is_valid(params):
                 break
         return params
+
+    def _is_valid(self, params: Array) -> bool:
+        latent_map = LatentMap(self.marginal, self.design.response, needs_bounds=False)
+        return bool(np.isfinite(latent_map(self.predictors(params)).log_density).all())
 
     def _start_dispersion(self, params: Array) -> None:
         second = params[self.regression.stretches["disp"]]
@@ -104,7 +123,7 @@ class Margin:
             second[0] = value + self.marginal._least_dispersion
         else:
             target = np.log(value * at.dispersion) - covariates.offset_disp
-            second[:] = self._coefficients["disp"].least_squares(target)
+            second[:] = self.coefficients["disp"].least_squares(target)
 
     @cached_property
     @serial_blas
@@ -114,22 +133,22 @@ class Margin:
             some = self.predictors(self.rough_params)[:: 1 + len(self.design) // 1000]
             scale = np.median(self.marginal._eta_scale(some))
         blocks: list[Block] = [
-            self._coefficients["mean"].scaled(scale if 0 < scale < np.inf else 1.0)
+            self.coefficients["mean"].scaled(scale if 0 < scale < np.inf else 1.0)
         ]
         second = self.regression.stretches["disp"]
-        if "disp" in self._coefficients:
-            blocks.append(self._coefficients["disp"])
+        if "disp" in self.coefficients:
+            blocks.append(self.coefficients["disp"])
         elif self.names[second]:
             start, least = self.rough_params[second][0], self.marginal._least_dispersion
             blocks.append(Bounded(Parameter(self.names[second][0], start, least), 40))
         blocks += self.marginal._constant_blocks(self.design.response)
-        blocks += [self._coefficients[part] for part in self.design.covariates.further]
+        blocks += [self.coefficients[part] for part in self.design.covariates.further]
         return [block for block in blocks if block.names]
 
     def blocks_within(self, of_rows: slice) -> list[Block]:
         """`blocks`, in a model that has the parameters of the rows' correlation there."""
         regression, features = self.regression, self.design.covariates.variance
-        if features is None or "disp" in self._coefficients or of_rows.start == of_rows.stop:
+        if features is None or "disp" in self.coefficients or of_rows.start == of_rows.stop:
             return self.blocks
         scale = self.names[regression.stretches["disp"]]
         return [

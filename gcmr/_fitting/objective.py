@@ -22,6 +22,7 @@ from ..likelihoods._guided import Guided
 from ..likelihoods._method import Error, Method, Ratio, WarmStart
 from ..marginals._latent import Stacked, StackedMap
 from ..marginals._rows import Predictors, Response
+from .linear_model import LinearModel
 from .margin import Margin
 from .regression import locations
 
@@ -33,6 +34,25 @@ class Pass:
     value: float
     slopes: list[Array]  # for each response, in each row's predictors, and without the weights
     dependence_bar: Array
+
+
+def _latent_map(margins: list[Margin], needs_bounds: bool) -> StackedMap:
+    return StackedMap([(each.marginal, each.design.response) for each in margins], needs_bounds)
+
+
+class _Shared:
+    """What is made from the rows on first use."""
+
+    def __init__(self, margins: list[Margin], method: Method) -> None:
+        self.margins, self.method = margins, method
+
+    @cached_property
+    def latent_map(self) -> StackedMap:
+        return _latent_map(self.margins, self.method.links_rows)
+
+    @cached_property
+    def linear_model(self) -> LinearModel:
+        return LinearModel(self.margins[0], self.method.plan.crossed_effects)
 
 
 class Objective:
@@ -53,21 +73,28 @@ class Objective:
         # Where the parameters of the rows' own correlation are, which may imply a variance.
         self.of_rows = slice(self.n_marginal + first, self.n_marginal + len(self.structure.names))
         self.independence_fits: dict[bytes, Any] = {}  # by their fixed parameters, as a cache
-        self.latent_map = self._latent_map(needs_bounds=method.links_rows)
+        # Shared with the copies that have another method.
+        self._shared = _Shared(self.margins, method)
 
-    def _latent_map(self, needs_bounds: bool) -> StackedMap:
-        responses = [(margin.marginal, margin.design.response) for margin in self.margins]
-        return StackedMap(responses, needs_bounds)
+    @cached_property
+    def latent_map(self) -> StackedMap:
+        return self._shared.latent_map
+
+    @property
+    def linear_model(self) -> LinearModel | None:
+        return self._shared.linear_model if self.method.is_bypassed else None
 
     def with_method(self, method: Method) -> Self:
         other = copy.copy(self)
         other.method = method
         return other
 
-    def approximation(self) -> Self:
+    def approximation(self, is_rough: bool = False) -> Self:
         """A cheaper objective whose maximum is close, or this one."""
-        method = self.method.approximation()
-        return self.with_method(method.with_weights(self.method.weights)) if method else self
+        if not (method := self.method.approximation()):
+            return self
+        method.is_rough |= is_rough
+        return self.with_method(method.with_weights(self.method.weights))
 
     def with_stream(self, stream: Stream) -> Self:
         return self.with_method(self.method.with_stream(stream))
@@ -84,7 +111,7 @@ class Objective:
         if self.method.links_rows:
             return self
         other = copy.copy(self)
-        other.latent_map = self._latent_map(needs_bounds=True)
+        other.latent_map = _latent_map(self.margins, needs_bounds=True)
         return other
 
     @np.errstate(all="ignore")
@@ -105,7 +132,13 @@ class Objective:
     @property
     def has_hessian(self) -> bool:
         """Whether `second_order` is worth a try."""
-        return self.method.integrates and not len(self.method.copula_start)
+        return not (self.method.needs_pieces or len(self.method.copula_start))
+
+    @property
+    def lattice_rank(self) -> int:
+        """The dimension of its quadrature, or 0 if it has no intervals to integrate."""
+        is_needed = self.has_hessian and not all(margin.is_continuous for margin in self.margins)
+        return max(effects.rank for effects in self.plan.shared_effects) if is_needed else 0
 
     @property
     def rough_params(self) -> Array:
@@ -147,12 +180,15 @@ class Objective:
             margin.predictors(np.append(params[own], params[self.of_rows])) for margin, own in pairs
         ]
 
-    def latent(self, params: Array, predictors: list[Predictors] | None = None) -> Stacked:
-        """Checks the parameters, and maps the responses at their predictors or at those given."""
+    def check(self, params: Array) -> None:
         if not np.isfinite(params).all():
             names = np.array(self.names)[~np.isfinite(params)]
             raise DomainError(f"The parameters {messages.listing(names)} are not finite.")
         check_all(self.blocks, params)
+
+    def latent(self, params: Array, predictors: list[Predictors] | None = None) -> Stacked:
+        """Checks the parameters, and maps the responses at their predictors or at those given."""
+        self.check(params)
         latent = self.latent_map(
             predictors or self.predictors(params), self.method.stream.n_threads
         )
@@ -178,19 +214,17 @@ class Objective:
         count_pass()
         latent = self.latent(params, predictors)
         ratio = self.method.evaluate(latent.bounds, self.dependence_params(params), gradient, warm)
-        return self.finish(latent, ratio, gradient)
+        if not gradient:
+            return Pass(self.total(latent, ratio), [], np.empty(0))
+        arguments = self.method.row_weights, ratio.bounds_bar, self.method.stream.n_threads
+        value = self.total(latent, ratio)
+        return Pass(value, self.latent_map.slopes(latent, *arguments), ratio.params_bar)
 
-    def finish(self, latent: Stacked, ratio: Ratio, gradient: bool = True) -> Pass:
-        method = self.method
-        value = float(
-            np.sum(self.weights * (method.row_weights * latent.log_density + ratio.terms))
-        )
+    def total(self, latent: Stacked, ratio: Ratio) -> float:
+        value = np.sum(self.weights * (self.method.row_weights * latent.log_density + ratio.terms))
         if not np.isfinite(value):
             raise DomainError("The likelihood overflows at these parameters.")
-        if not gradient:
-            return Pass(value, [], np.empty(0))
-        arguments = method.row_weights, ratio.bounds_bar, method.stream.n_threads
-        return Pass(value, self.latent_map.slopes(latent, *arguments), ratio.params_bar)
+        return float(value)
 
     def weighted(self, slopes: list[Array]) -> list[Array]:
         weights = self.method.weights
@@ -225,6 +259,10 @@ class Objective:
         self, params: Array, warm: WarmStart, gradient: bool = True
     ) -> tuple[float, Array]:
         """The log-likelihood and, if asked, its gradient."""
+        if linear := self.linear_model:
+            self.check(params)
+            if found := linear.evaluate(params, None, warm.memory):
+                return found.value, found.gradient
         done = self.run(params, warm, gradient)
         return done.value, self.gradient(params, done) if gradient else np.empty(0)
 
@@ -246,5 +284,14 @@ class Objective:
         return self.chain_rule(params, slopes, by_row=True)
 
     @np.errstate(all="ignore")
+    def is_exact(self, params: Array) -> bool:
+        is_linear = self.method.is_bypassed
+        return is_linear or self.method.is_exact(
+            self.latent(params).bounds, self.dependence_params(params)
+        )
+
+    @np.errstate(all="ignore")
     def error(self, params: Array, warm: WarmStart) -> Error:
+        if self.method.is_bypassed:
+            return Error()
         return self.method.error(self.latent(params).bounds, self.dependence_params(params), warm)

@@ -32,13 +32,14 @@ _BARRIERS = (0.1, 0.01, 0.002)
 # A shift of the maximum, in free coordinates, up to which the approximation gives the curvature.
 # The relative error of the standard errors is about as large.
 _SAME_MAXIMUM = 0.002
+_ROUGH_LATTICE = 1e-3  # squared standard errors; nearer, its jumps would hide the gains
 _ROUGH_ADJOINT = 0.01  # of what the sites add to a gradient, which is itself Monte Carlo noise
 
 
 class Optimizer:
     def __init__(self, objective: Objective, fixed_params: Array, max_iterations: int) -> None:
         self.objective, self.max_iterations = objective, max_iterations
-        self.approximation = objective.approximation()
+        self.approximation = objective.approximation(is_rough=objective.lattice_rank > 1)
         self.space = ParameterSpace(objective.blocks, fixed_params)
         self.function = TransformedObjective(objective, self.space)
         self.iterations = 0
@@ -46,7 +47,11 @@ class Optimizer:
     def use(self, objective: Objective, barrier: float | None = None) -> None:
         barrier = self.function.barrier if barrier is None else barrier
         if objective is not self.function.objective or barrier != self.function.barrier:
-            self.function = TransformedObjective(objective, self.space, self.function.warm, barrier)
+            last = self.function
+            self.function = TransformedObjective(objective, self.space, last.warm, barrier)
+            is_same = objective.has_hessian and not (last.warm.has_sites or barrier or last.barrier)
+            if is_same and objective.method.is_rough == last.objective.method.is_rough:
+                self.function.latest = last.latest
 
     def maximize(self, x: Array, curvature: Array, tolerance: float) -> Iterate:
         """Again from the canonical coordinates, if it ends at others."""
@@ -64,7 +69,9 @@ class Optimizer:
     ) -> Iterate:
         """Maximise the approximation, with a barrier if the feasible set stops it."""
         self.use(self.approximation, 0.0)
+        self.function.warm.memory.update(start.memory)
         x, curvature = self.space.free(start.params), start.curvature
+        tolerance = max(tolerance, _ROUGH_LATTICE * (self.objective.lattice_rank > 1))
         if method == "newton":
             first = Iterate(x, *self.function(x), curvature)
             curvature = Information.measure(self.function, first, _ROUGH_STEP).positive(1.0)
@@ -195,12 +202,13 @@ class Optimizer:
         Newton's method with that then needs one or two passes of the sampler.
         """
         function, method, limits = self.function, self.objective.method, self.space.limits
-        if not (method.corrects_approximation and function.warm.has_sites) or function.barrier:
+        is_close = function.warm.has_sites or self.objective.lattice_rank > 1
+        if not (method.corrects_approximation and is_close) or function.barrier:
             return None
         x, warm = approximate_maximum.x, function.warm
         if not len(x) or approximate_maximum.iterations >= self.max_iterations:
             return None
-        warm.adjoint_tolerance = _ROUGH_ADJOINT
+        warm.adjoint_tolerance = _ROUGH_ADJOINT if warm.has_sites else None
         try:
             point = Iterate(x, *function(x), approximate_maximum.curvature)
             shift = abs(np.linalg.solve(point.curvature, point.gradient)).max()
@@ -210,7 +218,9 @@ class Optimizer:
             information = self._information(point, approximation)
             if not information.is_maximum or information.flat.any():
                 return None
-            point = self.maximize(x, information.positive(1e-9), LOOSE)
+            point = self.maximize(
+                x, information.positive(1e-9), LOOSE if warm.has_sites else 100 * TIGHT
+            )
             return (point, information) if information.distance(point, limits) <= LOOSE else None
         finally:
             warm.adjoint_tolerance = None

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -127,18 +128,23 @@ class Regression:
         deviations = self.scores - self.mean(at)[:, None]
         return (self.marginal._probabilities(at) * deviations**2).sum(axis=1)  # type: ignore[attr-defined]
 
+    def designs(self, params: Array, covariates: Covariates) -> list[Any]:
+        """For each of the marginal's slopes: its predictor's design, or slope in its parameter."""
+        second, designs = params[self.stretches["disp"]], [covariates.exog]
+        if covariates.exog_disp is not None:
+            designs.append(covariates.exog_disp)
+        elif len(second):
+            designs.append(1 / (second[0] - self.marginal._least_dispersion))
+        elif self.marginal._has_dispersion_slope:
+            designs.append(covariates.exog[:, :0])
+        further = (exog for exog, _ in covariates.further.values())
+        return [*designs, *[1.0] * len(self.parts["constants"]), *further]
+
     def chain_rule(
         self, params: Array, covariates: Covariates, slopes: Array, by_row: bool
     ) -> Array:
         """From a marginal's slopes to derivatives in the parameters, by row or summed."""
-        second, marginal = params[self.stretches["disp"]], self.marginal
-        pairs: list[tuple[Array, Array | float]] = [(slopes[0], covariates.exog)]
-        if covariates.exog_disp is not None:
-            pairs.append((slopes[1], covariates.exog_disp))
-        elif len(second):
-            pairs.append((slopes[1], 1 / (second[0] - marginal._least_dispersion)))
-        designs = [1.0] * len(self.parts["constants"]) + [x for x, _ in covariates.further.values()]
-        pairs += zip(slopes[1 + marginal._has_dispersion_slope :], designs, strict=True)
+        pairs = zip(slopes, self.designs(params, covariates), strict=True)
         if by_row:
             return np.hstack([slope[:, None] * design for slope, design in pairs])
         return np.hstack(

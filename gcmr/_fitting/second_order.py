@@ -4,8 +4,6 @@ The marginal's own are differences of its slopes, in all the rows at once, so th
 grow with the coefficients.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,32 +12,38 @@ from .._support.jobs import count_pass
 from .._support.resources import serial_blas
 from .._support.types import Array
 from ..likelihoods._method import Moves, Ratio, WarmStart
+from ..marginals._latent import combined
 from ..marginals._rows import Predictors
-from .objective import Objective
+from .linear_model import SecondOrder
+from .objective import Objective, Pass
 
 _STEP = 2e-6  # of a row's predictor, in its own scale
 
 
-@dataclass(frozen=True)
-class SecondOrder:
-    """Matrices are along the axes that were given, and are None if only a gradient was found."""
-
-    value: float
-    gradient: Array
-    # Minus the Hessian, were the rows' predictors and the effects' covariance linear in the
-    # parameters. It owes nothing to the origin of a covariate, and so makes a good Newton matrix.
-    curvature: Array | None = None
-    bend: Callable[[], Array] | None = None  # what the Hessian has besides
+def _designs(objective: Objective, params: Array, axes: Array) -> list[tuple[slice, Array]]:
+    """For each of the marginal's slopes: the axes that move its predictor, and (axes, n) how."""
+    margin, n = objective.margins[0], len(objective.layout)
+    regression, covariates = margin.regression, margin.design.covariates
+    found, first = [], 0
+    for index, design in enumerate(regression.designs(params, covariates)):
+        columns = design.T if np.ndim(design) else np.full((1, n), design)
+        own = axes[first : (first := first + len(columns))]
+        if index == 1 and regression.implied and covariates.variance is not None:
+            moves = regression.log_multiplier(params[objective.of_rows], covariates.variance, True)
+            own, columns = np.vstack([own, axes[objective.of_rows]]), np.vstack([columns, moves.T])
+        used = np.flatnonzero(own.any(axis=0))
+        span = slice(used[0], used[-1] + 1) if len(used) else slice(0)
+        found.append((span, own[:, span].T @ columns))
+    return found
 
 
 def _moved(objective: Objective, at: Predictors, index: int) -> tuple[Predictors, Array | float]:
     """With the predictor of one of the marginal's slopes moved, and the steps."""
-    marginal = objective.margins[0].marginal
+    margin = objective.margins[0]
     if index == 0:
-        steps = _STEP * marginal._eta_scale(at)
-        steps = np.where(steps > 0, steps, _STEP)
+        steps = _STEP * margin.eta_scale(at)
         return at.moved(steps), steps
-    further = index - 1 - marginal._has_dispersion_slope
+    further = index - 1 - margin.marginal._has_dispersion_slope
     return at.moved(0, _STEP) if further < 0 else at.with_further_moved(further, _STEP), _STEP
 
 
@@ -49,8 +53,8 @@ def _bend(objective: Objective, params: Array, axes: Array, slopes: Array, ratio
     regression, covariates = margin.regression, margin.design.covariates
     turning = axes[objective.n_marginal :].any(axis=0)
     cells = np.ix_(turning, turning)
-    for own in ratio.bends:
-        bend[cells] += own()
+    for of_stratum in ratio.bends:
+        bend[cells] += of_stratum()
     second = regression.stretches["disp"]
     if covariates.exog_disp is None and len(params[second]):
         logs = axes[second][0] / (params[second][0] - margin.marginal._least_dispersion)
@@ -68,34 +72,42 @@ def second_order(
     objective: Objective, params: Array, axes: Array, warm: WarmStart
 ) -> SecondOrder | None:
     """Along the columns of ``axes``, of which only the last may move the dependence."""
-    if not objective.has_hessian:
+    if linear := objective.linear_model:
+        objective.check(params)
+        if found := linear.evaluate(params, axes, warm.memory):
+            return found
+    if not objective.method.integrates:
         return None
     count_pass()
     method, predictors = objective.method, objective.predictors(params)
     latent, n_threads = objective.latent(params, predictors), method.stream.n_threads
-    ends = (np.broadcast_to(end[:, None], latent.bounds.shape) for end in np.eye(2))
-    by_ends = (objective.latent_map.slopes(latent, 0.0, end, n_threads, True) for end in ends)
-    bounds = np.stack([objective.chain_rule(params, each, True) @ axes for each in by_ends])
+    by_ends, designs = (
+        objective.latent_map.bound_slopes(latent, n_threads),
+        _designs(objective, params, axes),
+    )
+    bounds = np.zeros((2, axes.shape[1], len(objective.layout)))
+    for own, (span, design) in zip(by_ends, designs, strict=True):
+        bounds[:, span] += own[1:, None] * design
     dependence = axes[objective.n_marginal :]
     moves = Moves(bounds, dependence.T[dependence.any(axis=0)])
     ratio = method.with_hessian(latent.bounds, objective.dependence_params(params), moves, warm)
     if ratio is None:
         return None
-    done = objective.finish(latent, ratio)
-    gradient, slopes = objective.gradient(params, done), done.slopes[0]
+    slopes = combined(by_ends, 1.0, ratio.bounds_bar)
+    done = Pass(objective.total(latent, ratio), [slopes], ratio.params_bar)
+    gradient = objective.gradient(params, done)
     if ratio.hessian is None:
         return SecondOrder(done.value, gradient)
     hessian = ratio.hessian
-    for index in range(len(slopes)):
+    for index, (span, design) in enumerate(designs):
+        if not len(design):
+            continue
         moved, steps = _moved(objective, predictors[0], index)
         ahead = objective.latent_map([moved], n_threads)
         changes = objective.latent_map.slopes(ahead, 1.0, ratio.bounds_bar, n_threads)[0] - slopes
-        unit = np.broadcast_to(np.eye(len(slopes))[index, :, None], slopes.shape)
-        design, bent = (
-            objective.chain_rule(params, [own], True) @ axes
-            for own in (unit, changes * (objective.weights / steps))
-        )
-        hessian += design.T @ bent
+        changes *= objective.weights / steps
+        for change, (other_span, other) in zip(changes, designs, strict=True):
+            hessian[span, other_span] += design @ (change * other).T
     if not np.isfinite(hessian.sum()):
         return SecondOrder(done.value, gradient)
     bend = partial(_bend, objective, params, axes, slopes, ratio)

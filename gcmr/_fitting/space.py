@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._support.transforms import Block, Coefficients, Relative, free_blocks, split
 from .._support.types import Array
@@ -19,6 +18,7 @@ class ParameterSpace:
         self.relative = [(block, at[0]) for block, at in pairs if isinstance(block, Relative)]
         sizes = [len(block.names) for block in self.blocks]
         self.limits = np.repeat([block.limit for block in self.blocks], sizes)
+        self._last: tuple[bytes | None, Array] = None, np.empty(0)
         self.is_coefficient = np.repeat(
             [isinstance(b, Coefficients) for b in self.blocks], sizes
         ).astype(bool)
@@ -62,7 +62,7 @@ class ParameterSpace:
 
     def chain_rule(self, free: Array, gradient: Array) -> Array:
         """A gradient in the parameters as one in the coordinates."""
-        if self.relative:
+        if self.relative or self._last[0] == free.tobytes():
             return gradient @ self.jacobian(free)
         pairs = zip(
             split(self.blocks, free), split(self.blocks, gradient[self.is_free]), strict=True
@@ -71,13 +71,17 @@ class ParameterSpace:
 
     def jacobian(self, free: Array) -> Array:
         """(parameters, coordinates), with zero rows for those fixed."""
+        if (last := self._last)[0] == free.tobytes():
+            return last[1].copy()
         jacobian = np.zeros((len(self.fixed_params), len(free)))
-        if len(free):
-            jacobian[self.is_free] = block_diag(
-                *(b.jacobian(x) for b, x in split(self.blocks, free))
-            )
+        places = split(
+            self.blocks, np.array([np.flatnonzero(self.is_free), range(len(free))], int).T
+        )
+        for block, at in places:
+            jacobian[at[:, :1], at[:, 1]] = block.jacobian(free[at[:, 1]])
         for block, at in self.relative:
             params = self.natural(free)
             jacobian[at] *= np.exp(block.log_unit(params))
             jacobian[at] += params[at] * block.log_unit_slopes(params) @ jacobian
+        self._last = free.tobytes(), jacobian.copy()
         return jacobian

@@ -11,7 +11,7 @@ from .._design.checks import require_constant_weights
 from .._design.design import Covariates, Design, Schema
 from .._design.sample_dependence import with_terms_checked
 from .._forms.plan import Plan
-from .._planning.planner import plan_for
+from .._planning.planner import has_cross_products, plan_for
 from .._structures.composite import Composite
 from .._structures.identifiability import is_singular, require_identifiable
 from .._structures.layout import Layout
@@ -267,6 +267,10 @@ class Specification:
             gaussian = Objective(margins, method)
             return gaussian.latent_map(gaussian.predictors(gaussian.rough_params)).bounds
 
+        is_plain = options.copula == "gaussian" and self.design.weights is None
+        if is_plain and method.kind == "full" and len(margins) == 1 and margins[0].is_linear:
+            is_implied = self.regression.implied or self.row_variance is None
+            method.is_bypassed = bool(is_implied and has_cross_products(plan))
         method.prepare(rough_bounds)
         weights = None if self.design.weights is None else self.design.weights[self.origin]
         is_t = options.copula == "t"

@@ -1,6 +1,7 @@
 """Starting values: the independence fit, and then the correlation with the marginal fixed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -11,17 +12,21 @@ from .._planning import sizes
 from .._support.types import Array
 from ..exceptions import DomainError
 from .arma_starts import further_starts
+from .bfgs import maximize
 from .correlation_starts import ROUGH, CorrelationObjective
 from .feasible import first_valid
 from .objective import Objective
 from .space import ParameterSpace
 from .transformed import TransformedObjective
 
+_PROFILED = 1e-12  # squared standard errors
+
 
 @dataclass(frozen=True)
 class Start:
     params: Array
     curvature: Array  # in the free coordinates
+    memory: dict[Any, Any] = field(default_factory=dict)  # for a `WarmStart`
 
 
 def marginal_curvature(objective: Objective, space: ParameterSpace, params: Array) -> Array:
@@ -73,18 +78,53 @@ def _joined(objective: Objective, fixed_params: Array, marginal: Array, own: Arr
 
 def _for_newton(objective: Objective, fixed_params: Array, marginal: Start) -> Start | None:
     """Newton's method needs no search for the correlation alone, nor a guess at the curvature."""
-    strata, own = objective.plan.shared_effects, objective.structure.starts[0]
-    is_free = np.isnan(objective.correlation_params(fixed_params))
-    if not (objective.has_hessian and is_free.all()):
-        return None
-    has_intervals = not all(margin.is_continuous for margin in objective.margins)
-    if has_intervals and max(effects.rank for effects in strata) > LATTICE_RANK:
+    own, is_free = (
+        objective.structure.starts[0],
+        np.isnan(objective.correlation_params(fixed_params)),
+    )
+    if not (objective.has_hessian and is_free.all()) or objective.lattice_rank > LATTICE_RANK:
         return None
     curvature = block_diag(marginal.curvature, 0.1 * objective.sample_size * np.eye(len(own)))
     return Start(_joined(objective, fixed_params, marginal.params, own), curvature)
 
 
+@np.errstate(all="ignore")
+def _by_profile(objective: Objective, fixed_params: Array, max_iterations: int) -> Start | None:
+    """The maximum of a linear model, by Newton's method in the correlation's parameters alone."""
+    linear, k = objective.linear_model, objective.n_marginal
+    if not (linear and np.isnan(fixed_params).all()):
+        return None
+    space, found = ParameterSpace.whole(objective.structure.blocks), {}
+
+    def function(x: Array) -> tuple[float, Array]:
+        if not (own := linear.profile(space.natural(x), space.jacobian(x).T, memory)):
+            raise DomainError("The cross-products do not serve at these parameters.")
+        found[x.tobytes()] = own
+        return own[0].value, own[0].gradient
+
+    x, memory = space.free(objective.structure.starts[0]), {}
+    try:
+        top = maximize(
+            function,
+            x,
+            np.eye(len(x)),
+            space.limits,
+            _PROFILED,
+            min(max_iterations, 30),
+            lambda x: False,
+            lambda x: found[x.tobytes()][0].curvature,
+        )
+    except DomainError:
+        return None
+    rough, n = objective.rough_params, objective.sample_size
+    curvature = n * np.diag([*[(objective.blocks[0].scale / rough[-1]) ** 2] * (k - 1), 2])
+    objective.independence_fits[fixed_params[:k].tobytes()] = Start(rough, curvature)
+    return Start(found[top.x.tobytes()][1], block_diag(curvature, top.curvature), memory)
+
+
 def _gaussian_starts(objective: Objective, fixed_params: Array, max_iterations: int) -> list[Start]:
+    if profiled := _by_profile(objective, fixed_params, max_iterations):
+        return [profiled]
     marginal = independence_fit(objective, fixed_params, ROUGH, max_iterations)
     if not objective.structure.names:
         return [marginal]
@@ -120,7 +160,7 @@ def restarts(
     objective: Objective, space: ParameterSpace, found: Array, first: Start
 ) -> list[Start]:
     """Starts like the ``first``, where the correlation suspects a better maximum than ``found``."""
-    if not objective.correlation_params(space.is_free).all():
+    if not objective.correlation_params(space.is_free).all() or objective.has_hessian:
         return []
     k = objective.n_marginal
     scores = independent_sites(objective.latent(first.params).bounds)[1]

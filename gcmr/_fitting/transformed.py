@@ -10,6 +10,7 @@ from .second_order import SecondOrder, second_order
 from .space import ParameterSpace
 
 SITE_TOLERANCE = 1e-7
+_NEAR = 0.3  # in free coordinates: within this, updates of a Hessian do as well as a new one
 
 
 class TransformedObjective:
@@ -35,12 +36,15 @@ class TransformedObjective:
             self.latest = key, self._evaluate(x)
         return self.latest[1]
 
+    def _key(self, x: Array) -> object:
+        return x.tobytes(), self.space, self.objective.method.is_rough
+
     @np.errstate(all="ignore")
     def second_order(self, x: Array) -> SecondOrder | None:
-        """In the coordinates. An objective has the same as its approximation, so they share it."""
+        """In the coordinates. An objective shares it with an approximation that is no rougher."""
         if self.barrier or not (len(x) and self.objective.has_hessian):
             return None
-        key, last = (x.tobytes(), self.space), self.warm.memory.get("second order")
+        key, last = self._key(x), self.warm.memory.get("second order")
         if last is None or last[0] != key:
             axes = self.space.jacobian(x)
             found = second_order(self.objective, self.space.natural(x), axes, self.warm)
@@ -76,13 +80,18 @@ class TransformedObjective:
     def maximize(
         self, x: Array, curvature: Array, tolerance: float, max_iterations: int
     ) -> Iterate:
+        """By Newton's method while the steps are long, where there is a Hessian."""
+
         def with_second_order(x: Array) -> tuple[float, Array]:
-            self.second_order(x)
+            if np.max(abs(x - self.warm.memory.get("expanded at", np.inf)), initial=0) > _NEAR:
+                self.warm.memory["expanded at"] = x
+                self.second_order(x)
             return self(x)
 
         def curvature_at(x: Array) -> Array | None:
-            found = self.second_order(x)
-            return None if found is None else found.curvature
+            key, found = self.warm.memory.get("second order", (None, None))
+            is_fresh = found and x is self.warm.memory.get("expanded at") and key == self._key(x)
+            return found.curvature if is_fresh else None
 
-        arguments = x, curvature, self.space.limits, tolerance, max_iterations
+        arguments = x.copy(), curvature, self.space.limits, tolerance, max_iterations
         return maximize(with_second_order, *arguments, curvature_at=curvature_at)

@@ -6,19 +6,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from .. import _ghk
 from .._gaussian.factor import Factors
 from .._structures.by_level import ByLevel
 from .._structures.clustered import Equicorrelated
 from .._structures.effects import TINY_VARIANCE
-from .._structures.layout import edges_of
+from .._structures.layout import edges_of, first_rows
 from .._structures.levels import Levels
 from .._structures.structure import Structure
 from .._structures.sums import Sum
+from .._support.designs import triangle
 from .._support.transforms import BEND_STEP, COMPLEX_STEP
 from .._support.types import Array
 
-_ROWS_AT_ONCE = 4096  # so that they stay in cache, and threads have their turns
+_ROWS_AT_ONCE = 6000  # so that they stay in cache, and threads have their turns
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,10 @@ class EffectCovariance:
         products = deviations[:, :, None] * deviations[:, None, :] * values[:, self.correlations]
         return products / values[:, self.noise, None, None]
 
+    def noise_share(self, params: Array) -> Array:
+        """For (any, k) parameters."""
+        return self.extended(params)[:, self.noise]
+
     def is_valid(self, params: Array) -> bool:
         """Not for a negative share, which `Exchangeable` allows, nor without noise."""
         values = self.extended(params[None])[0]
@@ -70,13 +74,17 @@ class SharedEffects:
     ) -> None:
         self.rows = rows[np.argsort(units[rows], kind="stable")]
         self.edges, self.given, self.own = edges_of(units[self.rows]), covariance, own
-        design = design[self.rows]
+        design = np.take(design, self.rows, axis=0)
         sizes = np.sqrt(np.mean(design**2, axis=0)) + 1e-300
-        triangle = np.linalg.qr(design / sizes, mode="r") / np.sqrt(len(rows))
-        _, values, axes = np.linalg.svd(triangle, full_matrices=False)
+        root = triangle(design / sizes) / np.sqrt(len(rows))
+        _, values, axes = np.linalg.svd(root, full_matrices=False)
         values, axes = values[values > 1e-12], axes[values > 1e-12]
         self.basis = values[:, None] * axes * sizes
         self.features, self.rank = design @ (axes / sizes / values[:, None]).T, len(values)
+
+    @property
+    def size(self) -> int:
+        return self.rank * (len(self.edges) - 1)
 
     @cached_property
     def batches(self) -> list[FactorBatch]:
@@ -102,19 +110,11 @@ class SharedEffects:
         return (slopes[0] - slopes[1]) @ covariance_bar.ravel() / (2 * BEND_STEP)
 
 
-def _of_sum(total: Sum) -> tuple[Array, EffectCovariance] | None:
-    noises = [at for at, part in enumerate(total.parts) if part.is_noise and at not in total.slopes]
-    terms = [at for at in range(len(total.parts)) if at not in noises]
-    parts = (total.parts[at] for at in terms)
-    if len(noises) != 1 or total.parts[noises[0]].diagonal is not None:
-        return None
-    if not all(
-        isinstance(part, Levels) and part.units.max() == total.units.max() for part in parts
-    ):
-        return None
+def _of_terms(total: Sum, terms: list[int], noise: int) -> tuple[Array, EffectCovariance]:
     shares, own = total.block.stretches(np.arange(len(total.names)))
     places = np.append(shares, -3)[total.places_of_shares]
-    by_slopes, designs, deviations, pairs = dict(zip(total.slopes, own, strict=True)), [], [], []
+    by_slopes, designs, pairs = dict(zip(total.slopes, own, strict=True)), [], []
+    deviations: list[int] = []
     for at in terms:
         first, slopes = len(deviations), total.slopes.get(at)
         designs.append(slopes.design if slopes else np.ones((len(total.layout), 1)))
@@ -125,30 +125,46 @@ def _of_sum(total: Sum) -> tuple[Array, EffectCovariance] | None:
     correlations = -1 - np.eye(len(deviations), dtype=int)
     for (rows, columns), indices in pairs:
         correlations[rows, columns] = correlations[columns, rows] = indices
-    covariance = EffectCovariance(
-        len(shares), places[noises[0]], np.array(deviations), correlations
-    )
+    covariance = EffectCovariance(len(shares), places[noise], np.array(deviations), correlations)
     return np.hstack(designs), covariance
 
 
-def _effects(structure: Structure) -> tuple[Array, EffectCovariance] | None:
+def _effects(structure: Structure) -> list[tuple[Array, Array, EffectCovariance]]:
+    """For each way in which its terms divide the rows: the codes, the covariates and their G."""
     if isinstance(structure, Equicorrelated):
         covariance = EffectCovariance(1, -3, np.zeros(1, int), np.full((1, 1), -2))
-        return np.ones((len(structure.layout), 1)), covariance
-    return _of_sum(structure) if isinstance(structure, Sum) else None
+        return [(structure.units, np.ones((len(structure.layout), 1)), covariance)]
+    if not isinstance(structure, Sum):
+        return []
+    parts, partitions = structure.parts, []
+    noises = [at for at, part in enumerate(parts) if part.is_noise and at not in structure.slopes]
+    terms = [at for at in range(len(parts)) if at not in noises]
+    if len(noises) != 1 or parts[noises[0]].diagonal is not None:
+        return []
+    if not all(isinstance(parts[at], Levels) for at in terms):
+        return []
+    while terms:
+        first, *rest = terms
+        own = first_rows(parts[first].units) if rest else None
+        alike = [first, *(at for at in rest if np.array_equal(first_rows(parts[at].units), own))]
+        partitions.append((parts[first].units, *_of_terms(structure, alike, noises[0])))
+        terms = [at for at in terms if at not in alike]
+    return partitions
 
 
-def shared_effects(structure: Structure) -> list[SharedEffects]:
-    """Empty if the structure does not offer the form."""
-    strata = [(structure, np.arange(len(structure.layout)), slice(0, len(structure.names)))]
-    if isinstance(structure, ByLevel):
-        members = (np.flatnonzero(structure.codes == at) for at in range(len(structure.parts)))
-        strata = list(zip(structure.parts, members, structure.stretches, strict=True))
+def crossed_effects(structure: Structure) -> list[SharedEffects]:
+    """Sets of effects that may cross or nest, the largest first. Empty if it has other terms."""
+    rows, own = np.arange(len(structure.layout)), slice(0, len(structure.names))
+    found = [SharedEffects(codes, rows, *rest, own) for codes, *rest in _effects(structure)]
+    return sorted(found, key=lambda effects: -effects.size)
+
+
+def effects_by_level(structure: ByLevel) -> list[SharedEffects]:
+    """One set for each level, or none at all."""
     found = []
-    for part, rows, own in strata:
-        effects = _effects(part)
-        if effects is None or effects[0].shape[1] > _ghk.MOST_RANK:
+    for at, (part, own) in enumerate(zip(structure.parts, structure.stretches, strict=True)):
+        if len(partitions := _effects(part)) != 1:
             return []
-        if len(rows):
-            found.append(SharedEffects(structure.units, rows, *effects, own))
+        if len(rows := np.flatnonzero(structure.codes == at)):
+            found.append(SharedEffects(structure.units, rows, *partitions[0][1:], own))
     return found

@@ -6,15 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from .._gaussian.blocks import Blocks
+from .._gaussian.factor import MOST_RANK
 from .._gaussian.form import Form, FormBar
 from .._structures.areal import Areal
+from .._structures.by_level import ByLevel
 from .._structures.fields import Field
 from .._structures.layout import arrange
 from .._structures.responses import Responses
 from .._structures.stacks import stacks
 from .._structures.structure import Structure
 from .._support.types import Array
-from .factor import SharedEffects, shared_effects
+from .factor import SharedEffects, crossed_effects, effects_by_level
 from .order import sampling_keys
 
 
@@ -104,9 +106,17 @@ class Plan:
         self.layout.require_memory(self.structure.largest_unit, dense_remedy(self.structure))
 
     @cached_property
+    def crossed_effects(self) -> list[SharedEffects]:
+        return crossed_effects(self.structure) if self.may_integrate else []
+
+    @cached_property
     def shared_effects(self) -> list[SharedEffects]:
         """The factor form. Pieces serve wherever it does not, and all but the likelihood."""
-        return shared_effects(self.structure) if self.may_integrate else []
+        if self.may_integrate and isinstance(self.structure, ByLevel):
+            strata = effects_by_level(self.structure)
+        else:
+            strata = self.crossed_effects if len(self.crossed_effects) == 1 else []
+        return strata if all(0 < effects.rank <= MOST_RANK for effects in strata) else []
 
     @cached_property
     def sequence(self) -> tuple[Array, Array]:

@@ -7,7 +7,8 @@ page of the manual derives both. Arrays are (2, n): ``bounds``, ``sites`` and ``
 """
 from libc.math cimport fabs, isinf, log, sqrt
 
-from ._truncated cimport observe, truncated_moments, truncated_t
+from .._ghk cimport observe_tile
+from ._truncated cimport truncated_t
 
 import numpy as np
 
@@ -29,14 +30,47 @@ cdef inline (double, double) matched(cavity_t c, truncated_t t) noexcept nogil:
     return (1 - t.var) / scale, (c.mean * (1 - t.var) + c.sd * t.mean) / scale
 
 
+cdef enum:
+    TILE = 64
+
+
+cdef struct tile_t:
+    # Some rows' cavities, and those cut to the rows' bounds, in standard units.
+    cavity_t[TILE] cavities
+    truncated_t[TILE] cuts
+    double[TILE] lower, upper
+
+
+cdef void fill(
+    tile_t* tile, Py_ssize_t first, const double[:, ::1] bounds, const double[:, ::1] sites,
+    const double[:, ::1] moments,
+) noexcept nogil:
+    cdef int n = min(bounds.shape[1] - first, TILE), k
+    cdef Py_ssize_t i
+    cdef double scale
+    for k in range(n):
+        i = first + k
+        tile.cavities[k] = cavity(sites[0, i], sites[1, i], moments[0, i], moments[1, i])
+        scale = 1 / tile.cavities[k].sd
+        tile.lower[k] = (bounds[0, i] - tile.cavities[k].mean) * scale
+        tile.upper[k] = (bounds[1, i] - tile.cavities[k].mean) * scale
+    observe_tile(n, tile.lower, tile.upper, tile.cuts)
+
+
 def truncated(const double[:] lower, const double[:] upper):
     """Rows of log mass, density at each end, mean and variance of the cut standard normal."""
     cdef double[:, ::1] out = np.empty((5, lower.shape[0]))
     cdef truncated_t t
-    cdef Py_ssize_t i
+    cdef tile_t tile
+    cdef Py_ssize_t i, k, n
     with nogil:
         for i in range(lower.shape[0]):
-            t = observe(lower[i], upper[i], 0, 1)
+            if i % TILE == 0:
+                n = min(lower.shape[0] - i, TILE)
+                for k in range(n):
+                    tile.lower[k], tile.upper[k] = lower[i + k], upper[i + k]
+                observe_tile(n, tile.lower, tile.upper, tile.cuts)
+            t = tile.cuts[i % TILE]
             out[0, i], out[1, i], out[2, i] = t.log_mass, t.at_lower, t.at_upper
             out[3, i], out[4, i] = t.mean, t.var
     return np.asarray(out)
@@ -47,14 +81,17 @@ def update(const double[:, ::1] bounds, const double[:, ::1] sites, const double
     cdef double[:, ::1] new = np.empty((2, sites.shape[1]))
     cdef double largest = 0, total = 0, change
     cdef cavity_t c
+    cdef tile_t tile
     cdef Py_ssize_t i
     with nogil:
         for i in range(sites.shape[1]):
+            if i % TILE == 0:
+                fill(&tile, i, bounds, sites, moments)
             if bounds[0, i] == bounds[1, i]:
                 new[0, i], new[1, i] = 1, bounds[0, i]
                 continue
-            c = cavity(sites[0, i], sites[1, i], moments[0, i], moments[1, i])
-            new[0, i], new[1, i] = matched(c, observe(bounds[0, i], bounds[1, i], c.mean, c.sd))
+            c = tile.cavities[i % TILE]
+            new[0, i], new[1, i] = matched(c, tile.cuts[i % TILE])
             change = (fabs(new[0, i] - sites[0, i]) + fabs(new[1, i] - sites[1, i])) / c.spread
             total += change
             if change > largest:
@@ -68,15 +105,17 @@ def corrections(const double[:, ::1] bounds, const double[:, ::1] sites,
     cdef double[:, ::1] out = np.zeros((3, sites.shape[1]))
     cdef double p, s
     cdef cavity_t c
+    cdef tile_t tile
     cdef truncated_t t
     cdef Py_ssize_t i
     with nogil:
         for i in range(sites.shape[1]):
+            if i % TILE == 0:
+                fill(&tile, i, bounds, sites, moments)
             if bounds[0, i] == bounds[1, i]:
                 continue
             p, s = sites[0, i], sites[1, i]
-            c = cavity(p, s, moments[0, i], moments[1, i])
-            t = observe(bounds[0, i], bounds[1, i], c.mean, c.sd)
+            c, t = tile.cavities[i % TILE], tile.cuts[i % TILE]
             out[0, i] = t.log_mass + 0.5 * (
                 log(c.spread) + (c.mean * (p * c.mean - 2 * s) + s * s * (1 - c.var)) / c.spread
             )
@@ -91,18 +130,20 @@ def update_slopes(const double[:, ::1] bounds, const double[:, ::1] sites,
     cdef double a, b, p, s, h, new_p, new_s, scale, da, db, d_mean, d_var, d_scale, d_sd
     cdef double[6] by_mean, by_var
     cdef cavity_t c
+    cdef tile_t tile
     cdef truncated_t t
     cdef Py_ssize_t i, j
     with nogil:
         for j in range(6):
             by_mean[j] = by_var[j] = 0
         for i in range(sites.shape[1]):
+            if i % TILE == 0:
+                fill(&tile, i, bounds, sites, moments)
             if bounds[0, i] == bounds[1, i]:
                 continue
             p, s, h = sites[0, i], sites[1, i], moments[0, i]
-            c = cavity(p, s, h, moments[1, i])
-            a, b = (bounds[0, i] - c.mean) / c.sd, (bounds[1, i] - c.mean) / c.sd
-            t = truncated_moments(a, b)
+            c, t = tile.cavities[i % TILE], tile.cuts[i % TILE]
+            a, b = tile.lower[i % TILE], tile.upper[i % TILE]
             a, b = 0 if isinf(a) else a, 0 if isinf(b) else b
             new_p, new_s = matched(c, t)
             scale = 1 - t.var + c.var * t.var

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Collection
 
+import numpy as np
+
 from .._forms.chain import chained
 from .._forms.dynamics import dynamics_of
 from .._forms.effects import has_effects
@@ -10,6 +12,7 @@ from .._forms.plan import Plan, Unlinked
 from .._forms.sparse import SparseRule, SparseUnits
 from .._structures.by_level import ByLevel
 from .._structures.structure import Structure
+from .._support.resources import GIB
 from . import sizes
 
 forced: str | None = None  # for tests: the one form to try before blocks, whatever it costs
@@ -17,6 +20,8 @@ forced: str | None = None  # for tests: the one form to try before blocks, whate
 # Costs, in the time of one of LAPACK's operations on a dense block.
 _STATE_ENTRY = 16  # for each row, and each entry of a transition
 _SPARSE_OPERATION = 10
+_PAIR = 100  # of effects that meet in a group
+_ROW_PASS = 50_000  # for each row, in the several passes that one from cross-products replaces
 _LEAST_BLOCK = 9  # rows; a smaller block costs about as much for each of its own
 
 
@@ -61,3 +66,19 @@ def plan_for(structure: Structure, without: Collection[str] = ()) -> Plan:
     plan = next(filter(None, (FORMS[name](structure) for name in names)), Plan(structure))
     plan.may_integrate = forced in (None, "factor")
     return plan
+
+
+def has_cross_products(plan: Plan) -> bool:
+    """Whether a Gaussian model of these rows costs least from their cross-products.
+
+    The largest set of effects is eliminated group by group, and the others make a dense matrix.
+    """
+    if not plan.crossed_effects or not all(effects.rank for effects in plan.crossed_effects):
+        return False
+    (first, *others), n_rows = plan.crossed_effects, len(plan.layout)
+    size = sum(effects.size for effects in others)
+    met = np.minimum(np.diff(first.edges) * sum(effects.rank for effects in others), size)
+    n_pairs = first.rank**2 * float(np.sum(met**2.0))
+    gib = plan.layout.dense_gib(size, 8) + 32 * n_pairs / GIB
+    is_cheaper = size**3 + _PAIR * n_pairs <= _ROW_PASS * max(n_rows, 1000)
+    return is_cheaper and gib <= plan.layout.memory_limit

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -13,6 +14,11 @@ from ..exceptions import DomainError
 from .effects import TINY_VARIANCE
 
 _LIMIT = 18.0
+
+
+@cache
+def _upper(size: int) -> tuple[Array, Array]:
+    return np.triu_indices(size, 1)
 
 
 class Shares(Block):
@@ -61,7 +67,7 @@ class Slopes:
     @property
     def pairs(self) -> tuple[Array, Array]:
         """The entries of G whose correlations are parameters."""
-        return np.triu_indices(len(self.columns) * self.are_correlated, 1)
+        return _upper(len(self.columns) * self.are_correlated)
 
     @property
     def names(self) -> list[str]:

@@ -5,6 +5,7 @@ from scipy.linalg import lapack
 
 from .types import Array
 
+_LARGE = 5000  # entries
 _WELL_CONDITIONED = 1e-2  # the reciprocal condition number from which normal equations are safe
 
 
@@ -12,7 +13,7 @@ def triangle(design: Array) -> Array:
     """The R of its QR factors, from the far cheaper Cholesky factor where that is as good."""
     gram = design.T @ design
     lengths = np.sqrt(gram.diagonal())
-    if len(gram) > 8 and lengths.all():
+    if design.size > _LARGE and lengths.all():
         factor, failed = lapack.dpotrf(gram / np.outer(lengths, lengths))
         if not failed and np.linalg.cond(factor) * _WELL_CONDITIONED < 1:
             return factor * lengths

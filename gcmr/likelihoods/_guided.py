@@ -25,22 +25,34 @@ class QuadratureOrEP(ExpectationPropagation):
     def integrates(self) -> bool:
         return bool(self.plan.shared_effects)
 
-    def _integrated(
-        self, bounds: Array, params: Array, gradient: bool, moves: Moves | None, warm: WarmStart
-    ) -> Ratio | None:
-        ratio = integrated(self, bounds, params, gradient, moves=moves)
-        if ratio:
-            warm.memory["integrated"] = bounds, params.copy(), ratio.terms.copy()
-        return ratio
-
     def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
-        ratio = self._integrated(bounds, params, gradient, None, warm)
-        return ratio or super().evaluate(bounds, params, gradient, warm)
+        ratio = integrated(self, bounds, params, gradient, self.is_rough)
+        if ratio is None:
+            warm.memory.pop("integrated", None)
+            return super().evaluate(bounds, params, gradient, warm)
+        return self._remembered(ratio, bounds, params, self.is_rough, warm)
 
     def with_hessian(
         self, bounds: Array, params: Array, moves: Moves, warm: WarmStart
     ) -> Ratio | None:
-        return self._integrated(bounds, params, True, moves, warm)
+        ratio = integrated(self, bounds, params, True, self.is_rough, moves)
+        return ratio and self._remembered(ratio, bounds, params, self.is_rough, warm)
+
+    def _remembered(
+        self, ratio: Ratio, bounds: Array, params: Array, is_rough: bool, warm: WarmStart
+    ) -> Ratio:
+        total = np.sum(ratio.terms if self.weights is None else ratio.terms * self.weights)
+        warm.memory.setdefault("integrated", {})[is_rough] = bounds, params.copy(), total
+        return ratio
+
+    def _total(self, bounds: Array, params: Array, is_rough: bool, warm: WarmStart) -> float:
+        """By a lattice, or NaN. A search has mostly just found it."""
+        last = warm.memory.get("integrated", {}).get(is_rough)
+        if not (last and np.array_equal(last[0], bounds) and np.array_equal(last[1], params)):
+            if not (ratio := integrated(self, bounds, params, False, is_rough)):
+                return np.nan
+            self._remembered(ratio, bounds, params, is_rough, warm)
+        return float(warm.memory["integrated"][is_rough][2])
 
     def is_exact(self, bounds: Array, params: Array) -> bool:
         """With one effect, the lattice's error is that of rounding."""
@@ -51,14 +63,10 @@ class QuadratureOrEP(ExpectationPropagation):
     def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:
         if not self.integrates or self.is_exact(bounds, params):
             return super().error(bounds, params, warm)
-        last = warm.memory.get("integrated")
-        is_known = last and np.array_equal(last[0], bounds) and np.array_equal(last[1], params)
-        serves = is_known or self._integrated(bounds, params, False, None, warm)
-        if not (serves and (finer := integrated(self, bounds, params, False, is_finer=True))):
-            return super().error(bounds, params, warm)
-        gaps = finer.terms - warm.memory["integrated"][2]
-        gap = np.sum(gaps if self.weights is None else gaps * self.weights)
-        return Error(truncation=abs(float(gap)), is_quadrature=True)
+        gap = abs(
+            self._total(bounds, params, False, warm) - self._total(bounds, params, True, warm)
+        )
+        return Error(0.0, gap, True) if np.isfinite(gap) else super().error(bounds, params, warm)
 
 
 class Guided(QuadratureOrEP):
@@ -77,7 +85,9 @@ class Guided(QuadratureOrEP):
         return _FEW_DRAWS if is_large else cls.default_draws
 
     def approximation(self) -> Method:
-        return QuadratureOrEP(self.plan, self.stream)
+        method = QuadratureOrEP(self.plan, self.stream)
+        method.is_bypassed = self.is_bypassed
+        return method
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         sampler = Sampler(form, warm.fit(piece, form, bounds), bounds)

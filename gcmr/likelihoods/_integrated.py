@@ -5,19 +5,13 @@ from functools import partial
 import numpy as np
 
 from .._forms.factor import FactorBatch, SharedEffects
-from .._gaussian.factor import Directions, Integral
+from .._gaussian.factor import Directions, Integral, symmetric_root
 from .._support.resources import serial_blas, workers
 from .._support.types import Array
-from ._method import Method, Moves, Ratio, divide_by_masses
+from ._method import Method, Moves, Ratio
 
 # Nearer a singular G, rounding would swamp the second derivatives in its smallest direction.
 _LEAST_VARIANCE = 1e-6
-
-
-def _root(covariance: Array) -> tuple[Array, float]:
-    """The symmetric one, which is smooth even where G is singular; and G's least eigenvalue."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T, values[0]
 
 
 def _add_stratum(
@@ -27,11 +21,11 @@ def _add_stratum(
     arguments: tuple[Array, Array, bool, bool],
     moves: Moves | None,
 ) -> bool:
-    bounds, params, gradient, is_finer = arguments
+    bounds, params, gradient, is_rough = arguments
     k = len(params)
     directions = np.eye(k) if moves is None else np.vstack([np.eye(k), moves.params])
     covariance, slopes = effects.covariance(params, directions)
-    root, least = _root(covariance)
+    root, least = symmetric_root(covariance)
     if least < _LEAST_VARIANCE:
         moves = ratio.hessian = None
 
@@ -41,9 +35,9 @@ def _add_stratum(
             weights = (
                 np.ones(len(batch.rows)) if method.weights is None else method.weights[batch.rows]
             )
-            along = Directions(np.take(moves.bounds, batch.rows, axis=1), slopes[k:]), root, weights
+            along = Directions(np.take(moves.bounds, batch.rows, axis=2), slopes[k:], root, weights)
         own, loadings = np.take(bounds, batch.rows, axis=1), batch.form.features @ root
-        return batch.form.integrate(own, loadings, gradient, is_finer, along)
+        return batch.form.integrate(own, loadings, gradient, is_rough, along)
 
     covariance_bar = np.zeros_like(root)
     with workers(min(method.stream.n_threads, len(effects.batches))) as each:
@@ -51,7 +45,7 @@ def _add_stratum(
             if found is None:
                 return False
             firsts = batch.rows[batch.form.edges[:-1]]
-            ratio.terms[firsts] = found.log_probabilities
+            ratio.terms[firsts] = found.log_ratios
             if found.bounds_bar is not None and found.covariances_bar is not None:
                 for total, bar in zip(ratio.bounds_bar, found.bounds_bar, strict=True):
                     total[batch.rows] = bar
@@ -66,26 +60,13 @@ def _add_stratum(
     return True
 
 
-def _hessian_of_masses(
-    bounds: Array, at_lower: Array, at_upper: Array, moves: Array, weights: Array | None
-) -> Array:
-    ends, column = (
-        np.where(np.isinf(bounds), 0, bounds),
-        np.reshape(1.0 if weights is None else weights, (-1, 1)),
-    )
-    slopes = at_upper[:, None] * moves[1] - at_lower[:, None] * moves[0]
-    hessian = moves[0].T @ (column * (ends[0] * at_lower)[:, None] * moves[0])
-    hessian -= moves[1].T @ (column * (ends[1] * at_upper)[:, None] * moves[1])
-    return hessian - slopes.T @ (column * slopes)
-
-
 @serial_blas
 def integrated(
     method: Method,
     bounds: Array,
     params: Array,
     gradient: bool,
-    is_finer: bool = False,
+    is_rough: bool = False,
     moves: Moves | None = None,
 ) -> Ratio | None:
     """None where the form does not serve."""
@@ -93,13 +74,9 @@ def integrated(
     if not (strata and all(each.given.is_valid(params[each.own]) for each in strata)):
         return None
     ratio = Ratio(np.zeros(bounds.shape[1]), np.zeros_like(bounds), np.zeros(len(params)))
-    ratio.hessian = None if moves is None else np.zeros((moves.bounds.shape[2],) * 2)
+    ratio.hessian = None if moves is None else np.zeros((moves.bounds.shape[1],) * 2)
     for effects in strata:
         own = None if ratio.hessian is None else moves
-        if not _add_stratum(ratio, method, effects, (bounds, params, gradient, is_finer), own):
+        if not _add_stratum(ratio, method, effects, (bounds, params, gradient, is_rough), own):
             return None
-    if (bounds[0] != bounds[1]).any():
-        densities = divide_by_masses(ratio, bounds, 1.0)
-        if moves is not None and ratio.hessian is not None:
-            ratio.hessian -= _hessian_of_masses(bounds, *densities, moves.bounds, method.weights)
     return ratio

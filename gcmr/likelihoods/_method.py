@@ -44,7 +44,7 @@ class Ratio:
 class Moves:
     """Directions for second derivatives. Only the last ones move the dependence."""
 
-    bounds: Array  # (2, n, any)
+    bounds: Array  # (2, any, n)
     params: Array  # (some, parameters)
 
 
@@ -91,7 +91,7 @@ class Error:
 
     noise: float = 0.0  # its Monte Carlo standard error
     truncation: float = 0.0  # what windows of weights leave of EP's error, which no draws remove
-    is_quadrature: bool = False  # then the truncation is the distance to a finer rule
+    is_quadrature: bool = False  # then the truncation is the distance to a rougher lattice
 
     @property
     def total(self) -> float:
@@ -113,6 +113,8 @@ class Method:
     row_weights: Array | float = 1.0  # of the marginal log densities
     weights: Array | None = None  # by row: how often its group occurs
     takes_any_copula = True
+    is_rough = False  # whether its quadrature takes fewer nodes, as will do for a search
+    is_bypassed = False  # whether the objective has a closed form, which it tries first
     scale = 1.0  # all the rows over those in its pieces
 
     def __init__(self, plan: Plan, stream: Stream) -> None:
@@ -159,7 +161,7 @@ class Method:
 
     def prepare(self, rough_bounds: Callable[[], Array]) -> None:
         """Settle what must not change with the parameters."""
-        if not self.integrates:
+        if self.needs_pieces:
             self.plan.require_memory()
 
     def approximation(self) -> "Method | None":
@@ -176,19 +178,26 @@ class Method:
 
     @property
     def is_large(self) -> bool:
-        return sum(len(piece.rows) for piece in self.pieces) >= sizes.LOOSE_FROM
+        pieces = self.pieces if self.needs_pieces else None
+        n_rows = len(self.plan.layout) if pieces is None else sum(len(each.rows) for each in pieces)
+        return n_rows >= sizes.LOOSE_FROM
 
     @property
     def integrates(self) -> bool:
-        """Whether it tries the factor form first, so that it may never need its pieces."""
+        """Whether it tries the factor form first."""
         return False
+
+    @property
+    def needs_pieces(self) -> bool:
+        """If not, a fit is spared the making of them."""
+        return not (self.integrates or self.is_bypassed)
 
     @property
     def wants_blas_threads(self) -> bool:
         return any(piece.width >= _BLAS_THREADS_FROM for piece in self.pieces)
 
     def blas(self) -> AbstractContextManager[None]:
-        return nullcontext() if not self.integrates and self.wants_blas_threads else serial_blas
+        return nullcontext() if self.needs_pieces and self.wants_blas_threads else serial_blas
 
     def with_hessian(
         self, bounds: Array, params: Array, moves: Moves, warm: WarmStart
@@ -323,13 +332,11 @@ def at_medians(form: Form, bounds: Array) -> Estimator:
     return Estimator(run)
 
 
-def divide_by_masses(ratio: Ratio, bounds: Array, weights: Array | float) -> tuple[Array, Array]:
-    """Returns the densities of the cut normals at their ends."""
+def divide_by_masses(ratio: Ratio, bounds: Array, weights: Array | float) -> None:
     log_mass, at_lower, at_upper = weights * _ep.truncated(*bounds)[:3]
     ratio.terms -= log_mass
     ratio.bounds_bar[0] += at_lower
     ratio.bounds_bar[1] -= at_upper
-    return at_lower, at_upper
 
 
 class IndependentSites(Method):

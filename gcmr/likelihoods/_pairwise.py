@@ -13,7 +13,7 @@ from .._support.messages import require_count
 from .._support.resources import serial_blas, workers
 from .._support.types import Array
 from ..exceptions import DomainError
-from ._method import Error, Method, Ratio, WarmStart, divide_by_masses
+from ._method import Error, Method, Ratio, WarmStart
 from ._pairs import default_partners, nearest_pairs, pairs_by_lag, pairs_within
 
 
@@ -114,7 +114,6 @@ class PairwiseLikelihood(Method):
                 for total, bar in zip(ratio.bounds_bar, own_bar, strict=True):
                     np.add.at(total, pairs.ravel(), bar)
                 ratio.params_bar += params_bar
-        divide_by_masses(ratio, bounds, self.counts)
         return ratio
 
     def row_terms(self, bounds: Array, params: Array, warm: WarmStart) -> Array:

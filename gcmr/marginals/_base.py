@@ -294,6 +294,14 @@ class Marginal:
         scale = np.where(np.isfinite(room), room, abs(parameter.start) or 1.0)
         return central(lambda step: function(y, at.with_further_moved(index, step * scale))) / scale
 
+    def _intervals(self, y: Array, at: Predictors) -> Array | None:
+        """If it is quicker to find them at once: (1 + slopes, 3, n).
+
+        These are the log mass and the two scores of each row, and then their slopes, which are zero
+        at an open end. A log mass of NaN leaves that row to the other methods.
+        """
+        return None
+
     def _log_density_slopes(self, y: Array, at: Predictors) -> list[Array]:
         return self._numerical_slopes(self._log_density, y, at)
 

@@ -7,6 +7,7 @@ from scipy import special, stats
 
 from .._gaussian.intervals import log_phi, score_from_logs
 from .._gaussian.scores import beta_score, gamma_score, log_rising_slope
+from .._ghk import count_intervals
 from .._kernels._gamma import log_beta_kernel, log_gamma_kernel
 from .._support.messages import require_choice
 from .._support.types import Array
@@ -57,6 +58,11 @@ class Poisson(Counts):
 
     def _score(self, y: Array, at: Predictors) -> Array:
         return -gamma_score(y + 1, self._location(at))
+
+    def _intervals(self, y: Array, at: Predictors) -> Array:
+        found = count_intervals(y, self._location(at), np.zeros(len(y)))[:2]
+        found[1] *= log_slope(self.link, at.eta)
+        return found
 
     def _log_density(self, y: Array, at: Predictors) -> Array:
         return poisson_log_mass(y, self._location(at))
@@ -113,6 +119,12 @@ class NegativeBinomial(Counts):
 
     def _score(self, y: Array, at: Predictors) -> Array:
         return beta_score(*self._beta_arguments(y, *self._mean_and_size(at)))
+
+    def _intervals(self, y: Array, at: Predictors) -> Array:
+        mean = self._location(at)
+        found = count_intervals(y, mean, at.dispersion if self.p == 2 else at.dispersion / mean)
+        found[1:] = self._by_parameters(found[1], found[2], at)
+        return found
 
     def _log_density(self, y: Array, at: Predictors) -> Array:
         mean, size = self._mean_and_size(at)

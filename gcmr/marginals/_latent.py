@@ -1,9 +1,8 @@
 """The seam: responses become latent points and intervals, and derivatives come back."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ._rows import Predictors, Response
 
 # A narrower interval is a point times its mass. The error is its squared width over 24.
 _NARROW = 1e-4
-_ROWS_AT_ONCE = 8192  # so that they stay in cache, and threads have their turns
+_ROWS_AT_ONCE = 12288  # so that they stay in cache, and threads have their turns
 
 
 @dataclass(frozen=True)
@@ -23,8 +22,7 @@ class Latent:
     at: Predictors
     log_density: Array  # of each response alone: a density, a mass or a censored probability
     scores: Array  # (2, n) ends before narrow intervals are merged
-    at_ends: Array  # the densities there of the cut normals, for the rows that have a mass
-    kept: list[Any] = field(default_factory=list)  # by `LatentMap.slopes`, if asked
+    slopes: Array | None = None  # as `LatentMap.all_slopes` gives them, if they came at no cost
 
     @cached_property
     def narrow(self) -> Array:
@@ -32,6 +30,8 @@ class Latent:
 
     @property
     def bounds(self) -> Array:
+        if not self.narrow.any():
+            return self.scores
         return np.where(self.narrow, 0.5 * (self.scores[0] + self.scores[1]), self.scores)
 
 
@@ -40,7 +40,7 @@ class LatentMap:
 
     def __init__(self, marginal: Marginal, response: Response, needs_bounds: bool = True) -> None:
         self.marginal, self.needs_bounds = marginal, needs_bounds
-        self.y = response.values
+        self.response, self.y = response, np.ascontiguousarray(response.values, float)
         n = len(response.values)
         trials = np.ones(n) if response.trials is None else response.trials
         n_further = sum(len(block.names) for block in marginal._constant_blocks(response))
@@ -48,7 +48,7 @@ class LatentMap:
         self.n_slopes = 1 + marginal._has_dispersion_slope + n_further
         is_atom = marginal._is_atom(self.y) & ~response.censored
         by_mass = response.censored | (not marginal._has_density)
-        self.by_mass = slice(None) if by_mass.all() else np.flatnonzero(by_mass)
+        self.by_mass = np.flatnonzero(by_mass)
         self.by_density = np.flatnonzero(~by_mass) if by_mass.any() else slice(None)
         self.has_densities = not by_mass.all()
         if marginal.discrete:
@@ -64,6 +64,17 @@ class LatentMap:
         self.rows, self.ends = self.slots % n, ends.ravel()[self.slots]
 
     def __call__(self, at: Predictors) -> Latent:
+        found = self.marginal._intervals(self.y, at)
+        if found is None:
+            return self._step_by_step(at)
+        if len(rows := np.flatnonzero(np.isnan(found[0, 0]))):
+            rest = LatentMap(self.marginal, self.response[rows], self.needs_bounds)
+            latent = rest._step_by_step(at[rows])
+            found[0, 0, rows], found[0, 1:][:, rows] = latent.log_density, latent.scores
+            found[1:, :, rows] = rest.all_slopes(latent)
+        return Latent(at, found[0, 0], found[0, 1:], found[1:])
+
+    def _step_by_step(self, at: Predictors) -> Latent:
         scores = np.empty((2, len(self.y)))
         scores[0], scores[1] = -np.inf, np.inf
         log_density = np.empty(len(self.y))
@@ -75,39 +86,48 @@ class LatentMap:
         if self.has_densities:
             rows = self.by_density
             log_density[rows] = self.marginal._log_density(self.y[rows], at[rows])
-        lower, upper = scores[:, self.by_mass]
-        cut = _ep.truncated(lower, upper)
-        log_density[self.by_mass] = np.where(lower < upper, cut[0], np.nan)
-        return Latent(at, log_density, scores, cut[1:3].copy())
+        if len(self.by_mass):
+            lower, upper = scores[0, self.by_mass], scores[1, self.by_mass]
+            log_masses = _ep.truncated(lower, upper)[0]
+            log_density[self.by_mass] = np.where(lower < upper, log_masses, np.nan)
+        return Latent(at, log_density, scores)
 
-    def _own_slopes(self, latent: Latent) -> tuple[Array, Array, Any]:
-        """Of the log densities in the predictors and in the scores, and of the finite scores."""
-        n, at = len(self.y), latent.at
-        slopes, scores_bar = np.zeros((self.n_slopes, n)), np.zeros((2, n))
+    def all_slopes(self, latent: Latent) -> Array:
+        """(slopes, 3, n): of the log density and of each score. A point has only a lower one."""
+        if latent.slopes is not None:
+            return latent.slopes
+        slopes, at = np.zeros((self.n_slopes, 3, len(self.y))), latent.at
+        if len(self.slots):
+            z = latent.scores.ravel()[self.slots]
+            own = self.marginal._score_slopes(self.ends, z, at[self.rows])
+            for total, slope in zip(slopes, own, strict=True):
+                total[1:].ravel()[self.slots] = slope
         if self.has_densities:
             rows = self.by_density
-            slopes[:, rows] = self.marginal._log_density_slopes(self.y[rows], at[rows])
-        scores_bar[:, self.by_mass] = -latent.at_ends[0], latent.at_ends[1]
-        if not len(self.slots):
-            return slopes, scores_bar, []
-        z = latent.scores.ravel()[self.slots]
-        return slopes, scores_bar, self.marginal._score_slopes(self.ends, z, at[self.rows])
-
-    def slopes(
-        self, latent: Latent, weights: Array | float, bounds_bar: Array | None, keep: bool = False
-    ) -> Array:
-        """Row-wise slopes of ``weights * log_density`` plus ``bounds_bar * bounds``."""
-        own = latent.kept or self._own_slopes(latent)
-        if keep:
-            latent.kept[:] = own
-        slopes, scores_bar = own[0] * weights, own[1] * weights
-        if bounds_bar is not None:
-            merged = (bounds_bar[0] + bounds_bar[1]) * np.where(self.is_point, 1.0, 0.5)
-            scores_bar += np.where(latent.narrow, merged, bounds_bar)
-        ends_bar = scores_bar.ravel()[self.slots]
-        for total, slope in zip(slopes, own[2], strict=False):
-            total += np.bincount(self.rows, ends_bar * slope, len(self.y))
+            slopes[:, 0, rows] = self.marginal._log_density_slopes(self.y[rows], at[rows])
+        if len(rows := self.by_mass):
+            cut = _ep.truncated(latent.scores[0, rows], latent.scores[1, rows])
+            slopes[:, 0, rows] = cut[2] * slopes[:, 2, rows] - cut[1] * slopes[:, 1, rows]
         return slopes
+
+    def bound_slopes(self, latent: Latent) -> Array:
+        """`all_slopes`, with the bounds in place of the scores."""
+        slopes = self.all_slopes(latent)
+        if not latent.narrow.any():
+            return slopes
+        merged = (slopes[:, 1] + slopes[:, 2]) * np.where(self.is_point, 1.0, 0.5)
+        ends = np.where(latent.narrow, merged[:, None], slopes[:, 1:])
+        return np.concatenate([slopes[:, :1], ends], axis=1)
+
+    def slopes(self, latent: Latent, weights: Array | float, bounds_bar: Array | None) -> Array:
+        """Row-wise slopes of ``weights * log_density`` plus ``bounds_bar * bounds``."""
+        if bounds_bar is None:
+            return weights * self.all_slopes(latent)[:, 0]
+        return combined(self.bound_slopes(latent), weights, bounds_bar)
+
+
+def combined(slopes: Array, weights: Array | float, bounds_bar: Array) -> Array:
+    return weights * slopes[:, 0] + bounds_bar[0] * slopes[:, 1] + bounds_bar[1] * slopes[:, 2]
 
 
 @dataclass(frozen=True)
@@ -147,20 +167,15 @@ class StackedMap:
             return Stacked(list(each(task, range(len(self.maps)))), log_density, bounds)
 
     def slopes(
-        self,
-        latent: Stacked,
-        weights: Array | float,
-        bounds_bar: Array | None,
-        n_threads: int = 1,
-        keep: bool = False,
+        self, latent: Stacked, weights: Array | float, bounds_bar: Array | None, n_threads: int = 1
     ) -> list[Array]:
-        """`LatentMap.slopes`, for each response. ``keep`` makes later calls cheap."""
+        """`LatentMap.slopes`, for each response."""
 
         def task(at: int) -> Array:
             place = slice(*self.edges[at : at + 2])
             own = weights[place] if isinstance(weights, np.ndarray) else weights
             bar = None if bounds_bar is None else bounds_bar[:, place]
-            return self.maps[at].slopes(latent.parts[at], own, bar, keep)
+            return self.maps[at].slopes(latent.parts[at], own, bar)
 
         by_response: dict[int, list[Array]] = {}
         with workers(n_threads if self.is_long else 1) as each:
@@ -169,3 +184,9 @@ class StackedMap:
             ):
                 by_response.setdefault(index, []).append(slopes)
         return [np.hstack(parts) if len(parts) > 1 else parts[0] for parts in by_response.values()]
+
+    def bound_slopes(self, latent: Stacked, n_threads: int = 1) -> Array:
+        """Of a single response."""
+        with workers(n_threads if self.is_long else 1) as each:
+            pairs = zip(self.maps, latent.parts, strict=True)
+            return np.concatenate(list(each(lambda pair: LatentMap.bound_slopes(*pair), pairs)), 2)

@@ -61,7 +61,9 @@ def log_sides(link: links.Link, eta: Array) -> tuple[Array, Array]:
         larger = -np.log1p(np.exp(-abs(eta)))
         return larger + np.minimum(eta, 0), larger - np.maximum(eta, 0)
     if isinstance(link, links.Probit):
-        return special.log_ndtr(eta), special.log_ndtr(-eta)
+        smaller = special.log_ndtr(-abs(eta))
+        larger = np.log1p(-np.exp(smaller))
+        return np.where(eta < 0, smaller, larger), np.where(eta < 0, larger, smaller)
     if isinstance(link, links.CLogLog):
         return log_extreme_cdf(eta), -np.exp(eta)
     if isinstance(link, links.LogLog):

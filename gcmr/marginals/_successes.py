@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 from scipy import special, stats
+from statsmodels.genmod.families import links
 
 from .._gaussian.intervals import log_phi, score_from_logs
 from .._gaussian.scores import beta_score, log_rising, log_rising_slope
+from .._kernels import _ep
 from .._kernels._gamma import log_beta_kernel
 from .._support import messages
 from .._support.types import Array
@@ -96,6 +98,23 @@ class Binomial(_Successes):
         if at.trials.max() == 1:
             return -score_from_logs(*log_sides(self.link, at.eta))
         return beta_score(*self._beta_arguments(y, at))
+
+    def _intervals(self, y: Array, at: Predictors) -> Array | None:
+        if at.trials.max() > 1:
+            return None
+        found, sides = np.empty((2, 3, len(y))), np.stack([y, 1 - y])
+        open_ends = np.where(sides, 0, [[-np.inf], [np.inf]])
+        if type(self.link) is links.Probit:
+            found[0, 1:], found[1, 1:] = open_ends - at.eta, -sides
+            found[0, 0], at_lower, at_upper = _ep.truncated(*found[0, 1:])[:3]
+            found[1, 0] = at_lower - at_upper
+            return found
+        logs, slope = np.array(log_sides(self.link, at.eta)), logit_slope(self.link, at.eta)
+        z, log_kernel = -score_from_logs(*logs), logs[0] + logs[1]
+        found[0, 0], found[0, 1:] = (sides * logs).sum(axis=0) + 0 * z, open_ends + z
+        found[1, 0] = (2 * y - 1) * np.exp(log_kernel - found[0, 0]) * slope
+        found[1, 1:] = -sides * (np.exp(log_kernel - log_phi(z)) * slope)
+        return found
 
     def _log_density(self, y: Array, at: Predictors) -> Array:
         log_success, log_failure = log_sides(self.link, at.eta)

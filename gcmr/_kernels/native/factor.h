@@ -10,7 +10,7 @@
 
 #include <stdlib.h>
 
-#include "tile.h"
+#include "rows.h"
 
 #define LATTICE_RANK 3
 #define AXES(d) for (int d = 0; d < r; d++)
@@ -24,10 +24,10 @@ typedef struct {
 /* One group, and a tile of its nodes. */
 typedef struct {
     tile_t u[MOST_RANK], pull[MOST_RANK], weight;
-    weight_t value;
+    tile_t log_value, top, bottom; /* the integrand is exp(log_value) top / bottom */
     int count, rank;
     ptrdiff_t first, end;
-    double centre[MOST_RANK], slope[MOST_RANK], peak, total, *sums;
+    double centre[MOST_RANK], slope[MOST_RANK], step[MOST_RANK], peak, total, *sums;
     square_t root; /* of the curvature at the centre */
     seen_t *seen;
     tile_t *scores;
@@ -40,21 +40,15 @@ typedef struct {
     tile_t least, normal[LATTICE_RANK]; /* each plane keeps normal . j >= least */
 } lattice_t;
 
-INLINE int padded(ptrdiff_t count) { return count < TILE ? ((int)count + 7) & ~7 : TILE; }
-
 INLINE double lanes_dot(int count, const double *restrict x, const double *restrict y) {
-    double part[8] = {0};
-    for (int at = 0; at < count; at += 8)
-#pragma GCC unroll 1
-        for (int k = 0; k < 8; k++) part[k] += x[at + k] * y[at + k];
-    return ((part[0] + part[4]) + (part[2] + part[6])) + ((part[1] + part[5]) + (part[3] + part[7]));
+    double sum = 0;
+    SUMMING(sum) LANES(k) sum += x[k] * y[k];
+    return sum;
 }
 
 INLINE void lanes_add(int count, double *restrict total, double factor, const double *restrict x) {
     LANES(k) total[k] += factor * x[k];
 }
-
-INLINE double finite_or_zero(double x) { return isinf(x) ? 0 : x; }
 
 static inline void cholesky(int r, square_t a) {
     AXES(j)
@@ -73,7 +67,7 @@ static inline void solve_upper(int r, square_t root, double *x) {
 }
 
 /* The log integrand at the centre, with its slope and curvature. Here the lanes are rows. */
-INLINE void factor_expand(const factor_t *job, group_t *restrict g) {
+INLINE void factor_expand(const factor_t *job, group_t *restrict g, int are_points) {
     int r = g->rank;
     g->peak = 0;
     AXES(d) {
@@ -81,33 +75,20 @@ INLINE void factor_expand(const factor_t *job, group_t *restrict g) {
         AXES(e) g->root[d][e] = d == e;
     }
     for (ptrdiff_t first = g->first; first < g->end; first += TILE) {
-        int count = padded(g->end - first), n = g->end - first < TILE ? g->end - first : TILE;
-        const double *lower = job->lower + first, *upper = job->upper + first;
+        int n = g->end - first < TILE ? (int)(g->end - first) : TILE;
         const double *w = job->loadings + first * r;
-        cut_t cut;
-        tile_t at_a, at_b, mean, logs;
-        LANES(k) cut.a.x[k] = -1, cut.b.x[k] = 1;
+        tile_t a, b;
+        truncated_t cuts[TILE];
         for (int k = 0; k < n; k++) {
-            mean[k] = 0;
-            AXES(d) mean[k] += w[k * r + d] * g->centre[d];
-            if (lower[k] != upper[k]) cut.a.x[k] = lower[k] - mean[k], cut.b.x[k] = upper[k] - mean[k];
+            double mean = 0;
+            AXES(d) mean += w[k * r + d] * g->centre[d];
+            a[k] = job->lower[first + k] - mean, b[k] = job->upper[first + k] - mean;
         }
-        end_evaluate(count, &cut.a);
-        end_evaluate(count, &cut.b);
-        cut_measure(count, &cut);
-        tile_densities(count, &cut, at_a, at_b);
-        LANES(k) logs[k] = vector_log(cut.mass[k]);
+        if (!are_points) observe(n, a, b, cuts);
         for (int k = 0; k < n; k++) {
-            double slope = lower[k] - mean[k], bend = 1;
-            if (lower[k] == upper[k])
-                g->peak -= 0.5 * slope * slope;
-            else {
-                double a = cut.a.x[k], b = cut.b.x[k];
-                g->peak += is_far(&cut, k) ? truncated_moments(a, b).log_mass : logs[k];
-                slope = at_a[k] - at_b[k];
-                bend = slope * slope - finite_or_zero(a) * at_a[k] + finite_or_zero(b) * at_b[k];
-                bend = smaller(larger(bend, 0), 1);
-            }
+            int is_point = are_points || a[k] == b[k];
+            double slope = is_point ? a[k] : cuts[k].mean, bend = is_point ? 1 : 1 - cuts[k].var;
+            g->peak += is_point ? -0.5 * slope * slope : cuts[k].log_mass;
             AXES(d) {
                 g->slope[d] += slope * w[k * r + d];
                 for (int e = 0; e <= d; e++) g->root[d][e] += bend * w[k * r + d] * w[k * r + e];
@@ -116,14 +97,14 @@ INLINE void factor_expand(const factor_t *job, group_t *restrict g) {
     }
 }
 
-/* Newton's method. The centre need only be near the mode, but for points one step is exact. */
+/* Newton's method. The centre plus the last step need only be near the mode, and for points is it. */
 INLINE void factor_centre(const factor_t *job, group_t *restrict g, int are_points) {
     int r = g->rank;
-    double step[MOST_RANK], last = -INFINITY;
+    double *step = g->step, last = -INFINITY;
     AXES(d) g->centre[d] = step[d] = 0;
     for (int iteration = 0;; iteration++) {
-        factor_expand(job, g);
-        if (g->peak < last && !are_points && iteration < 100) {
+        factor_expand(job, g, are_points);
+        if (g->peak < last && iteration < 100) {
             AXES(d) g->centre[d] -= step[d] *= 0.5;
             continue;
         }
@@ -134,14 +115,14 @@ INLINE void factor_centre(const factor_t *job, group_t *restrict g, int are_poin
             for (int e = 0; e < d; e++) step[d] -= g->root[d][e] * step[e];
             step[d] /= g->root[d][d], gain += 0.5 * step[d] * step[d];
         }
-        if (are_points ? iteration : !(gain > 0.25) || iteration >= 100) return;
         solve_upper(r, g->root, step);
+        if (are_points || !(gain > 3) || iteration >= 100) return;
         AXES(d) g->centre[d] += step[d];
         last = g->peak;
     }
 }
 
-/* The nodes are the centre plus scale L^-T times some columns. */
+/* The nodes are the mode plus scale L^-T times some columns. */
 INLINE void factor_place(group_t *restrict g, const double *columns, ptrdiff_t stride, double scale) {
     int r = g->rank, count = g->count;
     for (int d = r - 1; d >= 0; d--) {
@@ -150,36 +131,94 @@ INLINE void factor_place(group_t *restrict g, const double *columns, ptrdiff_t s
         for (int e = d + 1; e < r; e++) lanes_add(count, g->u[d], -g->root[e][d], g->u[e]);
         LANES(k) g->u[d][k] *= inverse;
     }
-    AXES(d) LANES(k) g->u[d][k] += g->centre[d];
+    AXES(d) LANES(k) g->u[d][k] += g->centre[d] + g->step[d];
+}
+
+/* Phi(-|x|) is gauss top / bottom. Fractions leave one division to a row. */
+typedef struct {
+    tile_t gauss, top, bottom;
+} phi_t;
+
+INLINE void phi_at(int count, double end, const double *restrict mean, phi_t *restrict phi) {
+    LANES(k) {
+        double t = smaller(fabs(end - mean[k]), NEGLIGIBLE);
+        fraction_t tail = scaled_tail_fraction(t);
+        phi->gauss[k] = -0.5 * LOG2_E * t * t, phi->top[k] = tail.top, phi->bottom[k] = tail.bottom;
+    }
+    LANES(k) phi->gauss[k] = vector_exp2(phi->gauss[k]);
+}
+
+/* Multiply the integrand by the mass of one row's interval, and fill in its densities. */
+INLINE void factor_row(int count, double lower, double upper, seen_t *restrict row,
+                       double *restrict log_value, double *restrict top, double *restrict bottom) {
+    uint64_t far = 0;
+    phi_t a, b;
+    if ((isinf(lower) != 0) != (isinf(upper) != 0)) {
+        int is_below = isinf(lower) != 0;
+        double sign = is_below ? 1 : -1, end = is_below ? upper : lower;
+        double *restrict at_end = is_below ? row->at_upper : row->at_lower;
+        double *restrict at_open = is_below ? row->at_lower : row->at_upper;
+        phi_at(count, end, row->mean, &a);
+        LANES(k) {
+            double x = sign * (end - row->mean[k]), tail = a.gauss[k] * a.top[k];
+            double mass = x > 0 ? a.bottom[k] - tail : tail;
+            mass = x < -FAR_TAIL ? a.bottom[k] : mass;
+            top[k] *= mass, bottom[k] *= a.bottom[k], far |= bits_of(x + FAR_TAIL);
+            at_end[k] = INV_SQRT_2PI * a.gauss[k] * a.bottom[k] / mass, at_open[k] = 0;
+        }
+    } else {
+        phi_at(count, lower, row->mean, &a);
+        phi_at(count, upper, row->mean, &b);
+        LANES(k) {
+            double from = lower - row->mean[k], to = upper - row->mean[k];
+            double common = a.bottom[k] * b.bottom[k], room = smaller(FAR_TAIL - from, to + FAR_TAIL);
+            double below = with_sign_flipped(a.gauss[k] * a.top[k] * b.bottom[k], from);
+            double above = with_sign_flipped(b.gauss[k] * b.top[k] * a.bottom[k], to);
+            double whole = with_sign_flipped(with_sign_flipped(1, from), to) < 0 ? common : 0;
+            double mass = room < 0 ? common : (below - above) + whole;
+            double scale = INV_SQRT_2PI * common / mass;
+            top[k] *= mass, bottom[k] *= common, far |= bits_of(room);
+            row->at_lower[k] = scale * a.gauss[k], row->at_upper[k] = scale * b.gauss[k];
+        }
+    }
+    for (int k = 0; far >> 63 && k < count; k++) {
+        double from = lower - row->mean[k], to = upper - row->mean[k];
+        if (!(from > FAR_TAIL || to < -FAR_TAIL)) continue;
+        truncated_t cut = truncated_moments(from, to);
+        log_value[k] += cut.log_mass, row->at_lower[k] = cut.at_lower, row->at_upper[k] = cut.at_upper;
+    }
 }
 
 /* The log integrand at the nodes, and as `pull` the sum of g_i along_i. */
 INLINE void factor_evaluate(const factor_t *job, group_t *restrict g, const double *along) {
-    int r = g->rank, count = g->count;
-    weight_reset(count, &g->value);
-    AXES(d) LANES(k) g->value.log_part[k] -= 0.5 * g->u[d][k] * g->u[d][k], g->pull[d][k] = 0;
+    int r = g->rank, count = g->count, n_factors = 0;
+    LANES(k) g->log_value[k] = 0, g->top[k] = g->bottom[k] = 1;
+    AXES(d) LANES(k) g->log_value[k] -= 0.5 * g->u[d][k] * g->u[d][k], g->pull[d][k] = 0;
     for (ptrdiff_t i = g->first; i < g->end; i++) {
         seen_t *restrict row = g->seen + (i - g->first);
-        double lower = job->lower[i], upper = job->upper[i], loading = job->loadings[i * r];
-        LANES(k) row->mean[k] = loading * g->u[0][k];
-        for (int d = 1; d < r; d++) lanes_add(count, row->mean, job->loadings[i * r + d], g->u[d]);
+        double lower = job->lower[i], upper = job->upper[i];
+        const double *w = job->loadings + i * r, *x = along + i * r;
+        double w0 = w[0], w1 = r > 1 ? w[1] : 0, x0 = x[0], x1 = r > 1 ? x[1] : 0;
+        LANES(k) row->mean[k] = w0 * g->u[0][k] + w1 * g->u[1][k];
+        for (int d = 2; d < r; d++) lanes_add(count, row->mean, w[d], g->u[d]);
         if (lower == upper)
             LANES(k) {
                 row->at_lower[k] = lower - row->mean[k], row->at_upper[k] = 0;
-                g->value.log_part[k] -= 0.5 * row->at_lower[k] * row->at_lower[k];
+                g->log_value[k] -= 0.5 * row->at_lower[k] * row->at_lower[k];
             }
-        else {
-            cut_t cut;
-            tile_cut(count, row->mean, 1, lower, upper, &cut);
-            weight_multiply(count, &g->value, &cut);
-            tile_densities(count, &cut, row->at_lower, row->at_upper);
+        else
+            factor_row(count, lower, upper, row, g->log_value, g->top, g->bottom), n_factors++;
+        LANES(k) {
+            double slope = row->at_lower[k] - row->at_upper[k];
+            g->pull[0][k] += x0 * slope, g->pull[1][k] += x1 * slope;
         }
-        AXES(d) {
-            double x = along[i * r + d];
-            LANES(k) g->pull[d][k] += x * (row->at_lower[k] - row->at_upper[k]);
+        for (int d = 2; d < r; d++) LANES(k) g->pull[d][k] += x[d] * (row->at_lower[k] - row->at_upper[k]);
+        /* A mass in the vector lane exceeds 1e-18, so sixteen of them cannot underflow. */
+        if (n_factors == 16 || (n_factors && i + 1 == g->end)) {
+            LANES(k) g->log_value[k] += vector_log(g->top[k] / g->bottom[k]), g->top[k] = g->bottom[k] = 1;
+            n_factors = 0;
         }
     }
-    weight_settle(count, &g->value);
 }
 
 /* Add the nodes, with their weights, to the sums behind the first derivatives. */
@@ -188,17 +227,15 @@ INLINE void factor_slopes(const factor_t *job, group_t *restrict g, double *pull
     tile_t term;
     for (ptrdiff_t i = g->first; i < g->end; i++) {
         const seen_t *restrict row = g->seen + (i - g->first);
-        double lower = finite_or_zero(job->lower[i]), upper = finite_or_zero(job->upper[i]);
-        double *out = job->slopes + 3 * i;
-        if (!isinf(job->lower[i])) out[0] -= lanes_dot(count, g->weight, row->at_lower);
-        if (job->lower[i] == job->upper[i]) continue;
-        if (!isinf(job->upper[i])) out[1] += lanes_dot(count, g->weight, row->at_upper);
-        LANES(k) {
+        double by_lower = 0, by_upper = 0, squares = 0, *out = job->slopes + i;
+        SUMMING(by_lower, by_upper, squares) LANES(k) {
             double slope = row->at_lower[k] - row->at_upper[k];
-            term[k] = lower * row->at_lower[k] - upper * row->at_upper[k]
-                      - slope * (row->mean[k] + slope);
+            by_lower += g->weight[k] * row->at_lower[k], by_upper += g->weight[k] * row->at_upper[k];
+            squares += g->weight[k] * slope * (row->mean[k] + slope);
         }
-        out[2] += lanes_dot(count, g->weight, term);
+        out[0] -= by_lower, out[job->n_rows] += by_upper;
+        out[2 * job->n_rows] += finite_or_zero(job->lower[i]) * by_lower
+                                - finite_or_zero(job->upper[i]) * by_upper - squares;
     }
     AXES(d) {
         LANES(k) term[k] = g->weight[k] * g->pull[d][k];
@@ -209,31 +246,38 @@ INLINE void factor_slopes(const factor_t *job, group_t *restrict g, double *pull
 /* Likewise for the second. `sums` has the scores' products, and in its last row the scores. */
 INLINE void factor_bends(const factor_t *job, group_t *restrict g) {
     int r = g->rank, count = g->count;
-    ptrdiff_t p = job->n_moves;
-    tile_t aa, ab, bb, term, by_u[MOST_RANK], *restrict scores = g->scores;
-    AXES(d) LANES(k) by_u[d][k] = g->weight[k] * g->u[d][k];
+    ptrdiff_t p = job->n_moves, n = job->n_rows;
+    tile_t of_lower, of_upper, term, *restrict scores = g->scores;
     for (ptrdiff_t j = 0; j < p; j++) LANES(k) scores[j][k] = 0;
     for (ptrdiff_t i = g->first; i < g->end; i++) {
         const seen_t *restrict row = g->seen + (i - g->first);
         double lower = finite_or_zero(job->lower[i]), upper = finite_or_zero(job->upper[i]);
-        double *out = job->bends + i * (3 + r * (2 + r)), is_point = job->lower[i] == job->upper[i];
-        LANES(k) {
-            double a = row->at_lower[k], b = row->at_upper[k];
-            aa[k] = a * (lower - row->mean[k] - a) - is_point;
-            ab[k] = a * b, bb[k] = b * (row->mean[k] - upper - b);
+        double *out = job->bends + i, is_point = job->lower[i] == job->upper[i];
+        double aa = 0, ab = 0, bb = 0;
+        SUMMING(aa, ab, bb) LANES(k) {
+            double a = row->at_lower[k], b = row->at_upper[k], both = g->weight[k] * a * b;
+            double first = g->weight[k] * (a * (lower - row->mean[k] - a) - is_point);
+            double second = g->weight[k] * b * (row->mean[k] - upper - b);
+            aa += first, ab += both, bb += second;
+            of_lower[k] = first + both, of_upper[k] = second + both;
         }
-        out[0] += lanes_dot(count, g->weight, aa);
-        out[1] += lanes_dot(count, g->weight, ab);
-        out[2] += lanes_dot(count, g->weight, bb);
-        LANES(k) aa[k] += ab[k], bb[k] += ab[k];
+        out[0] += aa, out[n] += ab, out[2 * n] += bb;
         AXES(d) {
-            out[3 + d] -= lanes_dot(count, by_u[d], aa);
-            out[3 + r + d] -= lanes_dot(count, by_u[d], bb);
-            LANES(k) term[k] = (aa[k] + bb[k]) * g->u[d][k];
-            for (int e = 0; e <= d; e++) out[3 + r * (2 + d) + e] += lanes_dot(count, by_u[e], term);
+            double first = 0, second = 0, square = 0;
+            SUMMING(first, second, square) LANES(k) {
+                double u = g->u[d][k];
+                term[k] = (of_lower[k] + of_upper[k]) * u;
+                first += of_lower[k] * u, second += of_upper[k] * u, square += term[k] * u;
+            }
+            out[(3 + d) * n] -= first, out[(3 + r + d) * n] -= second;
+            out[(3 + r * (2 + d) + d) * n] += square;
+            for (int e = 0; e < d; e++) {
+                double product = lanes_dot(count, g->u[e], term);
+                out[(3 + r * (2 + d) + e) * n] += product, out[(3 + r * (2 + e) + d) * n] += product;
+            }
         }
         for (ptrdiff_t j = 0; j < p; j++) {
-            double by_lower = job->moves[2 * i * p + j], by_upper = job->moves[(2 * i + 1) * p + j];
+            double by_lower = job->moves[j * n + i], by_upper = job->moves[(p + j) * n + i];
             LANES(k) scores[j][k] += by_upper * row->at_upper[k] - by_lower * row->at_lower[k];
         }
     }
@@ -259,7 +303,7 @@ INLINE double lattice_start(const factor_t *job, const group_t *restrict g, latt
         AXES(d) for (int e = 0; e <= d; e++) root[d][e] += w[d] * w[e];
     cholesky(r, root);
     memset(grid, 0, offsetof(lattice_t, least));
-    LANES(k) grid->least[k] = g->peak - job->depth - g->value.log_part[k];
+    LANES(k) grid->least[k] = g->peak - job->depth - g->log_value[k];
     for (int e = 0; e < LATTICE_RANK; e++) LANES(k) grid->normal[e][k] = 0;
     AXES(d) reach += g->slope[d] * g->slope[d];
     AXES(e) {
@@ -315,18 +359,18 @@ INLINE int lattice_fill(lattice_t *restrict grid, int count, group_t *restrict g
 }
 
 static inline void factor_finish(const factor_t *job, const group_t *g, ptrdiff_t group) {
-    ptrdiff_t r = g->rank, p = job->n_moves, width = 3 + r * (2 + r);
+    ptrdiff_t r = g->rank, p = job->n_moves, n = job->n_rows;
     double scale = 1 / g->total, *means = g->sums + p * p;
     if (!job->slopes) return;
-    for (ptrdiff_t at = 3 * g->first; at < 3 * g->end; at++) job->slopes[at] *= scale;
-    for (ptrdiff_t i = g->first; i < g->end; i++)
-        if (job->lower[i] == job->upper[i]) job->slopes[3 * i + 2] = -1;
+    for (ptrdiff_t i = g->first; i < g->end; i++) {
+        double *out = job->slopes + i;
+        out[0] *= isinf(job->lower[i]) ? 0 : scale, out[n] *= isinf(job->upper[i]) ? 0 : scale;
+        out[2 * n] = job->lower[i] == job->upper[i] ? -1 : scale * out[2 * n];
+    }
     for (ptrdiff_t at = 0; at < r * r; at++) job->pulls[group * r * r + at] *= scale;
     if (!job->bends) return;
-    for (double *row = job->bends + width * g->first; row < job->bends + width * g->end; row += width) {
-        for (ptrdiff_t at = 0; at < width; at++) row[at] *= scale;
-        AXES(d) for (int e = 0; e < d; e++) row[3 + r * (2 + e) + d] = row[3 + r * (2 + d) + e];
-    }
+    for (ptrdiff_t at = 0; at < 3 + r * (2 + r); at++)
+        for (ptrdiff_t i = g->first; i < g->end; i++) job->bends[at * n + i] *= scale;
     for (ptrdiff_t j = 0; j < p; j++)
         for (ptrdiff_t i = 0; i <= j; i++) {
             double covariance = scale * (g->sums[j * p + i] - scale * means[j] * means[i]);
@@ -356,6 +400,8 @@ INLINE int factor_group(const factor_t *job, group_t *restrict g, ptrdiff_t grou
             break;
         int count = g->count;
         factor_evaluate(job, g, done < 0 ? job->loadings : job->features);
+        if (done < 0 || (are_points && !done)) /* then the first node is the mode */
+            g->peak = are_points ? g->log_value[0] : larger(g->log_value[0], g->peak);
         if (done < 0) {
             log_volume = lattice_start(job, g, &grid), done = 0;
             double lines = (grid.high[1] - grid.low[1] + 1) * (grid.high[2] - grid.low[2] + 1);
@@ -366,7 +412,7 @@ INLINE int factor_group(const factor_t *job, group_t *restrict g, ptrdiff_t grou
             LANES(k) g->weight[k] = job->fixed[done + k];
         else
             LANES(k) {
-                double log_weight = smaller(larger(g->value.log_part[k] - g->peak, -200), 400);
+                double log_weight = smaller(larger(g->log_value[k] - g->peak, -200), 400);
                 g->weight[k] = k < n ? vector_exp2(LOG2_E * log_weight) : 0;
             }
         for (int k = 0; k < n; k++) g->total += g->weight[k];
@@ -384,6 +430,7 @@ INLINE int factor(const factor_t *job) {
     int status = 0;
     group_t g;
     g.rank = (int)job->rank;
+    EACH(k) g.u[1][k] = g.pull[1][k] = 0;
     g.seen = malloc(job->longest * sizeof(seen_t));
     g.scores = calloc(p * (TILE + p + 1) + 1, sizeof(double));
     if (g.seen && g.scores) g.sums = (double *)(g.scores + p);

@@ -3,6 +3,7 @@
 #include "blocks.h"
 #include "chain.h"
 #include "factor.h"
+#include "rows.h"
 #include "sparse.h"
 
 INLINE void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const double *u,
@@ -41,6 +42,13 @@ INLINE void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const
         return sparse_reverse(d, g, s, x, node_bar, bar);                                        \
     }                                                                                            \
     target static int factor_##name(const factor_t *job) { return factor(job); }                 \
+    target static void observe_##name(int n, const double *a, const double *b, truncated_t *t) { \
+        observe(n, a, b, t);                                                                     \
+    }                                                                                            \
+    target static void counts_##name(int n, const double *y, const double *mean, const double *k,\
+                                     double *out, ptrdiff_t stride) {                            \
+        count_intervals(n, y, mean, k, out, stride);                                             \
+    }                                                                                            \
     target static void quantiles_##name(ptrdiff_t n, const double *a, const double *b,           \
                                         const double *u, double *x) {                            \
         quantiles(n, a, b, u, x);                                                                \
@@ -48,7 +56,7 @@ INLINE void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const
     static const kernels_t name = {#name, chain_forward_##name, chain_reverse_##name,            \
                                    blocks_forward_##name, blocks_reverse_##name,                 \
                                    sparse_forward_##name, sparse_reverse_##name, factor_##name,  \
-                                   quantiles_##name};
+                                   observe_##name, counts_##name, quantiles_##name};
 
 VARIANT(portable, )
 

@@ -5,6 +5,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "truncated.h"
+
 /* Draws are handled TILE at a time, laid out contiguously. */
 #define TILE 64
 
@@ -52,20 +54,20 @@ typedef struct {
  * dimensions. Its log probability l_i given u has the slope g_i in that mean, and E is over u given
  * the group. A point counts as exp(-x^2 / 2), and has only a lower end. An output may be NULL. */
 typedef struct {
-    ptrdiff_t n_groups, longest, rank, most_nodes, n_probes, n_fixed, n_moves, n_turns;
+    ptrdiff_t n_rows, n_groups, longest, rank, most_nodes, n_probes, n_fixed, n_moves, n_turns;
     double spacing, depth;
     const int64_t *edges;
     const double *lower, *upper;
     const double *loadings, *features; /* (rows, rank) */
-    const double *probes;  /* (rank, n_probes) near the unit sphere */
+    const double *probes;  /* (rank, n_probes) the origin, and points near the unit sphere */
     const double *fixed;   /* (1 + rank, n_fixed): weights and nodes that are exact to degree 4 */
-    const double *moves;   /* (rows, 2, n_moves): how the ends move along some directions */
+    const double *moves;   /* (2, n_moves, rows): how the ends move along some directions */
     const double *turns;   /* (n_turns, rank, rank): the last ones add features . turn to loadings */
     const double *weights; /* (groups,) in `spread` */
     double *log_prob;      /* (groups,) */
-    double *slopes;        /* (rows, 3): E of l's slope in each end, and of its bend in the mean */
+    double *slopes;        /* (3, rows): E of l's slope in each end, and of its bend in the mean */
     double *pulls;         /* (groups, rank, rank): E p p', where p is the sum of g_i features_i */
-    double *bends;         /* (rows, 3 + rank (2 + rank)): E of l's second derivatives in lower^2,
+    double *bends;         /* (3 + rank (2 + rank), rows): E of l's second derivatives in lower^2,
                             * lower upper, upper^2, lower loadings, upper loadings and loadings^2 */
     double *spread;        /* (n_moves, n_moves): the covariances of the groups' slopes, summed */
 } factor_t;
@@ -84,6 +86,9 @@ typedef struct {
     int (*sparse_reverse)(const draws_t *, const sparse_t *, const double *seeds, const double *x,
                           double *node_bar, double *coefs_bar);
     int (*factor)(const factor_t *);
+    void (*observe)(int n, const double *lower, const double *upper, truncated_t *out);
+    void (*count_intervals)(int n, const double *y, const double *mean, const double *k, double *out,
+                            ptrdiff_t stride);
     void (*quantiles)(ptrdiff_t n_tiles, const double *a, const double *b, const double *u,
                       double *x);
 } kernels_t;

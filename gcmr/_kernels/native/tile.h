@@ -9,6 +9,9 @@
 /* The first `count` of a tile. It is a multiple of 8, and saying so spares each loop a remainder. */
 #define LANES(k) for (int k = 0; k < (count & ~7); k++)
 
+/* Before a loop, to let the compiler add up these in any order. */
+#define PRAGMA(text) _Pragma(#text)
+#define SUMMING(...) PRAGMA(omp simd reduction(+ : __VA_ARGS__))
 /* An interval wholly beyond this goes to the scalar lane, which works in logs. */
 #define FAR_TAIL 7.5
 /* Phi(-20) < 1e-88 is below the rounding of any mass that stays in the vector lane. */
@@ -60,6 +63,8 @@ INLINE double tile_sum(const double *restrict x) {
 INLINE void tile_add(double *restrict total, double factor, const double *restrict x) {
     EACH(k) total[k] += factor * x[k];
 }
+
+INLINE int padded(ptrdiff_t count) { return count < TILE ? ((int)count + 7) & ~7 : TILE; }
 
 /* The finalisers of SplitMix64 (Steele, Lea and Flood 2014) and MurmurHash3 (Appleby). */
 INLINE uint64_t mix64(uint64_t x) {

@@ -40,11 +40,10 @@ INLINE double smaller(double x, double y) { return x < y ? x : y; }
 
 /* c[0] + ... + c[degree] t^degree, for a constant degree from 6 to 9. */
 INLINE double polynomial(const double *c, int degree, double t) {
-    double sum = c[degree];
-    if (degree > 8) sum = c[8] + t * sum;
-    if (degree > 7) sum = c[7] + t * sum;
-    if (degree > 6) sum = c[6] + t * sum;
-    return c[0] + t * (c[1] + t * (c[2] + t * (c[3] + t * (c[4] + t * (c[5] + t * sum)))));
+    /* Even and odd powers apart, so that two short chains run side by side. */
+    double s = t * t, even = degree > 7 ? c[6] + s * c[8] : c[6];
+    double odd = degree > 8 ? c[5] + s * (c[7] + s * c[9]) : degree > 6 ? c[5] + s * c[7] : c[5];
+    return c[0] + s * (c[2] + s * (c[4] + s * even)) + t * (c[1] + s * (c[3] + s * odd));
 }
 
 /* 2^x for |x| < 1000; relative error 2e-14. Adding 1.5 * 2^52 leaves round(x) in the low bits. */
@@ -69,15 +68,25 @@ INLINE double vector_log(double x) {
     return k * LOG_2 + t * polynomial(c, 6, t * t);
 }
 
+typedef struct {
+    double top, bottom;
+} fraction_t;
+
 /* Phi(-t) exp(t^2 / 2); relative error 5e-13 on [0, 11], growing slowly beyond. */
-INLINE double vector_scaled_tail(double t) {
+INLINE fraction_t scaled_tail_fraction(double t) {
     static const double top[] = {
         0.5000000000001741, 0.5598740491489872, 0.30914595710731624, 0.10264083912018324,
         0.021369200697135254, 0.0026469358104295308, 0.00015458549239313625};
     static const double bottom[] = {
         1.0, 1.917632659147606, 1.6483414052310574, 0.8276130355652056, 0.2639238221306862,
         0.05395180651888667, 0.0066348941278554395, 0.00038748822406366645};
-    return polynomial(top, 6, t) / polynomial(bottom, 7, t);
+    fraction_t result = {polynomial(top, 6, t), polynomial(bottom, 7, t)};
+    return result;
+}
+
+INLINE double vector_scaled_tail(double t) {
+    fraction_t tail = scaled_tail_fraction(t);
+    return tail.top / tail.bottom;
 }
 
 /* -Phi^-1(p) from sqrt(-2 log p), for p in [1e-24, 1/2]; relative error 2e-13. */

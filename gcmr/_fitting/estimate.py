@@ -127,7 +127,7 @@ def search(
     is_costly = error.noise > 0 and objective.method.is_large
     negligible = LOOSE if is_costly else max(1e-7, 0.01 * min(error.noise, 0.1)) ** 2
     if objective.has_hessian and objective.method.is_large:
-        negligible = max(negligible, 100 * TIGHT if error.is_quadrature else TIGHT)
+        negligible = max(negligible, 100 * TIGHT)
     point = optimizer.final_newton_step(point, information, negligible)
     params = space.natural(space.canonical(point.x))
     active = point.active(space.limits)

@@ -45,6 +45,11 @@ class _At:
     log_noise_changes: Array
 
 
+def _along(changes: list[Array], slopes: list[Array]) -> Array:
+    """From slopes in each set's G to those along the directions."""
+    return np.sum([np.einsum("kde,de->k", *pair) for pair in zip(changes, slopes, strict=True)], 0)
+
+
 class LinearModel:
     """Its columns are an orthogonal design and the residuals of least squares, for the rounding."""
 
@@ -56,6 +61,7 @@ class LinearModel:
         columns = np.empty((self.n, self.p + 1))
         np.matmul(exog, np.column_stack([self.basis.inverse, -self.origin]), out=columns)
         columns[:, -1] += margin.design.response.values - margin.design.covariates.offset
+        self.residuals = columns[:, -1].copy()
         rows = [EffectRows(each.rows, each.edges, each.features) for each in sets]
         self.products = CrossProducts(rows, columns)
 
@@ -91,11 +97,8 @@ class LinearModel:
         left, pulls = solved.gram @ weights / variance, [weights @ each for each in solved.pulls]
         squares = weights @ left
         value = -0.5 * (self.n * np.log(2 * np.pi * variance) + solved.log_det + squares)
-        quadratic = sum(
-            np.einsum("kde,de->k", changes, own @ own.T / variance)
-            for changes, own in zip(at.changes, pulls, strict=True)
-        )
-        by_directions = 0.5 * (quadratic - self._traces(solved, at.changes))
+        quadratic = _along(at.changes, [own @ own.T / variance for own in pulls])
+        by_directions = 0.5 * (quadratic - _along(at.changes, solved.traces))
         slopes = np.concatenate([left[:p], [0.5 * (squares - self.n)], by_directions])
         if not n_bent:
             return value, slopes, np.empty(0)
@@ -114,12 +117,6 @@ class LinearModel:
         matrix[p + 1 :, p + 1 :] = 0.5 * solved.between(moved) / variance
         return value, slopes, np.triu(matrix) + np.triu(matrix, 1).T
 
-    @staticmethod
-    def _traces(solved: Solved, changes: list[Array]) -> Array:
-        return sum(
-            np.einsum("kde,de->k", *pair) for pair in zip(changes, solved.traces, strict=True)
-        )
-
     def _bend_of_log_det(self, at: _At, changes: list[Array]) -> Array:
         """Minus its second derivatives, along linear changes of G."""
         solved = at.solved
@@ -132,14 +129,14 @@ class LinearModel:
         for own in zip(*changes, strict=True):
             moved = (g + _STEP * change for g, change in zip(covariances, own, strict=True))
             ahead = Solved(self.products, [symmetric_root(each)[0] for each in moved])
-            rows.append(self._traces(solved, changes) - self._traces(ahead, changes))
+            rows.append(_along(changes, solved.traces) - _along(changes, ahead.traces))
         return np.array(rows) / _STEP
 
     @serial_blas
     def profile(
         self, params: Array, directions: Array, memory: dict[Any, Any]
     ) -> tuple[SecondOrder, Array] | None:
-        """The maximum given the correlation's parameters, along their directions; and where it is."""
+        """The maximum given the correlation's parameters, and all the parameters there."""
         if not (at := self._at(params, directions, memory)):
             return None
         gram, p = at.solved.gram, self.p

@@ -54,7 +54,7 @@ class Margin:
         return is_plain and self.is_continuous and self.design.covariates.exog_disp is None
 
     def eta_scale(self, at: Predictors) -> Array | float:
-        """For differences in the mean's predictor. A probability changes on the link's own scale."""
+        """For differences in the mean's predictor. A probability has its link's own scale."""
         if self.marginal._takes_trials and link_name(self.marginal.link) in ("logit", "probit"):
             return 1.0
         scale = self.marginal._eta_scale(at)

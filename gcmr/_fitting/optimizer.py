@@ -32,7 +32,9 @@ _BARRIERS = (0.1, 0.01, 0.002)
 # A shift of the maximum, in free coordinates, up to which the approximation gives the curvature.
 # The relative error of the standard errors is about as large.
 _SAME_MAXIMUM = 0.002
-_ROUGH_LATTICE = 1e-3  # squared standard errors; nearer, its jumps would hide the gains
+# From so near, in squared standard errors and in free coordinates, a step by the analytic Hessian
+# leaves well under a hundredth of the way. Nearer, a rough lattice's jumps would hide the gains.
+_ONE_STEP, _SAME_HESSIAN, _LEFT = 1e-3, 1e-3, 1e-2
 _ROUGH_ADJOINT = 0.01  # of what the sites add to a gradient, which is itself Monte Carlo noise
 
 
@@ -71,7 +73,7 @@ class Optimizer:
         self.use(self.approximation, 0.0)
         self.function.warm.memory.update(start.memory)
         x, curvature = self.space.free(start.params), start.curvature
-        tolerance = max(tolerance, _ROUGH_LATTICE * (self.objective.lattice_rank > 1))
+        tolerance = max(tolerance, _ONE_STEP / 2 * self.objective.has_hessian)
         if method == "newton":
             first = Iterate(x, *self.function(x), curvature)
             curvature = Information.measure(self.function, first, _ROUGH_STEP).positive(1.0)
@@ -225,12 +227,34 @@ class Optimizer:
         finally:
             warm.adjoint_tolerance = None
 
+    def _by_one_step(self, approximate_maximum: Iterate) -> tuple[Iterate, Information] | None:
+        """For many rows, whose passes are costly: Newton's last step, with no pass to confirm it."""
+        function, x, limits = self.function, approximate_maximum.x, self.space.limits
+        if not (self.objective.has_hessian and self.objective.method.is_large and len(x)):
+            return None
+        if function.warm.has_sites or function.barrier or not self.max_iterations:
+            return None
+        point = Iterate(x, *function(x), approximate_maximum.curvature)
+        approximation = TransformedObjective(self.approximation, self.space, function.warm)
+        known = approximation.second_order(x)
+        if not known or known.curvature is None or point.active(limits).any():
+            return None
+        information = self._information(point, approximation)
+        if not information.is_maximum or information.flat.any():
+            return None
+        step = information.inverse(point.active(limits)) @ point.gradient
+        if step @ point.gradient > _ONE_STEP or abs(step).max() > _SAME_HESSIAN:
+            return None
+        value = point.value + 0.5 * step @ point.gradient
+        return Iterate(x + step, value, _LEFT * point.gradient, point.curvature), information
+
     def maximize_objective(
         self, approximate_maximum: Iterate, is_random: bool
     ) -> tuple[Iterate, Information]:
         """Maximise the objective itself, again if its information shows that to be worthwhile."""
-        if found := self._by_approximate_curvature(approximate_maximum):
-            return found
+        for shortcut in self._by_one_step, self._by_approximate_curvature:
+            if found := shortcut(approximate_maximum):
+                return found
         x, curvature = approximate_maximum.x, approximate_maximum.curvature
         tolerance, enough = (LOOSE, CONVERGED) if is_random else (TIGHT, 100 * TIGHT)
         for _ in range(4):

@@ -15,11 +15,12 @@ from .arma_starts import further_starts
 from .bfgs import maximize
 from .correlation_starts import ROUGH, CorrelationObjective
 from .feasible import first_valid
+from .linear_model import SecondOrder
 from .objective import Objective
 from .space import ParameterSpace
 from .transformed import TransformedObjective
 
-_PROFILED = 1e-12  # squared standard errors
+_PROFILED = 1e-9  # squared standard errors
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,24 @@ def _joined(objective: Objective, fixed_params: Array, marginal: Array, own: Arr
     return params
 
 
+@np.errstate(all="ignore")
+def _by_moments(objective: Objective, marginal: Array) -> Array:
+    """The correlation's parameters where the form has such an estimate, and else its usual start."""
+    params, strata = objective.structure.starts[0].copy(), objective.plan.shared_effects
+    if not strata:
+        return params
+    if linear := objective.linear_model:
+        sites = np.ones(linear.n), linear.residuals / marginal[-1]
+    else:
+        sites = tuple(
+            independent_sites(objective.latent_map(objective.predictors(marginal)).bounds)
+        )
+    for effects in strata:
+        if (found := effects.by_moments(sites[0], sites[1], objective.weights)) is not None:
+            params[effects.own] = found
+    return params
+
+
 def _for_newton(objective: Objective, fixed_params: Array, marginal: Start) -> Start | None:
     """Newton's method needs no search for the correlation alone, nor a guess at the curvature."""
     own, is_free = (
@@ -84,6 +103,7 @@ def _for_newton(objective: Objective, fixed_params: Array, marginal: Start) -> S
     )
     if not (objective.has_hessian and is_free.all()) or objective.lattice_rank > LATTICE_RANK:
         return None
+    own = _by_moments(objective, marginal.params)
     curvature = block_diag(marginal.curvature, 0.1 * objective.sample_size * np.eye(len(own)))
     return Start(_joined(objective, fixed_params, marginal.params, own), curvature)
 
@@ -94,7 +114,9 @@ def _by_profile(objective: Objective, fixed_params: Array, max_iterations: int) 
     linear, k = objective.linear_model, objective.n_marginal
     if not (linear and np.isnan(fixed_params).all()):
         return None
-    space, found = ParameterSpace.whole(objective.structure.blocks), {}
+    space, rough = ParameterSpace.whole(objective.structure.blocks), objective.rough_params
+    found: dict[bytes, tuple[SecondOrder, Array]] = {}
+    memory: dict[Any, Any] = {}
 
     def function(x: Array) -> tuple[float, Array]:
         if not (own := linear.profile(space.natural(x), space.jacobian(x).T, memory)):
@@ -102,7 +124,7 @@ def _by_profile(objective: Objective, fixed_params: Array, max_iterations: int) 
         found[x.tobytes()] = own
         return own[0].value, own[0].gradient
 
-    x, memory = space.free(objective.structure.starts[0]), {}
+    x = space.free(_by_moments(objective, rough))
     try:
         top = maximize(
             function,
@@ -116,8 +138,8 @@ def _by_profile(objective: Objective, fixed_params: Array, max_iterations: int) 
         )
     except DomainError:
         return None
-    rough, n = objective.rough_params, objective.sample_size
-    curvature = n * np.diag([*[(objective.blocks[0].scale / rough[-1]) ** 2] * (k - 1), 2])
+    unit = objective.margins[0].blocks[0].scale / rough[-1]  # type: ignore[attr-defined]
+    curvature = linear.n * np.diag(np.append(np.full(k - 1, unit**2), 2))
     objective.independence_fits[fixed_params[:k].tobytes()] = Start(rough, curvature)
     return Start(found[top.x.tobytes()][1], block_diag(curvature, top.curvature), memory)
 

@@ -10,7 +10,7 @@ from .second_order import SecondOrder, second_order
 from .space import ParameterSpace
 
 SITE_TOLERANCE = 1e-7
-_NEAR = 0.3  # in free coordinates: within this, updates of a Hessian do as well as a new one
+_LONG, _SHORT, _SAME = 0.3, 0.02, 1e-3  # steps in free coordinates
 
 
 class TransformedObjective:
@@ -80,12 +80,16 @@ class TransformedObjective:
     def maximize(
         self, x: Array, curvature: Array, tolerance: float, max_iterations: int
     ) -> Iterate:
-        """By Newton's method while the steps are long, where there is a Hessian."""
+        """With a Hessian, if there is one, after long steps and after what may be the last."""
+        last = x
 
         def with_second_order(x: Array) -> tuple[float, Array]:
-            if np.max(abs(x - self.warm.memory.get("expanded at", np.inf)), initial=0) > _NEAR:
+            nonlocal last
+            away = np.max(abs(x - self.warm.memory.get("expanded at", np.inf)), initial=0)
+            if away > _LONG or (away > _SAME and 0 < abs(x - last).max() < _SHORT):
                 self.warm.memory["expanded at"] = x
                 self.second_order(x)
+            last = x
             return self(x)
 
         def curvature_at(x: Array) -> Array | None:

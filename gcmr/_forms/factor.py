@@ -18,6 +18,7 @@ from .._support.designs import triangle
 from .._support.transforms import BEND_STEP, COMPLEX_STEP
 from .._support.types import Array
 
+_LEAST_START = 0.02  # a share; nearer zero the likelihood is too flat to leave
 _ROWS_AT_ONCE = 6000  # so that they stay in cache, and threads have their turns
 
 
@@ -50,6 +51,17 @@ class EffectCovariance:
     def noise_share(self, params: Array) -> Array:
         """For (any, k) parameters."""
         return self.extended(params)[:, self.noise]
+
+    def params_of(self, covariance: Array) -> Array:
+        """For a G that its parameters can give."""
+        variances, is_share = covariance.diagonal(), self.deviations < self.n_shares
+        values = np.zeros(
+            max(self.n_shares - 1, self.deviations.max(), self.correlations.max()) + 4
+        )
+        values[self.noise] = noise = 1 / (1 + variances[is_share].sum())
+        values[self.deviations] = np.where(is_share, noise * variances, np.sqrt(noise * variances))
+        values[self.correlations] = covariance / np.sqrt(np.outer(variances, variances))
+        return values[:-3]
 
     def is_valid(self, params: Array) -> bool:
         """Not for a negative share, which `Exchangeable` allows, nor without noise."""
@@ -96,6 +108,26 @@ class SharedEffects:
             for run in runs
             for own in [slice(run[0], run[-1])]
         ]
+
+    def by_moments(self, strengths: Array, scores: Array, weights: Array | float) -> Array | None:
+        """Rough parameters, if G is free, from E[s_i s_j] = p_i p_j x_i' A x_j within a group.
+
+        The ``scores`` s have the ``strengths`` p as their variances (Haseman and Elston 1972).
+        """
+        if len(self.given.deviations) != self.rank or np.any(self.given.correlations == -1):
+            return None
+        r, firsts = self.rank, self.edges[:-1]
+        x, s = self.features.T * strengths[self.rows], scores[self.rows]
+        by_row = np.broadcast_to(weights, len(scores))[self.rows]
+        squares = (x[:, None] * x).reshape(r * r, -1)
+        sums, grams = (np.add.reduceat(each, firsts, axis=1) for each in (x * s, squares))
+        right = (sums * by_row[firsts] @ sums.T).ravel() - squares @ (by_row * s**2)
+        left = (grams * by_row[firsts]) @ grams.T - (squares * by_row) @ squares.T
+        left = left.reshape((r,) * 4).transpose(0, 2, 1, 3).reshape(r * r, -1)
+        values, axes = np.linalg.eigh(np.linalg.lstsq(left, right, 1e-10)[0].reshape(r, r))
+        values = np.maximum(values, _LEAST_START)
+        root = np.linalg.solve(self.basis, axes * np.sqrt(values / max(1 - values.sum(), 0.05)))
+        return self.given.params_of(root @ root.T)
 
     def covariance(self, params: Array, directions: Array) -> tuple[Array, Array]:
         """G of the features, and its slopes along some (any, k) directions of the parameters."""
@@ -145,7 +177,7 @@ def _effects(structure: Structure) -> list[tuple[Array, Array, EffectCovariance]
         return []
     while terms:
         first, *rest = terms
-        own = first_rows(parts[first].units) if rest else None
+        own = first_rows(parts[first].units) if rest else np.empty(0)
         alike = [first, *(at for at in rest if np.array_equal(first_rows(parts[at].units), own))]
         partitions.append((parts[first].units, *_of_terms(structure, alike, noises[0])))
         terms = [at for at in terms if at not in alike]
@@ -155,7 +187,7 @@ def _effects(structure: Structure) -> list[tuple[Array, Array, EffectCovariance]
 def crossed_effects(structure: Structure) -> list[SharedEffects]:
     """Sets of effects that may cross or nest, the largest first. Empty if it has other terms."""
     rows, own = np.arange(len(structure.layout)), slice(0, len(structure.names))
-    found = [SharedEffects(codes, rows, *rest, own) for codes, *rest in _effects(structure)]
+    found = [SharedEffects(codes, rows, x, given, own) for codes, x, given in _effects(structure)]
     return sorted(found, key=lambda effects: -effects.size)
 
 

@@ -138,7 +138,7 @@ class Solved:
     def _factorise(self, rest_c: Array) -> Array:
         """The other effects' precision given the rows. Returns their means for these columns."""
         products, size = self.products, len(rest_c)
-        matrix = (products.pairs.T @ -self.k.ravel()).reshape(size, size)
+        matrix = (products.pairs.T @ np.negative(self.k).ravel()).reshape(size, size)
         for part in products.rest_squares, self._prior_precision:
             cells = part.tocoo()
             matrix[cells.row, cells.col] += cells.data

@@ -78,8 +78,8 @@ def drift_note(fit: Fit) -> Note | None:
     count = groups.max() + 1 if fit.specification.is_survey else objective.n_sets(groups)
     if not (objective.method.links_rows and fit.estimate.converged) or count < _LEAST_GROUPS - 0.5:
         return None
-    independent = objective.independent(fit.params)
-    space = ParameterSpace(independent.blocks, fit.fixed_params[: fit.n_marginal])
+    blocks = [block for margin in objective.margins for block in margin.blocks]
+    space = ParameterSpace(blocks, fit.fixed_params[: fit.n_marginal])
     with objective.method.blas():
         try:
             start = known_independence_fit(objective, fit.fixed_params)
@@ -87,7 +87,10 @@ def drift_note(fit: Fit) -> Note | None:
             errors = np.sqrt(np.sum(axes * np.linalg.solve(start.curvature, axes.T).T, axis=1))
             if not len(_candidates(fit, start.params, _ROUGHNESS * errors)):
                 return None
-            other = _independent(independent, space, start)
+            independent = objective.independent(fit.params)
+            other = _independent(
+                independent, ParameterSpace(independent.blocks, space.fixed_params), start
+            )
         except DomainError:  # there is no independent fit to compare with
             return None
         chosen = _candidates(fit, other.params, 0.0)

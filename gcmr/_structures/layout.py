@@ -163,7 +163,7 @@ def crossed_codes(first: Array, *others: Array) -> Array:
     codes = _sorted_codes(first)
     for own in map(_sorted_codes, others):
         if own.any():
-            codes = _sorted_codes(codes * (own.max() + 1) + own)
+            codes = _sorted_codes(codes * (own.max() + 1) + own) if codes.any() else own
     return codes
 
 

@@ -30,7 +30,8 @@ class Levels(Structure):
             return
         if self.largest_unit < 2:
             raise ValueError(f"Every level of {self.title} has one row. Leave that term out.")
-        varies = (self.slopes.design != self.slopes.design[first_rows(self.units)]).any(axis=0)
+        firsts = first_rows(self.units)
+        varies = np.array([np.any(column != column[firsts]) for column in self.slopes.design.T])
         for name, does_vary in zip(self.slopes.columns, varies, strict=True):
             if not does_vary and name != "Intercept" and self.slopes.has_intercept:
                 raise ValueError(

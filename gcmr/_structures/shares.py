@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from .._support.transforms import Block, Bounded, Concatenated, Parameter, free_blocks
+from .._support.transforms import Block, Bounded, Concatenated, Parameter, free_blocks, stretches
 from .._support.types import Array
 from ..exceptions import DomainError
 from .effects import TINY_VARIANCE
@@ -141,6 +141,8 @@ class SharesAndSlopes(Block):
     def __init__(self, shares: Shares, slopes: list[Slopes], places: list[int]) -> None:
         super().__init__([*shares.names, *(name for term in slopes for name in term.names)])
         self.shares, self.slopes, self.places = shares, slopes, places
+        self._stretches = stretches(len(each.names) for each in (shares, *slopes))
+        self._cells = [term.cells() for term in slopes]
         self.bases = [term.standardiser() for term in slopes]
         self.ranges = list(shares.ranges)
         for term in slopes:
@@ -148,8 +150,7 @@ class SharesAndSlopes(Block):
             self.ranges += [(0.0, np.inf)] * term.n_deviations + [(-1.0, 1.0)] * n_pairs
 
     def stretches(self, values: Array) -> tuple[Array, list[Array]]:
-        sizes = [len(self.shares.names), *(len(term.names) for term in self.slopes)]
-        first, *rest = np.split(values, np.cumsum(sizes)[:-1])
+        first, *rest = (values[own] for own in self._stretches)
         return first, rest
 
     def weights(self, natural: Array) -> tuple[Array, list[Array]]:
@@ -174,10 +175,10 @@ class SharesAndSlopes(Block):
         shares = self.shares.natural(first)
         shares = np.append(shares, np.prod(1 / (1 + np.exp(first))))
         covariances = []
-        for term, place, own in zip(self.slopes, self.places, rest, strict=True):
+        terms = zip(self.slopes, self.places, rest, self._cells, strict=True)
+        for term, place, own, (rows, columns) in terms:
             factor = np.zeros((len(term.columns),) * 2, free.dtype)
             factor[0, 0] = np.sqrt(shares[place])
-            rows, columns = term.cells()
             factor[rows, columns] = np.where(rows == columns, np.exp(own / 2), own / 2)
             covariances.append(factor @ factor.T)
         shares, covariances = self._rebased(shares, covariances, self.bases)

@@ -21,6 +21,8 @@ VANISHED = 1e-3  # a share on the boundary is that of a term that is gone, if be
 class Sum(Composite):
     """Term k has the share ``places_of_shares[k]``, or -1 if it has slopes and no intercept."""
 
+    _last_moved: tuple[object, list[tuple[Array, list[Array]]]] = None, []
+
     def __init__(
         self, layout: Layout, terms: list[Structure], given: list[str], titles: list[str]
     ) -> None:
@@ -102,6 +104,13 @@ class Sum(Composite):
                 total += shares[self.places_of_shares[at]] * matrices
         return total
 
+    def _moved(self, own: Array) -> list[tuple[Array, list[Array]]]:
+        """The weights at each complex step. The pieces of one pass share them."""
+        key, last = (own.tobytes(), tuple(self.block.places)), self._last_moved
+        if last[0] != key:
+            last = self._last_moved = key, list(map(self.block.weights, complex_steps(own)))
+        return last[1]
+
     def _mix_reverse(
         self, params: Array, stack: Array, found: list[tuple[Array, Pullback]], bar: Array
     ) -> Array:
@@ -118,8 +127,7 @@ class Sum(Composite):
             shares_bar[place] = np.vdot(bar, matrices)
             if self.parts[at].names:
                 params_bar[self.stretches[at]] = shares[place] * pullback(bar)
-        for index, step in enumerate(complex_steps(params[self.own])):
-            by_shares, by_covariances = self.block.weights(step)
+        for index, (by_shares, by_covariances) in enumerate(self._moved(params[self.own])):
             change = shares_bar @ by_shares + sum(map(np.vdot, covariances_bar, by_covariances))
             params_bar[index] = change.imag / COMPLEX_STEP
         return params_bar

@@ -103,21 +103,21 @@ class RowVariance:
         """(rows, any), from the correlation's columns by their keys in a layout's table."""
         blocks = []
         for factor in self.factors:
-            is_within, own = np.ones((len(labels), 1), bool), []
+            is_within, own = np.ones(len(labels), bool), []
             for name, levels, at in factor["within"]:
-                is_within[:, 0] &= level_codes(column(name), levels, name, labels) == at
+                is_within &= level_codes(column(name), levels, name, labels) == at
             for term in factor["terms"]:
                 if slopes := term.get("slopes"):
                     keys = (design_key(slopes["formula"], name) for name in slopes["columns"])
-                    x = np.column_stack(list(map(column, keys)))
-                    own.append((x[:, :, None] * x[:, None, :]).reshape(len(x), -1))
+                    x = np.array(list(map(column, keys)))
+                    own.append((x[:, None] * x).reshape(len(x) ** 2, -1))
                 else:
                     diagonals = (
                         each._diagonal_at(column(each.id), labels) for each in term["sources"]
                     )
-                    own.append(np.prod([np.ones(len(labels)), *diagonals], axis=0)[:, None])
-            blocks += [~is_within, is_within * np.hstack(own)]
-        return np.hstack(blocks)
+                    own.append(np.prod([np.ones(len(labels)), *diagonals], axis=0)[None])
+            blocks += [~is_within, is_within * np.vstack(own)]
+        return np.vstack(blocks).T
 
     def _by_factor(self, params: Array, features: Array) -> Iterator[tuple[Factor, Array, Array]]:
         coefficients = [_coefficients(factor, params) for factor in self.factors]

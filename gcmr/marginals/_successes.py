@@ -17,6 +17,8 @@ from ._links import log_sides, logit_slope
 from ._rows import Predictors, Response
 from ._series import summed_tails
 
+_OPEN_ENDS = np.array([[-np.inf, 0], [0, np.inf]])  # the lower and the upper, of a 0 and of a 1
+
 
 def _log_choose(trials: Array, y: Array) -> Array:
     return -np.log1p(trials) - special.betaln(y + 1, trials - y + 1)
@@ -103,7 +105,7 @@ class Binomial(_Successes):
         if at.trials.max() > 1:
             return None
         found, sides = np.empty((2, 3, len(y))), np.stack([y, 1 - y])
-        open_ends = np.where(sides, 0, [[-np.inf], [np.inf]])
+        open_ends = np.take(_OPEN_ENDS, y.astype(int), axis=1)
         if type(self.link) is links.Probit:
             found[0, 1:], found[1, 1:] = open_ends - at.eta, -sides
             found[0, 0], at_lower, at_upper = _ep.truncated(*found[0, 1:])[:3]

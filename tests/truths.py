@@ -41,6 +41,27 @@ def exchangeable_log_probability(lower, upper, rho):
     return np.log(integrate.quad(integrand, -9, 9, epsabs=0, epsrel=1e-11, points=[-3, 0, 3])[0])
 
 
+def factor_log_ratio(loadings, lower, upper, n_nodes):
+    """The log copula ratio of rows that are loadings . u plus noise, on a wide and even grid."""
+    axis, rank = np.linspace(-10, 10, n_nodes), loadings.shape[1]
+    u = np.reshape(np.meshgrid(*[axis] * rank), (rank, -1))
+    logs = stats.norm.logpdf(u).sum(axis=0) + rank * np.log(axis[1] - axis[0])
+
+    def log_mass(a, b):
+        near, far = np.where(a > 0, -a, b), np.where(a > 0, -b, a)
+        return special.log_ndtr(near) + np.log1p(
+            -np.exp(special.log_ndtr(far) - special.log_ndtr(near))
+        )
+
+    for own, a, b in zip(loadings, lower, upper, strict=True):
+        t, mean = np.sqrt(1 + own @ own), own @ u
+        if a == b:
+            logs += stats.norm.logpdf(a * t - mean) + np.log(t) - stats.norm.logpdf(a)
+        else:
+            logs += log_mass(a * t - mean, b * t - mean) - log_mass(a, b)
+    return special.logsumexp(logs)
+
+
 def mixed_log_probability(matrix, lower, upper):
     """Density of the rows with lower == upper, times SciPy's probability of the rest given them."""
     point, total = lower == upper, 0.0

@@ -32,9 +32,8 @@ _BARRIERS = (0.1, 0.01, 0.002)
 # A shift of the maximum, in free coordinates, up to which the approximation gives the curvature.
 # The relative error of the standard errors is about as large.
 _SAME_MAXIMUM = 0.002
-# From so near, in squared standard errors and in free coordinates, a step by the analytic Hessian
-# leaves well under a hundredth of the way. Nearer, a rough lattice's jumps would hide the gains.
-_ONE_STEP, _SAME_HESSIAN, _LEFT = 1e-3, 1e-3, 1e-2
+# From so near, in squared standard errors, a step by the analytic Hessian leaves under that share.
+_ONE_STEP, _LEFT = 1e-3, 1e-2
 _ROUGH_ADJOINT = 0.01  # of what the sites add to a gradient, which is itself Monte Carlo noise
 
 
@@ -73,7 +72,8 @@ class Optimizer:
         self.use(self.approximation, 0.0)
         self.function.warm.memory.update(start.memory)
         x, curvature = self.space.free(start.params), start.curvature
-        tolerance = max(tolerance, _ONE_STEP / 2 * self.objective.has_hessian)
+        # Any nearer, the jumps of a rough lattice would hide the gains.
+        tolerance = max(tolerance, CONVERGED * self.objective.has_hessian)
         if method == "newton":
             first = Iterate(x, *self.function(x), curvature)
             curvature = Information.measure(self.function, first, _ROUGH_STEP).positive(1.0)
@@ -228,7 +228,7 @@ class Optimizer:
             warm.adjoint_tolerance = None
 
     def _by_one_step(self, approximate_maximum: Iterate) -> tuple[Iterate, Information] | None:
-        """For many rows, whose passes are costly: Newton's last step, with no pass to confirm it."""
+        """Newton's last step with no pass to confirm it, where the rows are many."""
         function, x, limits = self.function, approximate_maximum.x, self.space.limits
         if not (self.objective.has_hessian and self.objective.method.is_large and len(x)):
             return None
@@ -243,7 +243,7 @@ class Optimizer:
         if not information.is_maximum or information.flat.any():
             return None
         step = information.inverse(point.active(limits)) @ point.gradient
-        if step @ point.gradient > _ONE_STEP or abs(step).max() > _SAME_HESSIAN:
+        if step @ point.gradient > _ONE_STEP or abs(step).max() > _SAME_MAXIMUM:
             return None
         value = point.value + 0.5 * step @ point.gradient
         return Iterate(x + step, value, _LEFT * point.gradient, point.curvature), information

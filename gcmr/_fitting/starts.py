@@ -79,7 +79,7 @@ def _joined(objective: Objective, fixed_params: Array, marginal: Array, own: Arr
 
 @np.errstate(all="ignore")
 def _by_moments(objective: Objective, marginal: Array) -> Array:
-    """The correlation's parameters where the form has such an estimate, and else its usual start."""
+    """The correlation's parameters, or its usual start where the form has no such estimate."""
     params, strata = objective.structure.starts[0].copy(), objective.plan.shared_effects
     if not strata:
         return params
@@ -97,10 +97,7 @@ def _by_moments(objective: Objective, marginal: Array) -> Array:
 
 def _for_newton(objective: Objective, fixed_params: Array, marginal: Start) -> Start | None:
     """Newton's method needs no search for the correlation alone, nor a guess at the curvature."""
-    own, is_free = (
-        objective.structure.starts[0],
-        np.isnan(objective.correlation_params(fixed_params)),
-    )
+    is_free = np.isnan(objective.correlation_params(fixed_params))
     if not (objective.has_hessian and is_free.all()) or objective.lattice_rank > LATTICE_RANK:
         return None
     own = _by_moments(objective, marginal.params)

@@ -10,7 +10,7 @@ from .second_order import SecondOrder, second_order
 from .space import ParameterSpace
 
 SITE_TOLERANCE = 1e-7
-_LONG, _SHORT, _SAME = 0.3, 0.02, 1e-3  # steps in free coordinates
+_LONG, _SHORT, _SAME = 0.3, 0.06, 2e-3  # steps in free coordinates
 
 
 class TransformedObjective:
@@ -81,12 +81,12 @@ class TransformedObjective:
         self, x: Array, curvature: Array, tolerance: float, max_iterations: int
     ) -> Iterate:
         """With a Hessian, if there is one, after long steps and after what may be the last."""
-        last = x
+        last, is_cheap = x, self.objective.lattice_rank < 2 or self.objective.method.is_rough
 
         def with_second_order(x: Array) -> tuple[float, Array]:
             nonlocal last
             away = np.max(abs(x - self.warm.memory.get("expanded at", np.inf)), initial=0)
-            if away > _LONG or (away > _SAME and 0 < abs(x - last).max() < _SHORT):
+            if is_cheap and (away > _LONG or (away > _SAME and 0 < abs(x - last).max() < _SHORT)):
                 self.warm.memory["expanded at"] = x
                 self.second_order(x)
             last = x

@@ -141,7 +141,7 @@ class SharesAndSlopes(Block):
     def __init__(self, shares: Shares, slopes: list[Slopes], places: list[int]) -> None:
         super().__init__([*shares.names, *(name for term in slopes for name in term.names)])
         self.shares, self.slopes, self.places = shares, slopes, places
-        self._stretches = stretches(len(each.names) for each in (shares, *slopes))
+        self._stretches = stretches([len(shares.names), *(len(term.names) for term in slopes)])
         self._cells = [term.cells() for term in slopes]
         self.bases = [term.standardiser() for term in slopes]
         self.ranges = list(shares.ranges)

@@ -9,15 +9,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
-from truths import central_gradient, exchangeable_log_probability, textbook_ghk
+from truths import central_gradient, exchangeable_log_probability, factor_log_ratio, textbook_ghk
 from zoo import example
 
 from gcmr import _ghk
 from gcmr._gaussian.blocks import Blocks
 from gcmr._gaussian.chain import Chain
 from gcmr._gaussian.ep import fit_sites, independent_sites, point_sites
+from gcmr._gaussian.factor import Factors
 from gcmr._gaussian.ghk import Sampler, Stream
-from gcmr._gaussian.intervals import one_factor
 from gcmr._kernels import _ep
 
 N, PHI = 9, 0.7
@@ -81,14 +81,87 @@ class TestSampler:
         )
 
 
+def factor_ratio(bounds, features, root, gradient=False):
+    form = Factors(np.array([0, len(features)]), features)
+    return form.integrate(bounds, features @ root, gradient)
+
+
+def log_masses(bounds):
+    return np.log(np.diff(stats.norm.cdf(bounds), axis=0)[:, bounds[0] < bounds[1]]).sum()
+
+
 @pytest.mark.usefixtures("instruction_set")
-@pytest.mark.parametrize("rho", [0.0, 1e-9, 0.3, 0.97])
+@pytest.mark.parametrize("rho", [0.0, 1e-9, 0.3, 0.97, 0.9999])
 def test_one_factor_is_quadrature(rho):
     bounds = np.array([[-np.inf, 0.1, -0.5, 0.0], [0.4, np.inf, 0.3, np.inf]])
-    terms, _, rho_bar = one_factor(np.array([0, 4]), bounds, np.array([rho]))
-    assert terms.sum() == pytest.approx(exchangeable_log_probability(*bounds, rho), abs=1e-10)
-    values = [exchangeable_log_probability(*bounds, rho + step) for step in (0, 1e-5, 2e-5)]
-    assert rho_bar[0] == pytest.approx(np.dot([-1.5, 2, -0.5], values) / 1e-5, rel=1e-4)
+    found = factor_ratio(bounds, np.ones((4, 1)), [[np.sqrt(rho / (1 - rho))]], True)
+    step = 1e-5 * (1 - rho)
+    values = [exchangeable_log_probability(*bounds, rho + k * step) for k in range(3)]
+    assert found.log_ratios[0] + log_masses(bounds) == pytest.approx(values[0], abs=1e-10)
+    by_rho = found.covariances_bar.item() / (1 - rho) ** 2
+    assert by_rho == pytest.approx(
+        np.dot([-1.5, 2, -0.5], values) / step, rel=1e-4, abs=1e-7 / (1 - rho)
+    )
+
+
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize(("rank", "tolerance"), [(1, 1e-9), (2, 1e-6), (3, 1e-5)])
+@pytest.mark.parametrize("scale", [0.01, 1, 3])
+@pytest.mark.parametrize("kind", ["alike", "mixed", "outlier"])
+def test_a_lattice_against_a_plain_grid(rank, tolerance, scale, kind):
+    random = np.random.default_rng(rank)
+    loadings = scale * random.standard_normal((5, rank)) / rank
+    bounds = np.array([[0.3] * 5, [np.inf] * 5])
+    if kind != "alike":
+        bounds[:, :3] = [[-np.inf, -0.2, 0.4], [0.5, 0.1, 0.4]]
+    if kind == "outlier":
+        bounds[0, 4] = 9 / np.sqrt(1 + loadings[4] @ loadings[4])
+    expected = factor_log_ratio(loadings, *bounds, n_nodes={1: 2001, 2: 301, 3: 81}[rank])
+    found = factor_ratio(bounds, loadings, np.eye(rank))
+    assert found.log_ratios[0] == pytest.approx(expected, abs=tolerance)
+
+
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize(("rank", "size"), [(1, 1), (2, 200), (6, 9), (12, 70)])
+def test_points_in_the_factor_form_have_the_dense_density(rank, size):
+    random = np.random.default_rng(0)
+    loadings, z = random.standard_normal((size, rank)), random.standard_normal(size)
+    cov = loadings @ loadings.T + np.eye(size)
+    dense = stats.multivariate_normal(cov=cov / np.sqrt(np.outer(*[cov.diagonal()] * 2)))
+    found = factor_ratio(np.stack([z, z]), loadings, np.eye(rank)).log_ratios[0]
+    assert found == pytest.approx(dense.logpdf(z) - stats.norm.logpdf(z).sum(), abs=1e-8)
+
+
+def test_a_lattice_declines_too_many_nodes():
+    bounds, features = np.array([[0.0] * 6, [np.inf] * 6]), np.vander(np.arange(6.0), 4)
+    assert factor_ratio(bounds, features, np.eye(4)) is None
+    assert factor_ratio(bounds, features[:, 2:].copy(), 1e3 * np.eye(2)) is None
+
+
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize("k", [0, 1e-12, 1e-4, 0.5, 30])
+def test_short_counts_are_mpmaths(k):
+    y, mean = (each.ravel() for each in np.meshgrid([0.0, 1, 4, 30, 128], [1e-3, 0.7, 5, 90]))
+    found = _ghk.count_intervals(y, mean, np.full(len(y), float(k)))
+    served = np.flatnonzero(np.isfinite(found[0, 0]))
+    assert len(served) >= 10
+
+    def exact(count, log_mean, log_size):
+        m, size = mpmath.exp(log_mean), mpmath.exp(log_size)
+        masses = [(size / (size + m)) ** size]
+        for j in range(count):
+            masses.append(masses[-1] * (size + j) / (j + 1) * m / (size + m))
+        ends = sum(masses[:-1]) or 0.5, sum(masses)
+        scores = (mpmath.sqrt(2) * mpmath.erfinv(2 * end - 1) for end in ends)
+        return np.array([mpmath.log(masses[-1]), *scores])
+
+    with mpmath.workdps(90):
+        for row in served:
+            at, h = np.array([mpmath.log(mean[row]), -mpmath.log(k or 1e-30)]), mpmath.mpf(1e-20)
+            value, *moved = (exact(int(y[row]), *(at + h * step)) for step in np.eye(3, 2, -1))
+            expected = np.array([value, *((each - value) / h for each in moved)], float)
+            expected[0, 1] = expected[0, 1] if y[row] else -np.inf
+            assert_allclose(found[:, :, row], expected, rtol=1e-9, atol=1e-11)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,139 @@
+"""The factor form and cross-products, against dense blocks and differences."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from truths import assert_gradient, central_gradient
+from zoo import DEPENDENCES, MARGINS, example
+
+import gcmr
+from gcmr._fitting.second_order import second_order
+from gcmr._fitting.space import ParameterSpace
+from gcmr._planning import planner, sizes
+from gcmr.correlations import Exchangeable
+from gcmr.likelihoods._method import WarmStart
+
+
+def ragged(n_groups=40):
+    random = np.random.default_rng(0)
+    ids = np.repeat(np.arange(n_groups), random.integers(1, 12, n_groups))
+    t, x, noise = random.standard_normal((3, len(ids)))
+    level, trend = random.standard_normal((2, n_groups))[:, ids]
+    data = pd.DataFrame({"id": ids, "t": t, "x": x, "w": 1 + ids % 3, "arm": ids % 2})
+    data = data.assign(a=random.integers(0, 7, len(ids)), school=ids // 5)
+    y = 0.3 * x + 0.8 * level + 0.6 * trend * t + random.standard_normal(7)[data["a"]] / 2 + noise
+    counts = np.floor(np.exp(0.5 + y / 2))
+    return data.assign(y=y, count=counts, seen=y < 1, low=np.minimum(y, 1)).sample(
+        frac=1, random_state=0
+    )
+
+
+DATA = ragged()
+MODELS = {
+    "binary": ("I(y > 0) ~ x + (t | id)", "binomial", {}),
+    "weights": ("count ~ x + (t | id)", "negbin", {"freq_weights": "w"}),
+    "two slopes": ("count ~ x + (t + x | id)", "negbin", {}),
+    "censored": ("low ~ x + (t | id)", "gaussian", {"status": "seen"}),
+    "dispersion": ("y ~ x + (t + x || id) | x", "gaussian", {}),
+    "by": ("count ~ x", "negbin", {"correlation": Exchangeable().by("arm"), "groups": "id"}),
+    "linear": ("y ~ x + offset(t) + (t | id)", "gaussian", {}),
+    "apart": ("y ~ x + (t + x || id)", "gaussian", {}),
+    "no intercept": ("y ~ 0 + (0 + t | id)", "gaussian", {}),
+    "crossed": ("y ~ x + (1 | a) + (1 | id)", "gaussian", {}),
+    "nested": ("y ~ x + (t | school) + (t | id) + (1 | a)", "gaussian", {}),
+}
+
+
+def model_of(name, data=DATA, **keywords):
+    formula, marginal, own = MODELS[name]
+    return gcmr.gcmr(formula, data, marginal=marginal, **own, **keywords)
+
+
+def ordinary_point(model):
+    objective = model._specification.objective()
+    return np.r_[objective.rough_params, 0.9 * objective.structure.starts[0] + 0.02]
+
+
+def assert_hessian(model, params):
+    objective = model._specification.objective()
+    space = ParameterSpace.whole(objective.blocks)
+    axes = space.jacobian(space.free(params))
+    found = second_order(objective, params, axes, WarmStart())
+    slopes = central_gradient(lambda u: model.score(params + axes @ u) @ axes, 0 * params, 1e-2)
+    assert found.value == pytest.approx(model.loglike(params), abs=1e-9)
+    assert_allclose(found.gradient, model.score(params), rtol=1e-9, atol=1e-9)
+    assert_allclose(found.bend() - found.curvature, slopes, atol=1e-4 * abs(slopes).max())
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_values_are_those_of_dense_blocks(name, monkeypatch):
+    model = model_of(name)
+    params = ordinary_point(model)
+    value, score = model.loglike(params), model.score(params)
+    monkeypatch.setattr(planner, "forced", "blocks")
+    dense = model_of(name, n_draws=4096)
+    tolerance = 1e-9 if MODELS[name][0].startswith("y") else 2e-3
+    assert not dense._specification.objective().has_hessian
+    assert value == pytest.approx(dense.loglike(params), abs=tolerance)
+    assert_allclose(score, dense.score(params), atol=30 * tolerance)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_derivatives(name):
+    model = model_of(name)
+    assert_gradient(model, ordinary_point(model), step=1e-3, tolerance=1e-4)
+    assert_hessian(model, ordinary_point(model))
+
+
+@pytest.mark.parametrize("margin", MARGINS)
+def test_the_hessian_of_every_marginal(margin):
+    model = example(margin, "exchangeable", 12, 4)[1]
+    assert_hessian(
+        model, np.array(MARGINS[margin].params + DEPENDENCES["exchangeable"].params, float)
+    )
+
+
+@pytest.mark.parametrize("name", ["binary", "weights", "censored", "by", "linear", "crossed"])
+@pytest.mark.filterwarnings("ignore::gcmr.exceptions.DriftWarning")
+def test_a_last_step_with_no_pass_ends_at_the_maximum(name, monkeypatch):
+    model = model_of(name, ragged(250))
+    confirmed = model.fit()
+    monkeypatch.setattr(sizes, "LOOSE_FROM", 1)
+    results = model.fit()
+    left = results.cov_params() @ model.score(results.params) / results.bse
+    assert abs(left).max() < 1e-3
+    assert results.llf == pytest.approx(model.loglike(results.params), abs=1e-5)
+    assert_allclose(results.bse, confirmed.bse, rtol=5e-3)
+
+
+def test_the_error_of_a_lattice_is_reported():
+    results = model_of("binary", ragged(250)).fit()
+    assert 0 < results.llf_mcse < 0.012
+    assert "Quadrature Error" in str(results.summary())
+    assert not results.params_mcse.any()
+
+
+@pytest.mark.filterwarnings("ignore::gcmr.exceptions.AccuracyWarning")
+def test_the_sampler_takes_over_where_the_noise_is_small():
+    model = model_of("binary", n_draws=1024)
+    objective, params = model._specification.objective(), ordinary_point(model)
+    params[2:4] = 1 - 1e-6, 0.8
+    assert objective.error(params, WarmStart()).noise > 0
+
+
+def test_threads_change_nothing():
+    data = ragged(1200)
+    one, two = (model_of("binary", data, n_threads=count).fit() for count in (1, 2))
+    assert one.llf == two.llf
+    assert one.cov_params().equals(two.cov_params())
+
+
+def test_the_rows_take_over_from_cross_products_where_the_noise_is_small(monkeypatch):
+    effects = np.random.default_rng(0).standard_normal(40)[DATA["id"]]
+    data = DATA.assign(y=effects + 1e-3 * DATA["t"])
+    found = gcmr.gcmr("y ~ x + (1 | id)", data, marginal="gaussian").fit()
+    monkeypatch.setattr(planner, "forced", "chain")
+    expected = gcmr.gcmr("y ~ x + (1 | id)", data, marginal="gaussian").fit()
+    assert found.llf == pytest.approx(expected.llf, abs=1e-5)
+    assert_allclose(found.bse, expected.bse, rtol=5e-3)

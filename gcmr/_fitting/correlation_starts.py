@@ -77,7 +77,7 @@ class CorrelationObjective:
         valid, errors = [], []
         for params in self.structure.starts:
             try:
-                valid.append(first_valid(self, self.structure.blocks, params))
+                valid.append(first_valid(self.value, self.space, self.structure.blocks, params))
             except DomainError as error:
                 errors.append(error)
         if not valid:

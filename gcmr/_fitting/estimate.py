@@ -11,9 +11,10 @@ from ..likelihoods._method import Error
 from .bfgs import Iterate
 from .information import Information
 from .objective import Objective
-from .optimizer import CONVERGED, LOOSE, TIGHT, Optimizer
+from .optimizer import CONVERGED, LEFT, LOOSE, Optimizer
 from .space import ParameterSpace
 from .starts import Start, default_starts, marginal_curvature
+from .transformed import ONE_STEP
 
 _MOST_DRAWS, _MOST_WORK = 2**14, 2**25  # the second is rows times draws
 # At the limit of a log or logit, the slope of a bounded likelihood is all that it has left to gain.
@@ -126,8 +127,8 @@ def search(
     # For large data a last step is costly, and what a loose search leaves is 0.003 errors at most.
     is_costly = error.noise > 0 and objective.method.is_large
     negligible = LOOSE if is_costly else max(1e-7, 0.01 * min(error.noise, 0.1)) ** 2
-    if objective.has_hessian and objective.method.is_large:
-        negligible = max(negligible, 100 * TIGHT)
+    if optimizer.spares_passes:
+        negligible = max(negligible, 2 * ONE_STEP * LEFT**2)
     point = optimizer.final_newton_step(point, information, negligible)
     params = space.natural(space.canonical(point.x))
     active = point.active(space.limits)

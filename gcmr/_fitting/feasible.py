@@ -1,7 +1,6 @@
 """A point at which the likelihood exists, though fixed parameters may rule out the obvious one."""
 
-from collections.abc import Iterator
-from typing import Protocol
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -10,12 +9,6 @@ from .._support.transforms import Block, check_all, split
 from .._support.types import Array
 from ..exceptions import DomainError
 from .space import ParameterSpace
-
-
-class _Function(Protocol):
-    space: ParameterSpace
-
-    def value(self, x: Array) -> float: ...
 
 
 def _completions(
@@ -41,15 +34,19 @@ def _completions(
 
 
 def first_valid(
-    function: _Function, blocks: list[Block], params: Array, attempts: int = 400
+    function: Callable[[Array], float],
+    space: ParameterSpace,
+    blocks: list[Block],
+    params: Array,
+    attempts: int = 400,
 ) -> tuple[float, Array]:
     """The value and the coordinates of the first completion at which ``function`` exists."""
     errors = []
-    for candidate in _completions(blocks, function.space.fixed_params, params, attempts):
+    for candidate in _completions(blocks, space.fixed_params, params, attempts):
         try:
             check_all(blocks, candidate)
-            x = function.space.free(candidate)
-            return function.value(x), x
+            x = space.free(candidate)
+            return function(x), x
         except DomainError as error:
             errors.append(error)
     raise errors[0]

@@ -32,8 +32,7 @@ _BARRIERS = (0.1, 0.01, 0.002)
 # A shift of the maximum, in free coordinates, up to which the approximation gives the curvature.
 # The relative error of the standard errors is about as large.
 _SAME_MAXIMUM = 0.002
-# From so near, in squared standard errors, a step by the analytic Hessian leaves under that share.
-_ONE_STEP, _LEFT = 1e-3, 1e-2
+LEFT = 1e-2  # a bound on the share of the way that a short step by the analytic Hessian leaves
 _ROUGH_ADJOINT = 0.01  # of what the sites add to a gradient, which is itself Monte Carlo noise
 
 
@@ -44,6 +43,7 @@ class Optimizer:
         self.space = ParameterSpace(objective.blocks, fixed_params)
         self.function = TransformedObjective(objective, self.space)
         self.iterations = 0
+        self.spares_passes = objective.has_hessian and objective.method.is_large
 
     def use(self, objective: Objective, barrier: float | None = None) -> None:
         barrier = self.function.barrier if barrier is None else barrier
@@ -57,7 +57,10 @@ class Optimizer:
     def maximize(self, x: Array, curvature: Array, tolerance: float) -> Iterate:
         """Again from the canonical coordinates, if it ends at others."""
         for _ in range(4):
-            point = self.function.maximize(x, curvature, tolerance, self.max_iterations)
+            may_stop_short = self.spares_passes and self.function.objective is self.approximation
+            point = self.function.maximize(
+                x, curvature, tolerance, self.max_iterations, may_stop_short
+            )
             self.iterations += point.iterations
             x = self.space.canonical(point.x)
             if abs(x - point.x).max(initial=0) < _ON_THE_EDGE or not self.max_iterations:
@@ -230,23 +233,21 @@ class Optimizer:
     def _by_one_step(self, approximate_maximum: Iterate) -> tuple[Iterate, Information] | None:
         """Newton's last step with no pass to confirm it, where the rows are many."""
         function, x, limits = self.function, approximate_maximum.x, self.space.limits
-        if not (self.objective.has_hessian and self.objective.method.is_large and len(x)):
+        if not (self.spares_passes and len(x)):
             return None
         if function.warm.has_sites or function.barrier or not self.max_iterations:
             return None
         point = Iterate(x, *function(x), approximate_maximum.curvature)
         approximation = TransformedObjective(self.approximation, self.space, function.warm)
-        known = approximation.second_order(x)
-        if not known or known.curvature is None or point.active(limits).any():
+        approximation.second_order(x)
+        if point.active(limits).any() or not approximation.is_one_step_away(x, point.gradient):
             return None
         information = self._information(point, approximation)
         if not information.is_maximum or information.flat.any():
             return None
         step = information.inverse(point.active(limits)) @ point.gradient
-        if step @ point.gradient > _ONE_STEP or abs(step).max() > _SAME_MAXIMUM:
-            return None
         value = point.value + 0.5 * step @ point.gradient
-        return Iterate(x + step, value, _LEFT * point.gradient, point.curvature), information
+        return Iterate(x + step, value, LEFT * point.gradient, point.curvature), information
 
     def maximize_objective(
         self, approximate_maximum: Iterate, is_random: bool

@@ -50,7 +50,9 @@ def independence_fit(
         independent, ParameterSpace(independent.blocks, fixed_params[: len(independent.names)])
     )
     try:
-        x = first_valid(function, independent.blocks, objective.rough_params)[1]
+        x = first_valid(
+            lambda x: function(x)[0], function.space, independent.blocks, objective.rough_params
+        )[1]
     except DomainError as error:
         raise DomainError(
             f"No valid starting values were found. {error} Give start_params, or use another link."

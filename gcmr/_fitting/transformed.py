@@ -10,7 +10,8 @@ from .second_order import SecondOrder, second_order
 from .space import ParameterSpace
 
 SITE_TOLERANCE = 1e-7
-_LONG, _SHORT, _SAME = 0.3, 0.06, 2e-3  # steps in free coordinates
+_LONG, _SHORT, _SAME = 0.3, 0.06, 4e-3  # steps in free coordinates; the last moves an error by 0.2%
+ONE_STEP = 1e-2  # squared standard errors
 
 
 class TransformedObjective:
@@ -77,8 +78,22 @@ class TransformedObjective:
         """Without the barrier."""
         return self.objective.evaluate(self.space.natural(x), self.warm, gradient=False)[0]
 
+    def is_one_step_away(self, x: Array, gradient: Array) -> bool:
+        """Whether a Hessian has been found at x, by which a step all but reaches the maximum."""
+        key, found = self.warm.memory.get("second order", (None, None))
+        if not found or found.curvature is None or key != self._key(x):
+            return False
+        values, vectors = np.linalg.eigh(found.curvature)
+        step = vectors @ (gradient @ vectors / np.maximum(values, 1e-300))
+        return bool(step @ gradient <= ONE_STEP and abs(step).max() <= _SAME)
+
     def maximize(
-        self, x: Array, curvature: Array, tolerance: float, max_iterations: int
+        self,
+        x: Array,
+        curvature: Array,
+        tolerance: float,
+        max_iterations: int,
+        may_stop_short: bool = False,
     ) -> Iterate:
         """With a Hessian, if there is one, after long steps and after what may be the last."""
         last, is_cheap = x, self.objective.lattice_rank < 2 or self.objective.method.is_rough
@@ -97,5 +112,8 @@ class TransformedObjective:
             is_fresh = found and x is self.warm.memory.get("expanded at") and key == self._key(x)
             return found.curvature if is_fresh else None
 
+        def is_done(x: Array) -> bool:
+            return may_stop_short and self.is_one_step_away(x, self(x)[1])
+
         arguments = x.copy(), curvature, self.space.limits, tolerance, max_iterations
-        return maximize(with_second_order, *arguments, curvature_at=curvature_at)
+        return maximize(with_second_order, *arguments, is_done, curvature_at)

@@ -94,12 +94,14 @@ class ProfileSearch:
         function = TransformedObjective(
             objective.approximation(), ParameterSpace(objective.blocks, fixed_params)
         )
-        tries = [first_valid(function, objective.blocks, near.params)]
+        tries = [first_valid(function.value, function.space, objective.blocks, near.params)]
         if self.fit.has_error[self.index] and np.isfinite(cov).all():
             shift = (fixed_params - near.params)[self.index] / cov[self.index, self.index]
             ahead = near.params + shift * cov[self.index] * self.fit.has_error
             with suppress(DomainError):  # the straight line may leave the parameter space
-                tries.append(first_valid(function, objective.blocks, ahead, attempts=0))
+                tries.append(
+                    first_valid(function.value, function.space, objective.blocks, ahead, attempts=0)
+                )
         return replace(near, params=function.space.natural(max(tries, key=lambda pair: pair[0])[1]))
 
     @np.errstate(all="ignore")

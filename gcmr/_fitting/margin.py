@@ -7,7 +7,7 @@ import numpy as np
 
 from .._design.design import Design
 from .._support.resources import serial_blas
-from .._support.transforms import Block, Bounded, Coefficients, Parameter, Relative
+from .._support.transforms import Block, Bounded, Coefficients, Increasing, Parameter, Relative
 from .._support.types import Array
 from ..marginals._continuous import is_plain_gaussian
 from ..marginals._latent import LatentMap
@@ -78,10 +78,23 @@ class Margin:
         )
 
     @cached_property
+    def centre(self) -> Array | None:
+        """Thresholds stand for the intercept, so they are searched as those of the average row."""
+        return (
+            self.design.covariates.exog.mean(axis=0) if self.marginal._absorbs_intercept else None
+        )
+
+    def searched_design(self, part: str) -> Array:
+        exog = self.design.covariates.parts[part][0]
+        return exog if part != "mean" or self.centre is None else exog - self.centre
+
+    @cached_property
     def coefficients(self) -> dict[str, Coefficients]:
         return {
-            part: Coefficients(self.names[self.regression.stretches[part]], exog)
-            for part, (exog, _) in self.design.covariates.parts.items()
+            part: Coefficients(
+                self.names[self.regression.stretches[part]], self.searched_design(part)
+            )
+            for part in self.design.covariates.parts
         }
 
     @cached_property
@@ -142,6 +155,8 @@ class Margin:
             start, least = self.rough_params[second][0], self.marginal._least_dispersion
             blocks.append(Bounded(Parameter(self.names[second][0], start, least), 40))
         blocks += self.marginal._constant_blocks(self.design.response)
+        if self.centre is not None and isinstance(blocks[-1], Increasing):
+            blocks[-1].centre = np.pad(self.centre, (0, len(self.names[second])))
         blocks += [self.coefficients[part] for part in self.design.covariates.further]
         return [block for block in blocks if block.names]
 

@@ -34,8 +34,11 @@ def worth_probing(objective: Objective, is_free: Array) -> list[LinearPart]:
         units = objective.method.units[objective.rows[at]]
         indices = np.arange(len(is_free))[objective.stretches[at]]
         largest = np.bincount(units).max()
-        for part, (exog, _) in margin.design.covariates.parts.items():
+        for part, (given, _) in margin.design.covariates.parts.items():
             own = indices[margin.regression.stretches[part]]
+            # Any thresholds that are all free move with the coefficients.
+            follows = is_free[indices[margin.regression.stretches["constants"]]].all()
+            exog = margin.searched_design(part) if follows else given
             if is_free[own].sum() > largest:
                 design = exog if is_free[own].all() else exog[:, is_free[own]]
                 parts.append(

@@ -144,9 +144,19 @@ def _cov_slopes(
     def cov_given(params: Array) -> Array:
         return _outer(restricted.conditional(params, warm).axes)
 
-    for slope, axis in zip(slopes, _SHORT_STEP * axes, strict=False):
-        slope[:] = difference(cov_given, centre.params, axis, _outer(centre.axes)) / _SHORT_STEP
-    return slopes
+    def along_boundary(step: Array) -> Array:
+        """Where that is curved, as for a singular matrix, a straight step leaves it both ways."""
+        space = ParameterSpace(restricted.blocks, restricted.fixed_params)
+        x = space.free(centre.params)
+        free_step = np.linalg.lstsq(space.jacobian(x), step, 1e-7)[0]
+        return difference(lambda at: cov_given(space.natural(at)), x, free_step)
+
+    for slope, step in zip(slopes, _SHORT_STEP * axes, strict=False):
+        try:
+            slope[:] = difference(cov_given, centre.params, step, _outer(centre.axes))
+        except DomainError:
+            slope[:] = along_boundary(step)
+    return slopes / _SHORT_STEP
 
 
 def _outer(axes: Array) -> Array:

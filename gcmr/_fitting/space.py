@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._support.transforms import Block, Coefficients, Relative, free_blocks, split
+from .._support.transforms import Block, Coefficients, Increasing, Relative, free_blocks, split
 from .._support.types import Array
 
 
@@ -16,6 +16,11 @@ class ParameterSpace:
         self.blocks = free_blocks(blocks, fixed_params)
         pairs = split(self.blocks, np.flatnonzero(self.is_free))
         self.relative = [(block, at[0]) for block, at in pairs if isinstance(block, Relative)]
+        self.centred = [
+            (at, slice(at[0] - len(block.centre), at[0]), block.centre)
+            for block, at in pairs
+            if isinstance(block, Increasing)
+        ]
         sizes = [len(block.names) for block in self.blocks]
         self.limits = np.repeat([block.limit for block in self.blocks], sizes)
         self._last: tuple[bytes | None, Array] = None, np.empty(0)
@@ -35,6 +40,8 @@ class ParameterSpace:
         )
         for block, at in self.relative:
             params[at] *= np.exp(block.log_unit(params))
+        for at, before, centre in self.centred:
+            params[at] += centre @ params[before]
         return params
 
     def nearest(self, free: Array) -> Array:
@@ -47,6 +54,8 @@ class ParameterSpace:
         with np.errstate(all="ignore"):
             for block, at in self.relative:
                 params[at] /= np.exp(block.log_unit(params))
+            for at, before, centre in self.centred:
+                params[at] -= centre @ params[before]
             parts = [
                 block.free(values) for block, values in split(self.blocks, params[self.is_free])
             ]
@@ -62,7 +71,7 @@ class ParameterSpace:
 
     def chain_rule(self, free: Array, gradient: Array) -> Array:
         """A gradient in the parameters as one in the coordinates."""
-        if self.relative or self._last[0] == free.tobytes():
+        if self.relative or self.centred or self._last[0] == free.tobytes():
             return gradient @ self.jacobian(free)
         pairs = zip(
             split(self.blocks, free), split(self.blocks, gradient[self.is_free]), strict=True
@@ -83,5 +92,7 @@ class ParameterSpace:
             params = self.natural(free)
             jacobian[at] *= np.exp(block.log_unit(params))
             jacobian[at] += params[at] * block.log_unit_slopes(params) @ jacobian
+        for at, before, centre in self.centred:
+            jacobian[at] += centre @ jacobian[before]
         self._last = free.tobytes(), jacobian.copy()
         return jacobian

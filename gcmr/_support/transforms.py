@@ -221,9 +221,13 @@ class CorrelationMatrix(Block):
 
 
 class Increasing(Block):
-    """Ordered thresholds: the first, then the logs of the gaps."""
+    """Ordered thresholds: the first, then the logs of the gaps.
+
+    They are taken against ``centre`` times so many of the parameters before them.
+    """
 
     limit = 200.0
+    centre: Array = np.empty(0)
 
     def natural(self, free: Array) -> Array:
         return np.cumsum(np.concatenate([free[:1], np.exp(free[1:])]))

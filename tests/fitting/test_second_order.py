@@ -11,7 +11,7 @@ import gcmr
 from gcmr._fitting.second_order import second_order
 from gcmr._fitting.space import ParameterSpace
 from gcmr._planning import planner, sizes
-from gcmr.correlations import Exchangeable
+from gcmr.correlations import ARMA, Exchangeable
 from gcmr.likelihoods._method import WarmStart
 
 
@@ -137,3 +137,34 @@ def test_the_rows_take_over_from_cross_products_where_the_noise_is_small(monkeyp
     expected = gcmr.gcmr("y ~ x + (1 | id)", data, marginal="gaussian").fit()
     assert found.llf == pytest.approx(expected.llf, abs=1e-5)
     assert_allclose(found.bse, expected.bse, rtol=5e-3)
+
+
+@pytest.mark.parametrize("size", [2, 5])  # in pairs the coefficients' information is probed
+@pytest.mark.parametrize("reml", [False, True])
+def test_thresholds_take_up_the_origin_of_a_covariate(size, reml):
+    data = example("ordinal", "ar1", 300 // size, size)[0].assign(v=lambda d: d["x"] ** 2)
+    near, far = (
+        gcmr.gcmr(
+            f"y ~ I(x + {by}) + v + t",
+            data,
+            marginal="ordinal",
+            correlation=ARMA(1, 0),
+            likelihood="ep",
+            groups="id",
+        ).fit(reml=reml)
+        for by in (0, 2000)
+    )
+    assert far.llf == pytest.approx(near.llf, abs=1e-4)
+    assert_allclose(far.bse[:3], near.bse[:3], rtol=5e-3)
+    if not reml:
+        hessian = central_gradient(near.model.score, near.params.to_numpy(), 0.01 * near.bse)
+        assert_allclose(near.bse, np.sqrt(np.linalg.inv(-hessian).diagonal()), rtol=5e-3)
+
+
+@pytest.mark.filterwarnings("ignore::gcmr.exceptions.BoundaryWarning")
+def test_reml_on_the_curved_boundary_of_three_effects():
+    for seed in range(4):
+        noise = np.random.default_rng(seed).standard_normal(len(DATA))
+        data = DATA.assign(y=noise + 0.3 * (DATA["id"] % 3))
+        results = gcmr.gcmr("y ~ x + (t + x | id)", data, marginal="gaussian").fit(reml=True)
+        assert 10 < results.df_satterthwaite["x"] < len(DATA)

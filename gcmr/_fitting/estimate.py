@@ -134,9 +134,8 @@ def search(
     active = point.active(space.limits)
     is_exact = objective.is_exact(params)
     has_moved = objective is not first or abs(point.x - approximate_maximum.x).max(initial=0) > 0.1
-    is_still_quadrature = error.is_quadrature and not warm.has_sites
-    if has_moved or (is_exact == (error.noise > 0) and not is_still_quadrature):
-        error = Error() if is_exact else objective.error(params, optimizer.function.warm)
+    if has_moved or (warm.has_sites if error.is_quadrature else is_exact == (error.noise > 0)):
+        error = Error() if is_exact else objective.error(params, warm)
     is_exact = is_exact or error.is_quadrature
     distance = information.distance(point, space.limits)
     if not information.is_maximum and optimizer.is_singular_maximum(point):

@@ -81,10 +81,8 @@ def second_order(
     count_pass()
     method, predictors = objective.method, objective.predictors(params)
     latent, n_threads = objective.latent(params, predictors), method.stream.n_threads
-    by_ends, designs = (
-        objective.latent_map.bound_slopes(latent, n_threads),
-        _designs(objective, params, axes),
-    )
+    by_ends = objective.latent_map.bound_slopes(latent, n_threads)
+    designs = _designs(objective, params, axes)
     bounds = np.zeros((2, axes.shape[1], len(objective.layout)))
     for own, (span, design) in zip(by_ends, designs, strict=True):
         bounds[:, span] += own[1:, None] * design

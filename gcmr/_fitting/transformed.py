@@ -1,5 +1,7 @@
 """An objective seen in free coordinates: what the optimiser maximises."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._support.types import Array
@@ -12,6 +14,13 @@ from .space import ParameterSpace
 SITE_TOLERANCE = 1e-7
 _LONG, _SHORT, _SAME = 0.3, 0.06, 4e-3  # steps in free coordinates; the last moves an error by 0.2%
 ONE_STEP = 1e-2  # squared standard errors
+
+
+class _Expansion(NamedTuple):
+    x: Array
+    space: ParameterSpace
+    is_rough: bool
+    found: SecondOrder | None
 
 
 class TransformedObjective:
@@ -37,22 +46,31 @@ class TransformedObjective:
             self.latest = key, self._evaluate(x)
         return self.latest[1]
 
-    def _key(self, x: Array) -> object:
-        return x.tobytes(), self.space, self.objective.method.is_rough
+    def _expansion(self, x: Array) -> _Expansion | None:
+        """The last one, if it is at x. An objective shares it with an approximation no rougher."""
+        last = self.warm.memory.get(_Expansion)
+        if last and (last.space, last.is_rough) == (self.space, self.objective.method.is_rough):
+            return last if np.array_equal(last.x, x) else None
+        return None
 
     @np.errstate(all="ignore")
     def second_order(self, x: Array) -> SecondOrder | None:
-        """In the coordinates. An objective shares it with an approximation that is no rougher."""
+        """In the coordinates."""
         if self.barrier or not (len(x) and self.objective.has_hessian):
             return None
-        key, last = self._key(x), self.warm.memory.get("second order")
-        if last is None or last[0] != key:
-            axes = self.space.jacobian(x)
-            found = second_order(self.objective, self.space.natural(x), axes, self.warm)
-            last = self.warm.memory["second order"] = key, found
-        if found := last[1]:
+        if not (known := self._expansion(x)):
+            space, objective = self.space, self.objective
+            found = second_order(objective, space.natural(x), space.jacobian(x), self.warm)
+            known = self.warm.memory[_Expansion] = _Expansion(
+                x, space, objective.method.is_rough, found
+            )
+        if found := known.found:
             self.latest = (x.tobytes(), self.warm.adjoint_tolerance), (found.value, found.gradient)
         return found
+
+    def _known_curvature(self, x: Array) -> Array | None:
+        known = self._expansion(x)
+        return known.found.curvature if known and known.found else None
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:
         params = self.space.natural(x)
@@ -80,10 +98,9 @@ class TransformedObjective:
 
     def is_one_step_away(self, x: Array, gradient: Array) -> bool:
         """Whether a Hessian has been found at x, by which a step all but reaches the maximum."""
-        key, found = self.warm.memory.get("second order", (None, None))
-        if not found or found.curvature is None or key != self._key(x):
+        if (curvature := self._known_curvature(x)) is None:
             return False
-        values, vectors = np.linalg.eigh(found.curvature)
+        values, vectors = np.linalg.eigh(curvature)
         step = vectors @ (gradient @ vectors / np.maximum(values, 1e-300))
         return bool(step @ gradient <= ONE_STEP and abs(step).max() <= _SAME)
 
@@ -97,23 +114,22 @@ class TransformedObjective:
     ) -> Iterate:
         """With a Hessian, if there is one, after long steps and after what may be the last."""
         last, is_cheap = x, self.objective.lattice_rank < 2 or self.objective.method.is_rough
+        is_known = self._expansion(x) is not None  # then the given curvature may be a better one
 
         def with_second_order(x: Array) -> tuple[float, Array]:
             nonlocal last
-            away = np.max(abs(x - self.warm.memory.get("expanded at", np.inf)), initial=0)
+            expansion = self.warm.memory.get(_Expansion)
+            away = abs(x - expansion.x).max() if expansion else np.inf
             if is_cheap and (away > _LONG or (away > _SAME and 0 < abs(x - last).max() < _SHORT)):
-                self.warm.memory["expanded at"] = x
                 self.second_order(x)
             last = x
             return self(x)
 
-        def curvature_at(x: Array) -> Array | None:
-            key, found = self.warm.memory.get("second order", (None, None))
-            is_fresh = found and x is self.warm.memory.get("expanded at") and key == self._key(x)
-            return found.curvature if is_fresh else None
+        def curvature_at(at: Array) -> Array | None:
+            return None if at is x and is_known else self._known_curvature(at)
 
         def is_done(x: Array) -> bool:
             return may_stop_short and self.is_one_step_away(x, self(x)[1])
 
-        arguments = x.copy(), curvature, self.space.limits, tolerance, max_iterations
+        arguments = x, curvature, self.space.limits, tolerance, max_iterations
         return maximize(with_second_order, *arguments, is_done, curvature_at)

@@ -21,8 +21,7 @@ def _columns(table: pd.DataFrame, id_name: Any) -> list[Any]:
         raise ValueError("The pedigree has its ids in the index. Call reset_index() on it.")
     if table.shape[1] < 3:
         raise ValueError(
-            f"A pedigree has columns of id, sire and dam, but this has "
-            f"{messages.listing(table.columns)}."
+            f"A pedigree has three columns, of id, sire and dam.{frames.column_hint('', table)}"
         )
     named = {str(name).strip().lower(): name for name in table.columns}
     parents = [next((named[w] for w in words if w in named), None) for words in _PARENTS]
@@ -49,13 +48,17 @@ def _generations(parents: Array, ids: Array) -> Array:
 
 def read_pedigree(pedigree: Any, id_name: Any) -> tuple[Array, Array]:
     """The ids, with parents first, and each one's (2,) parents among them, or -1."""
-    table = frames.as_frame(pedigree)
+    table = frames.as_frame(pedigree).dropna(how="all")
+    if table.empty:
+        raise ValueError(
+            "The pedigree has no rows. Give one for each animal whose parent is known."
+        )
     columns = [levels.exact(levels.ids(table[name])) for name in _columns(table, id_name)]
     cells = pd.concat([column.astype(object) for column in columns], ignore_index=True)
     cells = levels.exact(levels.ids(cells))
     codes, ids = pd.factorize(cells.astype(object).mask(levels.match(cells, _UNKNOWN) >= 0))
     codes, ids = codes.reshape(3, -1).T, ids.to_numpy(object)
-    if not len(codes) or (codes[:, 0] < 0).any():
+    if (codes[:, 0] < 0).any():
         raise ValueError(
             f"The pedigree has no id in {messages.rows(table.index, codes[:, 0] < 0)}. A blank or "
             "0 stands for an unknown parent, so drop those rows or number the animals from 1."

@@ -28,7 +28,6 @@ class QuadratureOrEP(ExpectationPropagation):
     def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
         ratio = integrated(self, bounds, params, gradient, self.is_rough)
         if ratio is None:
-            warm.memory.pop("integrated", None)
             return super().evaluate(bounds, params, gradient, warm)
         return self._remembered(ratio, bounds, params, self.is_rough, warm)
 
@@ -63,9 +62,8 @@ class QuadratureOrEP(ExpectationPropagation):
     def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:
         if not self.integrates or self.is_exact(bounds, params):
             return super().error(bounds, params, warm)
-        gap = abs(
-            self._total(bounds, params, False, warm) - self._total(bounds, params, True, warm)
-        )
+        fine, rough = (self._total(bounds, params, is_rough, warm) for is_rough in (False, True))
+        gap = abs(fine - rough)
         return Error(0.0, gap, True) if np.isfinite(gap) else super().error(bounds, params, warm)
 
 

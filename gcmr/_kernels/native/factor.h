@@ -185,7 +185,8 @@ INLINE void factor_row(int count, double lower, double upper, seen_t *restrict r
         double from = lower - row->mean[k], to = upper - row->mean[k];
         if (!(from > FAR_TAIL || to < -FAR_TAIL)) continue;
         truncated_t cut = truncated_moments(from, to);
-        log_value[k] += cut.log_mass, row->at_lower[k] = cut.at_lower, row->at_upper[k] = cut.at_upper;
+        log_value[k] += cut.log_mass;
+        row->at_lower[k] = cut.at_lower, row->at_upper[k] = cut.at_upper;
     }
 }
 
@@ -212,10 +213,12 @@ INLINE void factor_evaluate(const factor_t *job, group_t *restrict g, const doub
             double slope = row->at_lower[k] - row->at_upper[k];
             g->pull[0][k] += x0 * slope, g->pull[1][k] += x1 * slope;
         }
-        for (int d = 2; d < r; d++) LANES(k) g->pull[d][k] += x[d] * (row->at_lower[k] - row->at_upper[k]);
-        /* A mass in the vector lane exceeds 1e-18, so sixteen of them cannot underflow. */
+        for (int d = 2; d < r; d++)
+            LANES(k) g->pull[d][k] += x[d] * (row->at_lower[k] - row->at_upper[k]);
+        /* A mass in the vector lane exceeds 1e-18, so sixteen cannot underflow. */
         if (n_factors == 16 || (n_factors && i + 1 == g->end)) {
-            LANES(k) g->log_value[k] += vector_log(g->top[k] / g->bottom[k]), g->top[k] = g->bottom[k] = 1;
+            LANES(k) g->log_value[k] += vector_log(g->top[k] / g->bottom[k]);
+            LANES(k) g->top[k] = g->bottom[k] = 1;
             n_factors = 0;
         }
     }
@@ -389,13 +392,13 @@ INLINE int factor_group(const factor_t *job, group_t *restrict g, ptrdiff_t grou
     lattice_t grid;
     double log_volume = 0;
     if (are_points) AXES(d) log_volume -= log(g->root[d][d]);
-    /* The first round of a group with intervals is that of its probes. */
+    /* One loop, so that the kernel is compiled once. With intervals, round -1 is of the probes. */
     for (ptrdiff_t done = are_points ? 0 : -1; are_points ? done < job->n_fixed : 1;) {
         int n = 0;
         if (are_points || done < 0) {
             g->count = n = padded(done < 0 ? job->n_probes : job->n_fixed - done);
-            factor_place(g, done < 0 ? job->probes : job->fixed + job->n_fixed + done,
-                         done < 0 ? job->n_probes : job->n_fixed, done < 0 ? sqrt(2 * job->depth) : 1);
+            if (done < 0) factor_place(g, job->probes, job->n_probes, sqrt(2 * job->depth));
+            else factor_place(g, job->fixed + job->n_fixed + done, job->n_fixed, 1);
         } else if (!(g->count = padded(n = lattice_fill(&grid, (int)job->n_probes, g))))
             break;
         int count = g->count;

@@ -114,8 +114,12 @@ INLINE void count_intervals(int n, const double *y, const double *mean, const do
             by_mean[end][i] *= scale / INV_SQRT_2PI, by_size[end][i] *= scale / INV_SQRT_2PI;
         }
     }
-    for (int i = 0; i < n; i++) z[0][i] = y[i] ? z[0][i] : -INFINITY, x[i] = (y[i] - m[i]) * shrink[i];
-    const double *rows[] = {logs, z[0], z[1], x, by_mean[0], by_mean[1], slope, by_size[0], by_size[1]};
+    for (int i = 0; i < n; i++) {
+        z[0][i] = y[i] ? z[0][i] : -INFINITY;
+        x[i] = (y[i] - m[i]) * shrink[i];
+    }
+    const double *rows[] = {logs,  z[0],       z[1],      x, by_mean[0], by_mean[1],
+                            slope, by_size[0], by_size[1]};
     for (int row = 0; row < 9; row++) memcpy(out + row * stride, rows[row], n * sizeof(double));
 }
 

@@ -10,7 +10,11 @@
 #define LANES(k) for (int k = 0; k < (count & ~7); k++)
 
 /* Before a loop, to let the compiler add up these in any order. */
+#ifdef _MSC_VER
+#define PRAGMA(text)
+#else
 #define PRAGMA(text) _Pragma(#text)
+#endif
 #define SUMMING(...) PRAGMA(omp simd reduction(+ : __VA_ARGS__))
 /* An interval wholly beyond this goes to the scalar lane, which works in logs. */
 #define FAR_TAIL 7.5

@@ -58,7 +58,8 @@ class GCMRResults(GenericLikelihoodModelResults):
         The log-likelihood, which under ``reml=True`` is the restricted one.
     llf_mcse : float
         Its Monte Carlo standard error, which is zero unless it is simulated. In a long series or a
-        large sparse model it includes what the windows of weights leave uncorrected.
+        large sparse model it includes what the windows of weights leave uncorrected. For
+        quadrature over a level and slopes, it is the distance to a rougher rule.
     converged : bool
         Whether the Hessian is that of a maximum, and the gradient puts it within 0.01 standard
         errors.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._structures.layout import ids_key
+from .._structures.layout import codes_key, ids_key
 from .._support.types import Array
 from .._tables import columns, frames, labelled, levels, times
 from ..correlations import Correlation
@@ -59,6 +59,8 @@ def fitted_table(
     for name in correlation.columns:
         if (role := correlation._column_roles.get(name)) == "ids":
             table[name] = _checked_ids(ids_of(name), name, keep, frame.index)
+            if table[name].dtype == object:
+                table[codes_key(name)] = ids_of(name).codes
             continue
         column = _named(correlation, frame, name)
         if role == "time":

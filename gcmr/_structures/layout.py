@@ -111,10 +111,10 @@ class Layout:
 
     def codes(self, name: Any) -> Array:
         """Of such a column, in the order of their first rows."""
-        codes = pd.factorize(self.table[name][self.positions])[0]
-        if codes.min() < 0:
-            self.column(name)
-        return codes
+        known = self.table.get(codes_key(name))
+        if known is not None and known[self.positions].min() >= 0:
+            return pd.factorize(known[self.positions])[0]
+        return pd.factorize(self.column(name))[0]
 
     def design(self, formula: str) -> tuple[list[str], Array]:
         """The names and the values of the columns that one of the correlation's formulas gives."""
@@ -137,6 +137,11 @@ class Layout:
 def ids_key(what: str) -> tuple[str, str]:
     """Under this key a layout's table has each row's label in the array ``what``."""
     return "ids", what
+
+
+def codes_key(name: Any) -> tuple[str, Any]:
+    """Under this key it may have a column of text as whole numbers, with -1 where it is missing."""
+    return "codes", name
 
 
 def design_key(formula: str, name: str) -> tuple[str, str, str]:

@@ -254,6 +254,26 @@ class ZeroInflated(_WithZeros):
         if not self.discrete:
             self._refuse_base("a discrete base. For an amount with zeros, use Hurdle")
 
+    def _intervals(self, y: Array, at: Predictors) -> Array | None:
+        inner = self.base._intervals(y, at.without_last())
+        if inner is None:
+            return None
+        (log_zeros, log_rest), scores = self._log_shares(at), inner[0, 1:]
+        zeros, rest, near = np.exp(log_zeros), np.exp(log_rest), special.ndtr(-abs(scores))
+        below = zeros + rest * np.where(scores < 0, near, 1 - near)
+        above = rest * np.where(scores < 0, 1 - near, near)
+        z = np.copysign(special.ndtri(np.minimum(below, above)), below - above)
+        scale = np.where(np.isinf(scores), 0, np.exp(-log_phi(z)))
+        found, log_mass = np.empty((len(inner) + 1, *inner.shape[1:])), log_rest + inner[0, 0]
+        log_mass = np.where(y == 0, np.logaddexp(log_zeros, log_mass), log_mass)
+        is_extra = np.where(y == 0, np.exp(log_zeros - log_mass), 0)
+        found[0, 0] = np.where(rest > 1e-200, log_mass, np.nan)
+        found[0, 1:] = np.where(np.isinf(scores), scores, z)
+        found[1:-1, 0] = inner[1:, 0] * (1 - is_extra)
+        found[1:-1, 1:] = inner[1:, 1:] * (rest * np.exp(log_phi(scores)) * scale)
+        found[-1, 0], found[-1, 1:] = is_extra - zeros, zeros * above * scale
+        return found
+
 
 class Hurdle(_WithZeros):
     """Zeros, whose logit has the formula ``zero=``, and otherwise a positive value of the base.

@@ -132,9 +132,8 @@ class Design:
     dropped: dict[str, Any]
     dropped_frame: pd.DataFrame | None = None  # their variables
     lag_time: Array | None = None  # for the rows of the subset; NaN where it is not known
-    weights: Array | None = (
-        None  # how often each row's group occurs; or sampling weights, of mean 1
-    )
+    # How often each row's group occurs; or sampling weights, of mean 1.
+    weights: Array | None = None
 
     def __len__(self) -> int:
         return len(self.positions)

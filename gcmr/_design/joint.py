@@ -16,8 +16,7 @@ from .._support.designs import spans
 from .._tables import frames
 from ..correlations import Correlation
 from ..marginals import Marginal
-from ..marginals._continuous import is_plain_gaussian
-from ..marginals._links import link_name
+from ..marginals._continuous import is_linear_gaussian
 from .assemble import Assembly, ByRow
 from .design import Design, Schema
 from .factors import uses_lag
@@ -136,7 +135,7 @@ def _check_responses_as_covariates(parts: dict[str, Part]) -> None:
             f"Take it out of that formula, or give {cause!r} a covariate that {effect!r} lacks."
         )
         marginals = parts[cause].marginal, parts[effect].marginal
-        is_linear = all(is_plain_gaussian(m) and link_name(m.link) == "identity" for m in marginals)
+        is_linear = all(map(is_linear_gaussian, marginals))
         if is_linear and all(parts[name].schema.dispersion is None for name in (cause, effect)):
             raise ValueError(message.replace("only the marginals' shapes", "nothing"))
         messages.warn(message, UserWarning)

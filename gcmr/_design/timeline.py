@@ -46,7 +46,8 @@ class Timeline:
             codes, labels = np.where(self.in_subset, 0, -1), pd.Index([0])
             if len(named) == 1:
                 rows = self.in_subset & (named[0].codes >= 0)
-                codes[:], (codes[rows], used) = -1, pd.factorize(named[0].codes[rows])
+                codes[~rows] = -1
+                codes[rows], used = pd.factorize(named[0].codes[rows])
                 labels = named[0].labels[used]
             elif ids := [each.by_row(each.few) for each in named] or self.groups:
                 codes[self.in_subset], labels = pd.factorize(levels.combined(ids)[self.in_subset])

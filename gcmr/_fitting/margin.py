@@ -9,7 +9,7 @@ from .._design.design import Design
 from .._support.resources import serial_blas
 from .._support.transforms import Block, Bounded, Coefficients, Increasing, Parameter, Relative
 from .._support.types import Array
-from ..marginals._continuous import is_plain_gaussian
+from ..marginals._continuous import is_linear_gaussian
 from ..marginals._latent import LatentMap
 from ..marginals._links import link_name
 from ..marginals._rows import Predictors
@@ -50,8 +50,8 @@ class Margin:
     @property
     def is_linear(self) -> bool:
         """Whether the response is a linear predictor plus normal errors of one scale."""
-        is_plain = is_plain_gaussian(self.marginal) and link_name(self.marginal.link) == "identity"
-        return is_plain and self.is_continuous and self.design.covariates.exog_disp is None
+        has_one_scale = self.design.covariates.exog_disp is None
+        return is_linear_gaussian(self.marginal) and self.is_continuous and has_one_scale
 
     def eta_scale(self, at: Predictors) -> Array | float:
         """For differences in the mean's predictor. A probability has its link's own scale."""

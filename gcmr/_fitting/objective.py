@@ -214,10 +214,10 @@ class Objective:
         count_pass()
         latent = self.latent(params, predictors)
         ratio = self.method.evaluate(latent.bounds, self.dependence_params(params), gradient, warm)
-        if not gradient:
-            return Pass(self.total(latent, ratio), [], np.empty(0))
-        arguments = self.method.row_weights, ratio.bounds_bar, self.method.stream.n_threads
         value = self.total(latent, ratio)
+        if not gradient:
+            return Pass(value, [], np.empty(0))
+        arguments = self.method.row_weights, ratio.bounds_bar, self.method.stream.n_threads
         return Pass(value, self.latent_map.slopes(latent, *arguments), ratio.params_bar)
 
     def total(self, latent: Stacked, ratio: Ratio) -> float:

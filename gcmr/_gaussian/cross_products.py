@@ -122,16 +122,15 @@ class Solved:
         first_c = products.first_c
         shrunk = _times(self.k, first_c)
         self.gram = products.gram - (first_c @ shrunk.transpose(0, 2, 1)).sum(axis=0)
-        self.pulls = []
+        self.pulls, self.precisions = [], [np.linalg.inv(each @ each) for each in self.roots]
         if self.roots:
             rest_c = products.rest_c - products.to_rest(shrunk)
             effects = self._factorise(rest_c)
             self.gram -= rest_c.T @ effects
             first_c = first_c - products.to_first(effects)
-            precisions = [np.linalg.inv(each @ each) for each in self.roots]
             self.pulls = [
                 each.transpose(0, 2, 1)
-                for each in products.by_set(products.each_level(precisions, effects))
+                for each in products.by_set(products.each_level(self.precisions, effects))
             ]
         self.pulls.insert(0, _times(self.left, first_c))
 
@@ -150,11 +149,8 @@ class Solved:
 
     @property
     def _prior_precision(self) -> sparse.csr_array:
-        sets = zip(self.roots, self.products.shapes, strict=True)
-        blocks = [
-            sparse.kron(np.linalg.inv(root @ root), sparse.identity(n), "coo")
-            for root, (_, n) in sets
-        ]
+        sets = zip(self.precisions, self.products.shapes, strict=True)
+        blocks = [sparse.kron(precision, sparse.identity(n), "coo") for precision, (_, n) in sets]
         return sparse.block_diag(blocks, "csr")
 
     def _solve(self, right: Array) -> Array:
@@ -178,9 +174,9 @@ class Solved:
         part = np.einsum("dfg,efg->de", _times(self.left, met), self.left)
         traces[0] -= part + part.T
         first = 0
-        for root, (r, levels) in zip(self.roots, products.shapes, strict=True):
+        for precision, (r, levels) in zip(self.precisions, products.shapes, strict=True):
             at = np.arange(first, first := first + r * levels).reshape(r, -1)
-            part, precision = half[at[:, None], at].sum(axis=2), np.linalg.inv(root @ root)
+            part = half[at[:, None], at].sum(axis=2)
             traces.append(levels * precision - precision @ (part + part.T) @ precision)
         return traces
 

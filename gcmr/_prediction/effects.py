@@ -9,8 +9,7 @@ from .._support import messages
 from .._support.confidence import normal_quantile
 from .._support.types import Array
 from .._tables import levels
-from ..marginals._continuous import is_plain_gaussian
-from ..marginals._links import link_name
+from ..marginals._continuous import is_linear_gaussian
 from ..marginals._rows import Predictors
 from .effect_moments import effect_moments
 from .latent_mixture import Components, Mixture
@@ -76,12 +75,7 @@ def _changes(term: Term, response: str, means: Array, covariances: Array, reach:
 def gaussian_scale(own: Fit) -> float | None:
     """Sigma, if one number takes latent effects to the response's units."""
     specification = own.specification
-    is_linear = link_name(specification.marginal.link) == "identity"
-    if (
-        is_plain_gaussian(specification.marginal)
-        and is_linear
-        and not specification.schema.disp_names
-    ):
+    if is_linear_gaussian(specification.marginal) and not specification.schema.disp_names:
         return float(own.params[specification.regression.stretches["disp"]][0])
     return None
 

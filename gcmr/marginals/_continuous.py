@@ -13,6 +13,7 @@ from .._gaussian.intervals import log_phi
 from .._support.transforms import Parameter
 from .._support.types import Array
 from ._base import Marginal
+from ._links import link_name
 from ._rows import Predictors, Response
 
 
@@ -171,3 +172,8 @@ class StudentT(Marginal):
 def is_plain_gaussian(marginal: Marginal) -> bool:
     """Whether its variance owes nothing to its mean."""
     return type(marginal) is Gaussian and marginal.power == 0
+
+
+def is_linear_gaussian(marginal: Marginal) -> bool:
+    """Whether it is, besides, the linear predictor plus its errors."""
+    return is_plain_gaussian(marginal) and link_name(marginal.link) == "identity"

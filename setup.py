@@ -1,10 +1,12 @@
 """Build the compiled kernels. The metadata is in pyproject.toml."""
 
+import tempfile
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError
 
 NATIVE = Path("gcmr/_kernels/native")
 
@@ -14,18 +16,32 @@ UNIX_FLAGS = ["-O2", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contr
 EXTRA_UNIX_FLAGS = {
     "gcmr._ghk": ["-O3", "-funroll-loops", "-fopenmp-simd"],
     "gcmr._kernels._dense": ["-O3"],
+    "gcmr._kernels._ep": ["-O3"],
     "gcmr._kernels._gibbs": ["-O3"],
     "gcmr._kernels._sparse": ["-O3"],
     # So that the recursions are specialised for each small order.
     "gcmr._kernels._statespace": ["-O3", "-DCYTHON_INLINE=inline __attribute__((always_inline))"],
 }
+# GCC would turn loops that fill or copy a tile into string instructions, which are slow to start.
+IF_KNOWN = "-fno-tree-loop-distribute-patterns"
 
 
 class BuildWithFlags(build_ext):
+    def knows(self, flag):
+        with tempfile.TemporaryDirectory() as folder:
+            source = Path(folder, "empty.c")
+            source.write_text("int empty;")
+            try:
+                self.compiler.compile([str(source)], folder, extra_postargs=["-Werror", flag])
+            except CompileError:
+                return False
+        return True
+
     def build_extensions(self):
         if self.compiler.compiler_type != "msvc":
+            flags = UNIX_FLAGS + [IF_KNOWN] * self.knows(IF_KNOWN)
             for module in self.extensions:
-                module.extra_compile_args = UNIX_FLAGS + EXTRA_UNIX_FLAGS.get(module.name, [])
+                module.extra_compile_args = flags + EXTRA_UNIX_FLAGS.get(module.name, [])
         super().build_extensions()
 
 

@@ -5,7 +5,7 @@ the GIL and covers a range of tiles, so that the caller can share tiles among th
 Ctrl-C between calls.
 """
 from libc.stddef cimport ptrdiff_t
-from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 
 import numpy as np
 
@@ -21,7 +21,7 @@ cdef extern from "kernels.h" nogil:
         ptrdiff_t n_draws, first_tile, end_tile
 
     ctypedef struct chain_t:
-        ptrdiff_t order, first_segment, end_segment
+        ptrdiff_t n_rows, order, first_segment, end_segment
         const int64_t* edges
         const int64_t* moves
         const double* transitions
@@ -41,6 +41,7 @@ cdef extern from "kernels.h" nogil:
         const int64_t* starts
         const int32_t* rows
         const double* coefs
+        const uint8_t* is_read
 
     ctypedef struct factor_t:
         ptrdiff_t n_rows, n_groups, longest, rank, most_nodes, n_probes, n_fixed, n_moves, n_turns
@@ -80,6 +81,8 @@ cdef extern from "kernels.h" nogil:
         void (*count_intervals)(
             int, const double*, const double*, const double*, double*, ptrdiff_t
         ) noexcept nogil
+        void (*decays)(ptrdiff_t, const double*, double*) noexcept nogil
+        void (*logit_scores)(int, const double*, double*, ptrdiff_t) noexcept nogil
         void (*quantiles)(
             ptrdiff_t, const double*, const double*, const double*, double*
         ) noexcept nogil
@@ -131,6 +134,27 @@ def count_intervals(const double[::1] y, const double[::1] mean, const double[::
     return np.asarray(out)
 
 
+def logit_scores(const double[::1] logits):
+    """The (4, n) output of ``logit_scores`` in ``rows.h``."""
+    cdef Py_ssize_t n = logits.shape[0], first = 0
+    cdef double[:, ::1] out = np.empty((4, n))
+    with nogil:
+        while first < n:
+            kernels.logit_scores(min(n - first, C_TILE), &logits[first], &out[0, first], n)
+            first += C_TILE
+    return np.asarray(out)
+
+
+def decays(x):
+    """exp(x) of an array that is nowhere positive. NumPy's is vectorised only for AVX-512."""
+    found = np.empty(x.shape)
+    cdef const double[::1] flat = x.ravel()
+    cdef double[::1] out = found.reshape(-1)
+    with nogil:
+        kernels.decays(flat.shape[0], &flat[0], &out[0])
+    return found
+
+
 cdef check(int status):
     if status:
         raise MemoryError("no memory for the sampler's workspace")
@@ -174,12 +198,12 @@ cdef class ChainSampler:
     def __init__(self, draws, edges, moves, transitions, loadings, gains):
         self.draws, self.edges, self.moves = draws, edges, moves
         self.transitions, self.loadings, self.gains = transitions, loadings, gains
-        self.states = np.zeros((len(edges), draws.n_draws * gains.shape[1]))
+        self.states = np.empty((len(edges), draws.n_draws * gains.shape[1]))
 
     cdef chain_t over(self, segments):
         return chain_t(
-            self.gains.shape[1], segments.start, segments.stop, &self.edges[0], &self.moves[0],
-            &self.transitions[0, 0, 0], &self.loadings[0, 0], &self.gains[0, 0],
+            self.gains.shape[0], self.gains.shape[1], segments.start, segments.stop, &self.edges[0],
+            &self.moves[0], &self.transitions[0, 0, 0], &self.loadings[0, 0], &self.gains[0, 0],
             &self.states[0, 0],
         )
 
@@ -261,28 +285,31 @@ cdef class SparseSampler:
     cdef const int64_t[::1] edges, starts
     cdef const int32_t[::1] rows
     cdef const double[::1] coefs
+    cdef const uint8_t[::1] is_read
 
-    def __init__(self, draws, edges, starts, rows, coefs):
-        self.draws, self.edges = draws, edges
+    def __init__(self, draws, edges, starts, rows, coefs, is_read):
+        self.draws, self.edges, self.is_read = draws, edges, is_read.view(np.uint8)
         self.starts, self.rows, self.coefs = starts, rows, coefs
 
     cdef sparse_t graph(self):
         return sparse_t(
-            self.edges.shape[0] - 1, &self.edges[0], &self.starts[0], &self.rows[0], &self.coefs[0]
+            self.edges.shape[0] - 1, &self.edges[0], &self.starts[0], &self.rows[0], &self.coefs[0],
+            &self.is_read[0],
         )
 
     def forward(self, tile, double[:, ::1] log_weights):
-        """Fill the tile's log weights, and return its (nodes, TILE) draws."""
+        """Fill any log weights of the tile, and return its (nodes, TILE) draws where ``is_read``."""
         cdef draws_t draws = self.draws.over(range(tile, tile + 1))
         cdef sparse_t graph = self.graph()
         cdef double[:, ::1] x = np.empty((self.edges[0], C_TILE))
+        cdef double* out = NULL if log_weights is None else &log_weights[0, 0]
         with nogil:
-            kernels.sparse_forward(&draws, &graph, &log_weights[0, 0], &x[0, 0])
+            kernels.sparse_forward(&draws, &graph, out, &x[0, 0])
         return np.asarray(x)
 
     def reverse(self, tile, const double[:, ::1] seeds):
         """Adjoints of the steps and of the coefficients."""
-        cdef double[:, ::1] x = self.forward(tile, np.empty_like(seeds))
+        cdef double[:, ::1] x = self.forward(tile, None)
         cdef draws_t draws = self.draws.over(range(tile, tile + 1))
         cdef sparse_t graph = self.graph()
         cdef double[:, ::1] node_bar = np.zeros_like(self.draws.steps)

@@ -120,6 +120,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         keep their data. A value or function of the formula that holds rows is dropped too, and
         `predict` then says so.
         """
+        self._fit = replace(self._fit, fingerprint=self._fit.rows_key)
         self.model = object.__new__(type(self.model))
         bare = self._fit.specification.without_rows(self.nobs)
         self.model._attach(bare, self._fit.names, self.n_draws, self.nobs)

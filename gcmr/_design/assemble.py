@@ -18,7 +18,7 @@ from ..marginals._rows import Response
 from . import checks
 from .correlation_table import fitted_table, purpose_of
 from .design import Covariates, Design, Schema
-from .expression import take
+from .expression import places_among, take
 from .groups import with_groups
 from .response import read_response, success_of
 from .terms import Terms
@@ -225,6 +225,8 @@ class Assembly:
                 column = self.columns[key][self.in_subset].reset_index(drop=True)
                 variables = variables.assign(**{name: columns.plain(column)})
         is_used = self.keep[self.in_subset]
+        if is_used.all():
+            return [variables, variables[:0]]
         return [take(variables, np.flatnonzero(rows)) for rows in (is_used, ~is_used)]
 
     def _checked(
@@ -266,8 +268,7 @@ class Assembly:
             self.correlation, self.frame, self.in_subset, self.keep, self.ids
         )
         for text, (terms, matrix) in (slopes or {}).items():
-            whole = np.full((len(self.frame), matrix.shape[1]), np.nan)
-            whole[self.keep] = matrix
+            whole = matrix if self.keep.all() else take(matrix, places_among(self.keep))
             table |= design_columns(text, terms.columns, whole)
         lag_scale, lag_time = vars(timeline).get("for_lags", (None, None))  # if a term has one
         frame, dropped_frame = self._frames(variable_table)

@@ -18,8 +18,10 @@ _WIDEST_OFFSET = 20  # on a log scale, sizes that differ by a factor of 500 mill
 
 
 def _triangle(design: Array) -> Array:
-    lengths = np.linalg.norm(design, axis=0)
-    return designs.triangle(design / np.where(lengths > 0, lengths, 1))
+    """That of the columns scaled to unit length."""
+    triangle = designs.triangle(design)
+    lengths = np.linalg.norm(triangle, axis=0)
+    return triangle / np.where(lengths > 0, lengths, 1)
 
 
 def spans_constant(design: Array) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._structures.layout import Layout, crossed_codes, ranges, scramble
+from .._structures.layout import Layout, crossed_codes, lexical_order, ranges, scramble
 from .._support.designs import triangle
 from .._support.types import Array
 from ..marginals._rows import Response
@@ -181,6 +181,11 @@ class Design:
             weights=None,
         )
 
+    def fingerprint(self) -> int:
+        columns = {"y": self.response.endog, "censored": self.response.censored}
+        columns |= {} if self.weights is None else {"weights": self.weights}
+        return int(pd.util.hash_pandas_object(pd.DataFrame(columns, self.labels)).to_numpy().sum())
+
     def layout(self, memory_limit: float) -> Layout:
         return Layout(
             self.groups,
@@ -201,7 +206,7 @@ class Design:
         basis = exog @ np.linalg.inv(triangle(exog)) if exog.shape[1] > 8 else np.linalg.qr(exog)[0]
         projected = basis @ (basis.T @ (scramble(first) / 2.0**64))
         keys = np.stack([self.covariates.offset.round(7), projected.round(7), first])
-        order = np.lexsort(keys)
+        order = lexical_order(keys)
         ranks = np.empty(len(order), np.int64)
         ranks[order] = np.cumsum(np.diff(keys[:, order], prepend=np.nan).any(axis=0))
         return ranks

@@ -18,7 +18,7 @@ import pandas as pd
 
 from .._formula import tokens
 from .._support.types import Array
-from .._tables import columns
+from .._tables import columns, frames
 
 _COMPARISONS = {
     ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"
@@ -39,7 +39,9 @@ def take(value: Any, rows: Array) -> Any:
             key: take(part, rows) for key, part in value.items() if not str(key).startswith("__")
         }
     if isinstance(value, pd.Series | pd.DataFrame):
-        return value.reset_index(drop=True).reindex(rows).reset_index(drop=True)
+        value = frames.renumbered(value)
+        is_whole = len(rows) == len(value) and np.array_equal(rows, np.arange(len(rows)))
+        return value if is_whole else value.reindex(rows).reset_index(drop=True)
     if not isinstance(value, pd.api.extensions.ExtensionArray):
         value = np.asarray(value, object if np.asarray(value).dtype.kind in "US" else None)
     return pd.api.extensions.take(value, rows, allow_fill=True)

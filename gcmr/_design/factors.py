@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._planning import sizes
 from .._support.types import Array
-from .._tables import columns, levels, numerals
+from .._tables import columns, frames, levels, numerals
 from .expression import Evaluation, Expression, places_among, take
 from .scope import at_rows
 
@@ -38,11 +38,14 @@ class Factor:
             values = pd.DataFrame(value, columns=None if isinstance(value, pd.DataFrame) else names)
             values = values.astype(float)
         else:
-            values = columns.plain(pd.Series(value, name=text), nullable=True)
+            is_named = isinstance(value, pd.Series) and value.name == text
+            values = columns.plain(
+                value if is_named else pd.Series(value, name=text), nullable=True
+            )
         if len(values) != n_rows:
             raise ValueError(f"{text!r} has {len(values)} values, but the data have {n_rows} rows.")
-        absent = values.isna().to_numpy().reshape(n_rows, -1).any(axis=1)
-        return cls(values.reset_index(drop=True), metadata, absent)
+        absent = pd.isna(values.array) if values.ndim == 1 else values.isna().to_numpy().any(axis=1)
+        return cls(frames.renumbered(values), metadata, absent)
 
     @property
     def is_categorical(self) -> bool:

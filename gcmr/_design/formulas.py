@@ -13,7 +13,7 @@ from .._support.types import Array
 from .._tables import columns, frames, levels
 from . import variables
 from .assemble import Assembly
-from .expression import Evaluation, Expression, places_among
+from .expression import Evaluation, Expression, places_among, take
 from .factors import Repeats
 from .scope import Scope, built_in, cut_to_rows
 from .terms import Terms, TermsInTraining
@@ -96,15 +96,15 @@ class Formulas:
             self.available = [*available, *vectors]
             parts = {text: Expression(text, self.available) for text in texts}
         self.expressions = parts
-        table = {}
+        table, rows = {}, np.flatnonzero(in_subset)
         for name in self.columns_of(texts):
             if name in vectors:
                 column = frames.by_row(vectors[name], frame, name, in_subset)
             else:
                 column = frames.named_column(frame, name, "the formula")
-            table[name] = _formula_column(column[in_subset].reset_index(drop=True))
-        self.frame = pd.DataFrame(table, index=pd.RangeIndex(in_subset.sum()))
-        self.labels = frame.index[in_subset]
+            table[name] = _formula_column(take(column, rows))
+        self.frame = pd.DataFrame(table, index=pd.RangeIndex(len(rows)))
+        self.labels = frame.index if in_subset.all() else frame.index[in_subset]
         scope = Scope(cut_to_rows(self.values, in_subset))
         self.evaluation = Evaluation(self.frame, scope.names(), assembly.timeline.earlier, {})
         weights = assembly.subset_weights

@@ -4,9 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .._structures.layout import firsts_of
+from .._structures.layout import as_first_seen, firsts_of
 from .._support import messages
 from .._support.types import Array
 from . import ordering
@@ -54,7 +53,7 @@ def with_groups(design: Design, timeline: Timeline, keep: Array) -> Design:
     whole = replace(design, groups=np.zeros(len(design), np.int64), group_labels=[0])
     if not timeline.correlation._id_terms:  # independent rows, such as a series, are one group
         return whole
-    groups = pd.factorize(timeline.correlation._sets(whole.layout(np.inf)))[0]
+    groups = as_first_seen(timeline.correlation._sets(whole.layout(np.inf)))[0]
     if not groups.any():
         return whole
     return replace(design, groups=groups, group_labels=_labels(timeline, keep, groups))

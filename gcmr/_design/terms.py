@@ -18,7 +18,7 @@ from .._support import messages
 from .._support.types import Array
 from .._tables import columns, levels, numerals
 from . import factors
-from .expression import Evaluation, Expression
+from .expression import Evaluation, Expression, take
 from .factors import Factor
 
 _LOG_REMEDY = "A log needs positive values. Correct or drop those rows."
@@ -42,10 +42,32 @@ def _for_formulaic(factor: Factor, known_levels: list[Any] | None, codes: Array 
     return FactorValues(values, metadata=factor.metadata) if factor.metadata else values
 
 
+def _products(
+    side: Side, found: Mapping[str, Factor], n_rows: int
+) -> tuple[Array, dict[str, list[str]]] | None:
+    """If every factor is one column of numbers, and so each term is, formulaic is not needed."""
+    terms = [
+        [text for text in term if not (is_literal(text) and literal_text(text) == "1")]
+        for term in side.terms
+    ]
+    for text in {text for term in terms for text in term}:
+        factor = found.get(text)
+        if not factor or factor.metadata or factor.values.ndim > 1 or ":" in text:
+            return None
+    design, by_term = np.ones((len(terms), n_rows)), {}
+    for column, term in zip(design, sorted(terms, key=len), strict=True):
+        by_term[":".join(term) or "1"] = [":".join(term) or "Intercept"]
+        for text in term:
+            column *= _for_formulaic(found[text], None, None)
+    return design.T, by_term
+
+
 def _materialise(
     side: Side, found: Mapping[str, Factor], categories: Mapping[str, list[Any]], labels: pd.Index
 ) -> tuple[Array, dict[str, list[str]], dict[str, list[Any]]]:
     """The design, the columns of each term, and the levels of each categorical factor."""
+    if not categories and (plain := _products(side, found, len(labels))):
+        return *plain, {}
     from formulaic import Formula, ModelSpec
     from formulaic.errors import DataMismatchWarning, FormulaicError
     from formulaic.parser.types import Factor as Symbol
@@ -201,10 +223,10 @@ class TermsInTraining:
     def _check_inputs(self, text: str, rows: Array, labels: pd.Index) -> None:
         expression = self.expressions[text]
         for name in expression.columns:
-            column = self.table[name].iloc[rows]
+            column = take(self.table[name], rows)
             if name in expression.compared:
                 levels.check(column, labels)
-            if column.dtype == float and np.isinf(column).any():
+            if column.dtype == float and np.isinf(column.to_numpy()).any():
                 is_lost = (
                     self.factors[text].values.iloc[rows].isna().to_numpy().reshape(len(rows), -1)
                 )

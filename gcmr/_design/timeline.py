@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._structures.layout import as_first_seen
 from .._support import messages
 from .._support.types import Array
 from .._tables import levels, times
@@ -47,7 +48,7 @@ class Timeline:
             if len(named) == 1:
                 rows = self.in_subset & (named[0].codes >= 0)
                 codes[~rows] = -1
-                codes[rows], used = pd.factorize(named[0].codes[rows])
+                codes[rows], used = as_first_seen(named[0].codes[rows])
                 labels = named[0].labels[used]
             elif ids := [each.by_row(each.few) for each in named] or self.groups:
                 codes[self.in_subset], labels = pd.factorize(levels.combined(ids)[self.in_subset])
@@ -88,7 +89,7 @@ class Timeline:
     def series_in_use_first(self, keep: Array) -> tuple[Array, list[Any]]:
         """Codes and labels, in which a series with no complete row comes last."""
         codes, labels = self.coded(self.columns)
-        order = pd.unique(np.concatenate([codes[keep], codes[codes >= 0]]))
+        order = as_first_seen(np.concatenate([codes[keep], codes[(codes >= 0) & ~keep]]))[1]
         return np.append(np.argsort(order), -1)[codes], labels[order].tolist()
 
     # Times

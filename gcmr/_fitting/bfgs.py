@@ -5,9 +5,10 @@ curvature from a cheap objective to the real one. A fit needs both.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._support.types import Array
 from ..exceptions import DomainError
@@ -18,8 +19,7 @@ _MAX_STEP = 2.0  # the longest step along a log or logit coordinate
 _MAX_TRIES = 25
 
 
-@dataclass(frozen=True)
-class Iterate:
+class Iterate(NamedTuple):
     x: Array
     value: float
     gradient: Array
@@ -38,6 +38,10 @@ class Iterate:
 
 
 def _direction(point: Iterate, limits: Array) -> Array:
+    if (abs(point.x) < limits).all() and len(limits):
+        direction, failed = lapack.dposv(point.curvature, point.gradient)[1:]
+        if not failed:
+            return direction
     moving = ~point.active(limits)
     while True:
         direction = np.zeros(len(moving))
@@ -75,7 +79,7 @@ def _line_search(
         new_slope = gradient @ direction
         # Where rounding hides the gain, the slopes still show progress.
         if gain >= 1e-4 * length * slope or (gain > -noise and abs(new_slope) < 0.9 * slope):
-            found = replace(start, x=x, value=value, gradient=gradient)
+            found = Iterate(x, value, gradient, start.curvature)
             is_longest = length >= longest or length * bounded >= 0.99 * _MAX_STEP
             if new_slope < 0.6 * slope or has_backtracked or is_longest:
                 break
@@ -92,7 +96,7 @@ def _line_search(
         return None
     moved = 2 * abs(found.x - start.x)[np.isfinite(limits)].max(initial=0)
     max_step = min(max(moved, 0.2 if has_backtracked else start.max_step), _MAX_STEP)
-    return replace(found, max_step=max_step, n_infeasible=(start.n_infeasible + 1) * was_infeasible)
+    return found._replace(max_step=max_step, n_infeasible=(start.n_infeasible + 1) * was_infeasible)
 
 
 def _updated(curvature: Array, step: Array, decrease: Array) -> Array:
@@ -104,8 +108,8 @@ def _updated(curvature: Array, step: Array, decrease: Array) -> Array:
     if found < 0.02 * second_derivative:
         share = (0.98 if found > 0 else 0.8) * second_derivative / (second_derivative - found)
         decrease = share * decrease + (1 - share) * expected
-    removed = curvature - np.outer(expected, expected / second_derivative)
-    return removed + np.outer(decrease, decrease / (step @ decrease))
+    removed = curvature - expected[:, None] * (expected / second_derivative)
+    return removed + decrease[:, None] * (decrease / (step @ decrease))
 
 
 def _safe(curvature: Array, gradient: Array, limits: Array) -> Array:
@@ -132,11 +136,11 @@ def maximize(
     """
     point = Iterate(x, *function(x), curvature)
     if (known := curvature_at(x)) is not None:
-        point = replace(point, curvature=_safe(known, point.gradient, limits), max_step=_MAX_STEP)
+        point = point._replace(curvature=_safe(known, point.gradient, limits), max_step=_MAX_STEP)
     while point.iterations < max_iterations and point.n_infeasible < 8 and not is_done(point.x):
         direction = _direction(point, limits)
         if not point.gradient @ direction > tolerance:
-            return replace(point, n_infeasible=0)
+            return point._replace(n_infeasible=0)
         found = _line_search(function, point, direction, limits)
         if found is None:
             break
@@ -146,5 +150,5 @@ def maximize(
             curvature = _updated(
                 point.curvature, found.x - point.x, point.gradient - found.gradient
             )
-        point = replace(found, curvature=curvature, iterations=point.iterations + 1)
+        point = found._replace(curvature=curvature, iterations=point.iterations + 1)
     return point

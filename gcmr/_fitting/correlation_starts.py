@@ -1,7 +1,6 @@
 """The modes of the correlation parameters with the marginal fixed, found cheaply."""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -123,7 +122,7 @@ class CorrelationObjective:
         curvature = known[0].curvature if known else guess
         maximum = maximize(self, x, curvature, limits, ROUGH, min(max_iterations, 30), is_known)
         if maximum.n_infeasible:
-            maximum = replace(maximum, x=0.5 * (x + maximum.x), curvature=guess)
+            maximum = maximum._replace(x=0.5 * (x + maximum.x), curvature=guess)
         return [] if is_known(maximum.x) else [maximum]
 
     @np.errstate(all="ignore")

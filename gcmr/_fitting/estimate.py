@@ -114,7 +114,9 @@ def search(
     first = optimizer.objective
     approximate_maximum = optimizer.maximize_from_starts(starts, method, may_restart)
     warm = optimizer.function.warm
-    if first.has_hessian and not warm.has_sites:  # the pass that comes next then gives the error
+    if (
+        first.has_effects_form and not warm.has_sites
+    ):  # the pass that comes next then gives the error
         optimizer.use(first)
         optimizer.function(approximate_maximum.x)
     error = first.error(space.natural(approximate_maximum.x), warm)

@@ -25,7 +25,7 @@ class Fit:
     names: list[str]
     ranges: list[tuple[float, float]]
     nobs: int
-    fingerprint: int  # of the rows and their responses, in any order
+    fingerprint: int | None  # `rows_key`, once the rows themselves are removed
     cov: Array  # of the chosen type, with zeros where `has_error` is false
     cov_type: str
     cov_kwds: dict[str, Any]
@@ -35,6 +35,13 @@ class Fit:
     @cached_property
     def objective(self) -> Objective:
         return self.specification.objective(self.estimate.n_draws)
+
+    @cached_property
+    def rows_key(self) -> int:
+        """A hash of the rows and their responses, in any order."""
+        if self.fingerprint is not None:
+            return self.fingerprint
+        return sum(own.design.fingerprint() for own in self.specification.responses.values())
 
     @property
     def method(self) -> type[Method]:

@@ -16,6 +16,7 @@ from .transformed import TransformedObjective
 # A free coordinate has unit scale, so less curvature than this is a standard error above 30.
 _FLAT = 1e-3
 _ROW_STEPS = 0.05  # a step of a row's predictor in its own scale, for one in standard errors
+_MOST_PROBED = 1e-3  # as a step of each row owes nothing to the number of rows
 _LONG_STEP = 0.1  # standard errors
 _SMOOTH = 2.0  # a partial correlation of 0.96
 
@@ -39,15 +40,24 @@ def difference(
     return ends[0][0] * (ends[0][1] - (function(x) if centre is None else centre))
 
 
-def derivative(function: Callable[[Array], Array], blocks: list[Block], params: Array) -> Array:
-    """The (values, parameters) Jacobian of a function of the natural parameters."""
+def derivative(
+    function: Callable[[Array], Array],
+    blocks: list[Block],
+    params: Array,
+    centre: Array | None = None,
+) -> Array:
+    """The (values, parameters) Jacobian of a function of the natural parameters.
+
+    Given its value at the ``centre``, this takes half the calls, and is good to five digits.
+    """
     if not len(params):
         return np.empty((len(function(params)), 0))
     space = ParameterSpace.whole(blocks)
     jacobian = space.jacobian(np.nan_to_num(space.free(params)))
     own_axes = np.diag(np.maximum(np.linalg.norm(jacobian, axis=1), 1e-4 * (params == 0)))
-    steps = 1e-4 * np.where(space.is_coefficient, jacobian, 0.3 * own_axes)
-    changes = np.array([difference(function, params, step) for step in steps.T])
+    steps = np.where(space.is_coefficient, jacobian, 0.3 * own_axes)
+    steps *= 1e-4 if centre is None else 1e-5
+    changes = np.array([difference(function, params, step, centre) for step in steps.T])
     return np.linalg.solve(steps.T, changes).T
 
 
@@ -105,15 +115,15 @@ class Information:
             return function.in_parameters(x)[1] @ along_axes
 
         centre = None if is_central else gradient(point.x)
+        params = space.natural(point.x)
+        slopes = objective.row_slopes(params, function.warm) if parts and not is_central else None
         matrix = np.zeros_like(axes)
         try:
             for row, move, length in zip(matrix, axes.T, lengths, strict=False):
                 row[:] = -difference(gradient, point.x, move * length, centre) / length
             if parts:
-                own, row_step = along_axes[probed, count:], step * _ROW_STEPS
-                found = probing.hessian(
-                    objective, space.natural(point.x), parts, row_step, function.warm, is_central
-                )
+                own, row_step = along_axes[probed, count:], min(step, _MOST_PROBED) * _ROW_STEPS
+                found = probing.hessian(objective, params, parts, row_step, function.warm, slopes)
                 matrix[count:, count:] = -own.T @ found @ own
         except DomainError:  # infeasible on both sides, as when the likelihood grows without bound
             return cls(-np.ones(len(axes)), axes)

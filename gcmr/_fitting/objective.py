@@ -26,6 +26,8 @@ from .linear_model import LinearModel
 from .margin import Margin
 from .regression import locations
 
+_FEW_CORRELATIONS, _FEW_COEFFICIENTS = 6, 30
+
 
 @dataclass(frozen=True)
 class Pass:
@@ -34,6 +36,8 @@ class Pass:
     value: float
     slopes: list[Array]  # for each response, in each row's predictors, and without the weights
     dependence_bar: Array
+    bounds: Array
+    terms: Array  # of the copula ratio
 
 
 def _latent_map(margins: list[Margin], needs_bounds: bool) -> StackedMap:
@@ -130,14 +134,30 @@ class Objective:
         return marginal + [block for block in self.method.blocks if block.names]
 
     @property
+    def has_effects_form(self) -> bool:
+        """Whether it tries the factor form or cross-products, whose search is Newton's alone."""
+        return not (self.method.needs_pieces or len(self.method.copula_start))
+
+    @property
     def has_hessian(self) -> bool:
         """Whether `second_order` is worth a try."""
-        return not (self.method.needs_pieces or len(self.method.copula_start))
+        method, (margin, *others) = self.method, self.margins
+        are_points = margin.is_continuous and not others and method.links_rows
+        return self.has_effects_form or (are_points and method.bends_at_points)
+
+    @property
+    def has_cheap_hessian(self) -> bool:
+        """Whether it costs only a few gradients, so that it is worth having during the search."""
+        if self.has_effects_form:
+            return self.lattice_rank < 2 or self.method.is_rough
+        return len(self.method.names) <= _FEW_CORRELATIONS and self.n_marginal <= _FEW_COEFFICIENTS
 
     @property
     def lattice_rank(self) -> int:
         """The dimension of its quadrature, or 0 if it has no intervals to integrate."""
-        is_needed = self.has_hessian and not all(margin.is_continuous for margin in self.margins)
+        is_needed = self.has_effects_form and not all(
+            margin.is_continuous for margin in self.margins
+        )
         return max(effects.rank for effects in self.plan.shared_effects) if is_needed else 0
 
     @property
@@ -216,9 +236,10 @@ class Objective:
         ratio = self.method.evaluate(latent.bounds, self.dependence_params(params), gradient, warm)
         value = self.total(latent, ratio)
         if not gradient:
-            return Pass(value, [], np.empty(0))
+            return Pass(value, [], np.empty(0), latent.bounds, ratio.terms)
         arguments = self.method.row_weights, ratio.bounds_bar, self.method.stream.n_threads
-        return Pass(value, self.latent_map.slopes(latent, *arguments), ratio.params_bar)
+        slopes = self.latent_map.slopes(latent, *arguments)
+        return Pass(value, slopes, ratio.params_bar, latent.bounds, ratio.terms)
 
     def total(self, latent: Stacked, ratio: Ratio) -> float:
         value = np.sum(self.weights * (self.method.row_weights * latent.log_density + ratio.terms))
@@ -264,7 +285,14 @@ class Objective:
             if found := linear.evaluate(params, None, warm.memory):
                 return found.value, found.gradient
         done = self.run(params, warm, gradient)
+        warm.memory["slopes"] = self.method, params.copy(), done.slopes
         return done.value, self.gradient(params, done) if gradient else np.empty(0)
+
+    def row_slopes(self, params: Array, warm: WarmStart) -> list[Array]:
+        """Those of a `Pass`, which an evaluation has mostly just found."""
+        method, at, slopes = warm.memory.get("slopes", (None, None, []))
+        is_known = slopes and method is self.method and np.array_equal(at, params)
+        return slopes if is_known else self.run(params, warm).slopes
 
     @np.errstate(all="ignore")
     def row_terms(self, params: Array, warm: WarmStart) -> Array:

@@ -76,7 +76,7 @@ class Optimizer:
         self.function.warm.memory.update(start.memory)
         x, curvature = self.space.free(start.params), start.curvature
         # Any nearer, the jumps of a rough lattice would hide the gains.
-        tolerance = max(tolerance, CONVERGED * self.objective.has_hessian)
+        tolerance = max(tolerance, CONVERGED * self.objective.has_effects_form)
         if method == "newton":
             first = Iterate(x, *self.function(x), curvature)
             curvature = Information.measure(self.function, first, _ROUGH_STEP).positive(1.0)
@@ -196,7 +196,9 @@ class Optimizer:
 
     def _information(self, point: Iterate, function: TransformedObjective) -> Information:
         """By central differences where they are cheap, as for independent rows."""
-        step = _ROUGH_STEP if function.warm.has_sites else _FINE_STEP
+        # With many rows, a share of an error would move the sites by less than their tolerance.
+        longer = np.sqrt(max(self.objective.sample_size / 1000, 1))
+        step = _ROUGH_STEP * longer if function.warm.has_sites else _FINE_STEP
         return Information.measure(function, point, step, not self.objective.method.links_rows)
 
     def _by_approximate_curvature(
@@ -204,7 +206,8 @@ class Optimizer:
     ) -> tuple[Iterate, Information] | None:
         """Where the objective's maximum is all but the approximation's, so is its curvature.
 
-        Newton's method with that then needs one or two passes of the sampler.
+        Newton's method with that then needs one or two passes of the sampler. Where the rows are
+        many, the second is for the value alone.
         """
         function, method, limits = self.function, self.objective.method, self.space.limits
         is_close = function.warm.has_sites or self.objective.lattice_rank > 1
@@ -223,6 +226,10 @@ class Optimizer:
             information = self._information(point, approximation)
             if not information.is_maximum or information.flat.any():
                 return None
+            is_short = LOOSE < information.distance(point, limits) <= LOOSE / LEFT**2
+            if is_short and warm.has_sites and method.is_large and not point.active(limits).any():
+                ahead = self._stepped(point, information)
+                return ahead._replace(value=function.value(ahead.x)), information
             point = self.maximize(
                 x, information.positive(1e-9), LOOSE if warm.has_sites else 100 * TIGHT
             )
@@ -245,9 +252,13 @@ class Optimizer:
         information = self._information(point, approximation)
         if not information.is_maximum or information.flat.any():
             return None
-        step = information.inverse(point.active(limits)) @ point.gradient
+        return self._stepped(point, information), information
+
+    def _stepped(self, point: Iterate, information: Information) -> Iterate:
+        """Where a short step of Newton's ends, with the value that it predicts."""
+        step = information.inverse(point.active(self.space.limits)) @ point.gradient
         value = point.value + 0.5 * step @ point.gradient
-        return Iterate(x + step, value, LEFT * point.gradient, point.curvature), information
+        return Iterate(point.x + step, value, LEFT * point.gradient, point.curvature)
 
     def maximize_objective(
         self, approximate_maximum: Iterate, is_random: bool

@@ -81,11 +81,14 @@ def hessian(
     parts: list[LinearPart],
     step: float,
     warm: WarmStart,
-    is_central: bool,
+    centre: list[Array] | None,
 ) -> Array:
-    """Among the coefficients of the parts, in their order. ``step`` is in each row's own scale."""
+    """Among the coefficients of the parts, in their order. ``step`` is in each row's own scale.
+
+    Differences are central, unless the rows' slopes at the ``centre`` are given.
+    """
     units, blocks = objective.method.units, []
-    centre = None if is_central else objective.weighted(objective.run(params, warm).slopes)
+    centre = None if centre is None else objective.weighted(centre)
     for probed in parts:
         # For each part, the Hessian in the predictors times the probed design.
         products = [np.zeros((len(other.design), len(probed.indices))) for other in parts]

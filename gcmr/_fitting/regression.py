@@ -78,7 +78,9 @@ class Regression:
                 self.log_multiplier(params[len(self.names) :], covariates.variance)
             )
         constants = params[self.stretches["constants"]]
-        further = np.broadcast_to(constants[:, None], (len(constants), n))
+        further = np.empty((0, n))
+        if len(constants):
+            further = np.broadcast_to(constants[:, None], (len(constants), n))
         if parts := self.marginal._further_parts:
             further = np.vstack([further, *(linear.get(part, np.zeros(n)) for part in parts)])
         return Predictors(
@@ -147,8 +149,8 @@ class Regression:
         pairs = zip(slopes, self.designs(params, covariates), strict=True)
         if by_row:
             return np.hstack([slope[:, None] * design for slope, design in pairs])
-        return np.hstack(
-            [slope @ design if np.ndim(design) else slope.sum() * design for slope, design in pairs]
+        return np.concatenate(
+            [slope @ x if isinstance(x, np.ndarray) else [slope.sum() * x] for slope, x in pairs]
         )
 
 

@@ -49,7 +49,7 @@ def _root(information: Array) -> Array:
 class RestrictedObjective(Objective):
     """A function of the other parameters: the values given for the coefficients are not used."""
 
-    has_hessian = False
+    has_hessian = has_effects_form = False
 
     def __init__(self, objective: Objective, found: Estimate) -> None:
         vars(self).update(vars(objective))

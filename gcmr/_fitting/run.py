@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from .._design.checks import require_rows
-from .._design.design import Design
 from .._support import messages
 from .._support.transforms import split
 from .._support.types import Array
@@ -69,22 +68,15 @@ def checked_objective(specification: Specification) -> Objective:
     return objective
 
 
-def _fingerprint(design: Design) -> int:
-    columns = {"y": design.response.endog, "censored": design.response.censored}
-    columns |= {} if design.weights is None else {"weights": design.weights}
-    return int(pd.util.hash_pandas_object(pd.DataFrame(columns, design.labels)).to_numpy().sum())
-
-
 def as_fit(specification: Specification, found: Estimate, covariance: Covariance) -> Fit:
     objective = specification.objective(found.n_draws)
     design = specification.design
     cov, cov_type, penalty = covariance.compute(objective, found)
     ranges = [ends for block in objective.blocks for ends in block.ranges]
-    fingerprint = sum(_fingerprint(margin.design) for margin in objective.margins)
     total = (
         None if design.weights is None or specification.is_survey else float(design.weights.sum())
     )
-    described = objective.names, ranges, len(design), fingerprint
+    described = objective.names, ranges, len(design), None
     return Fit(specification, found, *described, cov, cov_type, covariance.keywords, penalty, total)
 
 

@@ -17,7 +17,7 @@ from ..marginals._rows import Predictors
 from .linear_model import SecondOrder
 from .objective import Objective, Pass
 
-_STEP = 2e-6  # of a row's predictor, in its own scale
+_STEP = 1e-5  # of a row's predictor, in its own scale; some slopes are good to only 1e-10
 
 
 def _designs(objective: Objective, params: Array, axes: Array) -> list[tuple[slice, Array]]:
@@ -44,7 +44,10 @@ def _moved(objective: Objective, at: Predictors, index: int) -> tuple[Predictors
         steps = _STEP * margin.eta_scale(at)
         return at.moved(steps), steps
     further = index - 1 - margin.marginal._has_dispersion_slope
-    return at.moved(0, _STEP) if further < 0 else at.with_further_moved(further, _STEP), _STEP
+    if further < 0:
+        return at.moved(0, _STEP), _STEP
+    steps = _STEP * margin.marginal._further_scale(at, further)
+    return at.with_further_moved(further, steps), steps
 
 
 def _bend(objective: Objective, params: Array, axes: Array, slopes: Array, ratio: Ratio) -> Array:
@@ -76,7 +79,7 @@ def second_order(
         objective.check(params)
         if found := linear.evaluate(params, axes, warm.memory):
             return found
-    if not objective.method.integrates:
+    if objective.method.is_bypassed and not objective.method.integrates:
         return None
     count_pass()
     method, predictors = objective.method, objective.predictors(params)
@@ -92,7 +95,9 @@ def second_order(
     if ratio is None:
         return None
     slopes = combined(by_ends, 1.0, ratio.bounds_bar)
-    done = Pass(objective.total(latent, ratio), [slopes], ratio.params_bar)
+    done = Pass(
+        objective.total(latent, ratio), [slopes], ratio.params_bar, latent.bounds, ratio.terms
+    )
     gradient = objective.gradient(params, done)
     if ratio.hessian is None:
         return SecondOrder(done.value, gradient)

@@ -20,7 +20,7 @@ from .objective import Objective
 from .space import ParameterSpace
 from .transformed import TransformedObjective
 
-_PROFILED = 1e-9  # squared standard errors
+_PROFILED = 1e-14  # squared standard errors
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def _by_moments(objective: Objective, marginal: Array) -> Array:
 def _for_newton(objective: Objective, fixed_params: Array, marginal: Start) -> Start | None:
     """Newton's method needs no search for the correlation alone, nor a guess at the curvature."""
     is_free = np.isnan(objective.correlation_params(fixed_params))
-    if not (objective.has_hessian and is_free.all()) or objective.lattice_rank > LATTICE_RANK:
+    if not (objective.has_effects_form and is_free.all()) or objective.lattice_rank > LATTICE_RANK:
         return None
     own = _by_moments(objective, marginal.params)
     curvature = block_diag(marginal.curvature, 0.1 * objective.sample_size * np.eye(len(own)))
@@ -181,7 +181,7 @@ def restarts(
     objective: Objective, space: ParameterSpace, found: Array, first: Start
 ) -> list[Start]:
     """Starts like the ``first``, where the correlation suspects a better maximum than ``found``."""
-    if not objective.correlation_params(space.is_free).all() or objective.has_hessian:
+    if not objective.correlation_params(space.is_free).all() or objective.has_effects_form:
         return []
     k = objective.n_marginal
     scores = independent_sites(objective.latent(first.params).bounds)[1]

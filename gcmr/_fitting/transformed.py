@@ -113,7 +113,7 @@ class TransformedObjective:
         may_stop_short: bool = False,
     ) -> Iterate:
         """With a Hessian, if there is one, after long steps and after what may be the last."""
-        last, is_cheap = x, self.objective.lattice_rank < 2 or self.objective.method.is_rough
+        last, is_cheap = x, self.objective.has_cheap_hessian
         is_known = self._expansion(x) is not None  # then the given curvature may be a better one
 
         def with_second_order(x: Array) -> tuple[float, Array]:

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._gaussian.chain import Chain
+from .._gaussian.chain import SEGMENT, Chain
 from .._gaussian.form import Form, FormBar
 from .._structures.layout import arrange, crossed_codes, edges_of, first_rows, scramble, some_units
 from .._structures.responses import Responses
@@ -15,11 +15,15 @@ from .._structures.structure import Structure
 from .._support.resources import GIB, default_memory_limit
 from .._support.transforms import COMPLEX_STEP, complex_steps
 from .._support.types import Array
+from ..exceptions import DomainError
 from .dynamics import Dynamics, OfResponses
 from .order import content_hashes
 from .plan import Piece, Plan
 
 _VARIES = 1e-100  # stands for an entry of a transition that happens to be zero
+_FORGOTTEN = 1e-16
+_HALOS_IN_A_STRETCH = 32
+_MOST_MOVES = 1000  # so many kinds of step come with times that are too close to be forgotten soon
 _BYTES_PER_CELL = 64  # for each row and each entry of a transition
 
 
@@ -27,6 +31,7 @@ class ChainPiece(Piece):
     def __init__(self, dynamics: Dynamics, rows: Array, edges: Array) -> None:
         self.dynamics, self.rows, self.edges = dynamics, rows, edges
         self.work = 100.0 * len(rows) * (10 + dynamics.size**2)
+        self._stretches: dict[int, list[Piece]] = {}  # by their halo
         later = np.delete(np.arange(len(rows)), edges[:-1])
         self.moves = np.full(len(rows), -1, np.int64)
         if not len(later):
@@ -49,6 +54,47 @@ class ChainPiece(Piece):
         values[(values == 0) & transitions.imag.any(axis=0)] = _VARIES
         arrays = values, self.moves, g[0].real.copy()
         return Chain(*arrays, self.edges, self.dynamics.is_exchangeable), pullback
+
+    def memory(self, params: Array) -> float:
+        """The rows over which both a state and an innovation fade to rounding."""
+        transitions, g = self.dynamics.transitions(params[None] + 0j, iter(self.distinct))
+        transitions, n = transitions[0].real, 2 * SEGMENT
+        radii = abs(np.linalg.eigvals(transitions)).max(axis=1)
+        slowest, moves = transitions[[radii.argmax()]], np.minimum(np.arange(n) - 1, 0)
+        try:
+            gain = Chain(slowest, moves, g[0].real.copy(), np.array([0, n])).gains[-1]
+        except DomainError:  # that step does not repeat
+            return np.inf
+        filtered = slowest[0] - np.outer(slowest[0] @ gain, np.eye(len(gain))[0])
+        rate = max(radii.max(), abs(np.linalg.eigvals(filtered)).max(), 1e-3)
+        return len(gain) + np.log(_FORGOTTEN) / np.log(rate) if rate < 1 else np.inf
+
+    def _stretch(self, first: int, end: int, halo: int) -> Piece:
+        start, stop = max(first - halo, 0), min(end + halo, len(self.rows))
+        edges = np.unique(np.clip(self.edges, start, stop)) - start
+        piece = ChainPiece(self.dynamics, self.rows[start:stop], edges)
+        piece.counted = slice(first - start, end - start)
+        piece.place = max(start - self.edges[-2], 0)
+        return piece
+
+    def parts(self, params: Array) -> list[Piece]:
+        """A long series that forgets is cut into stretches, which stay in cache and share threads.
+
+        Each runs on for a halo at both ends. Its rows keep their uniforms and their windows of
+        weights, so by the end of a halo its paths have joined those of the whole series.
+        """
+        first, n = self.edges[-2:]  # only the last unit of a piece can be long
+        is_long = n - first >= 4 * SEGMENT * _HALOS_IN_A_STRETCH
+        if not is_long or self.dynamics.is_exchangeable or self.moves.max() > _MOST_MOVES:
+            return [self]
+        halo = SEGMENT * 2 ** np.ceil(np.log2(1 + self.memory(params) / SEGMENT))
+        if 2 * halo * _HALOS_IN_A_STRETCH > n - first:
+            return [self]
+        halo, length = int(halo), int(halo) * _HALOS_IN_A_STRETCH
+        if halo not in self._stretches:
+            cuts = 0, *range(first + length, n - length // 2, length), n
+            self._stretches[halo] = [self._stretch(*ends, halo) for ends in pairwise(cuts)]
+        return self._stretches[halo]
 
     def earlier(self, count: int) -> Array:
         index = np.arange(len(self.rows))[:, None] + np.arange(-count, 0)

@@ -132,6 +132,10 @@ class Vecchia(Plan):
     def ordered_pieces(self) -> list[Piece]:
         return [piece for piece in self.pieces if piece.sign > 0]
 
+    def some_pieces(self, most_rows: int) -> list[Piece]:
+        """Fewer rows than in other forms, as each costs more and has many neighbours."""
+        return super().some_pieces(most_rows // 4)
+
     def draw(self, params: Array, count: int, random: np.random.Generator) -> Array:
         noise = random.standard_normal((count, len(self.layout)))
         latent, used = np.empty_like(noise), 0

@@ -41,6 +41,8 @@ class Piece:
     width = 1  # of its largest dense matrix
     is_sparse = False
     work = 0.0  # rough operations in one sweep of EP, where they are many
+    counted = slice(0, None)  # of its rows; any others only lead into and out of those
+    place = 0  # of its first row, in that row's group
 
     @property
     def n_noise(self) -> int:
@@ -48,6 +50,18 @@ class Piece:
 
     def at(self, params: Array) -> tuple[Form, Callable[[FormBar], Array]]:
         raise NotImplementedError
+
+    def weights(self, by_row: Array | None) -> Array | None:
+        """How often each of its rows counts, given that for all the rows."""
+        if self.counted == Piece.counted:
+            return None if by_row is None else by_row[self.rows]
+        own = np.zeros(len(self.rows))
+        own[self.counted] = 1.0 if by_row is None else by_row[self.rows[self.counted]]
+        return own
+
+    def parts(self, params: Array) -> list["Piece"]:
+        """Smaller pieces whose terms under EP and guided GHK are its own, to rounding."""
+        return [self]
 
     def earlier(self, count: int) -> Array:
         """For each row, the ``count`` earlier rows that say most about it, padded first with -1."""
@@ -76,7 +90,9 @@ class BlockPiece(Piece):
 
     def at(self, params: Array) -> tuple[Form, Callable[[FormBar], Array]]:
         matrices, pullback = self.structure.matrices(params, self.distinct)
-        return Blocks(matrices, self.patterns), lambda form_bar: pullback(form_bar[0])
+        # A piece that is divided by lies within another, which is checked.
+        is_positive = self.sign < 0 or self.structure.is_surely_positive(params)
+        return Blocks(matrices, self.patterns, is_positive), lambda form_bar: pullback(form_bar[0])
 
     def earlier(self, count: int) -> Array:
         m = self.width
@@ -144,7 +160,8 @@ class Plan:
     def some_pieces(self, most_rows: int) -> list[Piece]:
         """Pieces of about so many rows that stand for all. Each keeps those that it divides by."""
         every = sum(len(piece.rows) for piece in self.pieces) // most_rows
-        if every < 2 or self.structure.kinds is not None or len(self.pieces) < 2 * every:
+        has_kinds = self.structure.kinds is not None and self.name == "blocks"
+        if every < 2 or has_kinds or len(self.pieces) < 2 * every:
             return self.pieces
         turns = np.cumsum([piece.sign > 0 for piece in self.pieces])
         return [piece for piece, turn in zip(self.pieces, turns, strict=True) if turn % every == 1]

@@ -1,6 +1,6 @@
 """The dense form: a stack of blocks of one size, which share matrices by ``patterns``."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -30,15 +30,15 @@ def _plus_identity(matrices: Array) -> Array:
 class Blocks(Form):
     """Block g is ``matrices[patterns[g]]``. Adjoints of the matrices need not be symmetric."""
 
-    def __init__(self, matrices: Array, patterns: Array) -> None:
+    def __init__(self, matrices: Array, patterns: Array, is_positive: bool = False) -> None:
         self.matrices = np.ascontiguousarray(matrices)
         self.patterns = patterns
         # Weak sites can hide a negative eigenvalue from every later factorisation.
-        if not _dense.are_positive(self.matrices):
+        if not (is_positive or _dense.are_positive(self.matrices)):
             raise DomainError(NOT_POSITIVE)
         self.size = matrices.shape[1]
         self.edges = np.arange(len(patterns) + 1) * self.size
-        self.costly = self.size >= 100
+        self.costly = self.size >= 40
 
     def across(self, by_row: Array) -> Array:
         """A flat array shaped to scale the columns of each block."""
@@ -48,7 +48,7 @@ class Blocks(Form):
         """A flat array shaped to scale the rows of each block."""
         return by_row.reshape(-1, self.size, 1)
 
-    def absorb(self, sites: Array, with_slope: bool = False) -> "BlocksPosterior":
+    def absorb(self, sites: Array) -> "BlocksPosterior":
         return BlocksPosterior(self, sites)
 
     def filter(self, bounds: Array) -> Array:
@@ -93,12 +93,9 @@ class BlocksPosterior:
         if not positive:
             raise DomainError(NOT_POSITIVE)
 
-    @cached_property
-    def squared(self) -> Array:
-        return self.coupling**2
-
     def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
-        return _times(self.squared, first), _times(self.coupling, second)
+        squares, plain = _dense.couple(self.coupling, first, second)
+        return squares, plain
 
     def times(self, vectors: Array) -> Array:
         stacked = vectors.T.reshape(-1, self.blocks.size, len(vectors))
@@ -119,12 +116,9 @@ class BlocksPosterior:
 
     def normaliser_bar(self, extra: Array | float = 0.0) -> Array:
         """Off the diagonal, (P H P + f f') / 2 + extra f', where f = (I - P H) s."""
-        blocks, (p, s) = self.blocks, self.sites
+        p, s = self.sites
         f = s - p * self.moments[1]
-        bar = self.coupling * blocks.down(0.5 * p)
-        bar *= blocks.across(p)
-        bar += blocks.down(0.5 * f + extra) * blocks.across(f)
-        return bar
+        return _dense.normaliser_bar(self.coupling, p, 0.5 * f + extra, f)
 
     def form_bar(self) -> FormBar:
         return self.blocks.form_bar(self.normaliser_bar())

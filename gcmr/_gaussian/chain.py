@@ -1,20 +1,21 @@
 """The state-space form, whose every operation is linear in the rows."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import _ghk
 from .._kernels import _statespace
+from .._support.lazy import lazy
 from .._support.resources import workers
-from .._support.transforms import COMPLEX_STEP
 from .._support.types import Array
 from ..exceptions import DomainError
 from .form import BASE, NOT_POSITIVE, DensityPullback, Form, FormBar
 from .lattice import shares
 
 SEGMENT = 128  # rows between saved states, and in each window of weights
+_STEP = 1e-7  # of the sites, in differences
 _WORK_PER_CALL = 2**21  # rows times draws: some 50 ms between chances to take Ctrl-C
 
 
@@ -35,13 +36,11 @@ class Chain(Form):
             raise DomainError(NOT_POSITIVE)
         self.arrays = transitions, moves, self.gains, self.var
 
-    def absorb(self, sites: Array, with_slope: bool = False) -> "ChainPosterior":
-        return ChainPosterior(self, sites, with_slope)
+    def absorb(self, sites: Array) -> "ChainPosterior":
+        return ChainPosterior(self, sites)
 
-    def smooth(
-        self, sites: Array, seeds: Array | None, with_slope: bool
-    ) -> tuple[Array, Array, Any]:
-        return _statespace.smooth(*self.arrays, sites, seeds, with_slope, self.weights)
+    def smooth(self, sites: Array, seeds: Array | None = None) -> tuple[Array, Array, Any]:
+        return _statespace.smooth(*self.arrays, sites, seeds, self.weights)
 
     def filter(self, bounds: Array) -> Array:
         return _statespace.filter_rows(*self.arrays, bounds)
@@ -78,33 +77,47 @@ class Chain(Form):
 
 
 class ChainPosterior:
-    def __init__(self, chain: Chain, sites: Array, with_slope: bool) -> None:
-        self.chain, self.sites = chain, sites
-        self.steps, self.moments, self.bars = chain.smooth(sites, None, with_slope)
-        self.terms = self.steps[:, -1]
-        # The log normaliser has slopes -(h + alpha^2) / 2 in p and alpha in s.
-        self.moments[0] = -2 * self.moments[0] - self.moments[1] ** 2
+    """The rounds of EP ask only for the moments, which cost least."""
 
-    def along(self, dp: Array, ds: Array, with_structure: bool) -> tuple[Array, FormBar]:
-        """The log normaliser's slopes after a complex step of the sites."""
-        sites = self.sites.astype(complex)
-        sites.imag[0], sites.imag[1] = COMPLEX_STEP * dp, COMPLEX_STEP * ds
-        return self.chain.smooth(sites, None, with_structure)[1:]
+    def __init__(self, chain: Chain, sites: Array) -> None:
+        self.chain, self.sites = chain, sites
+
+    @lazy
+    def moments(self) -> Array:
+        return _statespace.moments(*self.chain.arrays, self.sites)
+
+    @lazy
+    def smoothed(self) -> tuple[Array, Any]:
+        """The steps, and the log normaliser's slopes in the chain's arrays."""
+        return self.chain.smooth(self.sites)[::2]
+
+    @property
+    def steps(self) -> Array:
+        return self.smoothed[0]
+
+    @property
+    def terms(self) -> Array:
+        return self.steps[:, -1]
+
+    def along(self, dp: Array, ds: Array) -> tuple["ChainPosterior", float]:
+        """The posterior after a step so small that it is linear, and that step."""
+        move = np.array([dp, ds])
+        step = _STEP / max(abs(move * (1 + abs(self.moments[0]))).max(), 1e-100)
+        return self.chain.absorb(self.sites + step * move), step
 
     def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
-        alpha = self.moments[1]
-        p_bar, s_bar = self.along(first, second + alpha * first, False)[0].imag / COMPLEX_STEP
-        return 2 * (p_bar + alpha * s_bar), s_bar
+        ahead, step = self.along(first, second + self.moments[1] * first)
+        dh, dalpha = (ahead.moments - self.moments) / step
+        return -dh, dalpha
 
     def times(self, vectors: Array) -> Array:
         """alpha = H s, whatever s is."""
-        sites = (np.stack([self.sites[0], vector]) for vector in vectors)
-        return np.array([self.chain.smooth(own, None, False)[1][1] for own in sites])
+        sites = (np.array([self.sites[0], vector]) for vector in vectors)
+        return np.array([self.chain.absorb(own).moments[1] for own in sites])
 
     def form_bar(self) -> FormBar:
-        bars = self.bars or self.chain.smooth(self.sites, None, True)[2]
-        self.bars = None  # the next line adds to them
-        return self.chain.form_bar(*bars)
+        gains_bar, var_bar, transitions_bar = self.smoothed[1]
+        return self.chain.form_bar(gains_bar, var_bar, transitions_bar.copy())
 
     def proposal(self) -> "ChainProposal":
         return ChainProposal(self)
@@ -117,7 +130,7 @@ class ChainProposal:
         self.base = posterior.steps[:, self.order]
         self.var = posterior.steps[:, self.order + 1]
 
-    @cached_property
+    @lazy
     def segments(self) -> Array:
         edges = self.chain.edges
         positions = np.arange(edges[-1]) - np.repeat(edges[:-1], np.diff(edges))
@@ -156,7 +169,7 @@ class ChainProposal:
     def sites_bar(self, base_bar: Array, var_bar: Array) -> Array:
         loadings_bar = self.row_bar[:, BASE + 1 :][:, : self.order]
         seeds = np.column_stack([loadings_bar, base_bar, var_bar])
-        _, sites_bar, self.bars = self.chain.smooth(self.posterior.sites, seeds, True)
+        _, sites_bar, self.bars = self.chain.smooth(self.posterior.sites, seeds)
         return sites_bar
 
     def form_bar(self, moments_bar: Array) -> FormBar:
@@ -170,6 +183,9 @@ class ChainProposal:
         # The moments are slopes of the log normaliser, so this is a mixed second derivative.
         h_bar, alpha_bar = moments_bar
         direction = -2 * h_bar, alpha_bar - 2 * h_bar * self.posterior.moments[1]
-        for bar, mixed in zip(self.bars, self.posterior.along(*direction, True)[1], strict=True):
-            bar += mixed.imag / COMPLEX_STEP
+        ahead, step = self.posterior.along(*direction)
+        for bar, after, before in zip(
+            self.bars, ahead.smoothed[1], self.posterior.smoothed[1], strict=True
+        ):
+            bar += (after - before) / step
         return self.chain.form_bar(gains_bar, var_bar, transitions_bar)

@@ -99,6 +99,11 @@ class Pattern:
     def columns(self) -> Array:
         return np.repeat(np.arange(self.size, dtype=np.int32), self.counts)
 
+    @cached_property
+    def has_child(self) -> Array:
+        """Whether a node is in the column of another."""
+        return np.bincount(self.rows, minlength=self.size) > 1
+
     def locate(self, i: Array, j: Array) -> Array:
         """Where the entries between these places lie."""
         return _sparse.locate(self.starts, self.rows, np.maximum(i, j), np.minimum(i, j))
@@ -164,19 +169,20 @@ class Pattern:
 
 
 class Factor:
-    """C with M = C C'. ``entries`` of the lower triangle of M lie ``at`` these places."""
+    """C with M = C C'. It overwrites the ``values``: the lower triangle of M, on the pattern."""
 
-    def __init__(self, pattern: Pattern, at: Array, entries: Array) -> None:
-        self.pattern = pattern
-        self.values = np.zeros(pattern.starts[-1])
-        self.values[at] = entries
+    def __init__(self, pattern: Pattern, values: Array) -> None:
+        self.pattern, self.values = pattern, values
         is_positive = _sparse.eliminate(
             pattern.starts, pattern.leaves, pattern.targets, self.values
         )
         if not is_positive or (len(pattern.core) and not pattern.factorise_core(self.values)):
             raise DomainError(NOT_POSITIVE)
         self.diagonal = self.values[pattern.diagonal]
-        self.log_det = 2 * float(np.log(self.diagonal).sum())
+
+    @property
+    def log_det(self) -> float:
+        return 2 * float(np.log(self.diagonal).sum())
 
     def solve(self, right: Array, both: bool = True) -> Array:
         """M^-1 times a vector or some columns; or unless ``both``, C^-T times them."""

@@ -23,7 +23,7 @@ class LogProbability:
 def independent_sites(bounds: Array) -> Array:
     """The sites that are exact when the rows are independent."""
     mean, var = _ep.truncated(*bounds)[3:]
-    return np.stack([1 - var, mean])
+    return np.array([1 - var, mean])
 
 
 def point_sites(bounds: Array) -> Array:
@@ -38,7 +38,7 @@ def fit_sites(form: Form, bounds: Array, start: Array, tolerance: float) -> Post
 
     def step(sites: Array) -> tuple[Array, float]:
         nonlocal posterior
-        np.clip(sites[0], 0, 1, out=sites[0])  # extrapolated sites may overshoot
+        np.minimum(np.maximum(sites[0], 0), 1, out=sites[0])  # extrapolated sites may overshoot
         posterior = form.absorb(sites)
         new, size = _ep.update(bounds, sites, posterior.moments)
         if form.costly and tolerance < size < 0.5:

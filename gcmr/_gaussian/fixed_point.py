@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._kernels._ep import Mixer
 from .._support.resources import stop_if_abandoned
 from .._support.types import Array
 from ..exceptions import DomainError
 
 _MAX_STEPS = 400
-_HISTORY = 5
 _ROUNDING_FLOOR = 1e-4  # a change this small that will not shrink is rounding error
 
 
@@ -18,7 +18,7 @@ def fixed_point(step: Callable[[Array], tuple[Array, float]], x: Array, toleranc
 
     Returns what the last call of ``step`` gave.
     """
-    history: list[tuple[Array, Array]] = []
+    history = Mixer(x.size)
     best = last = np.inf
     stalled, damping = 0, 1.0
     for _ in range(_MAX_STEPS):
@@ -30,25 +30,12 @@ def fixed_point(step: Callable[[Array], tuple[Array, float]], x: Array, toleranc
         if size <= tolerance or (stalled >= 5 and size < _ROUNDING_FLOOR):
             return new
         if size > last and stalled:
-            history, damping = [], max(0.7 * damping, 0.1)
-        change = new - x
-        history = [*history[-_HISTORY:], (x, change)]
-        if size > 0.15 * last and len(history) > 1 and size < 1:
-            x = _anderson(history, damping)
+            history.forget()
+            damping = max(0.7 * damping, 0.1)
+        history.record(x, new)
+        if size > 0.15 * last and history.count > 1 and size < 1:
+            x = history.mixed(damping)
         else:
-            x = new if damping == 1 else x + damping * change
+            x = new if damping == 1 else x + damping * (new - x)
         best, last = min(best, size), size
     raise DomainError("Expectation propagation does not converge at these parameters.")
-
-
-def _anderson(history: list[tuple[Array, Array]], damping: float) -> Array:
-    """The mixture of past points whose change is least (Walker and Ni 2011)."""
-    x, change = history[-1]
-    differences = np.array([(past - change).ravel() for _, past in history[:-1]])
-    gram = differences @ differences.T
-    gram.flat[:: len(gram) + 1] += 1e-10 * gram.diagonal() + 1e-300
-    weights = np.linalg.solve(gram, -differences @ change.ravel())
-    mixed = (1 - weights.sum()) * (x + damping * change)
-    for weight, (past_x, past_change) in zip(weights, history, strict=False):
-        mixed += weight * (past_x + damping * past_change)
-    return mixed

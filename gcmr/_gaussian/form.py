@@ -47,7 +47,10 @@ class Posterior(Protocol):
     """The form's normal density times the sites."""
 
     sites: Array
-    terms: Array  # by row; those of a group sum to its log normaliser
+
+    @property
+    def terms(self) -> Array:
+        """By row. Those of a group sum to its log normaliser."""
 
     @property
     def moments(self) -> Array: ...
@@ -77,8 +80,7 @@ class Form:
         """How many normal numbers a draw of the rows takes."""
         return int(self.edges[-1])
 
-    def absorb(self, sites: Array, with_slope: bool = False) -> Posterior:
-        """``with_slope`` is a hint that `Posterior.form_bar` will be wanted."""
+    def absorb(self, sites: Array) -> Posterior:
         raise NotImplementedError
 
     def filter(self, bounds: Array) -> Array:

@@ -1,6 +1,6 @@
 """The GHK estimate of a log probability, guided by any sites, and its reverse pass."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,9 +21,10 @@ class Stream:
     key: int
     lattice: bool = True
     n_threads: int = 1
+    place: int = 0  # of the first row in its group
 
     def shifted(self, by: int) -> "Stream":
-        return Stream(self.n_draws, (self.key + by) % 2**64, self.lattice, self.n_threads)
+        return replace(self, key=(self.key + by) % 2**64)
 
     def replicate(self, number: int) -> "Stream":
         """An independent stream: rows take consecutive keys, and no table has 2^40 of them."""
@@ -31,7 +32,9 @@ class Stream:
 
     def draws(self, steps: Array, edges: Array) -> _ghk.Draws:
         steps_of_lattice = (
-            generators(edges, self.n_draws) if self.lattice else np.zeros(len(steps), np.uint32)
+            generators(edges, self.n_draws, self.place)
+            if self.lattice
+            else np.zeros(len(steps), np.uint32)
         )
         return _ghk.Draws(steps, steps_of_lattice, self.key, self.n_draws)
 
@@ -39,7 +42,7 @@ class Stream:
 def log_mean_exp(log_weights: Array) -> tuple[Array, Array]:
     """The log mean of each row's weights, and its slopes in their logs."""
     top = log_weights.max(axis=1, keepdims=True)
-    weights = np.exp(log_weights - top)
+    weights = _ghk.decays(log_weights - top)
     total = weights.sum(axis=1, keepdims=True)
     weights /= total
     return (top + np.log(total / weights.shape[1])).ravel(), weights

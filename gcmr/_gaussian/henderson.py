@@ -51,8 +51,8 @@ class EffectsGivenSites:
                 f"The effects' sparse factor needs at least {pattern.gib:.3g} GiB, above the limit "
                 f"of {memory_limit:.3g} GiB. Raise memory_limit=."
             )
-        at, slots = np.unique(pattern.locate(*pattern.place[links]), return_inverse=True)
-        factor = Factor(pattern, at, np.bincount(slots, entries))
+        at = pattern.locate(*pattern.place[links])
+        factor = Factor(pattern, np.bincount(at, entries, pattern.starts[-1]))
         self.means = np.zeros(size)
         for _ in range(2):  # the second round removes the rounding that _LEAST_NOISE magnifies
             misses = (s - p * np.sum(loadings * self.means[nodes], axis=1)) / spread

@@ -33,10 +33,10 @@ def _powers(n_draws: int) -> Array:
     return np.array(powers, dtype=np.uint32)
 
 
-def generators(edges: Array, n_draws: int) -> Array:
-    """Each row's lattice step, by its position in its group."""
-    powers = _powers(n_draws)
-    return powers[(np.arange(edges[-1]) - np.repeat(edges[:-1], np.diff(edges))) % len(powers)]
+def generators(edges: Array, n_draws: int, place: int = 0) -> Array:
+    """Each row's lattice step, by its position in its group. The first row has this ``place``."""
+    powers, firsts = _powers(n_draws), np.append(-place, edges[1:-1])
+    return powers[(np.arange(edges[-1]) - np.repeat(firsts, np.diff(edges))) % len(powers)]
 
 
 def whole_draws(n_draws: float) -> int:

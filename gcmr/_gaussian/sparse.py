@@ -5,12 +5,14 @@ precision less the identity and q = 1 - p, all the algebra is on M = I + sqrt(q)
 H = -G (I + q G)^-1, and the posterior covariance is sqrt(q) M^-1 sqrt(q).
 """
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from .. import _ghk
+from .._kernels import _sparse
+from .._support.lazy import lazy
 from .._support.resources import workers
 from .._support.types import Array
 from .cholesky import Factor, Pattern
@@ -56,10 +58,12 @@ class Graph:
 
     def row_sums(self, entries: Array, vector: Array) -> Array:
         """The symmetric matrix times a vector, without making the matrix."""
-        below = entries * (self.copies - 1) * vector[self.i]
-        return np.bincount(self.i, entries * vector[self.j], self.size) + np.bincount(
-            self.j, below, self.size
-        )
+        return _sparse.row_sums(self.i, self.j, entries, vector)
+
+    def factor(self, excess: Array, root: Array) -> Factor:
+        """Of I + diag(root) G diag(root)."""
+        size = self.pattern.starts[-1]
+        return Factor(self.pattern, _sparse.scaled(self.i, self.j, self.at, excess, root, size))
 
     def by_node(self, by_row: Array, otherwise: float = 0.0) -> Array:
         values = np.full((self.size, *by_row.shape[1:]), otherwise)
@@ -82,12 +86,12 @@ class Sparse(Form):
     def n_noise(self) -> int:
         return self.graph.size
 
-    def absorb(self, sites: Array, with_slope: bool = False) -> "SparsePosterior":
+    def absorb(self, sites: Array) -> "SparsePosterior":
         return SparsePosterior(self, sites)
 
-    @cached_property
+    @lazy
     def prior(self) -> Factor:
-        return Factor(self.graph.pattern, self.graph.at, self.entries)
+        return self.graph.factor(self.excess, np.ones(self.graph.size))
 
     def colour(self, noise: Array) -> Array:
         return self.prior.solve(noise.T, both=False)[self.graph.nodes].T
@@ -128,19 +132,26 @@ class SparsePosterior:
         self.p, self.s = graph.by_node(sites[0]), graph.by_node(sites[1])
         self.root = np.sqrt(1 - self.p)
         self.inverse_root = np.divide(1, self.root, out=np.zeros(graph.size), where=self.root > 0)
-        self.scales = self.root[graph.i] * self.root[graph.j]
-        self.factor = Factor(graph.pattern, graph.at, graph.is_diagonal + self.scales * form.excess)
+        self.factor = graph.factor(form.excess, self.root)
         self.mean = self.mean_given(self.s)
         self.alpha = -(form.g @ self.mean)
-        self.terms = 0.5 * sites[1] * self.alpha[graph.nodes]
-        self.terms[0] += 0.5 * (form.log_det - self.factor.log_det)
+
+    @lazy
+    def terms(self) -> Array:
+        terms = 0.5 * self.sites[1] * self.alpha[self.graph.nodes]
+        terms[0] += 0.5 * (self.form.log_det - self.factor.log_det)
+        return terms
+
+    @property
+    def scales(self) -> Array:
+        return self.root[self.graph.i] * self.root[self.graph.j]
 
     def mean_given(self, s: Array) -> Array:
         """(I + q G)^-1 s, for a vector or some columns."""
         root = self.root if s.ndim == 1 else self.root[:, None]
         return s - root * self.factor.solve(root * (self.form.g @ s))
 
-    @cached_property
+    @lazy
     def inverse(self) -> Array:
         if not self.root.any():  # every node is a point
             return 1.0 * self.graph.is_diagonal
@@ -150,12 +161,12 @@ class SparsePosterior:
     def covariance(self) -> Array:
         return self.scales * self.inverse
 
-    @cached_property
+    @lazy
     def h(self) -> Array:
         """From M M^-1 = I, in which nothing cancels for a small q. Zero at a point."""
         return -self.inverse_root * self.graph.row_sums(self.form.excess * self.inverse, self.root)
 
-    @cached_property
+    @lazy
     def moments(self) -> Array:
         return np.stack([self.h[self.graph.nodes], self.alpha[self.graph.nodes]])
 
@@ -239,7 +250,7 @@ class SparseProposal:
         log_root_bar = by_own - by_later + 2 * var_bar * self.variances
         return factor_bar, mean_bar, log_root_bar, -d_bar, -base_bar / self.d
 
-    def _sampler(self, draws: _ghk.Draws) -> _ghk.SparseSampler:
+    def _sampler(self, draws: _ghk.Draws, is_read: Array) -> _ghk.SparseSampler:
         graph = self.graph
         steps = np.zeros((graph.size, BASE + 1))
         steps[:, :2] = -np.inf, np.inf
@@ -249,10 +260,12 @@ class SparseProposal:
         # Other pieces have the keys that follow those of our rows, and we have more nodes.
         own = _ghk.Draws(steps, lattice, draws.key * _ODD % 2**64, draws.n_draws)
         edges = np.concatenate([[graph.size], graph.nodes[self.segments[1:] - 1], [0]])
-        return _ghk.SparseSampler(own, edges, self.pattern.starts, self.pattern.rows, self.coefs)
+        pattern = self.pattern
+        return _ghk.SparseSampler(own, edges, pattern.starts, pattern.rows, self.coefs, is_read)
 
     def forward(self, draws: _ghk.Draws, n_threads: int) -> Array:
-        self.sampler, self.tiles = self._sampler(draws), range(draws.n_draws // _ghk.TILE)
+        self.sampler = self._sampler(draws, self.pattern.has_child)
+        self.tiles = range(draws.n_draws // _ghk.TILE)
         log_weights = np.empty((len(self.segments), draws.n_draws))
         with workers(min(n_threads, len(self.tiles))) as each:
             for _ in each(partial(self.sampler.forward, log_weights=log_weights), self.tiles):
@@ -261,7 +274,7 @@ class SparseProposal:
 
     def sample(self, draws: _ghk.Draws) -> Array:
         """One draw of every node."""
-        return self._sampler(draws).forward(0, np.empty((len(self.segments), draws.n_draws)))[:, 0]
+        return self._sampler(draws, np.ones(self.graph.size, bool)).forward(0, None)[:, 0]
 
     def reverse(self, seeds: Array, n_threads: int) -> Array:
         self.node_bar = np.zeros((self.graph.size, BASE + 1))

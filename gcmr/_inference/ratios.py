@@ -36,7 +36,7 @@ def require_comparable(first: Fit, second: Fit) -> None:
             "a surrogate or composite likelihood is on a scale of its own. Refit with one "
             "likelihood."
         )
-    if (first.nobs, first.fingerprint) != (second.nobs, second.fingerprint):
+    if (first.nobs, first.rows_key) != (second.nobs, second.rows_key):
         raise ValueError(
             f"The fits use different rows or responses ({first.nobs} and {second.nobs} rows). Drop "
             "the rows that either model lacks, keep the same index, and refit both."

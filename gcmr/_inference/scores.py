@@ -23,8 +23,8 @@ ROUGH = 1e-2  # a tolerance of the sites that moves a row's score by about 0.05%
 
 
 def totals(scores: Array, codes: Array) -> Array:
-    rows = np.arange(len(codes))
-    return sparse.csr_array((np.ones(len(codes)), (codes, rows))) @ scores
+    arrays = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
+    return sparse.csc_array(arrays, (codes.max() + 1, len(codes))) @ scores
 
 
 @np.errstate(all="ignore")
@@ -38,15 +38,19 @@ def set_scores(
     """Of independent sets of rows: their shares of the one reverse pass, times the ``weights``."""
     method = objective.method
     warm = WarmStart(min(tolerance / 100, 1e-7), adjoint_tolerance=tolerance / 10)
-    done, bounds = objective.run(params, warm), objective.latent(params).bounds
+    done = objective.run(params, warm)
     marginal = objective.chain_rule(params, done.slopes, by_row=True)
     if not method.names or not (sets.any() or np.any(weights != objective.weights)):
         dependence = np.tile(done.dependence_bar, (sets.max() + 1, 1))
     else:
+        is_smooth = tolerance >= ROUGH and np.array_equal(*done.bounds)
         dependence = derivative(
-            lambda at: np.bincount(sets, weights * method.evaluate(bounds, at, False, warm).terms),
+            lambda at: np.bincount(
+                sets, weights * method.evaluate(done.bounds, at, False, warm).terms
+            ),
             method.blocks,
             objective.dependence_params(params),
+            np.bincount(sets, weights * done.terms) if is_smooth else None,
         )
     scores = totals(np.reshape(weights, (-1, 1)) * marginal, sets)
     scores[:, objective.n_marginal :] += dependence

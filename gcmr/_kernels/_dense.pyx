@@ -5,8 +5,8 @@ loops, as LAPACK's overhead would be most of their cost. Sites are as in ``_ep.p
 """
 from libc.math cimport fabs, log, sqrt
 from libc.stdint cimport int64_t
-from scipy.linalg.cython_blas cimport ddot
-from scipy.linalg.cython_lapack cimport dlauum, dpotrf, dtrtri
+from scipy.linalg.cython_blas cimport ddot, dtrmm
+from scipy.linalg.cython_lapack cimport dlauum, dpotrf
 
 from ._truncated cimport observe, truncated_t
 
@@ -43,19 +43,24 @@ cdef bint cholesky(double* a, int m) noexcept nogil:
     return info == 0
 
 
-cdef void invert_lower(double* a, int m) noexcept nogil:
-    cdef int info, i, j, k
-    cdef double total
+cdef void invert_lower(double* a, int m, int stride) noexcept nogil:
+    """By halves, as OpenBLAS's own routine takes four times as long below some hundreds of rows."""
+    cdef int first = m // 8 * 4, rest = m - first, i, j, k
+    cdef double total, one = 1, minus_one = -1
+    cdef double* corner = a + <Py_ssize_t>first * stride
     if m > SMALL:
-        dtrtri(b"U", b"N", &m, a, &m, &info)
+        invert_lower(a, first, stride)
+        invert_lower(corner + first, rest, stride)
+        dtrmm(b"L", b"U", b"N", b"N", &first, &rest, &minus_one, a, &stride, corner, &stride)
+        dtrmm(b"R", b"U", b"N", b"N", &first, &rest, &one, corner + first, &stride, corner, &stride)
         return
     for i in range(m):
-        a[i * m + i] = 1 / a[i * m + i]
+        a[i * stride + i] = 1 / a[i * stride + i]
         for j in range(i):
             total = 0
             for k in range(j, i):
-                total += a[i * m + k] * a[k * m + j]
-            a[i * m + j] = -total * a[i * m + i]
+                total += a[i * stride + k] * a[k * stride + j]
+            a[i * stride + j] = -total * a[i * stride + i]
 
 
 cdef void gram_of_lower(double* a, int m) noexcept nogil:
@@ -121,11 +126,12 @@ def absorb_sites(const double[:, :, ::1] matrices, const int64_t[::1] patterns,
             for i in range(m):
                 terms[at + i] = -log(h[i * m + i])
                 root[i] = 1 / root[i]
-            invert_lower(h, m)
+            invert_lower(h, m, m)
             gram_of_lower(h, m)
             for i in range(m):
                 for j in range(i):
                     h[i * m + j] *= -root[i] * root[j]
+                for j in range(i):
                     h[j * m + i] = h[i * m + j]
             for i in range(m):
                 if sites[0, at + i] > 1e-3:
@@ -140,6 +146,41 @@ def absorb_sites(const double[:, :, ::1] matrices, const int64_t[::1] patterns,
                 moments[1, at + i] = dot(h + i * m, <double*>&sites[1, at], m)
                 terms[at + i] += 0.5 * sites[1, at + i] * moments[1, at + i]
     return np.asarray(out), np.asarray(moments), np.asarray(terms), positive
+
+
+def couple(const double[:, :, ::1] coupling, const double[::1] first, const double[::1] second):
+    """(H * H) first and H second, in one reading of H."""
+    cdef Py_ssize_t m = coupling.shape[1], block, i, j
+    cdef double[:, ::1] out = np.zeros((2, first.shape[0]))
+    cdef const double* h
+    cdef double* squares
+    cdef double* plain
+    cdef double x, y
+    with nogil:
+        for block in range(coupling.shape[0]):
+            squares, plain = &out[0, block * m], &out[1, block * m]
+            for i in range(m):
+                h, x, y = &coupling[block, i, 0], first[block * m + i], second[block * m + i]
+                for j in range(m):
+                    squares[j] += x * h[j] * h[j]
+                    plain[j] += y * h[j]
+    return np.asarray(out)
+
+
+def normaliser_bar(const double[:, :, ::1] coupling, const double[::1] p, const double[::1] left,
+                   const double[::1] right):
+    """P H P / 2 + left right', in each block."""
+    cdef Py_ssize_t m = coupling.shape[1], block, i, j, at
+    cdef double[:, :, ::1] out = np.empty_like(coupling)
+    cdef double x, y
+    with nogil:
+        for block in range(coupling.shape[0]):
+            at = block * m
+            for i in range(m):
+                x, y = 0.5 * p[at + i], left[at + i]
+                for j in range(m):
+                    out[block, i, j] = x * p[at + j] * coupling[block, i, j] + y * right[at + j]
+    return np.asarray(out)
 
 
 def sequence(const double[:, :, ::1] coupling, const double[::1] site_var):
@@ -169,7 +210,7 @@ def sequence(const double[:, :, ::1] coupling, const double[::1] site_var):
                 diagonal[at + i] = (
                     coupling[block, i, i] - dot(y + i * m, y + i * m, i) * root[i] * root[i]
                 )
-            invert_lower(y, m)
+            invert_lower(y, m, m)
             for i in range(m):
                 scale, y[i * m + i] = root[i] / y[i * m + i], 0
                 for j in range(i):
@@ -197,4 +238,24 @@ def filter_rows(const double[:, :, ::1] matrices, const int64_t[::1] patterns,
                 out[1, at + i] = sqrt(1 - dot(&loadings[i, 0], &shrunk[0], i))
                 t = observe(bounds[0, at + i], bounds[1, at + i], out[0, at + i], out[1, at + i])
                 shift[i], shrink[i] = t.mean, 1 - t.var
+    return np.asarray(out)
+
+
+def distances(const double[:, :, ::1] points):
+    """Within each block of (blocks, dimensions, m) coordinates."""
+    cdef Py_ssize_t m = points.shape[2], block, i, axis, j
+    cdef double[:, :, ::1] out = np.zeros((points.shape[0], m, m))
+    cdef const double* x
+    cdef double* row
+    cdef double own
+    with nogil:
+        for block in range(points.shape[0]):
+            for i in range(m):
+                row = &out[block, i, 0]
+                for axis in range(points.shape[1]):
+                    x, own = &points[block, axis, 0], points[block, axis, i]
+                    for j in range(m):
+                        row[j] += (x[j] - own) * (x[j] - own)
+                for j in range(m):
+                    row[j] = sqrt(row[j])
     return np.asarray(out)

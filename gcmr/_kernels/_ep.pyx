@@ -163,3 +163,94 @@ def update_slopes(const double[:, ::1] bounds, const double[:, ::1] sites,
                     - new_s * d_scale
                 ) / scale
     return np.asarray(out)
+
+
+cdef enum:
+    HISTORY = 6
+
+
+cdef double dot(const double* x, const double* y, Py_ssize_t n) noexcept nogil:
+    cdef double a = 0, b = 0, c = 0, d = 0  # four sums are in flight at once
+    cdef Py_ssize_t i
+    for i in range(0, n - 3, 4):
+        a, b = a + x[i] * y[i], b + x[i + 1] * y[i + 1]
+        c, d = c + x[i + 2] * y[i + 2], d + x[i + 3] * y[i + 3]
+    for i in range(n - n % 4, n):
+        a += x[i] * y[i]
+    return (a + b) + (c + d)
+
+
+cdef class Mixer:
+    """The last few steps of a fixed-point iteration, for Anderson mixing (Walker and Ni 2011)."""
+
+    cdef double[:, :, ::1] past  # a ring of points and of their changes
+    cdef double gram[HISTORY][HISTORY]
+    cdef int last, n_known  # the products of the oldest n_known changes are in `gram`
+    cdef readonly int count
+
+    def __init__(self, Py_ssize_t size):
+        self.past = np.empty((HISTORY, 2, size))
+
+    def forget(self):
+        self.count = self.n_known = 0
+
+    def record(self, const double[:, ::1] x, const double[:, ::1] new):
+        cdef Py_ssize_t i
+        self.last = (self.last + 1) % HISTORY
+        self.n_known = max(self.n_known - (self.count == HISTORY), 0)
+        self.count = min(self.count + 1, HISTORY)
+        cdef double* point = &self.past[self.last, 0, 0]
+        cdef double* change = &self.past[self.last, 1, 0]
+        cdef const double* old = &x[0, 0]
+        cdef const double* found = &new[0, 0]
+        with nogil:
+            for i in range(self.past.shape[2]):
+                point[i], change[i] = old[i], found[i] - old[i]
+
+    cdef inline int slot(self, int age) noexcept nogil:
+        return (self.last + HISTORY - age) % HISTORY
+
+    cdef void solve(self, double* weights) noexcept nogil:
+        """Those of the steps by age, which sum to 1, and make the mixed change least."""
+        cdef double a[HISTORY][HISTORY]
+        cdef double* newest = self.gram[self.last]
+        cdef int i, j, k
+        for i in range(self.count - self.n_known):
+            for j in range(i, self.count):
+                self.gram[self.slot(i)][self.slot(j)] = self.gram[self.slot(j)][self.slot(i)] = dot(
+                    &self.past[self.slot(i), 1, 0], &self.past[self.slot(j), 1, 0],
+                    self.past.shape[2],
+                )
+        self.n_known = self.count
+        for i in range(1, self.count):
+            weights[i] = newest[self.last] - newest[self.slot(i)]
+            for j in range(1, self.count):
+                a[i][j] = self.gram[self.slot(i)][self.slot(j)] - newest[self.slot(j)] + weights[i]
+            a[i][i] += 1e-10 * (self.gram[self.slot(i)][self.slot(i)] + newest[self.last]) + 1e-300
+        for k in range(1, self.count):
+            for i in range(1, self.count):
+                if i != k:
+                    weights[i] -= a[i][k] / a[k][k] * weights[k]
+                    for j in range(k + 1, self.count):
+                        a[i][j] -= a[i][k] / a[k][k] * a[k][j]
+        weights[0] = 1
+        for i in range(1, self.count):
+            weights[i] /= a[i][i]
+            weights[0] -= weights[i]
+
+    def mixed(self, double damping):
+        """The (2, n) mixture of the past points whose change is least, moved by that change."""
+        cdef double[:, ::1] out = np.zeros((2, self.past.shape[2] // 2))
+        cdef double weights[HISTORY]
+        cdef double* total = &out[0, 0]
+        cdef double* point
+        cdef double* change
+        cdef Py_ssize_t i
+        cdef int age
+        with nogil:
+            self.solve(weights)
+            for age in range(self.count):
+                point, change = &self.past[self.slot(age), 0, 0], &self.past[self.slot(age), 1, 0]
+                for i in range(self.past.shape[2]):
+                    total[i] += weights[age] * (point[i] + damping * change[i])
+        return np.asarray(out)

@@ -260,3 +260,27 @@ def solve(const int64_t[::1] starts, const int32_t[::1] rows, const double[::1] 
             substitute(&starts[0], &rows[0], &factor[0], x.shape[0], &x[0, 0], 1, both)
         else:
             substitute(&starts[0], &rows[0], &factor[0], x.shape[0], &x[0, 0], x.shape[1], both)
+
+
+def scaled(const int64_t[::1] i, const int64_t[::1] j, const int64_t[::1] at,
+           const double[::1] entries, const double[::1] root, Py_ssize_t size):
+    """I + diag(root) G diag(root) on a pattern of this ``size``, where G's entries lie ``at``."""
+    cdef double[::1] values = np.zeros(size)
+    cdef Py_ssize_t k
+    with nogil:
+        for k in range(at.shape[0]):
+            values[at[k]] = (i[k] == j[k]) + root[i[k]] * root[j[k]] * entries[k]
+    return np.asarray(values)
+
+
+def row_sums(const int64_t[::1] i, const int64_t[::1] j, const double[::1] entries,
+             const double[::1] vector):
+    """The symmetric matrix that has this lower triangle, times a vector."""
+    cdef double[::1] out = np.zeros(vector.shape[0])
+    cdef Py_ssize_t k
+    with nogil:
+        for k in range(i.shape[0]):
+            out[i[k]] += entries[k] * vector[j[k]]
+            if i[k] != j[k]:
+                out[j[k]] += entries[k] * vector[i[k]]
+    return np.asarray(out)

@@ -13,6 +13,7 @@ def innovations_reverse(
     var_bar: Array,
     transitions_bar: Array,
 ) -> Array: ...
+def moments(transitions: Array, moves: Array, gains: Array, var: Array, sites: Array) -> Array: ...
 def smooth(
     transitions: Array,
     moves: Array,
@@ -20,7 +21,6 @@ def smooth(
     var: Array,
     sites: Array,
     seeds: Array | None = None,
-    with_structure: bool = False,
     weights: Array | None = None,
 ) -> tuple[Array, Array, Any]: ...
 def filter_rows(

@@ -15,31 +15,26 @@ from ._truncated cimport observe, truncated_t
 
 import numpy as np
 
-# Complex sites give exact directional derivatives by the complex step.
-ctypedef fused number:
-    double
-    double complex
 
-
-cdef inline number dot(number* x, number* y, Py_ssize_t r) noexcept nogil:
-    cdef number total = 0
+cdef inline double dot(double* x, double* y, Py_ssize_t r) noexcept nogil:
+    cdef double total = 0
     cdef Py_ssize_t i
     for i in range(r):
         total = total + x[i] * y[i]
     return total
 
 
-cdef inline void clear(number* x, Py_ssize_t size) noexcept nogil:
+cdef inline void clear(double* x, Py_ssize_t size) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(size):
         x[i] = 0
 
 
-cdef inline void transform(const double* t, bint transpose, number* x, number* out,
+cdef inline void transform(const double* t, bint transpose, double* x, double* out,
                            Py_ssize_t r) noexcept nogil:
     """out = T x, or T' x."""
     cdef Py_ssize_t i, j, down = 1 if transpose else r, across = r if transpose else 1
-    cdef number total
+    cdef double total
     for i in range(r):
         total = 0
         for j in range(r):
@@ -47,8 +42,8 @@ cdef inline void transform(const double* t, bint transpose, number* x, number* o
         out[i] = total
 
 
-cdef void sparse_congruence(const double* t, Py_ssize_t down, Py_ssize_t across, number* x,
-                            number* half, number* out, Py_ssize_t r) noexcept nogil:
+cdef void sparse_congruence(const double* t, Py_ssize_t down, Py_ssize_t across, double* x,
+                            double* half, double* out, Py_ssize_t r) noexcept nogil:
     """`congruence` in time r^2 for a companion matrix, as seasons give."""
     cdef Py_ssize_t i, j, k
     cdef double entry
@@ -70,11 +65,11 @@ cdef void sparse_congruence(const double* t, Py_ssize_t down, Py_ssize_t across,
             out[j * r + i] = out[i * r + j]
 
 
-cdef inline void congruence(const double* t, bint transpose, number* x, number* half, number* out,
+cdef inline void congruence(const double* t, bint transpose, double* x, double* half, double* out,
                             Py_ssize_t r) noexcept nogil:
     """out = T X T', or T' X T, for symmetric X. Leaves half = X T', or X T."""
     cdef Py_ssize_t i, j, k, down = 1 if transpose else r, across = r if transpose else 1
-    cdef number total
+    cdef double total
     if r > 4:
         sparse_congruence(t, down, across, x, half, out, r)
         return
@@ -160,8 +155,8 @@ cdef struct chain_t:
     const double* weights  # of each row in the adjoint of the transitions, or NULL
 
 
-cdef inline void absorb(chain_t* c, Py_ssize_t r, Py_ssize_t row, number p, number s,
-                        number* message, number* step, number* u, number* before) noexcept nogil:
+cdef inline void absorb(chain_t* c, Py_ssize_t r, Py_ssize_t row, double p, double s,
+                        double* message, double* step, double* u, double* before) noexcept nogil:
     """Carry the message exp(b'f - f'J f / 2) on f_i back through row i to one on a_i.
 
     ``message`` and ``before`` are (J, b). ``step`` becomes (loadings, base, variance, eta): given
@@ -169,7 +164,7 @@ cdef inline void absorb(chain_t* c, Py_ssize_t r, Py_ssize_t row, number p, numb
     """
     cdef Py_ssize_t i, j
     cdef const double* k = c.gains + row * r
-    cdef number kappa = 0, eta = 0, total, v, inverse_spread, w, y
+    cdef double kappa = 0, eta = 0, total, v, inverse_spread, w, y
     for i in range(r):
         total = 0
         for j in range(r):
@@ -177,8 +172,8 @@ cdef inline void absorb(chain_t* c, Py_ssize_t r, Py_ssize_t row, number p, numb
         u[i] = total
         kappa = kappa + k[i] * total
         eta = eta + k[i] * message[r * r + i]
-    v = c.var[row] / (1 + c.var[row] * kappa)
-    inverse_spread = 1 / (1 - p + p * v)
+    total = 1 + c.var[row] * kappa  # so that neither division waits for the other
+    v, inverse_spread = c.var[row] / total, total / ((1 - p) * total + p * c.var[row])
     w, y = p * inverse_spread, (s - p * v * eta) * inverse_spread
     for i in range(r):
         step[i] = (i == 0) - v * u[i]
@@ -189,51 +184,109 @@ cdef inline void absorb(chain_t* c, Py_ssize_t r, Py_ssize_t row, number p, numb
             before[i * r + j] = message[i * r + j] - v * (u[i] * u[j]) + w * (step[i] * step[j])
 
 
-cdef inline void look_ahead(chain_t* c, Py_ssize_t r, number* sites, number* messages,
-                            number* steps, number* work) noexcept nogil:
-    """The backward information filter: every row's message and step."""
-    cdef Py_ssize_t size = r * r + r, row
-    cdef number* before = work
-    cdef number* half = before + size
+cdef inline void look_ahead(chain_t* c, Py_ssize_t r, double* sites, double* messages,
+                            Py_ssize_t stride, double* steps, double* work) noexcept nogil:
+    """The backward information filter: every row's step, and with a ``stride`` its message."""
+    cdef Py_ssize_t row
+    cdef double* before = work
+    cdef double* half = before + r * r + r
+    cdef double* message
     cdef const double* t
     for row in range(c.n - 1, -1, -1):
+        message = messages + row * stride
         if row == c.n - 1 or c.moves[row + 1] < 0:
-            clear(messages + row * size, size)
+            clear(message, r * r + r)
         else:
             t = c.transitions + c.moves[row + 1] * r * r
-            congruence(t, True, before, half, messages + row * size, r)
-            transform(t, True, before + r * r, messages + row * size + r * r, r)
-        absorb(c, r, row, sites[row], sites[c.n + row], messages + row * size,
-               steps + row * (r + 3), half, before)
+            congruence(t, True, before, half, message, r)
+            transform(t, True, before + r * r, message + r * r, r)
+        absorb(c, r, row, sites[row], sites[c.n + row], message, steps + row * (r + 3), half, before)
+
+
+cdef inline void sweep(chain_t* c, Py_ssize_t r, double* sites, double* steps, double* out,
+                       double* work) noexcept nogil:
+    """`look_ahead`, and then the posterior mean and variance of each a_i, which give (h, alpha)."""
+    cdef Py_ssize_t row, i, j
+    cdef double* cov = work
+    cdef double* mean = cov + r * r
+    cdef double* half = mean + r
+    cdef double* cross = half + r * r
+    cdef double* g
+    cdef const double* k
+    cdef double p, s, v, inverse_spread, kept, centre, spread, variance
+    look_ahead(c, r, sites, cov, 0, steps, half)
+    for row in range(c.n):
+        if c.moves[row] < 0:
+            clear(cov, r * r + r)
+        else:
+            congruence(c.transitions + c.moves[row] * r * r, False, cov, half, cov, r)
+            transform(c.transitions + c.moves[row] * r * r, False, mean, half, r)
+            for i in range(r):
+                mean[i] = half[i]
+        p, s, g, k = sites[row], sites[c.n + row], steps + row * (r + 3), c.gains + row * r
+        v = g[r + 1]
+        inverse_spread = 1 / (1 - p + p * v)
+        for i in range(r):
+            cross[i] = dot(cov + i * r, g, r)
+        centre, spread = dot(g, mean, r) + g[r], dot(g, cross, r)
+        out[row] = (spread * inverse_spread - (1 - v)) * inverse_spread
+        out[c.n + row] = (centre - s * (1 - v)) * inverse_spread
+        # The site leaves z_i this share of its variance given a_i, and of its loadings.
+        kept = (1 - p) * inverse_spread
+        variance = kept * (kept * spread - 2 * cross[0] + v) + cov[0]
+        centre = kept * centre + v * s * inverse_spread - mean[0]
+        for i in range(r):
+            cross[i] = kept * cross[i] - cov[i] + 0.5 * variance * k[i]
+            mean[i] += k[i] * centre
+        for i in range(r):
+            for j in range(r):
+                cov[i * r + j] += k[i] * cross[j] + cross[i] * k[j]
+
+
+def moments(const double[:, :, ::1] transitions, const int64_t[::1] moves,
+            const double[:, ::1] gains, const double[::1] var, double[:, ::1] sites):
+    """Each row's (h, alpha), which are all that a round of EP needs."""
+    cdef Py_ssize_t n = gains.shape[0], r = gains.shape[1]
+    cdef chain_t chain = chain_t(n, &transitions[0, 0, 0], &moves[0], &gains[0, 0], &var[0], NULL)
+    cdef double[::1] steps = np.empty(n * (r + 3) + 3 * r * (r + 1))
+    cdef double[:, ::1] out = np.empty((2, n))
+    cdef double small[18]
+    with nogil:
+        if r == 1:
+            sweep(&chain, 1, &sites[0, 0], &steps[0], &out[0, 0], &small[0])
+        elif r == 2:
+            sweep(&chain, 2, &sites[0, 0], &steps[0], &out[0, 0], &small[0])
+        else:
+            sweep(&chain, r, &sites[0, 0], &steps[0], &out[0, 0], &steps[n * (r + 3)])
+    return np.asarray(out)
 
 
 cdef inline void look_ahead_reverse(
-    chain_t* c, Py_ssize_t r, number* sites, number* messages, const double* seeds,
-    number* sites_bar, number** structure_bar, number* work
+    chain_t* c, Py_ssize_t r, double* sites, double* messages, const double* seeds,
+    double* sites_bar, double** structure_bar, double* work
 ) noexcept nogil:
     """Adjoints of the log normaliser plus ``seeds`` (n, r + 2) times the steps.
 
-    ``structure_bar`` points to those of the gains, var and transitions. They and ``seeds`` may be
-    NULL.
+    ``structure_bar`` points to those of the gains, var and transitions. ``seeds`` may be NULL.
     """
     cdef Py_ssize_t size = r * r + r, row, i, j
-    cdef number* gains_bar = structure_bar[0]
-    cdef number* var_bar = structure_bar[1]
-    cdef number* transitions_bar = structure_bar[2]
-    cdef number* j_bar = work
-    cdef number* b_bar = j_bar + r * r
-    cdef number* before = b_bar + r
-    cdef number* half = before + size
-    cdef number* u = half + r * r
-    cdef number* u_bar = u + r
-    cdef number* last_b_bar = u_bar + r
-    cdef number* g = last_b_bar + r
-    cdef number* message
+    cdef double* gains_bar = structure_bar[0]
+    cdef double* var_bar = structure_bar[1]
+    cdef double* transitions_bar = structure_bar[2]
+    cdef double* j_bar = work
+    cdef double* b_bar = j_bar + r * r
+    cdef double* before = b_bar + r
+    cdef double* half = before + size
+    cdef double* u = half + r * r
+    cdef double* u_bar = u + r
+    cdef double* last_b_bar = u_bar + r
+    cdef double* g = last_b_bar + r
+    cdef double* message
     cdef const double* k
     cdef const double* t
     cdef double weight
-    cdef number p, s, base, v, eta, inverse_spread, w, y, bar_g, bar_u, g_bar, total
-    cdef number w_bar, y_bar, v_bar, eta_bar, base_bar, spread_bar, kappa_bar
+    cdef double p, s, base, v, eta, inverse_spread, w, y, bar_g, bar_u, g_bar, total
+    cdef double w_bar, y_bar, v_bar, eta_bar, base_bar, spread_bar, kappa_bar
     for row in range(c.n):
         p, s, message, k = sites[row], sites[c.n + row], messages + row * size, c.gains + row * r
         absorb(c, r, row, p, s, message, g, u, before)
@@ -247,15 +300,14 @@ cdef inline void look_ahead_reverse(
                 last_b_bar[i] = b_bar[i]
             congruence(t, False, j_bar, half, j_bar, r)
             transform(t, False, last_b_bar, b_bar, r)
-            if transitions_bar != NULL:
-                weight = 1 if c.weights == NULL else c.weights[row]
-                for i in range(r):
-                    for j in range(r):
-                        if t[i * r + j] != 0:
-                            transitions_bar[(c.moves[row] * r + i) * r + j] += weight * (
-                                2 * dot(before + i * r, half + j * r, r)
-                                + before[r * r + i] * last_b_bar[j]
-                            )
+            weight = 1 if c.weights == NULL else c.weights[row]
+            for i in range(r):
+                for j in range(r):
+                    if t[i * r + j] != 0:
+                        transitions_bar[(c.moves[row] * r + i) * r + j] += weight * (
+                            2 * dot(before + i * r, half + j * r, r)
+                            + before[r * r + i] * last_b_bar[j]
+                        )
         # before = (J - v u u' + w g g', b - v eta u + y g), with g = e_1 - v u.
         inverse_spread = 1 / (1 - p + p * v)
         w, y = p * inverse_spread, (s - p * base) * inverse_spread
@@ -289,43 +341,41 @@ cdef inline void look_ahead_reverse(
         kappa_bar = -v * (v_bar * v + 0.5)
         for i in range(r):
             u_bar[i] = u_bar[i] + kappa_bar * k[i]
-        if gains_bar != NULL:
-            total = v * (1 / c.var[row])
-            var_bar[row] = v_bar * total * total - (0.5 / c.var[row]) * (1 - total)
-            for i in range(r):
-                gains_bar[row * r + i] = (
-                    kappa_bar * u[i] + dot(message + i * r, u_bar, r) + eta_bar * message[r * r + i]
-                )
+        total = v * (1 / c.var[row])
+        var_bar[row] = v_bar * total * total - (0.5 / c.var[row]) * (1 - total)
+        for i in range(r):
+            gains_bar[row * r + i] = (
+                kappa_bar * u[i] + dot(message + i * r, u_bar, r) + eta_bar * message[r * r + i]
+            )
         for i in range(r):
             b_bar[i] = b_bar[i] + eta_bar * k[i]
             for j in range(r):
                 j_bar[i * r + j] = j_bar[i * r + j] + 0.5 * (u_bar[i] * k[j] + u_bar[j] * k[i])
 
 
-cdef void both_passes(chain_t* c, Py_ssize_t r, number* sites, number* messages, number* steps,
-                      const double* seeds, number* sites_bar, number** structure_bar,
-                      number* work) noexcept nogil:
+cdef void both_passes(chain_t* c, Py_ssize_t r, double* sites, double* messages, double* steps,
+                      const double* seeds, double* sites_bar, double** structure_bar,
+                      double* work) noexcept nogil:
     """A constant order lets the compiler unroll the loops and keep the work in registers."""
-    cdef number small[27]
+    cdef double small[27]
     if r == 1:
-        look_ahead(c, 1, sites, messages, steps, &small[0])
+        look_ahead(c, 1, sites, messages, 2, steps, &small[0])
         look_ahead_reverse(c, 1, sites, messages, seeds, sites_bar, structure_bar, &small[0])
     elif r == 2:
-        look_ahead(c, 2, sites, messages, steps, &small[0])
+        look_ahead(c, 2, sites, messages, 6, steps, &small[0])
         look_ahead_reverse(c, 2, sites, messages, seeds, sites_bar, structure_bar, &small[0])
     else:
-        look_ahead(c, r, sites, messages, steps, work)
+        look_ahead(c, r, sites, messages, r * r + r, steps, work)
         look_ahead_reverse(c, r, sites, messages, seeds, sites_bar, structure_bar, work)
 
 
 def smooth(const double[:, :, ::1] transitions, const int64_t[::1] moves,
-           const double[:, ::1] gains, const double[::1] var, number[:, ::1] sites,
-           double[:, ::1] seeds=None, bint with_structure=False,
-           const double[::1] weights=None):
+           const double[:, ::1] gains, const double[::1] var, double[:, ::1] sites,
+           double[:, ::1] seeds=None, const double[::1] weights=None):
     """Multiply the chain by the sites.
 
     Returns the steps (loadings, base, variance, the row's term of the log normaliser), and the
-    adjoints of the sites and, if asked, of (gains, var, transitions). They are those of the log
+    adjoints of the sites and of (gains, var, transitions). They are those of the log
     normaliser plus the sum of ``seeds`` times the steps. That of the transitions is a sum over the
     rows, each times its entry of ``weights``.
     """
@@ -333,36 +383,27 @@ def smooth(const double[:, :, ::1] transitions, const int64_t[::1] moves,
     cdef chain_t chain = chain_t(n, &transitions[0, 0, 0], &moves[0], &gains[0, 0], &var[0], NULL)
     if weights is not None:
         chain.weights = &weights[0]
-    dtype = float if number is double else complex
-    cdef number[::1] messages = np.empty(n * (r * r + r), dtype)
-    cdef number[::1] work = np.empty(3 * r * r + 6 * r + 3, dtype)
-    cdef number[:, ::1] steps = np.empty((n, r + 3), dtype), sites_bar = np.empty((2, n), dtype)
-    cdef number[:, ::1] gains_bar
-    cdef number[::1] var_bar
-    cdef number[:, :, ::1] transitions_bar
-    cdef number* outputs[3]
-    cdef number p, s, base, v, spread
-    structure = None
-    outputs[0] = outputs[1] = outputs[2] = NULL
-    if with_structure:
-        structure = np.empty((n, r), dtype), np.empty(n, dtype), np.zeros_like(transitions, dtype)
-        gains_bar, var_bar, transitions_bar = structure
-        outputs[0], outputs[1], outputs[2] = (
-            &gains_bar[0, 0], &var_bar[0], &transitions_bar[0, 0, 0]
-        )
+    cdef double[::1] messages = np.empty(n * (r * r + r)), work = np.empty(3 * r * r + 6 * r + 3)
+    cdef double[:, ::1] steps = np.empty((n, r + 3)), sites_bar = np.empty((2, n))
+    structure = np.empty((n, r)), np.empty(n), np.zeros_like(transitions)
+    cdef double[:, ::1] gains_bar = structure[0]
+    cdef double[::1] var_bar = structure[1]
+    cdef double[:, :, ::1] transitions_bar = structure[2]
+    cdef double* outputs[3]
+    cdef double p, s, base, v, spread
+    outputs[:] = [&gains_bar[0, 0], &var_bar[0], &transitions_bar[0, 0, 0]]
     with nogil:
         both_passes(
             &chain, r, &sites[0, 0], &messages[0], &steps[0, 0],
             NULL if seeds is None else &seeds[0, 0], &sites_bar[0, 0], &outputs[0], &work[0],
         )
-        if number is double:
-            for row in range(n):
-                p, s, base, v = sites[0, row], sites[1, row], steps[row, r], steps[row, r + 1]
-                spread = 1 - p + p * v
-                steps[row, r + 2] = 0.5 * (
-                    log(v / (var[row] * spread)) + base * steps[row, r + 2]
-                    - (base * (p * base - 2 * s) + s * s * (1 - v)) / spread
-                )
+        for row in range(n):
+            p, s, base, v = sites[0, row], sites[1, row], steps[row, r], steps[row, r + 1]
+            spread = 1 - p + p * v
+            steps[row, r + 2] = 0.5 * (
+                log(v / (var[row] * spread)) + base * steps[row, r + 2]
+                - (base * (p * base - 2 * s) + s * s * (1 - v)) / spread
+            )
     return np.asarray(steps), np.asarray(sites_bar), structure
 
 

@@ -83,7 +83,7 @@ def _between_responses(fit: Fit, rows: Array, latent: Array) -> Array:
     count = int(np.clip(np.log(1e-10) / np.log(max(abs(rho).max(), 1e-3)), 2, _TERMS))
     divisors: Any = [(None, 1.0)]
     if fit.specification.options.copula == "t":
-        _, squares, logs = Evidence(np.zeros(1), np.zeros(1)).nodes(fit.params[-1], 24)
+        squares, logs = Evidence(np.zeros(1), np.zeros(1)).nodes(fit.params[-1], 24)
         divisors = zip(np.sqrt(squares[:, 0]), np.exp(logs[:, 0]), strict=True)
     total = np.zeros_like(rho)
     for s, weight in divisors:

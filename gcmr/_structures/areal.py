@@ -118,7 +118,9 @@ class Areal(Structure):
 
     def _factorised(self, rho: float) -> _Prior:
         pattern, at = self._pattern
-        factor = Factor(pattern, at, self._entries(rho))
+        values = np.zeros(pattern.starts[-1])
+        values[at] = self._entries(rho)
+        factor = Factor(pattern, values)
         inverse = factor.inverse()[at]
         return _Prior(
             rho, factor, inverse[: self.size], -float(inverse[self.size :] @ self.weights)

@@ -55,6 +55,12 @@ class Field(Structure):
     def alike(self) -> Array | None:
         return self.sites.codes
 
+    def is_surely_positive(self, params: Array) -> bool:
+        """Every decay is valid in three Euclidean dimensions."""
+        sites = self.sites
+        is_flat = isinstance(sites, Sites) and not sites.haversine and sites.points.shape[1] <= 3
+        return is_flat and self.has_nugget and params[1] > 1e-6
+
     def neighbour_space(self) -> Array | None:
         return self.sites.points / self.sites.spacing if isinstance(self.sites, Sites) else None
 

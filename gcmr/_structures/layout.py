@@ -15,6 +15,7 @@ from .._support.resources import GIB
 from .._support.types import Array
 from .._tables import frames, levels
 
+_SHORT = 2000  # rows, below which packing keys does not pay
 _DENSE_COPIES = 16  # matrices alive at the peak of a gradient, with room to spare
 
 
@@ -113,7 +114,7 @@ class Layout:
         """Of such a column, in the order of their first rows."""
         known = self.table.get(codes_key(name))
         if known is not None and known[self.positions].min() >= 0:
-            return pd.factorize(known[self.positions])[0]
+            return as_first_seen(known[self.positions])[0]
         return pd.factorize(self.column(name))[0]
 
     def design(self, formula: str) -> tuple[list[str], Array]:
@@ -154,13 +155,31 @@ def design_columns(formula: str, names: list[str], design: Array) -> dict[Any, A
 
 
 def _sorted_codes(values: Array) -> Array:
-    if (
-        values.dtype.kind == "i"
-        and values.size
-        and 0 <= values.min() <= values.max() < 4 * values.size
-    ):
+    if values.dtype.kind in "if" and not values.any():
+        return np.zeros(len(values), np.int64)
+    if values.dtype.kind == "i" and 0 <= values.min() <= values.max() < 4 * values.size:
         return (np.cumsum(np.bincount(values) > 0) - 1)[values]  # which spares a sort
     return np.unique(values, return_inverse=True)[1]
+
+
+def as_first_seen(codes: Array) -> tuple[Array, Array]:
+    """`pandas.factorize` of codes from 0, which are mostly in that order already."""
+    highest = np.maximum.accumulate(codes)
+    if len(codes) and codes[0] == 0 and np.diff(highest).max(initial=0) <= 1:
+        return codes, np.arange(highest[-1] + 1)
+    return pd.factorize(codes)
+
+
+def lexical_order(keys: Sequence[Array] | Array) -> Array:
+    """`numpy.lexsort`, by one sort of whole numbers where the keys can be packed into those."""
+    packed, span = np.arange(n := len(keys[0])), n
+    for key in keys if n > _SHORT else ():
+        codes = _sorted_codes(key)
+        if span * (int(codes.max()) + 1) >= 2**63:
+            return np.lexsort(keys)
+        packed += span * codes
+        span *= int(codes.max()) + 1
+    return np.sort(packed) % n if n > _SHORT else np.lexsort(keys)
 
 
 def crossed_codes(first: Array, *others: Array) -> Array:
@@ -234,7 +253,7 @@ def arrange(units: Array, keys: list[Array], ranks: Array) -> tuple[Array, Array
     Units are ordered by a hash of their content. Each row then meets the same uniforms however
     the table is sorted or its groups are labelled.
     """
-    order = np.lexsort([ranks, *keys, units])
+    order = lexical_order([ranks, *keys, units])
     edges = edges_of(units[order])
     sizes = np.diff(edges)
     within = ranges(0 * sizes, sizes)

@@ -1,12 +1,13 @@
 """The parameters of lag polynomials."""
 
 from collections.abc import Sequence
+from math import nan
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
 
-from .._support.transforms import COMPLEX_STEP, Block, complex_steps
+from .._support.transforms import Block
 from .._support.types import Array
 from ..exceptions import DomainError
 
@@ -29,26 +30,24 @@ class Autoregression(Block):
 
     def natural(self, free: Array) -> Array:
         coefs: list[Any] = []
-        for partial in np.tanh(free):
+        for partial in np.tanh(free).tolist():
             coefs = [*(a - partial * b for a, b in zip(coefs, coefs[::-1], strict=True)), partial]
         return np.array(coefs)
 
-    def jacobian(self, free: Array) -> Array:
-        return self.natural(complex_steps(free).T).imag / COMPLEX_STEP  # one step to a column
-
     @staticmethod
     def partials(natural: Array) -> Array:
-        coefs = natural.copy()
+        coefs = natural.tolist()
         for order in range(len(coefs) - 1, 0, -1):
-            last = coefs[order]
-            coefs[:order] = (coefs[:order] + last * coefs[:order][::-1]) / (1 - last**2)
-        return coefs
+            last, rest = coefs[order], coefs[:order]
+            left = 1 - last * last or nan
+            coefs[:order] = [(a + last * b) / left for a, b in zip(rest, rest[::-1], strict=True)]
+        return np.array(coefs)
 
     def free(self, natural: Array) -> Array:
         return np.arctanh(self.partials(natural))
 
     def check(self, natural: Array) -> None:
-        if not np.all(abs(self.partials(natural)) < 1):
+        if not abs(self.partials(natural)).max() < 1:
             raise DomainError(f"{', '.join(self.names)} = {natural} is not stationary.")
 
 

@@ -118,6 +118,8 @@ class Arma(Stationary):
         if self.period > 1:
             ar = _times_seasonal(ar, seasonal_ar, self.period, -1)
             ma = _times_seasonal(ma, seasonal_ma, self.period, 1)
+        if not ma.shape[1] and ar.shape[1] == 1:
+            return ar, np.ones_like(ar)
         return ar, arma_autocorrelations(ar, ma, max(ar.shape[1], ma.shape[1] + 1))
 
     def effects(self, rows: Array, copies: Array) -> Effects:

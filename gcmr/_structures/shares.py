@@ -8,7 +8,17 @@ from itertools import combinations
 
 import numpy as np
 
-from .._support.transforms import Block, Bounded, Concatenated, Parameter, free_blocks, stretches
+from .._support.designs import triangle
+from .._support.transforms import (
+    COMPLEX_STEP,
+    Block,
+    Bounded,
+    Concatenated,
+    Parameter,
+    complex_steps,
+    free_blocks,
+    stretches,
+)
 from .._support.types import Array
 from ..exceptions import DomainError
 from .effects import TINY_VARIANCE
@@ -32,8 +42,16 @@ class Shares(Block):
         self.ranges = [(0.0, 1.0)] * len(names)
 
     def natural(self, free: Array) -> Array:
-        left = np.cumprod(np.concatenate([[self.total], 1 / (1 + np.exp(free))]))
-        return left[:-1] / (1 + np.exp(-free))
+        return self.with_rest(free)[..., :-1]
+
+    def with_rest(self, free: Array) -> Array:
+        """For coordinates along the last axis: the shares, and what they leave."""
+        odds = np.exp(free)
+        left = self.total * np.cumprod(1 / (1 + odds), axis=-1)
+        rest = (
+            left[..., -1:] if self.names else np.full((*free.shape[:-1], 1), self.total, free.dtype)
+        )
+        return np.concatenate([left * odds, rest], axis=-1)
 
     def free(self, natural: Array) -> Array:
         left = np.maximum(self.total - np.cumsum(natural), 0)
@@ -101,9 +119,10 @@ class Slopes:
         return deviations[:, None] * factor
 
     def own_params(self, covariance: Array) -> Array:
-        deviations = np.sqrt(covariance.diagonal())
-        correlations = covariance / np.outer(deviations, deviations)
-        return np.concatenate([deviations[self.has_intercept :], correlations[self.pairs]])
+        """For any stack of them."""
+        deviations, (i, j) = np.sqrt(covariance.diagonal(0, -2, -1)), self.pairs
+        correlations = covariance[..., i, j] / (deviations[..., i] * deviations[..., j])
+        return np.concatenate([deviations[..., self.has_intercept :], correlations], axis=-1)
 
     def standardiser(self) -> Array:
         """A, such that the columns of ``design @ A`` are orthogonal with unit mean square.
@@ -112,8 +131,8 @@ class Slopes:
         """
         if not self.are_correlated:
             return np.diag(np.mean(self.design**2, axis=0) ** -0.5)
-        triangle = np.linalg.qr(self.design, mode="r") / np.sqrt(len(self.design))
-        return np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None])
+        root = triangle(self.design) / np.sqrt(len(self.design))
+        return np.linalg.inv(root * np.sign(root.diagonal())[:, None])
 
     def cells(self) -> tuple[Array, Array]:
         """The entry of a Cholesky factor that each parameter's free coordinate sets.
@@ -150,7 +169,7 @@ class SharesAndSlopes(Block):
             self.ranges += [(0.0, np.inf)] * term.n_deviations + [(-1.0, 1.0)] * n_pairs
 
     def stretches(self, values: Array) -> tuple[Array, list[Array]]:
-        first, *rest = (values[own] for own in self._stretches)
+        first, *rest = (values[..., own] for own in self._stretches)
         return first, rest
 
     def weights(self, natural: Array) -> tuple[Array, list[Array]]:
@@ -167,22 +186,26 @@ class SharesAndSlopes(Block):
         moved = [basis @ each @ basis.T for basis, each in zip(bases, covariances, strict=True)]
         for term, place, covariance in zip(self.slopes, self.places, moved, strict=True):
             if term.has_intercept:
-                shares[place] = covariance[0, 0]
-        return shares / shares.sum(), [covariance / shares.sum() for covariance in moved]
+                shares[..., place] = covariance[..., 0, 0]
+        total = shares.sum(axis=-1, keepdims=True)
+        return shares / total, [covariance / total[..., None] for covariance in moved]
 
     def natural(self, free: Array) -> Array:
+        """For coordinates along the last axis."""
         first, rest = self.stretches(free)
-        shares = self.shares.natural(first)
-        shares = np.append(shares, np.prod(1 / (1 + np.exp(first))))
-        covariances = []
+        shares, covariances = self.shares.with_rest(first), []
         terms = zip(self.slopes, self.places, rest, self._cells, strict=True)
         for term, place, own, (rows, columns) in terms:
-            factor = np.zeros((len(term.columns),) * 2, free.dtype)
-            factor[0, 0] = np.sqrt(shares[place])
-            factor[rows, columns] = np.where(rows == columns, np.exp(own / 2), own / 2)
-            covariances.append(factor @ factor.T)
+            factor = np.zeros((*free.shape[:-1], *(len(term.columns),) * 2), free.dtype)
+            factor[..., 0, 0] = np.sqrt(shares[..., place])
+            factor[..., rows, columns] = np.where(rows == columns, np.exp(own / 2), own / 2)
+            covariances.append(factor @ factor.swapaxes(-2, -1))
         shares, covariances = self._rebased(shares, covariances, self.bases)
-        return np.concatenate([shares[:-1], *map(Slopes.own_params, self.slopes, covariances)])
+        own_params = map(Slopes.own_params, self.slopes, covariances)
+        return np.concatenate([shares[..., :-1], *own_params], axis=-1)
+
+    def jacobian(self, free: Array) -> Array:
+        return self.natural(complex_steps(free)).imag.T / COMPLEX_STEP
 
     def free(self, natural: Array) -> Array:
         inverses = list(map(np.linalg.inv, self.bases))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
+from .._kernels import _dense
 from .._support import messages
 from .._support.types import Array
 from .layout import Layout
@@ -98,9 +98,7 @@ class Sites:
         return self.from_straight(np.sqrt(sum((x[first] - x[second]) ** 2 for x in self.points.T)))
 
     def within(self, stack: Array) -> Array:
-        if stack.shape[1] < 30:
-            return self.between(stack[:, :, None], stack[:, None, :])
-        return self.from_straight(np.array([cdist(block, block) for block in self.points[stack]]))
+        return self.from_straight(_dense.distances(self.points[stack].transpose(0, 2, 1).copy()))
 
     def nearest_pairs(self, rows: Array, count: int) -> Array:
         """Positions in ``rows`` of the pairs in which one is among the other's nearest."""

@@ -37,6 +37,10 @@ class Structure:
         """That of one block."""
         return self.matrices(params, rows[None])[0][0]
 
+    def is_surely_positive(self, params: Array) -> bool:
+        """Whether no factorisation need show that its matrices are far from singular."""
+        return False
+
     def require_estimable(self, is_alone: bool) -> None:
         """Refuse rows that say nothing of a parameter or, if no term joins it, that coincide."""
 

@@ -4,6 +4,7 @@ It is a product over the outermost sums, each linear in some features of the row
 data, so that it serves new rows, and outlives ``remove_data``.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -101,7 +102,7 @@ class RowVariance:
 
     def features(self, column: Callable[[Any], Array], labels: pd.Index) -> Array:
         """(rows, any), from the correlation's columns by their keys in a layout's table."""
-        blocks = []
+        blocks: list[Array] = []
         for factor in self.factors:
             is_within, own = np.ones(len(labels), bool), []
             for name, levels, at in factor["within"]:
@@ -109,15 +110,15 @@ class RowVariance:
             for term in factor["terms"]:
                 if slopes := term.get("slopes"):
                     keys = (design_key(slopes["formula"], name) for name in slopes["columns"])
-                    x = np.array(list(map(column, keys)))
-                    own.append((x[:, None] * x).reshape(len(x) ** 2, -1))
+                    x = list(map(column, keys))
+                    own += [first * second for first in x for second in x]
                 else:
                     diagonals = (
                         each._diagonal_at(column(each.id), labels) for each in term["sources"]
                     )
-                    own.append(np.prod([np.ones(len(labels)), *diagonals], axis=0)[None])
-            blocks += [~is_within, is_within * np.vstack(own)]
-        return np.vstack(blocks).T
+                    own.append(math.prod(diagonals, start=np.ones(len(labels))))
+            blocks += [~is_within, *(own if is_within.all() else is_within * np.array(own))]
+        return np.array(blocks, float).T
 
     def _by_factor(self, params: Array, features: Array) -> Iterator[tuple[Factor, Array, Array]]:
         coefficients = [_coefficients(factor, params) for factor in self.factors]

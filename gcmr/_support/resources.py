@@ -60,7 +60,11 @@ def workers(n_threads: int) -> Iterator[Callable[..., Iterator[Any]]]:
         pool.shutdown(cancel_futures=True)
 
 
-_this_thread = threading.local()
+class _ThisThread(threading.local):
+    is_abandoned = threading.Event()  # which is never set, unless `interruptibly` made the thread
+
+
+_this_thread = _ThisThread()
 
 
 def interruptibly(function: Callable[[], Any]) -> Any:
@@ -84,7 +88,7 @@ def interruptibly(function: Callable[[], Any]) -> Any:
 
 def stop_if_abandoned() -> None:
     """End the work of `interruptibly` once nobody waits for it."""
-    if hasattr(_this_thread, "is_abandoned") and _this_thread.is_abandoned.is_set():
+    if _this_thread.is_abandoned.is_set():
         raise KeyboardInterrupt
 
 

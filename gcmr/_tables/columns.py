@@ -8,6 +8,8 @@ from .._support import messages
 from .._support.types import Array
 from .numerals import reject_numbers_in_text
 
+_PLAIN = np.dtype(np.int64), np.dtype(float), np.dtype(bool)
+
 
 def is_category(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
@@ -18,6 +20,8 @@ def plain(column: pd.Series, nullable: bool = False) -> pd.Series:
 
     Booleans and whole numbers with missing values become floats, unless ``nullable``.
     """
+    if isinstance(column.dtype, np.dtype) and column.dtype in _PLAIN:
+        return column
     if isinstance(column.dtype, pd.ArrowDtype) and not types.is_numeric_dtype(column.dtype):
         values = column.array.__arrow_array__().to_pandas()
         column = values.set_axis(column.index).rename(column.name)

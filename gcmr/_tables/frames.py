@@ -118,6 +118,13 @@ def is_numbered(index: pd.Index) -> bool:
     return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
 
 
+def renumbered(values: Any) -> Any:
+    """A column or table with the labels 0, 1, ... It is the same object if it has them."""
+    index = values.index
+    is_done = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    return values if is_done and index.name is None else values.reset_index(drop=True)
+
+
 def names_given(value: Any, frame: pd.DataFrame, keyword: str) -> list[Any]:
     """The columns that a keyword names, or none if it holds the values themselves."""
     if isinstance(value, str):

@@ -74,6 +74,13 @@ def _are_spelt_plainly(labels: list[Any]) -> bool:
     return text.isascii() and text.isprintable() and not is_untidy
 
 
+def _are_plain_numbers(labels: list[Any]) -> bool:
+    """Whether all are text of digits with no leading zeros, in which nothing can be amiss."""
+    if not (labels and isinstance(labels[0], str) and _are_spelt_plainly(labels)):
+        return False
+    return not re.search(r"[^\d|]|\|0\d", f"|{'|'.join(labels)}")
+
+
 def _classes(labels: Iterable[Any], key: Callable[[Any], Any]) -> dict[Any, list[Any]]:
     classes = defaultdict(list)
     for label in labels:
@@ -89,7 +96,8 @@ def _distinct(column: pd.Series) -> list[Any]:
     """The labels that occur, unless their dtype rules out two spellings of one."""
     if column.dtype != object and not is_category(column):
         return []
-    return pd.Series(column.unique(), dtype=column.dtype).dropna().tolist()
+    distinct = column.unique()
+    return distinct[pd.notna(distinct)].tolist()
 
 
 def tidy(column: pd.Series) -> pd.Series:
@@ -160,6 +168,8 @@ def check(
     ``few`` are some of its cells, among which every label occurs.
     """
     distinct = _distinct(column if few is None else few)
+    if _are_plain_numbers(distinct):
+        return
     likeness = _folded if _are_spelt_plainly(distinct) else _likeness
     likenesses = dict(zip(distinct, map(likeness, distinct), strict=True))
     if not is_category(column) and (stray := _stray_words(column, distinct, are_ids)):
@@ -200,6 +210,9 @@ def blanks(column: pd.Series) -> list[Any]:
 
 def ids(column: pd.Series) -> pd.Series:
     """`tidy`, with blank cells missing, as merged cells and some readers leave them."""
+    column = plain(column, nullable=True)
+    if _are_spelt_plainly(_distinct(column)):
+        return column
     column = tidy(column)
     empty = blanks(column)
     return column.mask(column.isin(empty)) if empty else column

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from .._ghk import decays
 from .._structures.fields import Decayed, ExponentialOnLine, Field
 from .._structures.layout import Layout
 from .._structures.sites import DistanceMatrix, Sites, longitude_first
@@ -206,9 +207,10 @@ class Matern(_Isotropic):
     def _decay(x: Array, shape: float) -> Decayed:
         if shape not in (0.5, 1.5, 2.5):
             return _bessel_term(x, shape, 0), lambda: -_bessel_term(x, shape, 1)
+        if shape == 0.5:  # whose matrices are too well conditioned to need the last digits
+            falling = decays(logs := -x)
+            return falling, lambda: logs * falling
         falling = np.exp(-x)
-        if shape == 0.5:
-            return falling, lambda: -x * falling
         if shape == 1.5:
             return (1 + x) * falling, lambda: -(x**2) * falling
         return (1 + x + x**2 / 3) * falling, lambda: -(x**2) * (1 + x) / 3 * falling

@@ -76,14 +76,14 @@ class Evidence:
         count = next(count for shape, count in _NODES_FROM_SHAPE.items() if least >= shape)
         return max(count // 2 - 1, 5) if is_rough else count
 
-    def nodes(self, df: float, count: int) -> tuple[Array, Array, Array]:
-        """Gauss-Hermite's own nodes; and (nodes, groups) values of s^2 with their log weights."""
+    def nodes(self, df: float, count: int) -> tuple[Array, Array]:
+        """(nodes, groups) values of s^2 with their log weights, from Gauss-Hermite's."""
         shape, centre = self.posterior(df)
         normal, weights = hermite_rule(count)
         u, slope = _from_signed_root(normal[:, None] / np.sqrt(shape))
         squares = centre * np.exp(u)
         logs = (np.log(weights) + normal**2 / 2)[:, None] + np.log(slope / np.sqrt(shape))
-        return normal, squares, logs + log_prior(squares, df)
+        return squares, logs + log_prior(squares, df)
 
     def grid(self, df: float) -> tuple[Array, Array]:
         """Values of s^2 and their log weights, for the posterior given any part of each group.

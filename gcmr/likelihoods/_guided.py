@@ -35,7 +35,9 @@ class QuadratureOrEP(ExpectationPropagation):
         self, bounds: Array, params: Array, moves: Moves, warm: WarmStart
     ) -> Ratio | None:
         ratio = integrated(self, bounds, params, True, self.is_rough, moves)
-        return ratio and self._remembered(ratio, bounds, params, self.is_rough, warm)
+        if ratio is None:
+            return None if self.integrates else super().with_hessian(bounds, params, moves, warm)
+        return self._remembered(ratio, bounds, params, self.is_rough, warm)
 
     def _remembered(
         self, ratio: Ratio, bounds: Array, params: Array, is_rough: bool, warm: WarmStart

@@ -109,6 +109,8 @@ class Method:
     corrects_approximation = False  # whether by a small term, so that it bends as that does
     lattice = True
     unfit_forms: tuple[str, ...] = ()  # those that the planner must not choose
+    takes_parts = False  # whether its terms forget distant rows, so that `Piece.parts` serve
+    bends_at_points = False  # whether `with_hessian` serves them in any form
     gives_ratio = False  # whether `estimator` has divided by the marginal masses already
     row_weights: Array | float = 1.0  # of the marginal log densities
     weights: Array | None = None  # by row: how often its group occurs
@@ -210,53 +212,76 @@ class Method:
         raise NotImplementedError
 
     def _any_estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
-        own = np.take(bounds, piece.rows, axis=1)
-        are_points = (own[0] == own[1]).all()
-        return at_medians(form, own) if are_points else self.estimator(piece, form, own, warm)
+        are_points = (bounds[0] == bounds[1]).all()
+        return at_medians(form, bounds) if are_points else self.estimator(piece, form, bounds, warm)
 
     def is_exact(self, bounds: Array, params: Array) -> bool:
         """Whether the value is the true likelihood, to rounding."""
         return bool(np.all(bounds[0] == bounds[1])) or not (self.integrates or self.pieces)
 
-    def each_piece(self, task: Callable[[Piece, Stream], Any]) -> list[Any]:
+    def parts(self, params: Array) -> list[Piece]:
+        if not self.takes_parts:
+            return self.pieces
+        return [part for piece in self.pieces for part in piece.parts(params)]
+
+    def each_piece(
+        self, task: Callable[[Piece, Stream], Any], pieces: list[Piece] | None = None
+    ) -> list[Any]:
         """Run ``task`` on every piece with its own stream. Threads go where the work is."""
-        pieces = self.pieces
-        stream = self.stream
-        wide = self.wants_blas_threads
-        counts = [len(piece.rows) for piece in pieces]
-        across = not wide and sum(counts) >= max(_OWN_THREADS_FROM, 1.5 * max(counts, default=0))
-        threads, stream = (
-            (stream.n_threads, replace(stream, n_threads=1)) if across else (1, stream)
-        )
-        jobs = zip(pieces, map(stream.shifted, accumulate(counts, initial=0)), strict=False)
+        pieces = self.pieces if pieces is None else pieces
+        counts = [len(piece.rows[piece.counted]) for piece in pieces]
+        is_shared = sum(counts) >= max(_OWN_THREADS_FROM, 1.5 * max(counts, default=0))
+        threads = self.stream.n_threads if is_shared and not self.wants_blas_threads else 1
+
+        def run(piece: Piece, first: int) -> Any:
+            stream = self.stream
+            key = (stream.key + first - int(piece.counted.start)) % 2**64
+            own = stream.n_threads // threads
+            return task(piece, Stream(stream.n_draws, key, stream.lattice, own, piece.place))
 
         def run_all() -> list[Any]:
+            jobs = zip(pieces, accumulate(counts, initial=0), strict=False)
             with self.blas(), workers(threads) as each:
-                return list(each(lambda job: task(*job), jobs))
+                return list(each(lambda job: run(*job), jobs))
 
         is_long = any(piece.work > _LONG_CALLS_FROM for piece in pieces)
         return interruptibly(run_all) if is_long else run_all()
 
     def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
-        def task(piece: Piece, stream: Stream) -> tuple[LogProbability, Array | None]:
-            form, pullback = piece.at(params)
-            form.weights = None if self.weights is None else self.weights[piece.rows]
-            result = self._any_estimator(piece, form, bounds, warm).run(stream, gradient)
-            params_bar = pullback(result.form_bar) if gradient else None
-            result.form_bar = ()
-            return result, params_bar
+        return self._over_pieces(bounds, params, gradient, warm, not self.gives_ratio)
 
-        ratio = Ratio(np.zeros(bounds.shape[1]), np.zeros_like(bounds), np.zeros(len(params)))
-        for piece, (result, params_bar) in zip(self.pieces, self.each_piece(task), strict=True):
-            np.add.at(ratio.terms, piece.rows, piece.sign * result.terms)
-            if params_bar is not None:
-                ratio.params_bar += piece.sign * params_bar
-            if result.bounds_bar is not None:
-                for total, bar in zip(ratio.bounds_bar, result.bounds_bar, strict=True):
-                    np.add.at(total, piece.rows, piece.sign * bar)
-        if self.pieces and not self.gives_ratio and (bounds[0] != bounds[1]).any():
-            divide_by_masses(ratio, bounds, 1.0)
+    def with_masses(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
+        """`evaluate`, not divided by the masses of the intervals."""
+        if self.needs_pieces and self.pieces and not self.gives_ratio:
+            return self._over_pieces(bounds, params, gradient, warm, False)
+        ratio = self.evaluate(bounds, params, gradient, warm)
+        divide_by_masses(ratio, bounds, -1.0)
         return ratio
+
+    def _over_pieces(
+        self, bounds: Array, params: Array, gradient: bool, warm: WarmStart, divides: bool
+    ) -> Ratio:
+        def task(piece: Piece, stream: Stream) -> Ratio:
+            form, pullback = piece.at(params)
+            form.weights, own = piece.weights(self.weights), bounds.take(piece.rows, axis=1)
+            found = self._any_estimator(piece, form, own, warm).run(stream, gradient)
+            part = Ratio(
+                found.terms,
+                np.zeros(own.shape) if found.bounds_bar is None else found.bounds_bar,
+                pullback(found.form_bar) if gradient else np.zeros(len(params)),
+            )
+            if divides and (own[0] != own[1]).any():
+                divide_by_masses(part, own, 1.0)
+            return part
+
+        pieces, totals = self.parts(params), np.zeros((3, bounds.shape[1]))
+        params_bar = np.zeros(len(params))
+        for piece, part in zip(pieces, self.each_piece(task, pieces), strict=True):
+            add, rows = np.add if piece.sign > 0 else np.subtract, piece.rows[piece.counted]
+            add(params_bar, part.params_bar, out=params_bar)
+            for total, values in zip(totals, (part.terms, *part.bounds_bar), strict=True):
+                add.at(total, rows, values[piece.counted])
+        return Ratio(totals[0], totals[1:], params_bar)
 
     def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:
         """From independent runs of each group or window."""
@@ -267,7 +292,8 @@ class Method:
         n_runs = int(np.clip(48 // n_parts, least, 12))
 
         def task(piece: Piece, stream: Stream) -> Array:
-            estimator = self._any_estimator(piece, piece.at(params)[0], bounds, warm)
+            own = bounds.take(piece.rows, axis=1)
+            estimator = self._any_estimator(piece, piece.at(params)[0], own, warm)
             if not estimator.is_random:
                 return np.zeros(3 + n_runs)
             run = estimator.widened or (lambda own: (estimator.run(own, False).terms, 0.0))
@@ -275,13 +301,16 @@ class Method:
                 *(run(stream.replicate(at)) for at in range(1 + n_runs)), strict=True
             )
             others = np.array(terms[1:]) - terms[0]
-            others *= 1.0 if self.weights is None else self.weights[piece.rows]
+            weights = piece.weights(self.weights)
+            others *= 1.0 if weights is None else weights
             if piece.is_sparse:  # its windows share the draws of the effects
                 others = others.sum(axis=1, keepdims=True)
             spreads = np.var(others, axis=0, ddof=1).sum(), np.sum(np.mean(others, axis=0) ** 2)
             return np.array([*spreads, *gains])
 
-        variance, own_error, *gains = sum(self.each_piece(task), np.zeros(3 + n_runs))
+        variance, own_error, *gains = sum(
+            self.each_piece(task, self.parts(params)), np.zeros(3 + n_runs)
+        )
         # Wide windows have heavy-tailed weights, which pull single runs low.
         beyond_noise = max(np.mean(gains), 0) ** 2 - 2 * np.var(gains, ddof=1) / len(gains)
         # Weights have heavy tails, so the run in use may be one of the rare far ones. Then say so.
@@ -364,7 +393,7 @@ class IndependentSites(Method):
         return Ratio(self.scale * ratio.terms, ratio.bounds_bar, self.scale * ratio.params_bar)
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
-        posterior = form.absorb(independent_sites(bounds), with_slope=True)
+        posterior = form.absorb(independent_sites(bounds))
         found = LogProbability(posterior.terms)
         return Estimator(
             lambda _, bar: replace(found, form_bar=posterior.form_bar() if bar else ())

@@ -14,7 +14,7 @@ class Plain(ExpectationPropagation):
     name = "ghk-plain"
     title = "plain GHK"
     default_draws = 1024
-    lattice = False
+    lattice = takes_parts = False
     unfit_forms = ("sparse",)  # it would draw the effects blind
 
     def approximation(self) -> Method:

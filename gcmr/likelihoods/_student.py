@@ -1,7 +1,7 @@
 """The Student-t copula: given its group's divisor s, s times the t variables are normal."""
 
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,14 @@ from ._method import Error, Method, Ratio, WarmStart, divide_by_masses
 
 DF = Parameter("copula.df", 8.0, 0)
 _MOST_DRIFT = 0.3  # of a group's peak from its nodes, in standard deviations
+_SAMPLED_NODES = 3
+
+
+class _Nodes(NamedTuple):
+    method: Method  # of the Gaussian likelihood
+    squares: Array  # (nodes, groups) values of s^2
+    logs: Array  # of each group's probability
+    shares: Array  # of that, by node
 
 
 def t_bounds(bounds: Array, df: float, with_slope: bool = False) -> tuple[Array, Array]:
@@ -100,9 +108,7 @@ class StudentCopula(Method):
         """Each group's log probability given s^2, with its slopes in the t variables."""
         s, is_point = np.sqrt(squares)[self.groups], x[0] == x[1]
         scaled = x * s
-        ratio = method.evaluate(scaled, params[:-1], gradient, warm)
-        if not is_point.all():
-            divide_by_masses(ratio, scaled, -1.0)
+        ratio = method.with_masses(scaled, params[:-1], gradient, warm)
         if is_point.any():
             ratio.terms += np.where(is_point, log_phi(scaled[0]) + np.log(s), 0)
             ratio.bounds_bar[0] -= np.where(is_point, scaled[0], 0)
@@ -139,45 +145,56 @@ class StudentCopula(Method):
         )
         return Ratio(logs, given.bounds_bar, given.params_bar), by_df
 
-    def _on_nodes(self, x: Array, params: Array, warm: WarmStart) -> tuple[Array, Array, Array]:
-        """The nodes, the groups' log probabilities, and each node's share of them."""
+    def _on_nodes(
+        self, method: Method, x: Array, params: Array, warm: WarmStart, count: int
+    ) -> _Nodes:
+        squares, logs = warm.memory["evidence", self.is_rough][0].nodes(params[-1], count)
+        for at, own in enumerate(squares):
+            logs[at] += self._given(method, x, params, own, _at_node(warm, count, at), False).terms
+        totals = special.logsumexp(logs, axis=0)
+        return _Nodes(method, squares, totals, np.exp(logs - totals))
+
+    def _on_peaks(self, method: Method, x: Array, params: Array, warm: WarmStart) -> _Nodes:
+        """On the nodes of the last evaluation, unless the groups' peaks have left them."""
         df, key = params[-1], ("evidence", self.is_rough)
         is_fresh = key not in warm.memory
         if is_fresh:
             evidence = warm.memory["evidence"] = self.evidence(x, params, warm)
             warm.memory[key] = evidence, evidence.n_nodes(df, self.is_rough), None
         evidence, count, first_peaks = warm.memory[key]
-        normal, squares, logs = evidence.nodes(df, count)
-        for at, own in enumerate(squares):
-            logs[at] += self._given(
-                self.gaussian, x, params, own, _at_node(warm, count, at), False
-            ).terms
-        totals = special.logsumexp(logs, axis=0)
-        shares = np.exp(logs - totals)
-        peaks = normal @ shares
+        nodes = self._on_nodes(method, x, params, warm, count)
+        peaks = hermite_rule(count)[0] @ nodes.shares
         if is_fresh:
             warm.memory[key] = evidence, count, peaks
         elif not abs(peaks - first_peaks).max() < _MOST_DRIFT or count < evidence.n_nodes(
             df, self.is_rough
         ):
             del warm.memory[key]
-            return self._on_nodes(x, params, warm)
-        return squares, totals, shares
+            return self._on_peaks(method, x, params, warm)
+        return nodes
 
     def _of_intervals(
         self, x: Array, params: Array, gradient: bool, warm: WarmStart
     ) -> tuple[Ratio, Array]:
-        squares, logs, shares = self._on_nodes(x, params, warm)
-        total = Ratio(logs, np.zeros_like(x), np.zeros(len(params) - 1))
-        for at, (own, share) in enumerate(zip(squares, shares, strict=True) if gradient else ()):
-            by_row = share[self.groups]
-            method = self.gaussian.with_weights(
-                by_row if self.weights is None else by_row * self.weights
-            )
-            given = self._given(method, x, params, own, _at_node(warm, len(shares), at), True)
-            total.bounds_bar += by_row * given.bounds_bar
-            total.params_bar += given.params_bar
-        return total, (shares * log_prior_by_df(squares, params[-1])).sum(axis=0)
+        """The sampler's correction to EP is small and smooth in s, so a few nodes average it."""
+        gaussian = self.gaussian
+        is_split = gaussian.corrects_approximation and not gaussian.integrates
+        cheaper = (is_split and gaussian.approximation()) or gaussian
+        rules = [(1, self._on_peaks(cheaper, x, params, warm))]
+        for sign, method in ((1, gaussian), (-1, cheaper)) if is_split else ():
+            rules.append((sign, self._on_nodes(method, x, params, warm, _SAMPLED_NODES)))
+        total = Ratio(np.zeros(len(self.sizes)), np.zeros_like(x), np.zeros(len(params) - 1))
+        by_df = np.zeros(len(self.sizes))
+        for sign, (method, squares, logs, shares) in rules:
+            total.terms += sign * logs
+            by_df += sign * (shares * log_prior_by_df(squares, params[-1])).sum(axis=0)
+            for at in range(len(shares) * gradient):
+                by_row, own = sign * shares[at, self.groups], _at_node(warm, len(shares), at)
+                weights = by_row if self.weights is None else by_row * self.weights
+                given = self._given(method.with_weights(weights), x, params, squares[at], own, True)
+                total.bounds_bar += by_row * given.bounds_bar
+                total.params_bar += given.params_bar
+        return total, by_df
 
     def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
         df, is_point = params[-1], bounds[0] == bounds[1]
@@ -217,7 +234,7 @@ class StudentCopula(Method):
         x, warm = t_bounds(bounds, params[-1])[0], WarmStart(1e-8)
         method = self.gaussian.approximation() or self.gaussian
         evidence = self.evidence(x, params, warm)
-        squares, logs = evidence.nodes(params[-1], 4)[1:] if is_rough else evidence.grid(params[-1])
+        squares, logs = evidence.nodes(params[-1], 4) if is_rough else evidence.grid(params[-1])
         logs += [self._given(method, x, params, own, warm, False).terms for own in squares]
         return np.sqrt(squares)[:, self.groups], special.log_softmax(logs, axis=0)[:, self.groups]
 

@@ -286,12 +286,18 @@ class Marginal:
             for index in range(len(self.further_parameters))
         ]
 
+    def _further_scale(self, at: Predictors, index: int) -> Array | float:
+        """`_eta_scale`, for a further parameter. Thresholds and linear predictors have 1."""
+        if index >= len(self.further_parameters):
+            return 1.0
+        parameter, value = self.further_parameters[index], at.further[index]
+        room = np.minimum(value - parameter.lower, parameter.upper - value)
+        return np.where(np.isfinite(room), room, abs(parameter.start) or 1.0)
+
     def _further_slope(
         self, function: Callable[[Array, Predictors], Array], y: Array, at: Predictors, index: int
     ) -> Array:
-        parameter, value = self.further_parameters[index], at.further[index]
-        room = np.minimum(value - parameter.lower, parameter.upper - value)
-        scale = np.where(np.isfinite(room), room, abs(parameter.start) or 1.0)
+        scale = self._further_scale(at, index)
         return central(lambda step: function(y, at.with_further_moved(index, step * scale))) / scale
 
     def _intervals(self, y: Array, at: Predictors) -> Array | None:

@@ -8,6 +8,7 @@ from statsmodels.genmod.families import links
 
 from .._gaussian.intervals import log_phi, score_from_logs
 from .._gaussian.scores import beta_score, log_rising, log_rising_slope
+from .._ghk import decays, logit_scores
 from .._kernels import _ep
 from .._kernels._gamma import log_beta_kernel
 from .._support import messages
@@ -104,18 +105,25 @@ class Binomial(_Successes):
     def _intervals(self, y: Array, at: Predictors) -> Array | None:
         if at.trials.max() > 1:
             return None
-        found, sides = np.empty((2, 3, len(y))), np.stack([y, 1 - y])
-        open_ends = np.take(_OPEN_ENDS, y.astype(int), axis=1)
+        found, sides = np.empty((2, 3, len(y))), np.array([y, 1 - y])
+        open_ends = _OPEN_ENDS.take(y.astype(int), axis=1)
         if type(self.link) is links.Probit:
-            found[0, 1:], found[1, 1:] = open_ends - at.eta, -sides
+            np.subtract(open_ends, at.eta, out=found[0, 1:])
+            np.negative(sides, out=found[1, 1:])
             found[0, 0], at_lower, at_upper = _ep.truncated(*found[0, 1:])[:3]
             found[1, 0] = at_lower - at_upper
             return found
-        logs, slope = np.array(log_sides(self.link, at.eta)), logit_slope(self.link, at.eta)
-        z, log_kernel = -score_from_logs(*logs), logs[0] + logs[1]
-        found[0, 0], found[0, 1:] = (sides * logs).sum(axis=0) + 0 * z, open_ends + z
-        found[1, 0] = (2 * y - 1) * np.exp(log_kernel - found[0, 0]) * slope
-        found[1, 1:] = -sides * (np.exp(log_kernel - log_phi(z)) * slope)
+        if type(self.link) is links.Logit:
+            logits, slope = np.ascontiguousarray(at.eta), 1.0
+        else:
+            logits, slope = (
+                np.subtract(*log_sides(self.link, at.eta)),
+                logit_slope(self.link, at.eta),
+            )
+        z, log_success, log_failure, by_logit = logit_scores(logits)
+        found[0, 0], found[0, 1:] = y * log_success + sides[1] * log_failure + 0 * z, open_ends - z
+        found[1, 0] = (2 * y - 1) * decays(log_success + log_failure - found[0, 0]) * slope
+        found[1, 1:] = sides * (-slope * by_logit)
         return found
 
     def _log_density(self, y: Array, at: Predictors) -> Array:

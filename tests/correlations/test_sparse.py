@@ -108,7 +108,7 @@ def test_the_factor_and_its_inverse_are_lapacks(side):
     pattern = Pattern(links, side**2, np.zeros(side**2, bool), 1.0)
     assert pattern.has_dense_core == (side < 70)
     at = pattern.locate(*pattern.place[links])
-    factor = Factor(pattern, at, matrix.data)
+    factor = Factor(pattern, np.bincount(at, matrix.data, pattern.starts[-1]))
     values = 4.2 - np.add.outer(*[2 * np.cos(np.arange(1, side + 1) * np.pi / (side + 1))] * 2)
     assert factor.log_det == pytest.approx(np.log(values).sum())
     is_first = links[1] == side + 2

@@ -2,6 +2,7 @@
 
 import numpy as np
 import patsy
+import pandas as pd
 import pytest
 from cases import gaussian, subjects
 from numpy.testing import assert_allclose
@@ -96,3 +97,14 @@ def test_a_response_as_the_covariate_of_another():
     with pytest.raises(ValueError, match="covariates of each other"):
         joint("y ~ x + v", "v ~ t + y")
     assert "y.v" in joint("y ~ v", "v ~ x").param_names
+
+
+@pytest.mark.parametrize("side", ["a:b + c + I(a * 2)", "0 + b:a:c + a", "1", "a * b * np.log(c)"])
+def test_plain_numbers_are_encoded_as_formulaic_does(side, monkeypatch):
+    data = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (30, 4)), columns=list("yabc"))
+    ours = gcmr.gcmr(f"y ~ {side}", data, marginal="gaussian")
+    monkeypatch.setattr("gcmr._design.terms._products", lambda *arguments: None)
+    theirs = gcmr.gcmr(f"y ~ {side}", data, marginal="gaussian")
+    assert ours._specification.schema.mean.by_term == theirs._specification.schema.mean.by_term
+    assert ours.exog_names == theirs.exog_names
+    np.testing.assert_allclose(ours.exog, theirs.exog, rtol=1e-15)

@@ -14,6 +14,7 @@ from zoo import example
 import gcmr
 from gcmr import correlations as cr
 from gcmr._planning import sizes
+from gcmr._structures.layout import lexical_order
 from gcmr._support import designs, jobs, resources
 
 
@@ -136,3 +137,11 @@ def test_ctrl_c_does_not_wait_for_a_librarys_long_call():
     with pytest.raises(KeyboardInterrupt):
         resources.interruptibly(long_call)
     release.set()
+
+
+@pytest.mark.parametrize("spans", [(3, 50, 7), (10**9, 10**9), (4000,) * 6])
+def test_packed_keys_sort_as_numpys(spans):
+    random = np.random.default_rng(0)
+    keys = [random.integers(-span, span, 5000) for span in spans] + [np.zeros(5000)]
+    keys[0] = keys[0] / 3
+    assert np.array_equal(lexical_order(keys), np.lexsort(keys))

@@ -74,7 +74,7 @@ def test_values_are_those_of_dense_blocks(name, monkeypatch):
     monkeypatch.setattr(planner, "forced", "blocks")
     dense = model_of(name, n_draws=4096)
     tolerance = 1e-9 if MODELS[name][0].startswith("y") else 2e-3
-    assert not dense._specification.objective().has_hessian
+    assert not dense._specification.objective().has_effects_form
     assert value == pytest.approx(dense.loglike(params), abs=tolerance)
     assert_allclose(score, dense.score(params), atol=30 * tolerance)
 
@@ -168,3 +168,20 @@ def test_reml_on_the_curved_boundary_of_three_effects():
         data = DATA.assign(y=noise + 0.3 * (DATA["id"] % 3))
         results = gcmr.gcmr("y ~ x + (t + x | id)", data, marginal="gaussian").fit(reml=True)
         assert 10 < results.df_satterthwaite["x"] < len(DATA)
+
+
+@pytest.mark.parametrize("dependence", ["ar1", "arma21", "matern15", "car", "level_ar"])
+@pytest.mark.parametrize("margin", ["gaussian", "gamma"])
+def test_the_hessian_of_points_in_every_form(margin, dependence):
+    model = example(margin, dependence, 3, 12)[1]
+    params = MARGINS[margin].params + DEPENDENCES[dependence].params
+    assert_hessian(model, np.array(params, float))
+
+
+def test_a_further_parameter_is_differenced_in_its_own_scale():
+    model = gcmr.gcmr("y ~ x + (1 | id)", DATA, marginal="t")
+    params, objective = ordinary_point(model), model._specification.objective()
+    params[3] = 150.0  # the degrees of freedom
+    found = second_order(objective, params, np.eye(5), WarmStart())
+    slopes = central_gradient(model.score, params, np.array([1e-3, 1e-3, 1e-3, 1, 1e-3]))
+    assert (found.bend() - found.curvature)[3, 3] == pytest.approx(slopes[3, 3], rel=1e-3)

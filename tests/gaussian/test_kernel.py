@@ -231,3 +231,19 @@ def test_an_interrupt_stops_a_long_evaluation(n_threads, monkeypatch):
         model.loglike(truth)
     timer.join()
     assert not finished
+
+
+def test_decays_are_exponentials():
+    x = -np.append(0, np.geomspace(1e-12, 600, 999)).reshape(10, -1)
+    assert_allclose(_ghk.decays(x), np.exp(x), rtol=2e-13)
+    assert_allclose(_ghk.decays(np.array([0, -800, -np.inf, np.nan])), [1, 0, 0, np.nan], rtol=0)
+
+
+def test_logit_scores_are_scipys():
+    x = np.append(np.linspace(-49, 49, 301), 1e-9)
+    z, log_success, log_failure, slope = _ghk.logit_scores(x)
+    expected = -np.sign(x) * special.ndtri(special.expit(-abs(x)))
+    assert_allclose(z, expected, rtol=1e-12, atol=1e-13)
+    assert_allclose([log_success, log_failure], special.log_expit([x, -x]), rtol=1e-12)
+    assert_allclose(slope, stats.logistic.pdf(x) / stats.norm.pdf(expected), rtol=1e-10)
+    assert np.isnan(_ghk.logit_scores(np.array([51.0, -np.inf, np.nan]))[0]).all()

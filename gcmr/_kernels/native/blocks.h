@@ -30,15 +30,16 @@ INLINE void block_pass(const draws_t *draws, const blocks_t *blocks, ptrdiff_t b
     ptrdiff_t m = blocks->size;
     if (blocks->revisit)
         for (ptrdiff_t i = 0; i < m; i++)
-            memcpy(z[i], tile_of(draws, blocks->latent, block * m + i, tile), sizeof(tile_t));
+            tile_copy(z[i], tile_of(draws, blocks->latent, block * m + i, tile));
     for (ptrdiff_t i = 0, row = block * m; i < m; i++, row++) {
         const double *step = draws->steps + row * STEP_WIDTH;
         tile_t mean;
         EACH(k) mean[k] = step[BASE];
         if (step[LOWER] != step[UPPER])
             tile_combine(mean, blocks->coefs + row * m, 1, z, blocks->revisit ? m : i);
-        step_forward(draws, row, tile, mean, z[i], weight, tape ? tape + i : NULL);
-        if (blocks->latent) memcpy(tile_of(draws, blocks->latent, row, tile), z[i], sizeof(tile_t));
+        int is_read = i + 1 < m || blocks->latent;
+        step_forward(draws, row, tile, is_read, mean, z[i], weight, tape ? tape + i : NULL);
+        if (blocks->latent) tile_copy(tile_of(draws, blocks->latent, row, tile), z[i]);
     }
 }
 
@@ -52,8 +53,7 @@ INLINE int blocks_forward(const draws_t *draws, const blocks_t *blocks, double *
             weight_reset(TILE, &weight);
             block_pass(draws, blocks, block, tile, z, &weight, NULL);
             weight_settle(TILE, &weight);
-            memcpy(log_weights + block * draws->n_draws + tile * TILE, weight.log_part,
-                   sizeof(tile_t));
+            tile_copy(log_weights + block * draws->n_draws + tile * TILE, weight.log_part);
         }
     free(z);
     return 0;
@@ -70,13 +70,14 @@ INLINE int blocks_reverse(const draws_t *draws, const blocks_t *blocks, const do
         for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
             block_pass(draws, blocks, block, tile, z, NULL, tape);
             for (ptrdiff_t i = m - 1, row = block * m + i; i >= 0; i--, row--) {
-                tile_t z_bar = {0};
+                tile_t z_bar;
+                EACH(k) z_bar[k] = 0;
                 if (i + 1 < m)
                     tile_combine(z_bar, blocks->coefs + (row + 1) * m + i, m, bar + i + 1, m - i - 1);
                 step_reverse(draws->steps + row * STEP_WIDTH, tape + i,
                              seeds + block * draws->n_draws + tile * TILE, z_bar, bar[i],
                              row_bar + row * STEP_WIDTH);
-                memcpy(tile_of(draws, mean_bar, row, tile), bar[i], sizeof(tile_t));
+                tile_copy(tile_of(draws, mean_bar, row, tile), bar[i]);
             }
         }
     free(tape);

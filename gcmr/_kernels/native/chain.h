@@ -7,6 +7,10 @@
 
 #include "tile.h"
 
+INLINE int continues(const chain_t *chain, ptrdiff_t row) {
+    return row < chain->n_rows && chain->moves[row] >= 0;
+}
+
 /* One row: from the last filtered state to the predicted and the new filtered state. */
 INLINE void chain_step(const draws_t *draws, const chain_t *chain, ptrdiff_t row, ptrdiff_t tile,
                        const tile_t *last, tile_t *restrict predicted, tile_t *filtered,
@@ -26,7 +30,7 @@ INLINE void chain_step(const draws_t *draws, const chain_t *chain, ptrdiff_t row
             if (transition[j] != 0) tile_add(predicted[i], transition[j], last[j]);
         tile_add(mean, chain->loadings[row * r + i], predicted[i]);
     }
-    step_forward(draws, row, tile, mean, z, weight, tape);
+    step_forward(draws, row, tile, continues(chain, row + 1), mean, z, weight, tape);
     for (ptrdiff_t i = 0; i < r; i++) {
         double gain = chain->gains[row * r + i];
         EACH(k) filtered[i][k] = predicted[i][k] + gain * (z[k] - predicted[0][k]);
@@ -36,6 +40,11 @@ INLINE void chain_step(const draws_t *draws, const chain_t *chain, ptrdiff_t row
 INLINE tile_t *saved_state(const draws_t *draws, const chain_t *chain, ptrdiff_t segment,
                            ptrdiff_t tile) {
     return (tile_t *)chain->states + (segment * (draws->n_draws / TILE) + tile) * chain->order;
+}
+
+/* The state that enters a row, unless it starts a group. */
+INLINE void state_copy(const chain_t *chain, ptrdiff_t row, tile_t *copy, const tile_t *state) {
+    for (ptrdiff_t i = 0; continues(chain, row) && i < chain->order; i++) tile_copy(copy[i], state[i]);
 }
 
 /* log_weights is (segments, n_draws); states has one more segment than there are. */
@@ -48,12 +57,12 @@ INLINE int chain_forward(const draws_t *draws, const chain_t *chain, double *log
         for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
             weight_t weight;
             weight_reset(TILE, &weight);
-            memcpy(filtered, saved_state(draws, chain, s, tile), r * sizeof(tile_t));
+            state_copy(chain, chain->edges[s], filtered, saved_state(draws, chain, s, tile));
             for (ptrdiff_t row = chain->edges[s]; row < chain->edges[s + 1]; row++)
                 chain_step(draws, chain, row, tile, filtered, predicted, filtered, z, &weight, NULL);
             weight_settle(TILE, &weight);
-            memcpy(saved_state(draws, chain, s + 1, tile), filtered, r * sizeof(tile_t));
-            memcpy(log_weights + s * draws->n_draws + tile * TILE, weight.log_part, sizeof(tile_t));
+            state_copy(chain, chain->edges[s + 1], saved_state(draws, chain, s + 1, tile), filtered);
+            tile_copy(log_weights + s * draws->n_draws + tile * TILE, weight.log_part);
         }
     free(predicted);
     return 0;
@@ -107,7 +116,7 @@ INLINE int chain_reverse(const draws_t *draws, const chain_t *chain, const doubl
         for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
             ptrdiff_t first = chain->edges[s], length = chain->edges[s + 1] - first;
             double *bar = row_bar + (first - chain->edges[chain->first_segment]) * width;
-            memcpy(filtered, saved_state(draws, chain, s, tile), r * sizeof(tile_t));
+            state_copy(chain, first, filtered, saved_state(draws, chain, s, tile));
             for (ptrdiff_t i = 0; i < length; i++)
                 chain_step(draws, chain, first + i, tile, filtered + i * r, predicted + i * r,
                            filtered + (i + 1) * r, z[i], NULL, tape + i);

@@ -49,6 +49,12 @@ INLINE void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const
                                      double *out, ptrdiff_t stride) {                            \
         count_intervals(n, y, mean, k, out, stride);                                             \
     }                                                                                            \
+    target static void decays_##name(ptrdiff_t n, const double *x, double *out) {                \
+        decays(n, x, out);                                                                       \
+    }                                                                                            \
+    target static void logits_##name(int n, const double *x, double *out, ptrdiff_t stride) {    \
+        logit_scores(n, x, out, stride);                                                         \
+    }                                                                                            \
     target static void quantiles_##name(ptrdiff_t n, const double *a, const double *b,           \
                                         const double *u, double *x) {                            \
         quantiles(n, a, b, u, x);                                                                \
@@ -56,7 +62,8 @@ INLINE void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const
     static const kernels_t name = {#name, chain_forward_##name, chain_reverse_##name,            \
                                    blocks_forward_##name, blocks_reverse_##name,                 \
                                    sparse_forward_##name, sparse_reverse_##name, factor_##name,  \
-                                   observe_##name, counts_##name, quantiles_##name};
+                                   observe_##name, counts_##name, decays_##name, logits_##name,  \
+                                   quantiles_##name};
 
 VARIANT(portable, )
 

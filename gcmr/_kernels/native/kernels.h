@@ -25,7 +25,7 @@ typedef struct {
 /* a_i = transitions[moves_i] f_(i-1), or 0 if moves_i < 0;  c_i = BASE + loadings_i . a_i;
  * f_i = a_i + gains_i (z_i - a_i[0]). */
 typedef struct {
-    ptrdiff_t order, first_segment, end_segment;
+    ptrdiff_t n_rows, order, first_segment, end_segment;
     const int64_t *edges, *moves;
     const double *transitions, *loadings, *gains;
     double *states; /* (segments, tiles, order, TILE): f on entering each segment */
@@ -46,6 +46,7 @@ typedef struct {
     const int64_t *edges, *starts;
     const int32_t *rows;
     const double *coefs;
+    const uint8_t *is_read; /* by node: whether its draw is wanted, as by an earlier column */
 } sparse_t;
 
 #define MOST_RANK 12
@@ -89,6 +90,8 @@ typedef struct {
     void (*observe)(int n, const double *lower, const double *upper, truncated_t *out);
     void (*count_intervals)(int n, const double *y, const double *mean, const double *k, double *out,
                             ptrdiff_t stride);
+    void (*decays)(ptrdiff_t n, const double *x, double *out);
+    void (*logit_scores)(int n, const double *logits, double *out, ptrdiff_t stride);
     void (*quantiles)(ptrdiff_t n_tiles, const double *a, const double *b, const double *u,
                       double *x);
 } kernels_t;

@@ -42,6 +42,36 @@ INLINE void observe(int n, const double *lower, const double *upper, truncated_t
     }
 }
 
+/* exp(x) for x <= 0, with zero where it would be denormal. Relative error 2e-14 + 2e-16 |x|. */
+INLINE void decays(ptrdiff_t n, const double *restrict x, double *restrict out) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double found = vector_exp2(LOG2_E * larger(x[i], -690));
+        out[i] = x[i] > -690 ? (x[i] == 0 ? 1 : found) : x[i] < 0 ? 0 : x[i];
+    }
+}
+
+/* The normal scores and the logs of both sides, for probabilities with these logits; and the slopes
+ * of the scores in the logits. `out` is (4, stride), and its scores are NaN beyond a logit of 50. */
+INLINE void logit_scores(int n, const double *logits, double *out, ptrdiff_t stride) {
+    int count = padded(n);
+    tile_t x, odds, log_sum, z;
+    LANES(i) x[i] = 0;
+    for (int i = 0; i < n; i++) x[i] = logits[i];
+    LANES(i) odds[i] = vector_exp2(-LOG2_E * smaller(fabs(x[i]), 50));
+    LANES(i) {
+        double sum = 1 + odds[i];
+        log_sum[i] = vector_log(sum) + (odds[i] - (sum - 1)) / sum;
+    }
+    LANES(i) z[i] = vector_depth(sqrt(2 * (smaller(fabs(x[i]), 50) + log_sum[i])));
+    LANES(i) odds[i] = vector_exp2(LOG2_E * (0.5 * z[i] * z[i] - smaller(fabs(x[i]), 50) - 2 * log_sum[i]));
+    for (int i = 0; i < n; i++) {
+        out[i] = fabs(x[i]) < 50 ? with_sign_flipped(z[i], x[i]) : NAN;
+        out[stride + i] = smaller(x[i], 0) - log_sum[i];
+        out[2 * stride + i] = smaller(-x[i], 0) - log_sum[i];
+        out[3 * stride + i] = odds[i] / INV_SQRT_2PI;
+    }
+}
+
 /* A negative binomial mass, its log's slope in the log size, and the count that they are of. */
 typedef struct {
     double mass, slope, count;

@@ -15,20 +15,24 @@ INLINE void sparse_mean(const draws_t *draws, const sparse_t *graph, ptrdiff_t n
         tile_add(mean, graph->coefs[at], x[graph->rows[at]]);
 }
 
-/* log_weights is (segments, n_draws). x is (nodes, TILE), and is left with the last tile. */
+/* log_weights is (segments, n_draws), or NULL. x is (nodes, TILE), and is left with the last tile
+ * of the nodes that are read. */
 INLINE int sparse_forward(const draws_t *draws, const sparse_t *graph, double *log_weights,
                           double *values) {
-    tile_t mean, *x = (tile_t *)values;
+    tile_t mean, unread, *x = (tile_t *)values;
     for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++)
         for (ptrdiff_t s = 0; s < graph->n_segments; s++) {
             weight_t weight;
             weight_reset(TILE, &weight);
             for (ptrdiff_t node = graph->edges[s] - 1; node >= graph->edges[s + 1]; node--) {
+                int is_read = graph->is_read[node];
+                if (!(is_read || log_weights)) continue;
                 sparse_mean(draws, graph, node, x, mean);
-                step_forward(draws, node, tile, mean, x[node], &weight, NULL);
+                step_forward(draws, node, tile, is_read, mean, is_read ? x[node] : unread, &weight, NULL);
             }
+            if (!log_weights) continue;
             weight_settle(TILE, &weight);
-            memcpy(log_weights + s * draws->n_draws + tile * TILE, weight.log_part, sizeof(tile_t));
+            tile_copy(log_weights + s * draws->n_draws + tile * TILE, weight.log_part);
         }
     return 0;
 }
@@ -37,16 +41,19 @@ INLINE int sparse_forward(const draws_t *draws, const sparse_t *graph, double *l
 INLINE int sparse_reverse(const draws_t *draws, const sparse_t *graph, const double *seeds,
                           const double *values, double *node_bar, double *coefs_bar) {
     const tile_t *x = (const tile_t *)values;
-    tile_t mean, mean_bar, again, *x_bar = calloc(graph->edges[0], sizeof(tile_t));
+    tile_t mean, mean_bar, again, nothing = {0}, *x_bar = malloc(graph->edges[0] * sizeof(tile_t));
     tape_t tape;
     if (!x_bar) return -1;
+    for (ptrdiff_t node = 0; node < graph->edges[0]; node++)
+        if (graph->is_read[node]) EACH(k) x_bar[node][k] = 0;
     for (ptrdiff_t s = graph->n_segments - 1; s >= 0; s--)
         for (ptrdiff_t node = graph->edges[s + 1]; node < graph->edges[s]; node++) {
             const double *step = draws->steps + node * STEP_WIDTH;
             sparse_mean(draws, graph, node, x, mean);
-            step_forward(draws, node, draws->first_tile, mean, again, NULL, &tape);
+            int is_read = graph->is_read[node];
+            step_forward(draws, node, draws->first_tile, is_read, mean, again, NULL, &tape);
             step_reverse(step, &tape, seeds + s * draws->n_draws + draws->first_tile * TILE,
-                         x_bar[node], mean_bar, node_bar + node * STEP_WIDTH);
+                         is_read ? x_bar[node] : nothing, mean_bar, node_bar + node * STEP_WIDTH);
             if (step[LOWER] == step[UPPER]) continue;
             for (ptrdiff_t at = graph->starts[node] + 1; at < graph->starts[node + 1]; at++) {
                 coefs_bar[at] += tile_dot(mean_bar, x[graph->rows[at]]);

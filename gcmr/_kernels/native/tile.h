@@ -64,6 +64,8 @@ INLINE double tile_sum(const double *restrict x) {
     return ((part[0] + part[4]) + (part[2] + part[6])) + ((part[1] + part[5]) + (part[3] + part[7]));
 }
 
+INLINE void tile_copy(double *restrict copy, const double *restrict x) { EACH(k) copy[k] = x[k]; }
+
 INLINE void tile_add(double *restrict total, double factor, const double *restrict x) {
     EACH(k) total[k] += factor * x[k];
 }
@@ -208,8 +210,8 @@ INLINE void tile_quantiles(const cut_t *restrict cut, const double *restrict u, 
     }
 }
 
-/* Draw z for one row, and either multiply the weight or fill the tape. */
-INLINE void step_forward(const draws_t *draws, ptrdiff_t row, ptrdiff_t tile,
+/* Draw z for one row, unless nothing reads it. Either multiply the weight or fill the tape. */
+INLINE void step_forward(const draws_t *draws, ptrdiff_t row, ptrdiff_t tile, int is_read,
                          const double *restrict mean, double *restrict z,
                          weight_t *restrict weight, tape_t *restrict tape) {
     const double *step = draws->steps + row * STEP_WIDTH;
@@ -220,20 +222,23 @@ INLINE void step_forward(const draws_t *draws, ptrdiff_t row, ptrdiff_t tile,
     }
     cut_t cut;
     tile_t u, x;
-    tile_uniforms(draws->key + row, draws->generators[row], tile, u);
+    if (is_read) tile_uniforms(draws->key + row, draws->generators[row], tile, u);
     tile_cut(TILE, mean, sd, lower, step[UPPER], &cut);
     if (tape) {
         tile_densities(TILE, &cut, tape->at_lower, tape->at_upper);
-        tile_quantiles(&cut, u, x, tape->x_by_lower, tape->x_by_upper);
-        EACH(k) tape->mean[k] = mean[k], tape->x[k] = x[k], z[k] = mean[k] + sd * x[k];
+        EACH(k) tape->mean[k] = mean[k];
+    } else {
+        weight_multiply(TILE, weight, &cut);
+        EACH(k) weight->log_part[k] += mean[k] * (half_quad * mean[k] - lin);
+    }
+    if (!is_read) {
+        EACH(k) z[k] = 0;
+        if (tape) EACH(k) tape->x[k] = tape->x_by_lower[k] = tape->x_by_upper[k] = 0;
         return;
     }
-    weight_multiply(TILE, weight, &cut);
-    tile_quantiles(&cut, u, x, NULL, NULL);
-    EACH(k) {
-        weight->log_part[k] += mean[k] * (half_quad * mean[k] - lin);
-        z[k] = mean[k] + sd * x[k];
-    }
+    double *restrict drawn = tape ? tape->x : x;
+    tile_quantiles(&cut, u, drawn, tape ? tape->x_by_lower : NULL, tape ? tape->x_by_upper : NULL);
+    EACH(k) z[k] = mean[k] + sd * drawn[k];
 }
 
 /* Reverse of a = (LOWER - c) / SD, b = (UPPER - c) / SD, z = c + SD x(a, b) and the log weight,

@@ -13,6 +13,7 @@ import os
 import re
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -92,8 +93,8 @@ def in_new_process(name, n, folder=None):
     os.environ.update(ONE_THREAD)
     sys.path[:0] = [folder] * bool(folder)  # a spawned process takes this path
     try:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            return pool.apply(measure, (name, n))
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(measure, name, n).result()
     finally:
         del sys.path[: bool(folder)]
 

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import signal, special, stats
 
-from gcmr.correlations import ARMA, CAR, Independence, Matern, Related
+from gcmr import correlations  # some of which an earlier release lacks
+from gcmr.correlations import ARMA, Independence, Matern
 
 from twins import CompoundPoisson  # isort: skip
 
@@ -99,7 +100,7 @@ def lattice(n, random, times=1, rho=0.9):
     noise = ar1(random, ids.size, times).T.reshape(times, *shape)
     z = np.fft.ifft2(np.fft.fft2(noise) / np.sqrt(1 - rho * waves / 2)).real.ravel()
     rows = {"region": np.tile(ids.ravel(), times), "t": np.repeat(np.arange(times), ids.size)}
-    correlation = CAR(pd.DataFrame(edges.T), region="region")
+    correlation = correlations.CAR(pd.DataFrame(edges.T), region="region")
     keywords = (
         {"correlation": correlation * ARMA(1, 0), "time": "t"}
         if times > 1
@@ -118,7 +119,7 @@ def herd(n, random, generations=10, sires=50):
         values[born] = values[parents[born]].mean(axis=1) + np.sqrt(0.5) * values[born]
     pedigree = pd.DataFrame({"id": np.arange(n), "sire": parents[:, 0], "dam": parents[:, 1]}) + 1
     z = np.sqrt(0.4) * values + np.sqrt(0.6) * random.standard_normal(n)
-    correlation = Related.from_pedigree(pedigree, id="animal") + Independence()
+    correlation = correlations.Related.from_pedigree(pedigree, id="animal") + Independence()
     return *regression(z, random, "binomial", animal=pedigree["id"]), {
         "correlation": correlation,
         "marginal": "binomial",
@@ -148,4 +149,8 @@ def species(n, random, family="poisson"):
     z = np.sqrt(0.6) * values + np.sqrt(0.4) * random.standard_normal(n)
     table, formula = regression(z, random, family, species=[f"s{at}" for at in range(n)])
     table.attrs["tree"] = tree
-    return table, formula, {"correlation": Related.from_tree(tree, id="species") + Independence()}
+    return (
+        table,
+        formula,
+        {"correlation": correlations.Related.from_tree(tree, id="species") + Independence()},
+    )

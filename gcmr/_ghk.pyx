@@ -66,7 +66,7 @@ cdef extern from "kernels.h" nogil:
         const char* name
         int (*chain_forward)(const draws_t*, const chain_t*, double*) noexcept nogil
         int (*chain_reverse)(
-            const draws_t*, const chain_t*, const double*, double*, double*
+            const draws_t*, const chain_t*, double*, bint, double*, double*
         ) noexcept nogil
         int (*blocks_forward)(const draws_t*, const blocks_t*, double*) noexcept nogil
         int (*blocks_reverse)(
@@ -216,7 +216,8 @@ cdef class ChainSampler:
             status = kernels.chain_forward(&draws, &chain, &log_weights[0, 0])
         check(status)
 
-    def reverse(self, segments, tiles, const double[:, ::1] seeds, double[::1] state_bar):
+    def reverse(self, segments, tiles, double[:, ::1] seeds, double[::1] state_bar,
+                bint is_both=False):
         """Adjoints of the segments' rows. Later segments must have been reversed."""
         cdef draws_t draws = self.draws.over(tiles)
         cdef chain_t chain = self.over(segments)
@@ -227,7 +228,7 @@ cdef class ChainSampler:
         cdef int status
         with nogil:
             status = kernels.chain_reverse(
-                &draws, &chain, &seeds[0, 0], &state_bar[0], &row_bar[0, 0]
+                &draws, &chain, &seeds[0, 0], is_both, &state_bar[0], &row_bar[0, 0]
             )
         check(status)
         return np.asarray(row_bar)

@@ -21,7 +21,7 @@ from .feasible import first_valid
 from .objective import Objective
 from .space import ParameterSpace
 
-ROUGH, _SAME_MODE = 0.05, 8.0  # squared standard errors
+ROUGH, _NEAR_MODE, _SAME_MODE = 0.05, 0.4, 8.0  # squared standard errors
 _MOST_ADJUSTED = 400  # parameters; each costs a small part of a pass
 _OUT_OF_REACH = 0.3  # log-likelihood a row; rival modes come with weak evidence, not such gaps
 _MOST_RIVALS = 6
@@ -120,7 +120,9 @@ class CorrelationObjective:
         # Staying off the boundary leaves the real objective a slope to follow.
         limits = np.where(np.isfinite(self.space.limits), np.maximum(4, abs(x)), np.inf)
         curvature = known[0].curvature if known else guess
-        maximum = maximize(self, x, curvature, limits, ROUGH, min(max_iterations, 30), is_known)
+        maximum = maximize(
+            self, x, curvature, limits, _NEAR_MODE, min(max_iterations, 30), is_known
+        )
         if maximum.n_infeasible:
             maximum = maximum._replace(x=0.5 * (x + maximum.x), curvature=guess)
         return [] if is_known(maximum.x) else [maximum]

@@ -120,7 +120,8 @@ class TransformedObjective:
             nonlocal last
             expansion = self.warm.memory.get(_Expansion)
             away = abs(x - expansion.x).max() if expansion else np.inf
-            if is_cheap and (away > _LONG or (away > _SAME and 0 < abs(x - last).max() < _SHORT)):
+            is_short = (0 if may_stop_short else _SAME / 4) < abs(x - last).max(initial=0) < _SHORT
+            if is_cheap and (away > _LONG or (away > _SAME and is_short)):
                 self.second_order(x)
             last = x
             return self(x)

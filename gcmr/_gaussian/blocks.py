@@ -93,7 +93,7 @@ class BlocksPosterior:
         if not positive:
             raise DomainError(NOT_POSITIVE)
 
-    def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
+    def couple(self, first: Array, second: Array, roughly: bool = False) -> tuple[Array, Array]:
         squares, plain = _dense.couple(self.coupling, first, second)
         return squares, plain
 
@@ -196,7 +196,7 @@ class BlocksProposal:
         regressions_bar += self.blocks.down(inner_bar) * self.blocks.across(self.mean)
         return regressions_bar, h_bar, alpha_bar, np.stack([p_bar, s_bar])
 
-    def forward(self, draws: _ghk.Draws, n_threads: int) -> Array:
+    def forward(self, draws: _ghk.Draws, n_threads: int, will_reverse: bool = False) -> Array:
         self.sampler = _ghk.BlockSampler(draws, self.coefs)
         self.shares = shares(len(self.base), draws.n_draws, least=4, most=16)
         log_weights = np.empty((len(self.segments), draws.n_draws))

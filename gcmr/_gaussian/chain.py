@@ -105,7 +105,7 @@ class ChainPosterior:
         step = _STEP / max(abs(move * (1 + abs(self.moments[0]))).max(), 1e-100)
         return self.chain.absorb(self.sites + step * move), step
 
-    def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
+    def couple(self, first: Array, second: Array, roughly: bool = False) -> tuple[Array, Array]:
         ahead, step = self.along(first, second + self.moments[1] * first)
         dh, dalpha = (ahead.moments - self.moments) / step
         return -dh, dalpha
@@ -136,7 +136,7 @@ class ChainProposal:
         positions = np.arange(edges[-1]) - np.repeat(edges[:-1], np.diff(edges))
         return np.flatnonzero(positions % SEGMENT == 0)
 
-    def forward(self, draws: _ghk.Draws, n_threads: int) -> Array:
+    def forward(self, draws: _ghk.Draws, n_threads: int, will_reverse: bool = False) -> Array:
         chain, n_segments = self.chain, len(self.segments)
         loadings = np.ascontiguousarray(self.posterior.steps[:, : self.order])
         self.edges = np.append(self.segments, len(loadings))
@@ -148,7 +148,13 @@ class ChainProposal:
         stride = max(1, n_segments * _WORK_PER_CALL // work)
         self.calls = [range(n_segments)[at : at + stride] for at in range(0, n_segments, stride)]
         log_weights = np.empty((n_segments, draws.n_draws))
+        self.share_bars: list[Array] = []
         with workers(min(n_threads, len(self.shares))) as each:
+            if will_reverse and n_segments == len(chain.edges) - 1 and len(self.calls) == 1:
+                state_bar = np.zeros(draws.n_draws * self.order)
+                both = partial(self.sampler.reverse, self.calls[0], seeds=log_weights, is_both=True)
+                self.share_bars = list(each(partial(both, state_bar=state_bar), self.shares))
+                return log_weights
             for call in self.calls:
                 list(
                     each(partial(self.sampler.forward, call, log_weights=log_weights), self.shares)
@@ -159,8 +165,11 @@ class ChainProposal:
         r, width = self.order, BASE + 1
         state_bar = np.zeros(seeds.shape[1] * r)
         self.row_bar = np.zeros((len(self.base), width + r * (2 + r)))
+        for tiles, share_bar in zip(self.shares, self.share_bars, strict=False):
+            tops = seeds[:, tiles.start * _ghk.TILE : tiles.stop * _ghk.TILE].max(axis=1)
+            self.row_bar += np.repeat(tops, np.diff(self.edges))[:, None] * share_bar
         with workers(min(n_threads, len(self.shares))) as each:
-            for call in reversed(self.calls):
+            for call in () if self.share_bars else reversed(self.calls):
                 run = partial(self.sampler.reverse, call, seeds=seeds, state_bar=state_bar)
                 for share_bar in each(run, self.shares):
                     self.row_bar[self.edges[call.start] : self.edges[call.stop]] += share_bar

@@ -5,7 +5,9 @@ rows given their effects, are eliminated directly. What remains is the *core*, w
 factorises, or LAPACK where it is nearly dense, as crossed factors leave it.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -139,21 +141,20 @@ class Pattern:
         matrix.sort_indices()  # or splu would sort the indices that we keep, without their sources
         return matrix.data - 1, matrix.indices, matrix.indptr
 
-    @cached_property
-    def _core_cells(self) -> tuple[Array, Array]:
-        is_core = np.zeros(self.size, bool)
-        is_core[self.core] = True
-        return is_core[self.columns], ~np.tri(len(self.core), k=-1, dtype=bool)
+    def by_lapack(self, routine: Callable[..., Any], source: Array, target: Array) -> bool:
+        """Apply it to the dense core, each of whose columns is one stretch of the pattern."""
+        matrix = np.empty((len(self.core),) * 2)
+        _sparse.copy_core(self.starts, self.core, source, matrix, True)
+        found, failed = routine(matrix.T, lower=True)
+        _sparse.copy_core(self.starts, self.core, target, found.T, False)
+        return not failed
 
     def factorise_core(self, values: Array) -> bool:
         size = len(self.core)
         if self.has_dense_core:
-            entries, upper = self._core_cells
-            matrix = np.zeros((size, size))
-            matrix[upper] = values[entries]
-            factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
-            values[entries] = factor.T[upper]
-            return not failed
+            return self.by_lapack(
+                partial(lapack.dpotrf, clean=False, overwrite_a=True), values, values
+            )
         source, rows, starts = self._core_matrix
         matrix = sparse.csc_array((values[source], rows, starts), (size, size))
         try:
@@ -202,5 +203,10 @@ class Factor:
     def inverse(self) -> Array:
         """M^-1 on the pattern. As the slope of log det M, it is Takahashi's recursion."""
         bar = np.zeros_like(self.values)
-        bar[self.pattern.diagonal] = 2 / self.diagonal
-        return self.reverse(bar)
+        pattern = self.pattern
+        bar[pattern.diagonal] = 2 / self.diagonal
+        if not (pattern.has_dense_core and len(pattern.core)):
+            return self.reverse(bar)
+        pattern.by_lapack(partial(lapack.dpotri, overwrite_c=True), self.values, bar)
+        _sparse.eliminate_reverse(pattern.starts, pattern.leaves, pattern.targets, self.values, bar)
+        return bar

@@ -86,7 +86,7 @@ class Linearised:
         largest = abs(change).max()
 
         def step(x: Array) -> tuple[Array, float]:
-            minus_dh, dalpha = self.posterior.couple(x[0], x[1] - self.alpha * x[0])
+            minus_dh, dalpha = self.posterior.couple(x[0], x[1] - self.alpha * x[0], True)
             inputs = np.array([-minus_dh, dalpha, x[0], x[1]])
             new = change + np.einsum("jkn,jn->kn", self.slopes[:4], inputs)
             return new, abs(new - x).max() / largest

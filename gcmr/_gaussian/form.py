@@ -30,8 +30,8 @@ class Proposal(Protocol):
     def segments(self) -> Array:
         """First rows of the stretches that get a log weight of their own."""
 
-    def forward(self, draws: _ghk.Draws, n_threads: int) -> Array:
-        """Log weights, (segments, draws)."""
+    def forward(self, draws: _ghk.Draws, n_threads: int, will_reverse: bool = False) -> Array:
+        """Log weights, (segments, draws). With ``will_reverse`` it may do that work at once."""
 
     def reverse(self, seeds: Array, n_threads: int) -> Array:
         """Adjoints of the steps of the last `forward`, given those of its log weights."""
@@ -55,8 +55,11 @@ class Posterior(Protocol):
     @property
     def moments(self) -> Array: ...
 
-    def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
-        """(H * H) first and H second, of which the derivatives of the moments are made."""
+    def couple(self, first: Array, second: Array, roughly: bool = False) -> tuple[Array, Array]:
+        """(H * H) first and H second, of which the derivatives of the moments are made.
+
+        ``roughly`` allows the first to use the diagonal of H alone.
+        """
 
     def times(self, vectors: Array) -> Array:
         """H times each row of an (any, n) array."""
@@ -72,7 +75,7 @@ class Form:
 
     edges: Array  # where the independent groups start, and the number of rows
     forgets = False  # whether rows far apart in a group are nearly independent
-    costly = False  # whether `absorb` costs far more than `Posterior.couple`
+    costly = False  # whether `absorb` costs far more than a rough `Posterior.couple`
     weights: Array | None = None  # by row: how often its group counts in a ``form_bar``
 
     @property

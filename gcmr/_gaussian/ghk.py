@@ -97,8 +97,9 @@ class Sampler:
         s_bar = (steps_bar[LIN] + 2 * half * s * (1 - var)) / spread
         return var_bar, np.stack([p_bar, s_bar])
 
-    def _log_weights(self, stream: Stream) -> Array:
-        return self.proposal.forward(stream.draws(self.steps, self.form.edges), stream.n_threads)
+    def _log_weights(self, stream: Stream, will_reverse: bool = False) -> Array:
+        draws = stream.draws(self.steps, self.form.edges)
+        return self.proposal.forward(draws, stream.n_threads, will_reverse)
 
     def _has_windows(self) -> bool:
         return self.form.forgets and len(self.proposal.segments) >= len(self.form.edges)
@@ -138,7 +139,7 @@ class Sampler:
         self, stream: Stream, gradient: bool, tolerance: float | None
     ) -> LogProbability:
         """The estimate. ``tolerance`` is that of the sites' adjoint, or None if they stay put."""
-        terms, seeds = self.estimate(stream, windows=tolerance is not None)
+        terms, seeds = self._terms(self._log_weights(stream, gradient), tolerance is not None)
         if not gradient:
             return LogProbability(terms)
         steps_bar = self.proposal.reverse(seeds, stream.n_threads).T

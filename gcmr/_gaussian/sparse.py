@@ -21,6 +21,7 @@ from .lattice import generators
 
 SEGMENT = 256  # rows in each window of weights
 _STEP = 1e-6  # of the sites, in differences
+_COSTLY = 1000  # operations of the factor, for each node
 _ODD = 0x9E3779B97F4A7C15
 
 
@@ -81,6 +82,7 @@ class Sparse(Form):
         self.excess = entries - graph.is_diagonal  # of G
         self.g = graph.whole(self.excess)
         self.edges = np.array([0, len(graph.nodes)])
+        self.costly = graph.pattern.flops > _COSTLY * graph.size
 
     @property
     def n_noise(self) -> int:
@@ -186,11 +188,11 @@ class SparsePosterior:
     def times(self, vectors: Array) -> Array:
         return -(self.form.g @ self.mean_given(self.graph.by_node(vectors.T)))[self.graph.nodes].T
 
-    def couple(self, first: Array, second: Array) -> tuple[Array, Array]:
+    def couple(self, first: Array, second: Array, roughly: bool = False) -> tuple[Array, Array]:
         graph = self.graph
         product = self.times(second[None])[0]
-        if not first.any():
-            return first, product
+        if roughly or not first.any():
+            return self.moments[0] ** 2 * first, product
         # H is not on the pattern, but dh = -(H * H) dp is a difference of what is.
         before, after, step = self.around(first, 0 * first)
         return (before.h - after.h)[graph.nodes] / step, product
@@ -263,7 +265,7 @@ class SparseProposal:
         pattern = self.pattern
         return _ghk.SparseSampler(own, edges, pattern.starts, pattern.rows, self.coefs, is_read)
 
-    def forward(self, draws: _ghk.Draws, n_threads: int) -> Array:
+    def forward(self, draws: _ghk.Draws, n_threads: int, will_reverse: bool = False) -> Array:
         self.sampler = self._sampler(draws, self.pattern.has_child)
         self.tiles = range(draws.n_draws // _ghk.TILE)
         log_weights = np.empty((len(self.segments), draws.n_draws))

@@ -7,6 +7,7 @@ diagonal stands for two. The symbolic steps are those of Liu (1990).
 
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dgemm, dsymm, dtrmm, dtrsm
 
 import numpy as np
@@ -284,3 +285,15 @@ def row_sums(const int64_t[::1] i, const int64_t[::1] j, const double[::1] entri
             if i[k] != j[k]:
                 out[j[k]] += entries[k] * vector[i[k]]
     return np.asarray(out)
+
+
+def copy_core(const int64_t[::1] starts, const int64_t[::1] core, double[::1] values,
+              double[:, ::1] matrix, bint to_matrix):
+    """Between a dense core's columns and the upper triangle of a matrix."""
+    cdef Py_ssize_t n = core.shape[0], k
+    with nogil:
+        for k in range(n):
+            if to_matrix:
+                memcpy(&matrix[k, k], &values[starts[core[k]]], (n - k) * sizeof(double))
+            else:
+                memcpy(&values[starts[core[k]]], &matrix[k, k], (n - k) * sizeof(double))

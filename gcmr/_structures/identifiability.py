@@ -83,7 +83,10 @@ def _dependent_params(structure: Composite) -> Array:
     slopes, dependent = np.zeros((count + 3, count)), np.ones(count, bool)
     orders = [islice(_windows(structure, leaf), _MOST_BATCHES) for leaf in structure.leaves]
     # Any rows that tell the parameters apart settle it, and those of one unit mostly do.
-    some = np.flatnonzero(structure.units == np.bincount(structure.units).argmax())[None, :_WINDOW]
+    unit = np.flatnonzero(structure.units == np.bincount(structure.units).argmax())
+    count = _WINDOW // len(structure.leaves) + 1
+    alike = (unit[leaf.units[unit] == leaf.units[unit[0]]][:count] for leaf in structure.leaves)
+    some = np.unique(np.concatenate([unit[:count], *alike]))[None]
     later = iter(lambda: [stack for each in orders for stack in islice(each, 1)], [])
     for batches in chain([[some]], later):
         for stack in batches:

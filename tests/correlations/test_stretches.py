@@ -30,8 +30,9 @@ def short_stretches(monkeypatch):
     monkeypatch.setattr(chain, "ROWS_PER_PIECE", 1000)
 
 
-def n_parts(model, params):
-    return len(model._specification.objective().method.parts(np.array(params, float)))
+def n_cuts(model, params):
+    method = model._specification.objective().method
+    return len(method.parts(np.array(params, float))) - len(method.pieces)
 
 
 @pytest.mark.parametrize(
@@ -52,7 +53,7 @@ def test_stretches_change_nothing(marginal, order, own, keywords, monkeypatch):
     def found():
         return model.loglike(params), model.score(params), objective.error(params, WarmStart())
 
-    assert n_parts(model, own) > 2
+    assert n_cuts(model, own) > 1
     value, score, error = found()
     monkeypatch.setattr(chain.ChainPiece, "parts", Piece.parts)
     whole = found()
@@ -66,4 +67,4 @@ def test_stretches_change_nothing(marginal, order, own, keywords, monkeypatch):
     [(ARMA(1, 0), [0.99]), (ARMA(0, 1), [0.99]), (Shared() + ARMA(1, 0), [0.3, 0.2])],
 )
 def test_a_long_memory_stays_whole(correlation, own):
-    assert n_parts(series("poisson", correlation), own) == 1
+    assert n_cuts(series("poisson", correlation), own) == 0

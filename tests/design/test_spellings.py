@@ -1,8 +1,8 @@
 """One model has one answer, however its formula is written."""
 
 import numpy as np
-import patsy
 import pandas as pd
+import patsy
 import pytest
 from cases import gaussian, subjects
 from numpy.testing import assert_allclose

@@ -8,7 +8,7 @@ import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 from truths import central_gradient, exchangeable_log_probability, factor_log_ratio, textbook_ghk
 from zoo import example
 

@@ -100,9 +100,21 @@ INLINE void chain_step_reverse(const draws_t *draws, const chain_t *chain, ptrdi
     }
 }
 
+/* The weights over the largest so far, whose log is `top`. The `size` adjoints so far follow it. */
+INLINE void own_seeds(const double *logs, double *top, double *restrict seed, double *bar,
+                      ptrdiff_t size) {
+    double last = *top;
+    EACH(k) *top = larger(*top, logs[k]);
+    EACH(k) seed[k] = vector_exp2(LOG2_E * larger(logs[k] - *top, -600));
+    if (*top == last || last == -INFINITY) return;
+    last = exp(last - *top);
+    for (ptrdiff_t i = 0; i < size; i++) bar[i] *= last;
+}
+
 /* seeds is (segments, n_draws), state_bar (tiles, order, TILE); row_bar starts at the call's
- * first row. */
-INLINE int chain_reverse(const draws_t *draws, const chain_t *chain, const double *seeds,
+ * first row. Segments that are whole groups need no forward pass: `is_both` fills `seeds` with their
+ * log weights, and takes as seeds the weights over the largest among the call's tiles. */
+INLINE int chain_reverse(const draws_t *draws, const chain_t *chain, double *seeds, int is_both,
                          double *state_bar, double *row_bar) {
     ptrdiff_t r = chain->order, width = STEP_WIDTH + r * (2 + r), longest = 1;
     for (ptrdiff_t s = chain->first_segment; s < chain->end_segment; s++)
@@ -112,17 +124,27 @@ INLINE int chain_reverse(const draws_t *draws, const chain_t *chain, const doubl
     if (!tape) return -1;
     tile_t *z = (tile_t *)(tape + longest), *predicted = z + longest;
     tile_t *predicted_bar = predicted + longest * r, *filtered = predicted_bar + r;
+    double top = 0;
     for (ptrdiff_t s = chain->end_segment - 1; s >= chain->first_segment; s--)
         for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
             ptrdiff_t first = chain->edges[s], length = chain->edges[s + 1] - first;
             double *bar = row_bar + (first - chain->edges[chain->first_segment]) * width;
+            double *seed = seeds + s * draws->n_draws + tile * TILE;
+            weight_t weight;
+            weight_reset(TILE, &weight);
             state_copy(chain, first, filtered, saved_state(draws, chain, s, tile));
             for (ptrdiff_t i = 0; i < length; i++)
                 chain_step(draws, chain, first + i, tile, filtered + i * r, predicted + i * r,
-                           filtered + (i + 1) * r, z[i], NULL, tape + i);
+                           filtered + (i + 1) * r, z[i], is_both ? &weight : NULL, tape + i);
+            if (is_both) {
+                weight_settle(TILE, &weight);
+                tile_copy(seed, weight.log_part);
+                top = tile == draws->first_tile ? -INFINITY : top;
+                own_seeds(weight.log_part, &top, seed = weight.product, bar, length * width);
+            }
             for (ptrdiff_t i = length - 1; i >= 0; i--)
                 chain_step_reverse(draws, chain, first + i, filtered + i * r, predicted + i * r,
-                                   z[i], tape + i, seeds + s * draws->n_draws + tile * TILE,
+                                   z[i], tape + i, seed,
                                    (tile_t *)state_bar + tile * r, predicted_bar, bar + i * width);
         }
     free(tape);

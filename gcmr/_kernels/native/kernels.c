@@ -22,9 +22,9 @@ INLINE void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const
     target static int chain_forward_##name(const draws_t *d, const chain_t *c, double *w) {      \
         return chain_forward(d, c, w);                                                           \
     }                                                                                            \
-    target static int chain_reverse_##name(const draws_t *d, const chain_t *c, const double *s,  \
-                                           double *state_bar, double *row_bar) {                 \
-        return chain_reverse(d, c, s, state_bar, row_bar);                                       \
+    target static int chain_reverse_##name(const draws_t *d, const chain_t *c, double *s,        \
+                                           int both, double *state_bar, double *row_bar) {       \
+        return chain_reverse(d, c, s, both, state_bar, row_bar);                                 \
     }                                                                                            \
     target static int blocks_forward_##name(const draws_t *d, const blocks_t *b, double *w) {    \
         return blocks_forward(d, b, w);                                                          \

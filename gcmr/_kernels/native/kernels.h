@@ -78,7 +78,7 @@ typedef struct {
 typedef struct {
     const char *name;
     int (*chain_forward)(const draws_t *, const chain_t *, double *log_weights);
-    int (*chain_reverse)(const draws_t *, const chain_t *, const double *seeds,
+    int (*chain_reverse)(const draws_t *, const chain_t *, double *seeds, int is_both,
                          double *state_bar, double *row_bar);
     int (*blocks_forward)(const draws_t *, const blocks_t *, double *log_weights);
     int (*blocks_reverse)(const draws_t *, const blocks_t *, const double *seeds,

@@ -210,7 +210,7 @@ INLINE void tile_quantiles(const cut_t *restrict cut, const double *restrict u, 
     }
 }
 
-/* Draw z for one row, unless nothing reads it. Either multiply the weight or fill the tape. */
+/* Draw z for one row, unless nothing reads it. Multiply any weight, and fill any tape. */
 INLINE void step_forward(const draws_t *draws, ptrdiff_t row, ptrdiff_t tile, int is_read,
                          const double *restrict mean, double *restrict z,
                          weight_t *restrict weight, tape_t *restrict tape) {
@@ -227,7 +227,8 @@ INLINE void step_forward(const draws_t *draws, ptrdiff_t row, ptrdiff_t tile, in
     if (tape) {
         tile_densities(TILE, &cut, tape->at_lower, tape->at_upper);
         EACH(k) tape->mean[k] = mean[k];
-    } else {
+    }
+    if (weight) {
         weight_multiply(TILE, weight, &cut);
         EACH(k) weight->log_part[k] += mean[k] * (half_quad * mean[k] - lin);
     }

@@ -1,11 +1,12 @@
 """Bias, coverage and Monte Carlo variance over simulated data.
 
 Usage: python benchmarks/calibration.py [series] [pairwise] [joint] [clusters] [forecasts] [kriging]
-                                        [drift]
+                                        [drift] [effects]
 """
 
 import sys
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -167,6 +168,29 @@ def quietly(function, *arguments):
             return {}
 
 
+def fifty_groups(family, size, share, seed):
+    """Whether each group's interval holds its latent effect, and the change in its mean."""
+    random, ids = np.random.default_rng(seed), np.arange(50 * size) // size
+    effects, x = np.sqrt(share) * random.standard_normal(50), random.standard_normal(len(ids))
+    z, eta = effects[ids] + np.sqrt(1 - share) * random.standard_normal(len(ids)), 0.7 + 0.4 * x
+    data = {"y": responses(z, eta, family), "x": x, "id": ids}
+    with warnings.catch_warnings(action="ignore"):
+        results = gcmr.gcmr("y ~ x + (1 | id)", data, marginal=family, n_threads=1).fit()
+    counts = np.arange(1 if family == "binomial" else 60)[:, None]
+    law = (
+        stats.bernoulli(special.expit(eta - 1))
+        if family == "binomial"
+        else stats.poisson(np.exp(eta))
+    )
+    means = special.ndtr((effects[ids] - special.ndtri(law.cdf(counts))) / np.sqrt(1 - share))
+    truths = {
+        "latent": effects,
+        "response": np.bincount(ids, means.sum(axis=0) - law.mean()) / size,
+    }
+    ends = {scale: results.predicted_effects("id", scale)[["lower", "upper"]] for scale in truths}
+    return {scale: covers(ends[scale].to_numpy().T, truths[scale]).mean()[None] for scale in truths}
+
+
 def coverage(title, function, *arguments):
     seeds = range(SMALL_SAMPLE_REPLICATES)
     runs = Parallel(-1)(delayed(quietly)(function, *arguments, seed) for seed in seeds)
@@ -212,6 +236,11 @@ if __name__ == "__main__":
         study("joint, panel", one_joint)
     for family in ("binomial", "poisson", "gaussian") * ("clusters" in chosen):
         coverage(f"ten clusters, {family}", ten_clusters, family)
+    is_wanted = "effects" in chosen or not sys.argv[1:]
+    for design in product(("binomial", "poisson"), (5, 20), (0.2, 0.5)) if is_wanted else ():
+        coverage(
+            "effects of 50 groups: {}, {} rows, share {}".format(*design), fifty_groups, *design
+        )
     if "forecasts" in chosen:
         coverage("one to six steps ahead", six_steps)
     if "kriging" in chosen:

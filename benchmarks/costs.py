@@ -5,10 +5,11 @@ Usage: python benchmarks/costs.py [FAMILY ...]. One thread unless stated, from f
 
 import sys
 import warnings
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
-from common import print_machine, print_table, timed
+import pandas as pd
+from common import data_folder, print_machine, print_table, timed
 from tables import joint_panel, panel, series
 from threadpoolctl import threadpool_limits
 
@@ -17,6 +18,13 @@ from gcmr._inference.drift import drift_note
 from gcmr.correlations import ARMA, Exchangeable, Shared
 
 from cases import CASES  # isort: skip
+
+
+@cache
+def seconds(job):
+    """The median of a few runs, or of one that is long."""
+    first = timed(job, 1)[0]
+    return first if first > 3 else timed(job, 3)[0]
 
 
 def fitter(table, marginal="poisson", fit=None, **keywords):
@@ -134,9 +142,44 @@ def afterwards():
         )
 
 
+def all_effects(results, terms):
+    results._fit.memo.clear()
+    return list(map(results.predicted_effects, terms))
+
+
+def reports():
+    rows = seeded(panel, 10_000, size=10, level=0.4, phi=0)[0]
+    rows = rows.assign(arm=(rows["id"] % 4).astype(str), big=rows["y"] > 2)
+    oats = gcmr.datasets.load("oats"), "yield ~ variety * C(nitro) + (1 | block / variety)", {}
+    cases = {
+        "oats": (fitter(oats, "gaussian", {"reml": True}), "nitro", ["block", "block.variety"]),
+        "counts": (fitter((rows, "y ~ arm * x + (1 | id)", {}), "negbin"), "arm", ["id"]),
+        "binary": (fitter((rows, "big ~ arm * x + (1 | id)", {}), "binomial"), "arm", ["id"]),
+    }
+    if folder := data_folder():
+        formula = "rating ~ C(service) + (1 | student) + (1 | lecturer)"
+        table = pd.read_csv(folder / "insteval.csv"), formula, {}
+        for marginal in "gaussian", "ordinal":
+            cases[f"insteval, {marginal}"] = (
+                fitter(table, marginal),
+                "service",
+                ["student", "lecturer"],
+            )
+    for name, (fit, factor, terms) in cases.items():
+        results = fit()
+        jobs = {
+            "means and contrasts": lambda r=results, f=factor: (
+                r.marginal_means(f).contrast().summary_frame()
+            ),
+            "anova": results.anova,
+            "all effects": partial(all_effects, results, terms),
+        }
+        yield from ((f"{title} / fit, {name}", job, fit) for title, job in jobs.items())
+
+
 FAMILIES = {
     family.__name__: family
-    for family in (width, drift, threads, level, zeros, joint, tails, afterwards)
+    for family in (width, drift, threads, level, zeros, joint, tails, afterwards, reports)
 }
 
 if __name__ == "__main__":
@@ -148,10 +191,7 @@ if __name__ == "__main__":
         for family in sys.argv[1:] or FAMILIES:
             rows = []
             for title, *fits in FAMILIES[family]():
-                first, second = (
-                    timed(fit, 3 if family in ("afterwards", "drift", "zeros") else 1)[0]
-                    for fit in fits
-                )
+                first, second = map(seconds, fits)
                 rows.append(
                     {
                         "case": title,

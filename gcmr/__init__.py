@@ -9,6 +9,8 @@ if importlib.util.find_spec(f"{__name__}._ghk") is None:
     )
 
 from . import correlations, datasets, exceptions, likelihoods, marginals
+from ._analysis.contrasts import MeanContrasts
+from ._analysis.marginal_means import MarginalMeans
 from ._bayes.cloning import DataCloningResults
 from ._bayes.rank_model import RankCopula
 from ._bayes.rank_results import RankCopulaResults
@@ -33,6 +35,8 @@ __all__ = [
     "GCMRResultsWrapper",
     "HausmanTest",
     "MarginalEffects",
+    "MarginalMeans",
+    "MeanContrasts",
     "OrderSelection",
     "PredictionResults",
     "Profile",

@@ -420,11 +420,13 @@ class GCMR(GenericLikelihoodModel):
             first. BFGS always finishes the search.
         maxiter : int, default 500
             The most iterations in each stage of the search.
-        cov_type : {"nonrobust", "opg", "HC0", "cluster", "HAC", "naive", "robust", "bias_reduced"}
-            The inverse observed information (Godambe's sandwich for a pairwise likelihood), the
-            outer product of the predictive scores, or a sandwich of those scores. The last three
-            are GEE's names for ``"nonrobust"``, for ``"cluster"`` without its correction, and for
-            that with ``bias_reduced``.
+        cov_type : str, default "nonrobust"
+            ``"nonrobust"`` is the inverse observed information, or for a pairwise likelihood
+            Godambe's sandwich. ``"opg"`` is the outer product of the predictive scores, and
+            ``"HC0"``, ``"cluster"`` and ``"HAC"`` are their sandwiches. ``"naive"``, ``"robust"``
+            and ``"bias_reduced"`` are GEE's names for ``"nonrobust"``, for ``"cluster"`` without
+            its correction, and for that with ``bias_reduced``. ``"kenward-roger"`` adjusts the
+            errors, F tests and degrees of freedom of a Gaussian model with ``reml=True``.
         cov_kwds : dict, optional
             For ``"cluster"``: ``groups`` (by default the model's; two columns cluster in two
             ways), ``use_correction`` (True), and ``bias_reduced`` (False), which corrects for each
@@ -455,7 +457,7 @@ class GCMR(GenericLikelihoodModel):
         DriftWarning
             If the correlation has pulled a mean coefficient far from the independent fit's.
         """
-        covariance = CovarianceChoice(self._specification, cov_type, cov_kwds, self._table)
+        covariance = CovarianceChoice(self._specification, cov_type, cov_kwds, self._table, reml)
         with showing_passes(progress):
             fit = run.fit_model(
                 self._specification, start_params, method, maxiter, fixed, covariance, reml

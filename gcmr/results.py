@@ -1,6 +1,6 @@
 """The results class. Each method checks its arguments elsewhere and delegates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -12,6 +12,8 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
 
 from ._adapters import stargazer
+from ._analysis import anova, coefficients, components, effects, means
+from ._analysis.marginal_means import MarginalMeans
 from ._fitting.fit import Fit, fit_of
 from ._inference import (
     constraints,
@@ -29,10 +31,9 @@ from ._inference.prediction_intervals import PredictionResults, get_prediction
 from ._inference.profile import Profile
 from ._prediction import fitted, implied, residuals
 from ._prediction.conditional import LEFT_OUT, ConditionalPrediction
-from ._prediction.effects import predicted_effects
 from ._prediction.predict import predict
 from ._prediction.simulation import simulate
-from ._report import diagnostics, summary
+from ._report import diagnostics, estimates, summary
 from ._storage import records
 from ._support.confidence import two_sided_p
 from ._support.types import Array, Seed
@@ -340,6 +341,27 @@ class GCMRResults(GenericLikelihoodModelResults):
                 return small_sample.as_f_test(self._fit, parsed, test)
         return super().wald_test(parsed, cov_p, invcov, use_f, df_constraints, scalar)
 
+    def anova(self, typ: int = 2, test: str = "wald") -> pd.DataFrame:
+        """Test each term of the formulas, in a way that owes nothing to the coding of factors.
+
+        Parameters
+        ----------
+        typ : {2, 3}
+            Type 2 tests a term given all that do not contain it, as R's ``car::Anova``. Type 3
+            gives the other factors' levels equal weights, and holds covariates at their means.
+        test : {"wald", "lr"}
+            Wald's tests use the fit's own covariance. ``"lr"`` refits without each term, by maximum
+            likelihood even if the fit has ``reml=True``.
+
+        Returns
+        -------
+        DataFrame
+            The terms of the mean but the intercept, and then those of the other parts. The columns
+            are ``chi2``, ``df`` and ``pvalue``; or with the finite degrees of freedom of REML or a
+            survey, ``F``, ``df``, ``df_denom`` and ``pvalue``.
+        """
+        return anova.anova(self._fit, typ, test)
+
     def wald_test_terms(
         self,
         skip_single: bool = False,
@@ -347,7 +369,10 @@ class GCMRResults(GenericLikelihoodModelResults):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test each term of the formulas of the mean, the dispersion and any zero part.
+        """Test that each term's coefficients are zero, in the mean and any other part.
+
+        For a term in an interaction, that is a test at the other factors' reference levels, and so
+        turns on their coding. `anova` does not.
 
         Parameters
         ----------
@@ -372,6 +397,9 @@ class GCMRResults(GenericLikelihoodModelResults):
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
     ) -> Any:
         """Compare every two levels of a factor, with p-values corrected for multiplicity.
+
+        For a factor in an interaction, this is at the other factors' reference levels, and so turns
+        on their coding. The contrasts of `marginal_means` do not.
 
         Parameters
         ----------
@@ -438,6 +466,46 @@ class GCMRResults(GenericLikelihoodModelResults):
         """
         return hausman_test(self._fit, params, nrep, rng, n_jobs, progress)
 
+    def marginal_means(
+        self,
+        factor: str | Sequence[str] | None,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        over: str = "grid",
+        slope: str | None = None,
+        *,
+        response: str | None = None,
+    ) -> MarginalMeans:
+        """The response's mean at each level of some columns, as R's emmeans gives it.
+
+        Parameters
+        ----------
+        factor : str, list of str or None
+            Columns of the table. One of numbers takes its values if it has up to ten, and
+            otherwise a fine grid. None gives the overall mean.
+        by : str or list of str, optional
+            Further columns, within whose levels the means are compared. One of numbers with over
+            ten values takes its quartiles.
+        at : dict, optional
+            One value or several for any column, or for one that ``offset`` or ``exposure`` names.
+        over : {"grid", "rows"}
+            ``"grid"`` averages each linear predictor over the other factors with equal weights,
+            with covariates at their means, and then takes it to the response's scale. A column of
+            numbers is a covariate, unless a term such as ``C(x)`` makes it a factor. ``"rows"``
+            averages the mean over the fitted rows, with ``factor``, ``by`` and ``at`` set in all.
+        slope : str, optional
+            A column in which to give the linear predictor's slope instead, as ``emtrends``.
+        response : str, optional
+            Which response of a joint model.
+
+        Returns
+        -------
+        MarginalMeans
+            With ``summary_frame``, ``contrast`` and ``plot``. A mean that cannot be estimated is
+            NaN, with a warning.
+        """
+        return means.marginal_means(self._fit, factor, by, at, over, slope, response)
+
     def get_margeff(
         self,
         at: str = "overall",
@@ -450,7 +518,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     ) -> margins.MarginalEffects:
         """Marginal effects of the design's columns on the response's mean, as in statsmodels.
 
-        A column is moved alone, so for interactions and splines use `to_marginaleffects`.
+        A column is moved alone, so for interactions and splines use `marginal_means`.
 
         Parameters
         ----------
@@ -767,8 +835,38 @@ class GCMRResults(GenericLikelihoodModelResults):
         """
         return shares.variance_shares(self._fit, alpha)
 
+    def variance_components(
+        self, alpha: float = 0.05, *, response: str | None = None
+    ) -> pd.DataFrame:
+        """The variances, standard deviations and correlations of each term, as lme4's ``VarCorr``.
+
+        They are in the response's units for a linear Gaussian model with one ``sigma``, and latent
+        otherwise.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+        response : str, optional
+            Which response of a joint model.
+
+        Returns
+        -------
+        DataFrame
+            By term, effect and quantity: ``estimate``, ``std err``, ``lower`` and ``upper``. The
+            intervals are Wald's, on the log scale or Fisher's. A variance that may well be zero
+            takes its values at the ends of its share's profile interval.
+        """
+        return components.variance_components(self._fit, alpha, response)
+
     def predicted_effects(
-        self, term: str, scale: str = "latent", alpha: float = 0.05, *, response: str | None = None
+        self,
+        term: str,
+        scale: str = "latent",
+        alpha: float = 0.05,
+        *,
+        response: str | None = None,
+        parameter_uncertainty: bool | None = None,
     ) -> pd.DataFrame:
         """Each level's effect given all the rows, as lme4's ``ranef``.
 
@@ -785,17 +883,69 @@ class GCMRResults(GenericLikelihoodModelResults):
             One minus the level of the intervals.
         response : str, optional
             Which response of a joint model.
+        parameter_uncertainty : bool, optional
+            Whether the intervals allow for the errors of the estimates. By default they do, except
+            in a linear Gaussian model, where they are lme4's.
 
         Returns
         -------
         DataFrame
-            By level and effect: ``estimate``, ``std err``, ``lower`` and ``upper``, with the
-            parameters taken as known. Relatives and regions with no rows are included, unless
-            ``groups`` or ``by`` repeat the term.
+            By level and effect: the ``estimate`` and its ``std err`` with the parameters taken as
+            known, and ``lower`` and ``upper``. Relatives and regions with no rows are included,
+            unless ``groups`` or ``by`` repeat the term.
         """
-        return predicted_effects(self._fit, term, scale, alpha, response)
+        arguments = term, scale, alpha, response, parameter_uncertainty
+        return effects.predicted_effects(self._fit, *arguments)
+
+    def plot_effects(
+        self,
+        term: str,
+        scale: str = "latent",
+        alpha: float = 0.05,
+        fig: Any = None,
+        figsize: tuple[float, float] | None = None,
+        *,
+        response: str | None = None,
+        parameter_uncertainty: bool | None = None,
+    ) -> Any:
+        """Draw the `predicted_effects` in order, with their intervals and a panel for each effect.
+
+        Parameters
+        ----------
+        term, scale, alpha, response, parameter_uncertainty
+            As for `predicted_effects`.
+        fig : matplotlib Figure, optional
+            Where to draw.
+        figsize : tuple of float, optional
+            The size of a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        arguments = term, scale, alpha, response, parameter_uncertainty
+        frame = effects.predicted_effects(self._fit, *arguments)
+        return estimates.plot_effects(frame, term, fig, figsize)
 
     # Reports
+
+    def coef_table(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """The parameters as a tidy table for a report.
+
+        Parameters
+        ----------
+        exponentiate : bool, default False
+            Whether to give rate, odds or hazard ratios: exp of the coefficients of each part that
+            has a log, logit or cloglog link, or a logged response. The other parameters stay.
+        alpha : float, default 0.05
+            One minus the confidence level. The intervals are `conf_int`'s ``"transformed"`` ones.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std err``, ``df``, ``statistic``, ``pvalue``, ``lower`` and ``upper``.
+        """
+        return coefficients.coef_table(self._fit, exponentiate, alpha)
 
     def summary(
         self,

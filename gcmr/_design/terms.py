@@ -155,6 +155,20 @@ class Terms:
     statistics: dict[str, dict[str, Any]] = field(default_factory=dict)  # by factor
     sample_bound: list[str] = field(default_factory=list)  # factors that new rows cannot have
 
+    @property
+    def factors_and_columns(self) -> dict[str, tuple[list[str], list[str]]]:
+        """Those of each term that has any columns, in order of degree."""
+
+        def name_of(text: str) -> str:
+            return literal_text(text) if is_literal(text) or ":" not in text else f"`{text}`"
+
+        by_name = {":".join(map(name_of, term)): term for term in self.side.terms}
+        return {
+            name: ([text for text in by_name[name] if not is_literal(text)], own)
+            for name, own in self.by_term.items()
+            if own
+        }
+
     def evaluate(
         self,
         expression: Expression,

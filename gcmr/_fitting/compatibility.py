@@ -7,6 +7,7 @@ from typing import Any
 from .._planning.sizes import DENSE_BELOW, MOST_REPEATED
 from ..exceptions import NotApplicableError
 from ..likelihoods._resolve import METHODS
+from ..marginals._continuous import is_linear_gaussian
 from .specification import Specification
 
 
@@ -34,6 +35,12 @@ def _is_joint(case: Case) -> bool:
 
 def _is_t(case: Case) -> bool:
     return case.model.options.copula == "t"
+
+
+def _is_linear(case: Case) -> bool:
+    margins = case.model.objective().margins
+    are_linear = all(is_linear_gaussian(each.marginal) and each.is_continuous for each in margins)
+    return are_linear and not _is_t(case)
 
 
 def _has_one_free_divisor(case: Case) -> bool:
@@ -102,6 +109,17 @@ _REFUSALS: list[tuple[tuple[str, ...], Callable[[Case], object], str]] = [
         lambda case: "freq_weights" in case.model.schema.keywords,
         "strata need each sampled unit once, so they do not go with freq_weights. Write the rows "
         "out, or give sampling_weights.",
+    ),
+    (
+        ("cov_type='kenward-roger'",),
+        lambda case: not (case.is_restricted and _is_linear(case)),
+        "{use} is for reml=True, with a Gaussian response that has the identity link, no censoring "
+        'and the Gaussian copula. For other models use reml=True alone, or "bias_reduced".',
+    ),
+    (
+        ("marginal_means",),
+        lambda case: not case.model.schema.terms,
+        "Marginal means need a model made from a formula. Use get_prediction or t_test.",
     ),
     (
         ("predicted_effects",),

@@ -16,6 +16,7 @@ from .estimate import Estimate
 from .objective import Objective
 from .regression import locations
 from .specification import Specification
+from .uncertainty import Estimates, Uncertainty
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,17 @@ class Fit:
         if self.fingerprint is not None:
             return self.fingerprint
         return sum(own.design.fingerprint() for own in self.specification.responses.values())
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """For costly work that several reports share. It is not saved."""
+        return {}
+
+    def at(self, params: Array) -> "Fit":
+        """At other parameters nearby, with the same `memo`."""
+        moved = replace(self, estimate=replace(self.estimate, params=params))
+        vars(moved).update(memo=self.memo, objective=self.objective)
+        return moved
 
     @property
     def method(self) -> type[Method]:
@@ -73,28 +85,29 @@ class Fit:
 
     @property
     def uses_t(self) -> bool:
-        is_plain = self.estimate.is_restricted and self.cov_type == "nonrobust"
-        return is_plain or "df" in self.cov_kwds
+        return self.uncertainty.cov_slopes is not None or "df" in self.cov_kwds
 
-    def degrees_of_freedom(self, contrasts: Array) -> Array:
-        """Satterthwaite's (1946) for each row of contrasts among a REML fit's mean coefficients.
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        found, is_adjusted = self.estimate, self.cov_type == "kenward-roger"
+        return Uncertainty(
+            self.cov,
+            found.cov,
+            self.is_location,
+            found.on_boundary & self.in_part("mean"),
+            found.cov_slopes if is_adjusted or self.cov_type == "nonrobust" else None,
+            self.cov_kwds.get("df", np.inf),
+            is_adjusted,
+        )
 
-        A survey has those of its design, and for any other they are infinite.
-        """
-        if "df" in self.cov_kwds:
-            return np.full(len(contrasts), float(self.cov_kwds["df"]))
-        if not self.uses_t or self.estimate.cov_slopes is None:
-            return np.full(len(contrasts), np.inf)
-        variance = np.sum(contrasts @ self.cov * contrasts, axis=1)
-        changes = np.sum(contrasts @ self.estimate.cov_slopes * contrasts, axis=2)
-        with np.errstate(all="ignore"):
-            found = 2 * variance**2 / np.sum(changes**2, axis=0)
-        return np.where(contrasts[:, ~self.is_location].any(axis=1), np.inf, found)
+    def linear(self, weights: Array, constants: Array | float = 0.0) -> Estimates:
+        """Linear functions of the parameters."""
+        return Estimates(weights @ self.params + constants, weights, self.uncertainty)
 
     @cached_property
     def df(self) -> Array:
-        """`degrees_of_freedom` of each parameter."""
-        return self.degrees_of_freedom(np.eye(len(self.names)))
+        """The degrees of freedom of each parameter."""
+        return self.uncertainty.degrees_of_freedom(np.eye(len(self.names)))
 
     @property
     def is_location(self) -> Array:

@@ -11,7 +11,6 @@ from .._support.transforms import Block, Bounded, Coefficients, Increasing, Para
 from .._support.types import Array
 from ..marginals._continuous import is_linear_gaussian
 from ..marginals._latent import LatentMap
-from ..marginals._links import link_name
 from ..marginals._rows import Predictors
 from .regression import Regression
 
@@ -52,13 +51,6 @@ class Margin:
         """Whether the response is a linear predictor plus normal errors of one scale."""
         has_one_scale = self.design.covariates.exog_disp is None
         return is_linear_gaussian(self.marginal) and self.is_continuous and has_one_scale
-
-    def eta_scale(self, at: Predictors) -> Array | float:
-        """For differences in the mean's predictor. A probability has its link's own scale."""
-        if self.marginal._takes_trials and link_name(self.marginal.link) in ("logit", "probit"):
-            return 1.0
-        scale = self.marginal._eta_scale(at)
-        return np.where(scale > 0, scale, 1.0)
 
     def with_known_variance(self, params: Array | None) -> "Margin":
         """With v held at some parameters of the correlation, or else at 1."""

@@ -58,7 +58,9 @@ def _changes(
     """For each place in a block: its rows, and how all slopes follow a unit move of theirs."""
     predictors, margin = objective.predictors(params), objective.margins[probed.response]
     at = predictors[probed.response]
-    steps = np.full(len(at.eta), step) * (margin.eta_scale(at) if probed.part == "mean" else 1)
+    steps = np.full(len(at.eta), step) * (
+        margin.regression.eta_scale(at) if probed.part == "mean" else 1
+    )
     units = objective.method.units
 
     def slopes(by: Array) -> list[Array]:

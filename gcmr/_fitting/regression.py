@@ -11,6 +11,7 @@ from .._structures.variances import RowVariance
 from .._support.transforms import stretches
 from .._support.types import Array
 from ..marginals import Marginal
+from ..marginals._links import link_name
 from ..marginals._rows import Predictors, Response
 
 
@@ -113,6 +114,24 @@ class Regression:
         return at.with_further_moved(
             self.slope_index(part) - 1 - self.marginal._has_dispersion_slope, by
         )
+
+    def eta_scale(self, at: Predictors) -> Array | float:
+        """For differences in the mean's predictor. A probability has its link's own scale."""
+        if self.marginal._takes_trials and link_name(self.marginal.link) in ("logit", "probit"):
+            return 1.0
+        scale = self.marginal._eta_scale(at)
+        return np.where(scale > 0, scale, 1.0)
+
+    def nudged(self, at: Predictors, index: int, step: float) -> tuple[Predictors, Array | float]:
+        """With the predictor of one slope moved in its own scale, and the step."""
+        further = index - 1 - self.marginal._has_dispersion_slope
+        if index == 0:
+            steps = step * self.eta_scale(at)
+            return at.moved(steps), steps
+        if further < 0:
+            return at.moved(0, step), step
+        steps = step * self.marginal._further_scale(at, further)
+        return at.with_further_moved(further, steps), steps
 
     def scored(self, values: Array) -> Array:
         """Responses on the user's scale, where the marginal counts categories from 0."""

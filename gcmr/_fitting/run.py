@@ -1,6 +1,7 @@
 """From the arguments of ``fit`` to a `Fit`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,6 +25,7 @@ class Covariance(Protocol):
     """How the errors are to be computed, once there is an estimate."""
 
     keywords: dict[str, Any]
+    cov_slopes: Array | None  # those that `compute` has found to replace the estimate's
 
     def compute(self, objective: Objective, estimate: Estimate) -> tuple[Array, str, float]: ...
 
@@ -72,6 +74,8 @@ def as_fit(specification: Specification, found: Estimate, covariance: Covariance
     objective = specification.objective(found.n_draws)
     design = specification.design
     cov, cov_type, penalty = covariance.compute(objective, found)
+    if covariance.cov_slopes is not None:
+        found = replace(found, cov_slopes=covariance.cov_slopes)
     ranges = [ends for block in objective.blocks for ends in block.ranges]
     total = (
         None if design.weights is None or specification.is_survey else float(design.weights.sum())

@@ -13,7 +13,6 @@ from .._support.resources import serial_blas
 from .._support.types import Array
 from ..likelihoods._method import Moves, Ratio, WarmStart
 from ..marginals._latent import combined
-from ..marginals._rows import Predictors
 from .linear_model import SecondOrder
 from .objective import Objective, Pass
 
@@ -35,19 +34,6 @@ def _designs(objective: Objective, params: Array, axes: Array) -> list[tuple[sli
         span = slice(used[0], used[-1] + 1) if len(used) else slice(0)
         found.append((span, own[:, span].T @ columns))
     return found
-
-
-def _moved(objective: Objective, at: Predictors, index: int) -> tuple[Predictors, Array | float]:
-    """With the predictor of one of the marginal's slopes moved, and the steps."""
-    margin = objective.margins[0]
-    if index == 0:
-        steps = _STEP * margin.eta_scale(at)
-        return at.moved(steps), steps
-    further = index - 1 - margin.marginal._has_dispersion_slope
-    if further < 0:
-        return at.moved(0, _STEP), _STEP
-    steps = _STEP * margin.marginal._further_scale(at, further)
-    return at.with_further_moved(further, steps), steps
 
 
 def _bend(objective: Objective, params: Array, axes: Array, slopes: Array, ratio: Ratio) -> Array:
@@ -105,7 +91,7 @@ def second_order(
     for index, (span, design) in enumerate(designs):
         if not len(design):
             continue
-        moved, steps = _moved(objective, predictors[0], index)
+        moved, steps = objective.margins[0].regression.nudged(predictors[0], index, _STEP)
         ahead = objective.latent_map([moved], n_threads)
         changes = objective.latent_map.slopes(ahead, 1.0, ratio.bounds_bar, n_threads)[0] - slopes
         changes *= objective.weights / steps

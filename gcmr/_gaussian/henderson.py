@@ -18,7 +18,7 @@ def own_noise(nodes: Array, links: Array, size: int) -> Array:
 class EffectsGivenSites:
     """``nodes`` and ``loadings`` are (rows, any), and ``entries`` are the precision's ``links``.
 
-    The columns that ``is_noise`` are integrated out.
+    The columns that ``is_noise`` are integrated out. A like problem may lend its ``pattern``.
     """
 
     def __init__(
@@ -29,6 +29,7 @@ class EffectsGivenSites:
         prior: tuple[Array, Array],
         sites: Array,
         memory_limit: float,
+        pattern: Pattern | None = None,
     ) -> None:
         (links, entries), (p, s) = prior, sites
         size = links.max() + 1
@@ -45,7 +46,7 @@ class EffectsGivenSites:
             np.hstack([links[:, is_lower], pairs]),
             np.append(entries[is_lower], products),
         )
-        self.pattern = pattern = Pattern(links, size, np.zeros(size, bool), memory_limit)
+        self.pattern = pattern = pattern or Pattern(links, size, np.zeros(size, bool), memory_limit)
         if pattern.gib > memory_limit:
             raise MemoryError(
                 f"The effects' sparse factor needs at least {pattern.gib:.3g} GiB, above the limit "

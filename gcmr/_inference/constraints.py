@@ -1,7 +1,7 @@
 """Linear constraints from strings, terms and pairs of levels."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -63,6 +63,26 @@ def term_constraints(fit: Fit) -> dict[str, Array]:
     return found
 
 
+def _warn_of_interactions(fit: Fit, tested: Collection[str], remedy: str) -> None:
+    """Such a term's coefficients are its effects where the other factors' columns are zero."""
+    inner = []
+    for prefix, own in fit.specification.by_prefix.items():
+        for part, terms in own.schema.terms.items():
+            sets = {name: set(factors) for name, (factors, _) in terms.factors_and_columns.items()}
+            inner += [
+                prefix + prefix_of(part) + name
+                for name, factors in sets.items()
+                if factors and any(factors < other for other in sets.values())
+            ]
+    if names := [name for name in inner if name in tested]:
+        messages.warn(
+            f"{messages.listing(names)} is in an interaction, so this tests it where the other "
+            "factors are at their reference levels and covariates are zero, which turns on the "
+            f"coding. Use {remedy}.",
+            UserWarning,
+        )
+
+
 def _level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Array, list[str]]:
     """A factor's coding, the differences between every two of its levels, and their names."""
     factors = {
@@ -95,6 +115,7 @@ def test_pairs(results: Any, term: str, method: Any, alpha: float, labels: Any) 
     from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
     coding, contrasts, names = _level_contrasts(fit_of(results), term, labels)
+    _warn_of_interactions(fit_of(results), [term], "marginal_means(...).contrast()")
     frame = t_test_multi(results, contrasts, method=method, alpha=alpha, contrast_names=names)
     fields = {"contrasts": contrasts, "contrast_labels": names, "term_encoding_matrix": coding}
     return MultiCompResult(result_frame=frame, term=term, **fields)
@@ -121,6 +142,7 @@ def test_terms(
 
     terms = term_constraints(fit)
     tests = [(term, rows) for term, rows in terms.items() if len(rows) > skip_single]
+    _warn_of_interactions(fit, dict(tests), "anova()")
     for part in combined:
         if not any(part in term for term in terms):
             raise ValueError(f"No term contains {part!r}. The terms are {', '.join(terms)}.")

@@ -1,4 +1,4 @@
-"""Covariances other than the inverse information: outer products and sandwiches."""
+"""Covariances other than the inverse information: outer products, sandwiches and Kenward-Roger."""
 
 from typing import Any
 
@@ -18,12 +18,14 @@ from .._support import messages
 from .._support.types import Array
 from ..exceptions import AccuracyWarning
 from ..likelihoods._method import WarmStart
+from . import kenward_roger
 from .clusters import Clusters, read_clusters, read_survey
 from .leverage import without_leverage
 from .scores import ROUGH, needs_row_scores, row_scores, set_scores, totals
 
 _KEYWORDS = {
     "nonrobust": (),
+    "kenward-roger": (),
     "opg": (),
     "HC0": (),
     "cluster": ("groups", "use_correction", "bias_reduced", "strata"),
@@ -62,6 +64,7 @@ class CovarianceChoice:
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
         table: pd.DataFrame | None = None,
+        reml: bool = False,
     ) -> None:
         self.specification, objective = specification, specification.objective()
         choices = [*_KEYWORDS, *_GEE_NAMES]
@@ -78,6 +81,10 @@ class CovarianceChoice:
             )
         if self.kind in ("opg", "HC0"):
             require(f"cov_type={self.kind!r}", specification)
+        if self.kind == "kenward-roger":
+            require("cov_type='kenward-roger'", specification, is_restricted=reml)
+            kenward_roger.require_memory(objective)
+        self.cov_slopes: Array | None = None
         self._rows: Array | None = None
         self.clusters: list[Clusters] = []
         design = specification.design
@@ -256,6 +263,9 @@ class CovarianceChoice:
     def compute(self, objective: Objective, estimate: Estimate) -> tuple[Array, str, float]:
         """The covariance, its name, and the effective number of parameters."""
         k = float(estimate.is_free.sum())
+        if self.kind == "kenward-roger":
+            cov, self.cov_slopes = kenward_roger.adjusted(objective, estimate)
+            return cov, self._name, k
         if not self.is_sandwich:
             return estimate.cov, self._name, k
         cov, meat = self._sandwich(objective, estimate)
@@ -265,4 +275,5 @@ class CovarianceChoice:
 
 def cov_of_type(fit: Fit, cov_type: str) -> Array:
     """What the same fit would have with another ``cov_type``."""
-    return CovarianceChoice(fit.specification, cov_type).compute(fit.objective, fit.estimate)[0]
+    choice = CovarianceChoice(fit.specification, cov_type, reml=fit.estimate.is_restricted)
+    return choice.compute(fit.objective, fit.estimate)[0]

@@ -1,49 +1,88 @@
-"""The delta method, and Wald intervals on transformed scales."""
+"""The slopes that the delta method needs, and Wald intervals on transformed scales."""
 
 from collections.abc import Callable
 
 import numpy as np
+from statsmodels.genmod.families import links
 
+from .._design.design import Covariates
 from .._fitting.fit import Fit
+from .._fitting.uncertainty import Estimates
+from .._prediction.marginal import at_predictors, reads_only_mean
 from .._support.confidence import t_quantile
 from .._support.transforms import Bounded, Parameter
 from .._support.types import Array
 
 _STEP = 1e-3  # standard errors
+_ROW_STEP = 1e-4  # of a row's predictor, in its own scale
+_FAINT = 1e-200  # a slope that has underflowed still shows what a row depends on
 
 
-def delta_errors(fit: Fit, function: Callable[[Array], Array]) -> Array:
-    """Standard errors of a function of the parameters that the marginals take.
+def linearised(fit: Fit, function: Callable[[Array], Array]) -> Estimates:
+    """Any function of the parameters, by differences along the axes of their covariance."""
+    centre, own = function(fit.params), np.flatnonzero(fit.has_error)
+    cov, slopes = fit.estimate.cov[np.ix_(own, own)], np.zeros((len(centre), len(fit.params)))
+    if np.isfinite(cov).all() and len(own):
+        scale = np.sqrt(cov.diagonal())
+        values, axes = np.linalg.eigh(cov / np.outer(scale, scale))
+        steps = np.zeros((len(own), len(fit.params)))
+        steps[:, own] = _STEP * (scale[:, None] * axes * np.sqrt(np.maximum(values, 1e-12))).T
+        changes = [
+            (function(fit.params + step) - function(fit.params - step)) / 2 for step in steps
+        ]
+        slopes[:, own] = np.linalg.solve(steps[:, own], changes).T
+    return Estimates(centre, slopes, fit.uncertainty)
 
-    They are NaN where it depends on a mean coefficient that is on the boundary.
+
+@np.errstate(all="ignore")
+def predicted(
+    fit: Fit, covariates: Covariates, trials: Array | None, which: str, weights: Array | None = None
+) -> Estimates:
+    """A quantity of one response at some rows, or its sum with these ``weights``.
+
+    Only each row's predictors are differenced, so the cost does not grow with the coefficients. An
+    ordinal mean runs over the categories of each row in turn.
     """
-    centre = function(fit.params)
-    k = max(own.max(initial=-1) for own in fit.specification.reads.values()) + 1
-    if not np.isfinite(fit.cov).all():
-        return np.full_like(centre, np.nan)
-    scale = np.sqrt(np.where(fit.has_error, fit.cov.diagonal(), 0)[:k])
-    divisor = np.where(scale > 0, scale, np.inf)
-    values, axes = np.linalg.eigh(fit.cov[:k, :k] / np.outer(divisor, divisor))
-    variance = np.zeros_like(centre)
-    for axis in (scale[:, None] * axes * np.sqrt(abs(values))).T:
-        step = _STEP * np.pad(axis, (0, len(fit.params) - k))
-        variance += ((function(fit.params + step) - function(fit.params - step)) / (2 * _STEP)) ** 2
-    for index in np.flatnonzero(fit.estimate.on_boundary & fit.in_part("mean")):
-        moved = function(fit.params * (1 - 0.01 * (np.arange(len(fit.params)) == index)))
-        variance[moved != centre] = np.nan
-    return np.sqrt(variance)
+    regression, params = fit.specification.regression, fit.params
+    at, marginal, k = regression.predictors(params, covariates, trials), regression.marginal, 0
+    values = at_predictors(regression, at, which).reshape(len(at.eta), -1)
+    if is_short := reads_only_mean(marginal, which):
+        by_eta = 1 + 0 * at.eta if which == "linear" else marginal.link.inverse_deriv(at.eta)
+        changes = [by_eta[:, None]]
+    else:
+        changes, k = [], len(regression.names)
+        for index in range(len(regression.designs(params, covariates))):
+            (high, step), (low, _) = (
+                regression.nudged(at, index, _ROW_STEP * by) for by in (1, -1)
+            )
+            change = at_predictors(regression, high, which) - at_predictors(regression, low, which)
+            changes.append(change.reshape(values.shape) / np.reshape(2 * step, (-1, 1)))
+    changes[0] = changes[0] + _FAINT * (which not in ("linear", "dispersion"))
+    slopes = np.zeros((len(values) if weights is None else 1, values.shape[1], len(params)))
+
+    def spread(by_row: Array, design: Array) -> Array:
+        return by_row[:, None] * design if weights is None else by_row @ design
+
+    for column, own in enumerate(np.transpose(changes, (2, 0, 1))):
+        own = own if weights is None else own * weights
+        if is_short:
+            slopes[:, column, regression.stretches["mean"]] = spread(own[0], covariates.exog)
+            continue
+        slopes[:, column, :k] = regression.chain_rule(params, covariates, own, weights is None)
+        if regression.implies(params) and covariates.variance is not None:
+            moves = regression.log_multiplier(params[k:], covariates.variance, True)
+            slopes[:, column, k : k + moves.shape[1]] = spread(own[1], moves)
+    values = values if weights is None else weights @ values
+    return Estimates(values.ravel(), slopes.reshape(-1, len(params)), fit.uncertainty)
 
 
-def delta_degrees_of_freedom(fit: Fit, function: Callable[[Array], Array]) -> Array:
-    """Satterthwaite's, for the slopes of a function in the mean coefficients."""
-    centre = function(fit.params)
-    slopes = np.zeros((len(centre), len(fit.params)))
-    for index in np.flatnonzero(fit.is_location & fit.has_error):
-        step = _STEP * np.sqrt(fit.cov[index, index])
-        slopes[:, index] = (
-            function(fit.params + step * (np.arange(len(fit.params)) == index)) - centre
-        ) / step
-    return np.nan_to_num(fit.degrees_of_freedom(slopes), nan=np.inf, posinf=np.inf)
+@np.errstate(all="ignore")
+def linked_intervals(link: links.Link, values: Array, errors: Array, reach: Array) -> Array:
+    """Wald intervals of ``reach`` errors on a link's scale, which respect the values' range."""
+    width = reach * errors * link.deriv(values)
+    low, high = (link.inverse(link(values) + side * width) for side in (-1, 1))
+    # An inverse link can pass through its pole.
+    return np.column_stack([low, np.where(high < low, np.inf, high)])
 
 
 def own_scale(fit: Fit, index: int) -> Bounded:

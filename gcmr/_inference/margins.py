@@ -9,13 +9,13 @@ from scipy import special
 
 from .._design.design import Covariates
 from .._fitting.fit import Fit
-from .._prediction.marginal import quantity
+from .._fitting.uncertainty import Estimates
 from .._report.tables import frame_summary
 from .._storage.records import StoredAttributes
 from .._support import messages
 from .._support.confidence import normal_quantile
 from .._support.types import Array
-from .delta import delta_errors
+from .delta import predicted
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
@@ -121,7 +121,7 @@ def marginal_effects(
     if not varying:
         raise ValueError("The mean has no covariates, so there are no marginal effects.")
 
-    def effect(params: Array, name: str) -> Array:
+    def effect(name: str) -> Estimates:
         part = next(part for part, names in schema.columns.items() if name in names)
         x, seen = points.parts[part][0][:, schema.columns[part].index(name)], observed[name]
         if dummy and np.isin(seen, (0, 1)).all():
@@ -132,20 +132,24 @@ def marginal_effects(
         trials = fit.specification.design.response.trials
         if trials is not None and at != "overall":
             trials = np.round(np.average(trials, weights=weights, keepdims=True))
-        ends = [
-            quantity(regression, params, setting(points, name, end), trials, "mean")
-            for end in (low, high)
-        ]
-        change = np.log(ends[1] / ends[0]) if method.startswith("ey") else ends[1] - ends[0]
-        change = change.T * (x if method.endswith("ex") else 1) / width
-        return np.atleast_1d(
-            np.average(change, axis=-1, weights=weights if at == "overall" else None)
-        )
+        shares = np.ones(len(x)) if weights is None or at != "overall" else weights
+        shares = shares * (x if method.endswith("ex") else 1) / (width * shares.sum())
+        ends = [total(setting(points, name, end), trials, shares) for end in (low, high)]
+        identity = np.eye(len(ends[0].values))
+        return Estimates.joined(ends).combined(np.hstack([-identity, identity]))
 
-    def effects(params: Array) -> Array:
-        return np.concatenate([effect(params, name) for name in varying])
+    def total(covariates: Covariates, trials: Array | None, shares: Array) -> Estimates:
+        """Of the means, or of their logs."""
+        if not method.startswith("ey"):
+            return predicted(fit, covariates, trials, "mean", shares)
+        found = predicted(fit, covariates, trials, "mean")
+        logs = found.mapped(np.log(found.values), 1 / found.values)
+        values = shares @ logs.values.reshape(len(shares), -1)
+        slopes = shares @ logs.slopes.reshape(len(shares), -1)
+        return Estimates(values, slopes.reshape(len(values), -1), fit.uncertainty)
 
+    effects = Estimates.joined(list(map(effect, varying)))
     index = pd.Index(varying)
     if regression.marginal._absorbs_intercept:
         index = pd.MultiIndex.from_product([index, schema.levels], names=["exog", "endog"])
-    return MarginalEffects(effects(fit.params), delta_errors(fit, effects), index, _LABELS[method])
+    return MarginalEffects(effects.values, effects.errors, index, _LABELS[method])

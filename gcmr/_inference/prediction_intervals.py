@@ -12,7 +12,7 @@ from .._storage.records import StoredAttributes
 from .._support.confidence import t_quantile
 from .._support.types import Array
 from ..marginals._links import portable_link, resolve_link
-from .delta import delta_degrees_of_freedom, delta_errors
+from .delta import linked_intervals, predicted
 
 
 class PredictionResults(StoredAttributes):
@@ -34,23 +34,28 @@ class PredictionResults(StoredAttributes):
     def __init__(
         self, fit: Fit, request: Request, average: bool, weights: Any, row_labels: Any
     ) -> None:
-        def values(params: Array) -> Array:
-            found = request(params)
-            return np.average(found, axis=0, weights=weights, keepdims=True) if average else found
-
-        predicted = values(fit.params)
-        self.predicted = predicted.ravel()
-        self.se = delta_errors(fit, values).ravel()
+        complete, arguments = request.complete, (request.covariates, request.trials, request.which)
+        has_levels = request.which == "mean" and request.regression.marginal._absorbs_intercept
+        width = len(request.levels or ()) if has_levels else 1
+        table = np.full((3, 1 if average else len(complete), width), np.nan)
+        if complete.all() if average else complete.any():
+            shares = np.ones(len(complete)) if weights is None else np.asarray(weights, float)
+            if average and shares.shape != complete.shape:
+                raise ValueError(
+                    f"agg_weights must have one value for each of {len(complete)} rows."
+                )
+            found = predicted(fit, *arguments, shares / shares.sum() if average else None)
+            own = np.reshape([found.values, found.errors, found.df], (3, -1, width))
+            table[:, slice(None) if average else complete] = own
+        self.predicted, self.se, df = table.reshape(3, -1)
         labels = request.labels if row_labels is None else pd.Index(row_labels)
         self.row_labels = pd.RangeIndex(1) if average else labels
         self._scale = {"linear": "identity", "zero": "logit"}.get(request.which, "log")
         if request.which == "dispersion" and request.regression.marginal._least_dispersion:
             self._scale = "identity"
-        self._df = np.full(len(self.predicted), np.inf)
-        is_mean = request.which in ("mean", "linear", "mean-nonzero")
-        if fit.uses_t and is_mean and predicted.ndim == 1:
-            self._df = delta_degrees_of_freedom(fit, values)
-        if predicted.ndim == 2:
+        is_mean = request.which in ("mean", "linear", "mean-nonzero") and not has_levels
+        self._df = np.where(is_mean & ~np.isnan(df), df, np.inf)
+        if has_levels:
             self.row_labels = pd.MultiIndex.from_product(
                 [self.row_labels.to_flat_index(), request.levels]
             )
@@ -68,7 +73,6 @@ class PredictionResults(StoredAttributes):
         """``se``, by the name that statsmodels' GLM gives it."""
         return self.se
 
-    @np.errstate(all="ignore")
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Wald intervals built on the link or log scale, so that they respect the quantity's range.
 
@@ -82,11 +86,8 @@ class PredictionResults(StoredAttributes):
         ndarray
             Lower and upper ends, in two columns.
         """
-        link = resolve_link(self._scale)
-        reach = t_quantile(alpha, self._df) * self.se * link.deriv(self.predicted)
-        low, high = (link.inverse(link(self.predicted) + side * reach) for side in (-1, 1))
-        # An inverse link can pass through its pole.
-        return np.column_stack([low, np.where(high < low, np.inf, high)])
+        reach = t_quantile(alpha, self._df)
+        return linked_intervals(resolve_link(self._scale), self.predicted, self.se, reach)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The predictions, errors and intervals.

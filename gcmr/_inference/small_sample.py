@@ -1,4 +1,4 @@
-"""t and F tests of a REML fit, with Satterthwaite's degrees of freedom."""
+"""t and F tests of a REML fit, or of a survey, with their degrees of freedom."""
 
 from typing import Any
 
@@ -6,9 +6,8 @@ import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
 from .._fitting.fit import Fit
+from .._fitting.uncertainty import MOST_DF
 from .._support.types import Array
-
-_MOST_DF = 1e9  # SciPy's F distribution takes no infinity
 
 
 def contrast_matrix(constraint: Any) -> Array:
@@ -20,17 +19,16 @@ def contrast_matrix(constraint: Any) -> Array:
 
 def as_t_tests(fit: Fit, constraint: Any, normal: Any) -> Any:
     """``normal`` has statsmodels' z tests of the constraint."""
-    df = np.minimum(fit.degrees_of_freedom(contrast_matrix(constraint)), _MOST_DF)
+    df = np.minimum(fit.uncertainty.degrees_of_freedom(contrast_matrix(constraint)), MOST_DF)
     df = df.reshape(np.shape(normal.statistic))
     return ContrastResults(t=normal.statistic, sd=normal.sd, effect=normal.effect, df_denom=df[()])
 
 
 def as_f_test(fit: Fit, constraint: Any, chi_squared: Any) -> Any:
-    """The denominator's degrees of freedom match the statistic's mean (Fai and Cornelius 1996)."""
+    """``chi_squared`` is statsmodels' test of the constraint."""
     contrasts, count = contrast_matrix(constraint), int(chi_squared.df_denom)
     if "df" not in fit.cov_kwds and contrasts[:, ~fit.is_location].any():
         return chi_squared
-    axes = np.linalg.eigh(contrasts @ fit.cov @ contrasts.T)[1][:, -count:]
-    each = np.minimum(fit.degrees_of_freedom(axes.T @ contrasts), _MOST_DF)
-    df = each.min() if each.min() <= 2 else 2 + 1 / np.mean(1 / (each - 2))
-    return ContrastResults(F=chi_squared.statistic / count, df_denom=float(df), df_num=count)
+    scale, df = fit.uncertainty.f_scale_and_df(contrasts, count)
+    statistic = scale * chi_squared.statistic / count
+    return ContrastResults(F=statistic, df_denom=min(df, MOST_DF), df_num=count)

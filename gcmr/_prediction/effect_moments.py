@@ -12,10 +12,11 @@ import numpy as np
 from .._design.ordering import places_in_groups
 from .._forms.effects import effects_of, has_effects
 from .._forms.plan import Piece
-from .._gaussian.ep import fit_sites, independent_sites
+from .._gaussian.ep import independent_sites, warm_fit
 from .._gaussian.form import Posterior
 from .._gaussian.henderson import EffectsGivenSites, own_noise
 from .._structures.kinship import Descent
+from .._structures.layout import firsts_of
 from .._structures.responses import Responses
 from .._structures.structure import Structure
 from .._support.types import Array
@@ -26,9 +27,13 @@ _AT_ONCE = 256  # levels
 
 
 def _posteriors(term: Term, bounds: Array) -> Iterator[tuple[Piece, Posterior]]:
+    """The first are those at the estimate, from whose sites all later ones start."""
+    offsets = term.fit.memo.setdefault("offsets", {})
     for piece in term.fit.objective.plan.pieces:
         own, form = np.take(bounds, piece.rows, axis=1), piece.at(term.fit.correlation_params)[0]
-        yield piece, fit_sites(form, own, independent_sites(own), _TOLERANCE)
+        posterior, offset = warm_fit(form, own, offsets.get(piece), _TOLERANCE)
+        offsets.setdefault(piece, offset)
+        yield piece, posterior
 
 
 def _with_all_nodes(structure: Structure, term: Descent) -> Structure:
@@ -41,25 +46,42 @@ def _with_all_nodes(structure: Structure, term: Descent) -> Structure:
     return other
 
 
-def _by_effects(term: Term, response: int, bounds: Array) -> tuple[Array, Array]:
-    """From the sparse posterior of all the effects."""
-    fit, own = term.fit, term.structure
-    structure, sites = fit.objective.structure, independent_sites(bounds)
+def _given_rows(term: Term) -> tuple[Array, EffectsGivenSites]:
+    """Each row's nodes, and the sparse posterior of all the effects. Terms share it if they can."""
+    fit, own, structure = term.fit, term.structure, term.fit.objective.structure
+    is_apart = isinstance(own, Descent) or np.bincount(term.codes[term.rows]).max() == 1
+    key = fit.params.tobytes(), id(own) * is_apart
+    if key in fit.memo:
+        return fit.memo[key]
+    sites = independent_sites(bounds := fit.latent().bounds)
     for piece, posterior in _posteriors(term, bounds) if np.not_equal(*bounds).any() else ():
         sites[:, piece.rows] = posterior.sites
     if isinstance(own, Descent):
         structure = _with_all_nodes(structure, own)
-    rows, count = np.arange(len(structure.layout)), len(fit.responses)
-    effects = effects_of(structure, rows, structure.layout.groups)
+    effects, pattern = fit.memo.get(("effects", key[1]), (None, None))
+    layout = structure.layout
+    effects = effects or effects_of(structure, np.arange(len(layout)), layout.groups)
     values = effects.values(fit.correlation_params)
-    first = sum(effects_of(part, rows[:1], rows[:1]).nodes.shape[1] for part in term.before)
-    columns = slice(first, first + len(term.columns))
     is_noise = own_noise(effects.nodes, effects.links, effects.size)
-    is_noise[columns] = False
-    prior, limit = (effects.links, values.entries), structure.layout.memory_limit
-    given = EffectsGivenSites(effects.nodes, values.loadings, is_noise, prior, sites, limit)
-    of_origin = np.unique(fit.specification.origin, return_index=True)[1]
-    nodes, scales = effects.nodes[of_origin[term.firsts], columns] // count, np.ones(1)
+    is_noise[_columns(term)] = False
+    rows, prior = (effects.nodes, values.loadings, is_noise), (effects.links, values.entries)
+    given = EffectsGivenSites(*rows, prior, sites, layout.memory_limit, pattern)
+    fit.memo["effects", key[1]], fit.memo[key] = (effects, given.pattern), (effects.nodes, given)
+    return effects.nodes, given
+
+
+def _columns(term: Term) -> slice:
+    """Its own, among those of each row's nodes."""
+    row = np.zeros(1, int)
+    first = sum(effects_of(part, row, row).nodes.shape[1] for part in term.before)
+    return slice(first, first + len(term.columns))
+
+
+def _by_effects(term: Term, response: int) -> tuple[Array, Array]:
+    fit, own, count = term.fit, term.structure, len(term.fit.responses)
+    by_row, given = _given_rows(term)
+    of_origin = firsts_of(fit.specification.origin)
+    nodes, scales = by_row[of_origin[term.firsts], _columns(term)] // count, np.ones(1)
     if isinstance(own, LinkedLevels):
         local, scales = own.level_nodes(term.params)  # type: ignore[attr-defined]
         if term.lists_all:
@@ -81,7 +103,12 @@ def _shrunk(posterior: Posterior, vectors: Array) -> Array:
     return weighted - posterior.sites[0] * posterior.times(weighted)
 
 
-def _by_pieces(term: Term, response: int, bounds: Array) -> tuple[Array, Array]:
+def _totals(by_row: Array, codes: Array, count: int) -> Array:
+    """Of each column, by level. A row that the term does not serve has zeros."""
+    return np.column_stack([np.bincount(np.maximum(codes, 0), own, count) for own in by_row.T])
+
+
+def _by_pieces(term: Term, response: int) -> tuple[Array, Array]:
     """From the effects' covariances with the rows."""
     fit, own, joint = term.fit, term.structure, term.fit.objective.structure
     origin, across = fit.specification.origin, np.ones(len(joint.layout))
@@ -92,7 +119,7 @@ def _by_pieces(term: Term, response: int, bounds: Array) -> tuple[Array, Array]:
     by_row = (across * (codes >= 0))[:, None] * (term.loadings @ term.root @ term.root.T)[origin]
     # Levels in different units do not meet, so one vector serves one of each.
     turns = places_in_groups(fit.specification._structure.units[term.firsts])
-    for piece, posterior in _posteriors(term, bounds):
+    for piece, posterior in _posteriors(term, fit.latent().bounds):
         rows, pulls = piece.rows, piece.sign * _pulls(posterior)
         if isinstance(own, LinkedLevels):
             groups = joint.layout.groups
@@ -112,25 +139,28 @@ def _by_pieces(term: Term, response: int, bounds: Array) -> tuple[Array, Array]:
                     vectors * _shrunk(posterior, vectors), 1
                 )
             continue
-        np.add.at(means, codes[rows], by_row[rows] * pulls[:, None])
-        own_turns = turns[codes[rows]]
+        own_codes, loadings = codes[rows], by_row.take(rows, axis=0)
+        means += _totals(loadings * pulls[:, None], own_codes, len(means))
+        own_turns = turns[own_codes]
         for first in range(0, own_turns.max() + 1, _AT_ONCE):
             at = np.flatnonzero((own_turns >= first) & (own_turns < first + _AT_ONCE))
             if not len(at):
                 continue
             turn = own_turns[at] - first
             vectors = np.zeros((turn.max() + 1, width, len(rows)))
-            vectors[turn, :, at] = by_row[rows[at]]
+            vectors[turn, :, at] = loadings[at]
             shrunk = _shrunk(posterior, vectors.reshape(-1, len(rows))).reshape(vectors.shape)
-            taken = by_row[rows[at], :, None] * shrunk[turn, None, :, at]
-            np.subtract.at(covariances, codes[rows[at]], piece.sign * taken)
+            taken = (loadings[at, :, None] * shrunk[turn, None, :, at]).reshape(len(at), -1)
+            covariances -= piece.sign * _totals(taken, own_codes[at], len(means)).reshape(
+                -1, width, width
+            )
     return means, covariances
 
 
 def effect_moments(term: Term, response: int) -> tuple[Array, Array]:
     """(levels, w) means and (levels, w, w) covariances, for one of the responses."""
-    objective, bounds = term.fit.objective, term.fit.latent().bounds
-    is_sparse = term.lists_all or any(piece.is_sparse for piece in objective.plan.pieces)
+    objective = term.fit.objective
+    is_sparse = term.lists_all or objective.plan.name == "sparse"
     solve = _by_effects if is_sparse and has_effects(objective.structure) else _by_pieces
     with objective.method.blas():
-        return solve(term, response, bounds)
+        return solve(term, response)

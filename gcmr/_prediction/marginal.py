@@ -13,7 +13,8 @@ from .._fitting.regression import Regression
 from .._fitting.specification import Specification
 from .._support import messages
 from .._support.types import Array
-from ..marginals import Ordinal
+from ..marginals import Marginal, Ordinal
+from ..marginals._rows import Predictors
 
 QUANTITIES = ("mean", "linear", "var", "dispersion", "zero", "mean-nonzero")
 
@@ -23,8 +24,16 @@ def quantity(
     regression: Regression, params: Array, covariates: Covariates, trials: Array | None, which: str
 ) -> Array:
     """With trials, the mean and variance are those of the share of successes."""
+    return at_predictors(regression, regression.predictors(params, covariates, trials), which)
+
+
+def reads_only_mean(marginal: Marginal, which: str) -> bool:
+    """Whether the quantity owes nothing to the other linear predictors and parameters."""
+    return which == "linear" or (which == "mean" and marginal._location_is_mean)
+
+
+def at_predictors(regression: Regression, at: Predictors, which: str) -> Array:
     marginal = regression.marginal
-    at = regression.predictors(params, covariates, trials)
     if which == "linear":
         return at.eta
     if which == "dispersion":
@@ -96,7 +105,7 @@ class Request:
             self.complete = np.ones(len(design), bool)
             return
         rows = new_rows(specification, new, given, transform)
-        only_mean = which == "linear" or (which == "mean" and marginal._location_is_mean)
+        only_mean = reads_only_mean(marginal, which)
         self.covariates, self.complete = covariates_of(specification, rows, only_mean)
         self.labels = rows.labels
         trials = None if only_mean or which == "dispersion" else new_covariates.trials(rows)

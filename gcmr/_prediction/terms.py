@@ -13,7 +13,7 @@ from .._structures.areal import Areal
 from .._structures.by_level import ByLevel
 from .._structures.composite import distinct_labels
 from .._structures.kinship import Kinship
-from .._structures.layout import crossed_codes
+from .._structures.layout import crossed_codes, firsts_of
 from .._structures.levels import Levels
 from .._structures.shares import Slopes
 from .._structures.structure import Structure
@@ -96,7 +96,8 @@ class Term:
     @cached_property
     def firsts(self) -> Array:
         """A row of each level that has any."""
-        return self.rows[np.unique(self.codes[self.rows], return_index=True)[1]]
+        firsts = firsts_of(self.codes[self.rows])
+        return self.rows[firsts[firsts < len(self.rows)]]
 
     @cached_property
     def ids(self) -> Array:

@@ -72,7 +72,8 @@ def _notes(fit: Fit, fit_warnings: Sequence[str]) -> list[str]:
     if "df" in fit.cov_kwds:
         notes.append("The degrees of freedom are the primary sampling units less the strata.")
     elif fit.uses_t:
-        notes.append("The tests and intervals of the mean use Satterthwaite's degrees of freedom.")
+        whose = "Kenward and Roger's" if fit.uncertainty.is_adjusted else "Satterthwaite's"
+        notes.append(f"The tests and intervals of the mean use {whose} degrees of freedom.")
     return notes
 
 

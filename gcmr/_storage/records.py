@@ -20,6 +20,7 @@ from .._fitting.estimate import Estimate
 from .._fitting.fit import Fit
 from .._fitting.joint import JointSpecification
 from .._fitting.specification import Options, Specification
+from .._fitting.uncertainty import Estimates, Uncertainty
 from .._formula.expansion import Side
 from .._structures.variances import RowVariance
 from ..marginals._rows import Response
@@ -31,6 +32,7 @@ _RECORDS: dict[str, type] = {
     "covariates": Covariates,
     "design": Design,
     "estimate": Estimate,
+    "estimates": Estimates,
     "fit": Fit,
     "joint specification": JointSpecification,
     "options": Options,
@@ -41,6 +43,7 @@ _RECORDS: dict[str, type] = {
     "specification": Specification,
     "terms": Terms,
     "time scale": TimeScale,
+    "uncertainty": Uncertainty,
 }
 _TAGS = {kind: tag for tag, kind in _RECORDS.items()}
 

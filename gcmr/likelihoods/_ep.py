@@ -35,7 +35,7 @@ class ExpectationPropagation(Method):
             return piece.sign * (own if weights is None else own * weights) @ at_zero.times(own).T
 
         ratio, step = self.evaluate(bounds, params, True, warm), _STEP / np.sqrt(bounds.shape[1])
-        hessian = sum(self.each_piece(among_rows, self.parts(params)))
+        hessian = np.sum(self.each_piece(among_rows, self.parts(params)), axis=0)
         first = len(hessian) - len(moves.params)
         for at, direction in enumerate(moves.params, first):
             try:

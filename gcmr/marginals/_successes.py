@@ -113,9 +113,8 @@ class Binomial(_Successes):
             found[0, 0], at_lower, at_upper = _ep.truncated(*found[0, 1:])[:3]
             found[1, 0] = at_lower - at_upper
             return found
-        if type(self.link) is links.Logit:
-            logits, slope = np.ascontiguousarray(at.eta), 1.0
-        else:
+        logits, slope = np.ascontiguousarray(at.eta), np.ones(1)
+        if type(self.link) is not links.Logit:
             logits, slope = (
                 np.subtract(*log_sides(self.link, at.eta)),
                 logit_slope(self.link, at.eta),

@@ -1,0 +1,157 @@
+"""Tests of terms: by Wald's statistic, or by refitting without them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from .._design.design import Covariates
+from .._fitting.estimate import Estimate, estimate
+from .._fitting.fit import Fit
+from .._fitting.margin import Margin
+from .._fitting.objective import Objective
+from .._fitting.uncertainty import MOST_DF, Estimates
+from .._support import messages
+from .._support.types import Array
+from ..exceptions import AccuracyWarning, ConvergenceWarning, DomainError
+from .hypotheses import Hypothesis, hypotheses
+
+_SINGULAR = 1e-10
+
+
+def _places(fit: Fit, term: Hypothesis) -> Array:
+    """Of its linear predictor's coefficients among all the parameters."""
+    regression = fit.specification.responses[term.response].regression
+    return np.arange(len(fit.params))[fit.stretches[term.response]][regression.stretches[term.part]]
+
+
+def _weights(fit: Fit, terms: list[Hypothesis]) -> Array:
+    """Independent contrasts of the free parameters. A fixed coefficient is part of the offset."""
+    contrasts = np.vstack([term.contrasts for term in terms])
+    weights = np.zeros((len(contrasts), len(fit.params)))
+    weights[:, _places(fit, terms[0])] = np.where(abs(contrasts) > 1e-13, contrasts, 0)
+    weights *= fit.estimate.is_free
+    scaled = weights / np.maximum(abs(weights).max(axis=0), 1e-300)
+    scaled /= np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
+    pivots, order = linalg.qr(scaled.T, mode="r", pivoting=True)
+    return weights[np.sort(order[: np.sum(abs(pivots.diagonal()) > _SINGULAR)])]
+
+
+def _whitener(found: Estimates) -> Array | None:
+    """None if their covariance is singular, as a sandwich is with few clusters."""
+    errors = found.errors
+    if not np.all(errors > 0):
+        return None
+    values, axes = np.linalg.eigh(found.cov / np.outer(errors, errors))
+    return (axes / np.sqrt(values)).T / errors if values[0] > _SINGULAR * 1e-3 else None
+
+
+def _wald(fit: Fit, term: Hypothesis, relatives: list[Hypothesis]) -> tuple[float, int, float]:
+    """The statistic and its two degrees of freedom, given the terms that contain it."""
+    found = fit.linear(_weights(fit, [term]))
+    count, involved = len(found.values), found.slopes.any(axis=0)
+    if relatives and len((given := fit.linear(_weights(fit, relatives))).values):
+        involved |= given.slopes.any(axis=0)
+        if (white := _whitener(given)) is None:
+            return np.nan, count, np.nan
+        others = white @ given.slopes
+        found = fit.linear(found.slopes - found.slopes @ fit.cov @ others.T @ others)
+    if not count or fit.estimate.on_boundary[involved].any() or (white := _whitener(found)) is None:
+        return np.nan, count, np.nan
+    scale, df = fit.uncertainty.f_scale_and_df(found.slopes, count)
+    return scale * float(np.sum((white @ found.values) ** 2)), count, df
+
+
+class _Refits:
+    """Maximum likelihoods with the contrasts of some terms held at zero, on the fit's own draws."""
+
+    def __init__(self, fit: Fit) -> None:
+        fit.require("comparison")
+        fit.require("compare_lr_test")
+        self.fit, self.known = fit, {} if fit.estimate.is_restricted else {(): fit.estimate}
+
+    def _maximum(self, objective: Objective, fixed: Array, start: Array) -> Estimate:
+        try:
+            return estimate(
+                objective, fixed, None if self.fit.estimate.on_boundary.any() else start
+            )
+        except DomainError:  # the start has left the range of a link
+            return estimate(objective, fixed)
+
+    def _without(self, terms: list[Hypothesis]) -> Estimate:
+        fit, objective = self.fit, self.fit.objective
+        if not terms:
+            return self._maximum(objective, fit.fixed_params, fit.params)
+        part, own = terms[0].part, _places(fit, terms[0])
+        at = list(fit.responses).index(terms[0].response)
+        margin, is_free = objective.margins[at], fit.estimate.is_free[own]
+        parts, values = margin.design.covariates.parts, fit.params[own]
+        exog, offset = parts[part]
+        triangle = np.linalg.inv(linalg.qr(exog[:, is_free], mode="r")[0][: is_free.sum()])
+        kept = triangle @ linalg.null_space(_weights(fit, terms)[:, own[is_free]] @ triangle)
+        design = exog[:, is_free] @ kept
+        start = design.T @ (exog[:, is_free] @ values[is_free])  # as its columns are orthonormal
+        parts[part] = design, offset + exog[:, ~is_free] @ values[~is_free]
+        names = margin.regression.parts | {part: [f"{part}.{j}" for j in range(len(start))]}
+        margins = objective.margins.copy()
+        margins[at] = Margin(
+            replace(
+                margin.design, covariates=Covariates.of(parts, margin.design.covariates.variance)
+            ),
+            replace(margin.regression, parts=names),
+            margin.prefix,
+        )
+
+        def spliced(whole: Array, middle: Array) -> Array:
+            return np.concatenate([whole[: own[0]], middle, whole[own[-1] + 1 :]])
+
+        fixed = spliced(fit.fixed_params, np.nan * start)
+        return self._maximum(
+            Objective(margins, objective.method), fixed, spliced(fit.params, start)
+        )
+
+    def without(self, terms: list[Hypothesis]) -> Estimate:
+        key = tuple(sorted(term.name for term in terms))
+        if key not in self.known:
+            self.known[key] = self._without(terms)  # type: ignore[index]
+            if not self.known[key].converged:  # type: ignore[index]
+                messages.warn(
+                    f"The refit without {messages.listing(key) or 'any change'} did not converge, "
+                    "so its tests may be wrong. Use the Wald tests, or simplify the model.",
+                    ConvergenceWarning,
+                )
+        return self.known[key]  # type: ignore[index]
+
+    def test(self, term: Hypothesis, relatives: list[Hypothesis]) -> tuple[float, int, float]:
+        larger, smaller = self.without(relatives), self.without([term, *relatives])
+        return (
+            2 * (larger.llf - smaller.llf),
+            int(larger.is_free.sum() - smaller.is_free.sum()),
+            np.inf,
+        )
+
+
+def anova(fit: Fit, typ: int | str, test: str) -> pd.DataFrame:
+    typ = {"II": 2, "III": 3}.get(typ, typ)  # type: ignore[arg-type]
+    messages.require_choice("typ", typ, (2, 3))
+    messages.require_choice("test", test, ("wald", "lr"))
+    refits = _Refits(fit) if test == "lr" else None
+    terms, rows = [term for term in hypotheses(fit) if len(_weights(fit, [term]))], []
+    for term in terms:
+        relatives = [other for other in terms if typ == 2 and term.is_within(other)]
+        rows.append(refits.test(term, relatives) if refits else _wald(fit, term, relatives))
+    chi2, df, df_denom = np.reshape(rows, (-1, 3)).T
+    index = pd.Index([term.name for term in terms], name="term")
+    if np.isnan(chi2).any():
+        messages.warn(
+            f"{messages.listing(index[np.isnan(chi2)])} has no Wald test, as a coefficient "
+            'is on the boundary or the clusters are too few. Use test="lr".',
+            AccuracyWarning,
+        )
+    pvalues = special.chdtrc(df, np.maximum(chi2, 0))
+    if refits or not fit.uses_t:
+        return pd.DataFrame({"chi2": chi2, "df": df.astype(int), "pvalue": pvalues}, index)
+    by_f = special.fdtrc(df, np.minimum(df_denom, MOST_DF), chi2 / df)
+    columns = {"F": chi2 / df, "df": df.astype(int), "df_denom": df_denom}
+    return pd.DataFrame(columns | {"pvalue": np.where(df_denom < MOST_DF, by_f, pvalues)}, index)

@@ -144,8 +144,8 @@ class _Means:
         n_worlds = n_cells * prod(map(len, self.others.values()))
         if self.over == "rows" and n_worlds * max(n_rows, 1e4) > _MOST_ROWS:
             raise ValueError(
-                f'over="rows" would predict {n_rows:,} rows {n_worlds:,} times. Choose fewer values '
-                'with at=, or use over="grid".'
+                f'over="rows" would predict {n_rows:,} rows {n_worlds:,} times. Choose fewer '
+                'values with at=, or use over="grid".'
             )
         if slope is not None:
             means = latent = self.trends(cells, slope)

@@ -110,6 +110,7 @@ def drift_note(fit: Fit) -> Note | None:
         "Unless rows drop out because of their earlier responses, which biases the independent "
         "fit, the model does not fit. The variance may change in a way that the marginal lacks, "
         "the mean may lack a term, or a covariate may act differently within and between groups. "
-        "Try a dispersion part, another marginal or correlation, or independence with cluster errors."
+        "Try a dispersion part, another marginal or correlation, or independence with cluster "
+        "errors."
     )
     return message, DriftWarning

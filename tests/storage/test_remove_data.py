@@ -65,6 +65,6 @@ def test_the_metadata_cover_the_tables():
         metadata("gcmr").get_all("License-File"),
     )
     for terms in gcmr.datasets.available()["terms"]:
-        family, version = re.search(r"(L?GPL|Apache|BSD)\D*(\d)", terms).groups()
+        family, version = re.search(r"(L?GPL|Apache|BSD|CC0)\D*(\d?)", terms).groups()
         assert f" {family}-{version}" in f" {declared}"
-        assert family == "BSD" or f"LICENSES/{family}-{version}.0.txt" in files
+        assert family == "BSD" or f"LICENSES/{family}-{version or 1}.0.txt" in files

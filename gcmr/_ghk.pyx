@@ -299,7 +299,7 @@ cdef class SparseSampler:
         )
 
     def forward(self, tile, double[:, ::1] log_weights):
-        """Fill any log weights of the tile, and return its (nodes, TILE) draws where ``is_read``."""
+        """Fill the tile's log weights, and return its (nodes, TILE) draws where ``is_read``."""
         cdef draws_t draws = self.draws.over(range(tile, tile + 1))
         cdef sparse_t graph = self.graph()
         cdef double[:, ::1] x = np.empty((self.edges[0], C_TILE))

@@ -12,7 +12,7 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
 
 from ._adapters import stargazer
-from ._analysis import anova, coefficients, components, effects, means
+from ._analysis import anova, coefficients, components, effects, means, smooths
 from ._analysis.marginal_means import MarginalMeans
 from ._fitting.fit import Fit, fit_of
 from ._inference import (
@@ -23,6 +23,7 @@ from ._inference import (
     scores,
     shares,
     small_sample,
+    smooth_tests,
     wald,
 )
 from ._inference.bootstrap import Bootstrap, HausmanTest, bootstrap, hausman_test
@@ -56,7 +57,8 @@ class GCMRResults(GenericLikelihoodModelResults):
         The estimates, with their errors and z tests. A parameter that is fixed or on the boundary
         has NaN for these.
     llf : float
-        The log-likelihood, which under ``reml=True`` is the restricted one.
+        The log-likelihood, which under ``reml=True`` is the restricted one. With smooths it is
+        always the plain one at the estimates, with no penalty.
     llf_mcse : float
         Its Monte Carlo standard error, which is zero unless it is simulated. In a long series or a
         large sparse model it includes what the windows of weights leave uncorrected. For
@@ -87,8 +89,8 @@ class GCMRResults(GenericLikelihoodModelResults):
         self.exog = model.exog
         self.k_constant = model.k_constant
         self.on_boundary = [fit.names[index] for index in np.flatnonzero(found.on_boundary)]
-        self.df_model = max(int(found.is_free[fit.in_part("mean")].sum()) - self.k_constant, 0)
-        self.df_resid = fit.sample_size - fit.n_free
+        self.df_model = max(found.shares[fit.in_part("mean")].sum().item() - self.k_constant, 0)
+        self.df_resid = fit.sample_size - fit.edf
         self.cov_type, self.cov_kwds = fit.cov_type, fit.cov_kwds
         self.mle_retvals = {
             "converged": found.converged,
@@ -135,9 +137,9 @@ class GCMRResults(GenericLikelihoodModelResults):
         return self._fit.estimate.llf
 
     @property
-    def df_modelwc(self) -> int:
-        """The number of estimated parameters."""
-        return self._fit.n_free
+    def df_modelwc(self) -> float:
+        """The number of estimated parameters, which with smooths is the effective number."""
+        return self._fit.edf
 
     @property
     def aic(self) -> float:
@@ -176,8 +178,8 @@ class GCMRResults(GenericLikelihoodModelResults):
 
     @property
     def llr(self) -> float:
-        """The likelihood-ratio statistic for the slopes of the mean."""
-        return 2 * (self.llf - self.llnull)
+        """The likelihood-ratio statistic for the mean's slopes, with smooths integrated out."""
+        return 2 * (self._fit.estimate.integrated_llf - self.llnull)
 
     @property
     def llr_pvalue(self) -> float:
@@ -926,6 +928,49 @@ class GCMRResults(GenericLikelihoodModelResults):
         arguments = term, scale, alpha, response, parameter_uncertainty
         frame = effects.predicted_effects(self._fit, *arguments)
         return estimates.plot_effects(frame, term, fig, figsize)
+
+    # Smooths
+
+    def smooth_terms(self) -> pd.DataFrame:
+        """The effective degrees of freedom of each ``s()`` curve, and a test that it is zero.
+
+        Returns
+        -------
+        DataFrame
+            ``edf``, which is 1 for a straight line, and the ``max_df`` that its knots allow; and
+            Wald's ``chi2``, with its ``df`` and ``pvalue``. The test takes the smoothness as known.
+        """
+        return smooth_tests.smooth_terms(self._fit)
+
+    def plot_smooths(
+        self,
+        terms: str | Sequence[str] | None = None,
+        alpha: float = 0.05,
+        residuals: bool = True,
+        fig: Any = None,
+        figsize: tuple[float, float] | None = None,
+    ) -> Any:
+        """Draw each ``s()`` curve with its pointwise band, on the scale of the linear predictor.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Which to draw, as `smooth_terms` names them. By default, all.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        residuals : bool, default True
+            Whether to add partial residuals: the curve plus each row's working residual.
+        fig : matplotlib Figure, optional
+            Where to draw.
+        figsize : tuple of float, optional
+            The size of a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        pictures = smooths.pictures(self._fit, terms, alpha, residuals)
+        return estimates.plot_smooths(pictures, fig, figsize)
 
     # Reports
 

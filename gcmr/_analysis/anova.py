@@ -1,17 +1,20 @@
 """Tests of terms: by Wald's statistic, or by refitting without them."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
 from .._design.design import Covariates
-from .._fitting.estimate import Estimate, estimate
+from .._fitting.estimate import Estimate
 from .._fitting.fit import Fit
 from .._fitting.margin import Margin
 from .._fitting.objective import Objective
-from .._fitting.uncertainty import MOST_DF, Estimates
+from .._fitting.run import estimate_model
+from .._fitting.uncertainty import MOST_DF
+from .._inference.smooth_tests import tested_contrasts
 from .._support import messages
 from .._support.types import Array
 from ..exceptions import AccuracyWarning, ConvergenceWarning, DomainError
@@ -38,26 +41,22 @@ def _weights(fit: Fit, terms: list[Hypothesis]) -> Array:
     return weights[np.sort(order[: np.sum(abs(pivots.diagonal()) > _SINGULAR)])]
 
 
-def _whitener(found: Estimates) -> Array | None:
-    """None if their covariance is singular, as a sandwich is with few clusters."""
-    errors = found.errors
-    if not np.all(errors > 0):
-        return None
-    values, axes = np.linalg.eigh(found.cov / np.outer(errors, errors))
-    return (axes / np.sqrt(values)).T / errors if values[0] > _SINGULAR * 1e-3 else None
-
-
 def _wald(fit: Fit, term: Hypothesis, relatives: list[Hypothesis]) -> tuple[float, int, float]:
     """The statistic and its two degrees of freedom, given the terms that contain it."""
-    found = fit.linear(_weights(fit, [term]))
+    of_curves = [
+        tested_contrasts(fit, curve, places)
+        for response, curve, places in fit.curves
+        if (response, "mean", {curve.term}) == (term.response, term.part, term.factors)
+    ]
+    found = fit.linear(np.vstack(of_curves) if of_curves else _weights(fit, [term]))
     count, involved = len(found.values), found.slopes.any(axis=0)
     if relatives and len((given := fit.linear(_weights(fit, relatives))).values):
         involved |= given.slopes.any(axis=0)
-        if (white := _whitener(given)) is None:
+        if (white := given.whitener) is None:
             return np.nan, count, np.nan
         others = white @ given.slopes
         found = fit.linear(found.slopes - found.slopes @ fit.cov @ others.T @ others)
-    if not count or fit.estimate.on_boundary[involved].any() or (white := _whitener(found)) is None:
+    if not count or fit.estimate.on_boundary[involved].any() or (white := found.whitener) is None:
         return np.nan, count, np.nan
     scale, df = fit.uncertainty.f_scale_and_df(found.slopes, count)
     return scale * float(np.sum((white @ found.values) ** 2)), count, df
@@ -73,11 +72,11 @@ class _Refits:
 
     def _maximum(self, objective: Objective, fixed: Array, start: Array) -> Estimate:
         try:
-            return estimate(
+            return estimate_model(
                 objective, fixed, None if self.fit.estimate.on_boundary.any() else start
             )
         except DomainError:  # the start has left the range of a link
-            return estimate(objective, fixed)
+            return estimate_model(objective, fixed)
 
     def _without(self, terms: list[Hypothesis]) -> Estimate:
         fit, objective = self.fit, self.fit.objective
@@ -85,15 +84,22 @@ class _Refits:
             return self._maximum(objective, fit.fixed_params, fit.params)
         part, own = terms[0].part, _places(fit, terms[0])
         at = list(fit.responses).index(terms[0].response)
-        margin, is_free = objective.margins[at], fit.estimate.is_free[own]
+        margin, weights = objective.margins[at], _weights(fit, terms)[:, own]
+        is_penalised, is_fixed = fit.estimate.weights[own] > 0, ~fit.estimate.is_free[own]
+        is_free, stays = ~(is_fixed | is_penalised), is_penalised & ~weights.any(axis=0)
         parts, values = margin.design.covariates.parts, fit.params[own]
         exog, offset = parts[part]
-        triangle = np.linalg.inv(linalg.qr(exog[:, is_free], mode="r")[0][: is_free.sum()])
-        kept = triangle @ linalg.null_space(_weights(fit, terms)[:, own[is_free]] @ triangle)
-        design = exog[:, is_free] @ kept
+        triangle = np.linalg.inv(np.linalg.qr(exog[:, is_free], mode="r"))
+        held = weights[:, is_free] @ triangle
+        design = exog[:, is_free] @ (triangle @ linalg.null_space(held) if held.size else triangle)
         start = design.T @ (exog[:, is_free] @ values[is_free])  # as its columns are orthonormal
-        parts[part] = design, offset + exog[:, ~is_free] @ values[~is_free]
-        names = margin.regression.parts | {part: [f"{part}.{j}" for j in range(len(start))]}
+        labels = [f"{part}.{j}" for j in range(len(start))]
+        labels += compress(margin.regression.parts[part], stays)
+        start, names = np.append(start, values[stays]), margin.regression.parts | {part: labels}
+        parts[part] = (
+            np.hstack([design, exog[:, stays]]),
+            offset + exog[:, is_fixed] @ values[is_fixed],
+        )
         margins = objective.margins.copy()
         margins[at] = Margin(
             replace(
@@ -126,8 +132,8 @@ class _Refits:
     def test(self, term: Hypothesis, relatives: list[Hypothesis]) -> tuple[float, int, float]:
         larger, smaller = self.without(relatives), self.without([term, *relatives])
         return (
-            2 * (larger.llf - smaller.llf),
-            int(larger.is_free.sum() - smaller.is_free.sum()),
+            2 * (larger.integrated_llf - smaller.integrated_llf),
+            larger.n_estimated - smaller.n_estimated,
             np.inf,
         )
 

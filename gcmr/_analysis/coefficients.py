@@ -47,4 +47,4 @@ def coef_table(fit: Fit, exponentiate: bool, alpha: float) -> pd.DataFrame:
     table = np.column_stack(
         [values, errors, fit.df, statistics, two_sided_p(statistics, fit.df), ends]
     )
-    return pd.DataFrame(table, pd.Index(fit.names, name="term"), COLUMNS)
+    return pd.DataFrame(table, pd.Index(fit.names, name="term"), COLUMNS)[~fit.is_basis]

@@ -76,6 +76,9 @@ class Variables:
                 for text, known in terms.categories.items()
                 if self.expressions[text].columns == [name]
             ]
+            for curve in self.schema.curves:  # the levels of its by
+                if name in self.expressions[curve.term].columns and curve.state["levels"]:
+                    codings += [own for own in [curve.state["levels"]] if set(own) == set(column)]
             is_coded = bool(codings) and column.nunique() in map(len, codings)
             if is_coded or column.dtype.kind not in "ifmM":
                 found = pd.Categorical(column).remove_unused_categories().categories.tolist()

@@ -21,6 +21,7 @@ from .design import Covariates, Design, Schema
 from .expression import places_among, take
 from .groups import with_groups
 from .response import read_response, success_of
+from .smooths import Curve
 from .terms import Terms
 from .timeline import Timeline
 
@@ -230,7 +231,7 @@ class Assembly:
         return [take(variables, np.flatnonzero(rows)) for rows in (is_used, ~is_used)]
 
     def _checked(
-        self, covariates: Covariates, names: dict[str, list[str]]
+        self, covariates: Covariates, names: dict[str, list[str]], curves: list[Curve]
     ) -> tuple[Response, Covariates, Array | None]:
         """The response, the covariates with all their offsets, and the weights."""
         labels, (name, kind, parts) = self.labels, self.response
@@ -243,7 +244,7 @@ class Assembly:
         weights = checks.weights(self.weights_key, kept, labels)
         dropped = self._report_dropped()
         try:
-            checks.check_designs(covariates, names, self.marginal, weights)
+            checks.check_designs(covariates, names, self.marginal, weights, curves)
             checks.reject_constant(response)
         except ValueError as error:
             raise ValueError(f"{error} {dropped}".strip()) from None
@@ -260,7 +261,8 @@ class Assembly:
         **of_formula: Any,
     ) -> tuple[Schema, Design]:
         (name, kind, parts), timeline = self.response, self.timeline
-        response, covariates, weights = self._checked(covariates, names)
+        curves = of_formula["mean"].curves if "mean" in of_formula else []
+        response, covariates, weights = self._checked(covariates, names, curves)
         codes, series_labels = timeline.series_in_use_first(self.keep)
         series, dropped = codes[self.keep], self.in_subset & ~self.keep
         time_scale, time, places = timeline.steps(self.keep)

@@ -13,6 +13,7 @@ from ..marginals import Marginal
 from ..marginals._links import link_name
 from ..marginals._rows import Response
 from .design import Covariates, Design, title_of
+from .smooths import Curve
 
 _WIDEST_OFFSET = 20  # on a log scale, sizes that differ by a factor of 500 million
 
@@ -41,8 +42,10 @@ def reject_collinear(design: Array, names: list[str], part: str) -> None:
     weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])
     partners = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-7]
     cause = f"a combination of {messages.listing(partners)}" if partners else "zero in every row"
+    has_curve = any(name.endswith("linear]") for name in [names[column], *partners])
     raise ValueError(
-        f"The {part} design is collinear: {names[column]!r} is {cause}. Drop or recode a term."
+        f"The {part} design is collinear: {names[column]!r} is {cause}. "
+        f"{'A smooth has its own straight line. ' * has_curve}Drop or recode a term."
     )
 
 
@@ -132,7 +135,11 @@ def require_part(marginal: Marginal, part: str, keyword: str) -> None:
 
 
 def check_designs(
-    covariates: Covariates, names: dict[str, list[str]], marginal: Marginal, weights: Array | None
+    covariates: Covariates,
+    names: dict[str, list[str]],
+    marginal: Marginal,
+    weights: Array | None,
+    curves: list[Curve],
 ) -> None:
     n_rows, n_coefficients = len(covariates.exog), sum(map(len, names.values()))
     if weights is None or n_coefficients > n_rows:
@@ -144,6 +151,9 @@ def check_designs(
         )
     for part, (exog, offset) in covariates.parts.items():
         title, own = title_of(part), names[part]
+        if part == "mean" and curves:  # the penalty tells those columns from any others
+            is_kept = ~np.isin(own, [name for curve in curves for name in curve.penalised])
+            exog, own = exog[:, is_kept], np.array(own)[is_kept].tolist()
         if marginal._absorbs_intercept:
             exog, own = np.column_stack([np.ones(len(exog)), exog]), ["the thresholds", *own]
         if part != "mean" and not own and not np.any(offset):

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from .._structures.layout import Layout, crossed_codes, lexical_order, ranges, scramble
-from .._support.designs import triangle
+from .._support.designs import orthonormal
 from .._support.types import Array
 from ..marginals._rows import Response
 from .scope import Scope
+from .smooths import Curve
 from .terms import Terms
 from .time_scale import TimeScale
 
@@ -98,6 +99,10 @@ class Schema:
         """Of each linear predictor, if they come from formulas."""
         first = {"mean": self.mean, "disp": self.dispersion}
         return {part: terms for part, terms in first.items() if terms} | self.further_terms
+
+    @property
+    def curves(self) -> list[Curve]:
+        return self.mean.curves if self.mean else []
 
     @property
     def all_terms(self) -> list[Terms]:
@@ -203,7 +208,7 @@ class Design:
         """Ranks by falling response, with ties broken by the covariates in any coding."""
         first = np.unique(-self.response.endog, return_inverse=True)[1]
         exog = self.covariates.exog
-        basis = exog @ np.linalg.inv(triangle(exog)) if exog.shape[1] > 8 else np.linalg.qr(exog)[0]
+        basis = orthonormal(exog)
         projected = basis @ (basis.T @ (scramble(first) / 2.0**64))
         keys = np.stack([self.covariates.offset.round(7), projected.round(7), first])
         order = lexical_order(keys)

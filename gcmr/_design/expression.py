@@ -19,6 +19,7 @@ import pandas as pd
 from .._formula import tokens
 from .._support.types import Array
 from .._tables import columns, frames
+from . import smooths
 
 _COMPARISONS = {
     ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne"
@@ -88,6 +89,9 @@ class Evaluation:
         if getattr(values, "dtype", None) == np.dtype(bool):
             values = pd.Series(values, dtype="boolean")
         return take(values, self.earlier(offset))
+
+    def smooth(self, text: str, /, *arguments: Any, **keywords: Any) -> Any:
+        return smooths.evaluate(self.states.setdefault(text, {}), *arguments, **keywords)
 
     def call(self, text: str, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         """A transform with a state learns it from the rows that have a value."""
@@ -219,6 +223,7 @@ class Expression:
         self.text = text
         written = tokens.tokenize(tokens.stand_in(text) if text in available else text)
         tree = tokens.as_python(written, available)
+        self.outer_function = getattr(getattr(tree.body, "func", None), "id", None)
         rewriter = _Rewriter(tree, available)
         self.code = compile(ast.fix_missing_locations(rewriter.visit(tree)), "<formula>", "eval")
         self.columns = list(dict.fromkeys(rewriter.columns))
@@ -230,6 +235,7 @@ class Expression:
     def __call__(self, evaluation: Evaluation) -> Any:
         table = evaluation.table
         names = {"__builtins__": builtins, "lag": evaluation.lag, "Q": partial(_quoted, table)}
+        names["s"] = partial(evaluation.smooth, self.text)
         return eval(
             self.code, {**names, **evaluation.names, "_table_": table, "_evaluation_": evaluation}
         )

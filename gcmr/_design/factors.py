@@ -111,6 +111,10 @@ def uses_lag(expression: Expression, names: Mapping[str, Any]) -> bool:
     return "lag" in expression.functions and "lag" not in names
 
 
+def uses_smooth(expression: Expression, names: Mapping[str, Any]) -> bool:
+    return "s" in expression.functions and "s" not in names
+
+
 def _on_rows(evaluation: Evaluation, table: pd.DataFrame, rows: Array, back: Array) -> Evaluation:
     """On a ``table`` of some rows, where ``back`` has a place for each of the whole."""
     names = at_rows(evaluation.names, rows, len(back))
@@ -233,7 +237,7 @@ def evaluate_weighted(
     expression: Expression, evaluation: Evaluation, labels: pd.Index, repeats: Repeats | None
 ) -> Factor:
     """A term that learns from its sample is evaluated on the rows written out."""
-    if repeats is None or expression.is_column:
+    if repeats is None or expression.is_column or uses_smooth(expression, evaluation.names):
         return evaluate(expression, evaluation, labels)
     trial = replace(evaluation, states={}, statistics={}, learns=True)
     factor = evaluate(expression, trial, labels)

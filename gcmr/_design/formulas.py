@@ -14,7 +14,7 @@ from .._tables import columns, frames, levels
 from . import variables
 from .assemble import Assembly
 from .expression import Evaluation, Expression, places_among, take
-from .factors import Repeats
+from .factors import Repeats, uses_smooth
 from .scope import Scope, built_in, cut_to_rows
 from .terms import Terms, TermsInTraining
 
@@ -39,7 +39,7 @@ def _from_caller(
     for part in parts:
         for name in part.values + part.functions:
             is_called = name in part.functions
-            is_ours = name in built_in() or (is_called and name in ("lag", "Q"))
+            is_ours = name in built_in() or (is_called and name in ("lag", "Q", "s"))
             value = names.get(name)
             if name not in names or (is_called and not callable(value)):
                 if not (is_ours or (hasattr(builtins, name) and name != part.text)):
@@ -127,10 +127,28 @@ class Formulas:
             side = self.sides[key] if kind == "part" else self._side_of(key)
             for text in set(side.factors) - self.expressions.keys():
                 self.expressions[text] = Expression(text, self.available)
+            self._check_smooths(side, is_mean=(kind, key) == ("part", "mean"))
             self.training[kind, key] = TermsInTraining(
                 side, self.expressions, self.evaluation, self.labels, self.repeats
             )
         return self.training[kind, key]
+
+    def _check_smooths(self, side: Side, is_mean: bool) -> None:
+        for text in side.factors:
+            expression = self.expressions[text]
+            if not uses_smooth(expression, self.evaluation.names):
+                continue
+            if not is_mean:
+                raise ValueError(
+                    f"{text!r} is a smooth, which only the mean can have. Use a spline of fixed "
+                    "size, such as cr(x, df=4)."
+                )
+            is_alone = all(len(term) == 1 for term in side.terms if text in term)
+            if not is_alone or text in side.offsets or expression.outer_function != "s":
+                raise ValueError(
+                    f"The smooth in {text!r} must be a term of its own. For a curve in each level "
+                    "of a factor g, write g + s(x, by=g)."
+                )
 
     def drop_incomplete_rows(self) -> None:
         parts = [self._trained("part", part) for part in self.sides]
@@ -148,7 +166,8 @@ class Formulas:
 
     def _finished(self, part: TermsInTraining, drop_intercept: bool) -> tuple[Terms, Array, Array]:
         rows = np.flatnonzero(self.assembly.keep[self.assembly.in_subset])
-        return part.finish(rows, self.assembly.labels, drop_intercept)
+        weights = None if self.repeats is None else self.repeats.weights[rows]
+        return part.finish(rows, self.assembly.labels, drop_intercept, weights)
 
     def encoded(self, part: str) -> tuple[Terms, Array, Array]:
         """The encoding, the design and the offset of the complete rows."""

@@ -72,7 +72,7 @@ class Scope:
 
 @cache
 def built_in() -> dict[str, Any]:
-    """formulaic's transforms and ours. `lag` and `Q` belong to each evaluation."""
+    """formulaic's transforms and ours. `lag`, `s` and `Q` belong to each evaluation."""
     from formulaic.transforms import TRANSFORMS
 
     from .contrasts import CODINGS

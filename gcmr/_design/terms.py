@@ -17,7 +17,7 @@ from .._formula.tokens import column_of, tokenize
 from .._support import messages
 from .._support.types import Array
 from .._tables import columns, levels, numerals
-from . import factors
+from . import factors, smooths
 from .expression import Evaluation, Expression, take
 from .factors import Factor
 
@@ -169,6 +169,18 @@ class Terms:
             if own
         }
 
+    @property
+    def curves(self) -> list[smooths.Curve]:
+        states = self.transform_state
+        if not any(map(smooths.is_learnt, states.values())):
+            return []
+        return [
+            curve
+            for own, names in self.factors_and_columns.values()
+            if own and smooths.is_learnt(states.get(own[0]))
+            for curve in smooths.curves_of(own[0], names, states[own[0]])
+        ]
+
     def evaluate(
         self,
         expression: Expression,
@@ -225,6 +237,9 @@ class TermsInTraining:
         self.terms = Terms(side, [], {}, {}, {})
         self.expressions = parts
         self.table = whole.table
+        self.smooths = [
+            text for text in side.factors if factors.uses_smooth(parts[text], whole.names)
+        ]
         self.factors: dict[str, Factor] = {}
         for text in side.factors:
             evaluation = replace(
@@ -248,11 +263,15 @@ class TermsInTraining:
                 columns.require_finite(lost, f"Column {name!r}", labels)
 
     def finish(
-        self, rows: Array, labels: pd.Index, drop_intercept: bool
+        self, rows: Array, labels: pd.Index, drop_intercept: bool, weights: Array | None
     ) -> tuple[Terms, Array, Array]:
         """The encoding, the design and the offset of the complete rows."""
         side = self.terms.side
         found = {text: factor.take(rows) for text, factor in self.factors.items()}
+        for text in self.smooths:
+            state = self.terms.transform_state[text]
+            basis = smooths.learn(text, state, found[text].values, labels, weights)
+            found[text] = Factor.of(basis, text, len(rows))
         categories = {}
         for text, factor in found.items():
             self._check_inputs(text, rows, labels)

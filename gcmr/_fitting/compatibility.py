@@ -33,6 +33,10 @@ def _is_joint(case: Case) -> bool:
     return len(case.model.responses) > 1
 
 
+def _has_smooths(case: Case) -> bool:
+    return any(own.schema.curves for own in case.model.responses.values())
+
+
 def _is_t(case: Case) -> bool:
     return case.model.options.copula == "t"
 
@@ -71,6 +75,22 @@ _REFUSALS: list[tuple[tuple[str, ...], Callable[[Case], object], str]] = [
         lambda case: _is_t(case) and not case.model.method.takes_any_copula,
         'likelihood="{case.model.method.name}" cannot serve copula="t", which needs the '
         f"probability of each whole group. Use one of {_ANY_COPULA}.",
+    ),
+    (
+        ("model",),
+        lambda case: _has_smooths(case) and (_is_pairwise(case) or case.model.is_survey),
+        "A smooth is integrated out of a likelihood, which pairs and sampling_weights do not give. "
+        "Use a spline of fixed size, such as cr(x, df=4).",
+    ),
+    (
+        ("cov_type='kenward-roger'", "fit_data_cloning"),
+        _has_smooths,
+        "{use} takes no smooths. Leave it out, or use a spline of fixed size, such as cr(x, df=4).",
+    ),
+    (
+        ("smooths",),
+        lambda case: not _has_smooths(case),
+        "The model has no smooths. Write s(x) among the terms of its mean.",
     ),
     (
         ("fit", "select_arma_order"),

@@ -12,6 +12,7 @@ from .bfgs import Iterate
 from .information import Information
 from .objective import Objective
 from .optimizer import CONVERGED, LEFT, LOOSE, Optimizer
+from .penalty import Smoothing
 from .space import ParameterSpace
 from .starts import Start, default_starts, marginal_curvature
 from .transformed import ONE_STEP
@@ -38,6 +39,34 @@ class Estimate:
     # Only for REML, (axes, parameters, parameters): the change in the covariance of the mean
     # coefficients over one standard error along each axis of the other parameters.
     cov_slopes: Array | None = None
+    smoothing: Smoothing | None = None
+
+    @property
+    def maximum(self) -> float:
+        """Of the objective that was searched."""
+        return self.smoothing.maximum if self.smoothing else self.llf
+
+    @property
+    def integrated_llf(self) -> float:
+        """With any penalised coefficients integrated out: what a likelihood ratio compares."""
+        return self.smoothing.integrated_llf if self.smoothing else self.llf
+
+    @property
+    def n_estimated(self) -> int:
+        """The parameters of `integrated_llf`, where a curve has its smoothness."""
+        if not self.smoothing:
+            return int(self.is_free.sum())
+        return int(np.sum(self.is_free & (self.weights == 0))) + self.smoothing.n_curves
+
+    @property
+    def weights(self) -> Array:
+        """Those of the parameters in the penalty."""
+        return self.smoothing.penalty.weights if self.smoothing else np.zeros(len(self.params))
+
+    @property
+    def shares(self) -> Array:
+        """The degrees of freedom that each parameter takes."""
+        return self.is_free * (self.smoothing.shares if self.smoothing else 1)
 
     @property
     def is_restricted(self) -> bool:
@@ -52,6 +81,7 @@ class Estimate:
             on_boundary=self.on_boundary[own],
             cov=self.cov[own][:, own],
             cov_slopes=None if self.cov_slopes is None else self.cov_slopes[:, own][:, :, own],
+            smoothing=self.smoothing and self.smoothing[own],
         )
 
 

@@ -5,7 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from .._design.smooths import Curve
 from .._support.messages import suggestion, warn
 from .._support.types import Array
 from ..likelihoods._method import Method
@@ -30,12 +32,14 @@ class Fit:
     cov: Array  # of the chosen type, with zeros where `has_error` is false
     cov_type: str
     cov_kwds: dict[str, Any]
-    effective_parameters: float  # their number, or for a composite likelihood trace(J H^-1)
+    effective_parameters: float  # `edf`, or for a composite likelihood trace(J H^-1)
     total_weight: float | None = None  # the rows that frequency weights stand for
 
     @cached_property
     def objective(self) -> Objective:
-        return self.specification.objective(self.estimate.n_draws)
+        """With the penalty of any smooths."""
+        found, objective = self.estimate, self.specification.objective(self.estimate.n_draws)
+        return objective.with_penalty(found.smoothing.penalty if found.smoothing else None)
 
     @cached_property
     def rows_key(self) -> int:
@@ -69,7 +73,27 @@ class Fit:
 
     @property
     def n_free(self) -> int:
-        return int(self.estimate.is_free.sum())
+        return self.estimate.n_estimated
+
+    @property
+    def edf(self) -> float:
+        """The estimated parameters, of which a penalised one counts in part."""
+        return self.estimate.shares.sum().item()
+
+    @cached_property
+    def curves(self) -> list[tuple[str, Curve, Array]]:
+        """Each smooth's response, its curve, and the places of its coefficients."""
+        return [
+            (name, curve, self.stretches[name].start + places.get_indexer(curve.columns))
+            for name, own in self.specification.responses.items()
+            for places in [pd.Index(own.schema.mean_names)]
+            for curve in own.schema.curves
+        ]
+
+    @property
+    def is_basis(self) -> Array:
+        """Which parameters belong to a curve, and have no meaning alone."""
+        return np.isin(range(len(self.names)), [at for *_, own in self.curves for at in own])
 
     @property
     def has_error(self) -> Array:

@@ -20,6 +20,8 @@ from .estimate import Estimate, has_one_level, mcse_aim
 from .fit import Fit
 from .objective import Objective
 
+_NEARLY_ALL = 0.9  # of a curve's degrees of freedom
+
 Note = tuple[str, type[Warning] | None]  # for the summary, and a warning if it has a category
 
 _FEW_GROUPS = 30
@@ -271,6 +273,13 @@ def fit_warnings(fit: Fit) -> list[Note]:
         notes.append((_convergence_message(found), ConvergenceWarning))
     if found.on_boundary.any():
         notes.append((_boundary_message(fit), BoundaryWarning))
+    for _, curve, places in fit.curves:
+        if (edf := found.shares[places].sum()) > _NEARLY_ALL * len(places) and len(places) > 2:
+            message = (
+                f"{curve.name} uses {edf:.1f} of its {len(places)} degrees of freedom, so its "
+                "knots may be too few to follow the data. Raise k, and see whether the curve changes."
+            )
+            notes.append((message, AccuracyWarning))
     if has_one_level(objective, found.is_free):
         message = (
             "All rows are in one group, whose shared level cannot be told from the intercept. So "

@@ -14,6 +14,8 @@ from ..marginals._latent import LatentMap
 from ..marginals._rows import Predictors
 from .regression import Regression
 
+_RIDGE = 1e-4
+
 
 class _TypicalScale(Relative):
     """A scale is searched as that of a typical row, so the origin of slopes does not matter."""
@@ -80,11 +82,20 @@ class Margin:
         exog = self.design.covariates.parts[part][0]
         return exog if part != "mean" or self.centre is None else exog - self.centre
 
+    def _of_full_rank(self, part: str) -> Array:
+        """With a short row for each penalised column, which the others may span."""
+        exog, curves = self.searched_design(part), self.regression.curve_places
+        if part != "mean" or not curves:
+            return exog
+        lengths = np.linalg.norm(exog, axis=0)
+        rows = [_RIDGE * lengths[own].max() * np.eye(len(lengths))[own] for own in curves]
+        return np.vstack([exog, *rows])
+
     @cached_property
     def coefficients(self) -> dict[str, Coefficients]:
         return {
             part: Coefficients(
-                self.names[self.regression.stretches[part]], self.searched_design(part)
+                self.names[self.regression.stretches[part]], self._of_full_rank(part)
             )
             for part in self.design.covariates.parts
         }

@@ -24,6 +24,7 @@ from ..marginals._latent import Stacked, StackedMap
 from ..marginals._rows import Predictors, Response
 from .linear_model import LinearModel
 from .margin import Margin
+from .penalty import Penalty
 from .regression import locations
 
 _FEW_CORRELATIONS, _FEW_COEFFICIENTS = 6, 30
@@ -77,6 +78,7 @@ class Objective:
         # Where the parameters of the rows' own correlation are, which may imply a variance.
         self.of_rows = slice(self.n_marginal + first, self.n_marginal + len(self.structure.names))
         self.independence_fits: dict[bytes, Any] = {}  # by their fixed parameters, as a cache
+        self.penalty: Penalty | None = None
         # Shared with the copies that have another method.
         self._shared = _Shared(self.margins, method)
 
@@ -93,6 +95,19 @@ class Objective:
         other.method = method
         return other
 
+    def with_penalty(self, penalty: Penalty | None) -> Self:
+        if penalty is self.penalty:
+            return self
+        other = copy.copy(self)
+        other.penalty, other.independence_fits = penalty, {}
+        return other
+
+    @property
+    def curves(self) -> list[Array]:
+        """The places of each smooth's penalised coefficients."""
+        pairs = zip(self.margins, self.stretches, strict=True)
+        return [own.start + at for margin, own in pairs for at in margin.regression.curve_places]
+
     def approximation(self, is_rough: bool = False) -> Self:
         """A cheaper objective whose maximum is close, or this one."""
         if not (method := self.method.approximation()):
@@ -103,12 +118,18 @@ class Objective:
     def with_stream(self, stream: Stream) -> Self:
         return self.with_method(self.method.with_stream(stream))
 
+    def with_draws(self, n_draws: int | None) -> Self:
+        stream = self.method.stream
+        if n_draws is None or n_draws == stream.n_draws:
+            return self
+        return self.with_stream(replace(stream, n_draws=n_draws))
+
     def with_responses(self, responses: Sequence[Response]) -> "Objective":
         margins = [
             Margin(replace(margin.design, response=response), margin.regression, margin.prefix)
             for margin, response in zip(self.margins, responses, strict=True)
         ]
-        return Objective(margins, self.method)
+        return Objective(margins, self.method).with_penalty(self.penalty)
 
     def with_bounds(self) -> Self:
         """One whose `latent` has bounds, even if the model needs none."""
@@ -124,7 +145,8 @@ class Objective:
         method = Guided(plan_for(Noise(self.layout)), self.method.stream)
         own = None if params is None else params[self.of_rows]
         margins = [margin.with_known_variance(own) for margin in self.margins]
-        return Objective(margins, method.with_weights(self.method.weights))
+        penalty = self.penalty and Penalty.of(self.penalty.weights[: self.n_marginal])
+        return Objective(margins, method.with_weights(self.method.weights)).with_penalty(penalty)
 
     @cached_property
     def blocks(self) -> list[Block]:
@@ -279,14 +301,19 @@ class Objective:
     def evaluate(
         self, params: Array, warm: WarmStart, gradient: bool = True
     ) -> tuple[float, Array]:
-        """The log-likelihood and, if asked, its gradient."""
+        """The log-likelihood with any penalty and, if asked, its gradient."""
         if linear := self.linear_model:
             self.check(params)
             if found := linear.evaluate(params, None, warm.memory):
                 return found.value, found.gradient
         done = self.run(params, warm, gradient)
         warm.memory["slopes"] = self.method, params.copy(), done.slopes
-        return done.value, self.gradient(params, done) if gradient else np.empty(0)
+        return self.penalised(
+            params, done.value, self.gradient(params, done) if gradient else np.empty(0)
+        )
+
+    def penalised(self, params: Array, value: float, gradient: Array) -> tuple[float, Array]:
+        return self.penalty.added_to(params, value, gradient) if self.penalty else (value, gradient)
 
     def row_slopes(self, params: Array, warm: WarmStart) -> list[Array]:
         """Those of a `Pass`, which an evaluation has mostly just found."""

@@ -106,4 +106,6 @@ def hessian(
             [product.T @ other.design for other, product in zip(parts, products, strict=True)]
         )
     matrix = np.block(blocks)
+    if objective.penalty:
+        matrix -= np.diag(objective.penalty.weights[np.concatenate([own.indices for own in parts])])
     return 0.5 * (matrix + matrix.T)

@@ -27,6 +27,7 @@ class Regression:
     parts: dict[str, list[str]]
     scores: Array | None = None  # the ordered categories, if they are numbers
     implied: RowVariance | None = None  # the variance whose root multiplies the scale
+    curves: tuple[list[str], ...] = ()  # the penalised coefficients of each smooth
 
     @classmethod
     def of(
@@ -45,7 +46,14 @@ class Regression:
         }
         for part, names in schema.further_names.items():
             parts[part] = [f"{part}.{name}" for name in names]
-        return cls(marginal, parts, schema.scores if marginal._absorbs_intercept else None, implied)
+        scores = schema.scores if marginal._absorbs_intercept else None
+        return cls(marginal, parts, scores, implied, tuple(own.penalised for own in schema.curves))
+
+    @cached_property
+    def curve_places(self) -> list[Array]:
+        """Of the `curves` that the mean still has."""
+        places = {name: at for at, name in enumerate(self.parts["mean"])}
+        return [np.array([places[name] for name in own]) for own in self.curves if own[0] in places]
 
     @cached_property
     def names(self) -> list[str]:

@@ -1,8 +1,7 @@
 """The restricted likelihood: the mean coefficients integrated out by Laplace's method.
 
 At the coefficients' maximum given the rest, it is the log-likelihood less half the log determinant
-of their information over 2 pi. Along axes that whiten that information, first differences of the
-gradient give the determinant, and second differences its slopes.
+of their information over 2 pi.
 """
 
 from dataclasses import dataclass, replace
@@ -17,8 +16,10 @@ from ..marginals._continuous import is_plain_gaussian
 from .bfgs import maximize
 from .estimate import Estimate, estimate, search
 from .information import difference
+from .laplace import differences
 from .objective import Objective
 from .optimizer import Optimizer
+from .penalty import Penalty
 from .space import ParameterSpace
 from .starts import Start
 
@@ -53,6 +54,7 @@ class RestrictedObjective(Objective):
 
     def __init__(self, objective: Objective, found: Estimate) -> None:
         vars(self).update(vars(objective))
+        self.penalty = self.penalty and Penalty.of(self.penalty.weights)  # this replaces its tilt
         is_integrated = objective.is_location & found.is_free & ~found.on_boundary
         self.is_integrated = is_integrated
         cov = found.cov[np.ix_(is_integrated, is_integrated)]
@@ -103,13 +105,15 @@ class RestrictedObjective(Objective):
     ) -> tuple[float, Array]:
         found = self.conditional(params, warm)
         assert found.gradient is not None
-        moved = (found.params + step * found.axes.T for step in (_LONG_STEP, -_LONG_STEP))
-        ends = [[self._slopes(each, warm) for each in side] for side in moved]
-        ahead, behind = np.reshape(ends, (2, *found.drift.shape))
-        changes = (ahead - behind) / (2 * _LONG_STEP)
+        changes, bends = differences(
+            lambda at: self._slopes(at, warm),
+            found.params,
+            found.axes,
+            warm.memory["centre"],
+            _LONG_STEP,
+        )
         root = _root(-changes @ found.axes)
-        bend = (ahead + behind - 2 * warm.memory["centre"]).sum(axis=0) / _LONG_STEP**2
-        slopes = found.gradient + 0.5 * bend
+        slopes = found.gradient + 0.5 * bends.sum(axis=0)
         # What the inner search left undone, to second order.
         left = found.gradient @ found.axes
         value = found.value + np.linalg.slogdet(root)[1] + (slopes @ found.axes - 0.5 * left) @ left

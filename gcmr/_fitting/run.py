@@ -18,6 +18,7 @@ from .fit_warnings import cheaper_option
 from .objective import Objective
 from .optimizer import METHODS
 from .restricted import restricted_estimate
+from .smoothing import smoothed_estimate
 from .specification import Specification
 
 
@@ -55,6 +56,12 @@ def fixed_values(objective: Objective, fixed: Mapping[str, float] | None) -> Arr
         if not np.isnan(values).any():
             with np.errstate(all="ignore"):
                 block.check(values)
+    for own in objective.curves:
+        if (is_held := ~np.isnan(fixed_params[own])).any():
+            raise ValueError(
+                f"{messages.listing(np.array(objective.names)[own][is_held])} is integrated out "
+                "with its smooth, and cannot be fixed. For a known curve, use an offset."
+            )
     return fixed_params
 
 
@@ -68,6 +75,25 @@ def checked_objective(specification: Specification) -> Objective:
         repeated = messages.listing(names[names.duplicated()])
         raise ValueError(f"More than one parameter is named {repeated}. Rename the column.")
     return objective
+
+
+def estimate_model(
+    objective: Objective,
+    fixed_params: Array,
+    start: Array | None = None,
+    method: str = "bfgs",
+    max_iterations: int = 500,
+    may_add_draws: bool = False,
+    reml: bool = False,
+) -> Estimate:
+    """With any smooths integrated out, and under ``reml`` the rest of the mean."""
+    arguments = objective, fixed_params, start, method, max_iterations, may_add_draws
+    if objective.curves:
+        return smoothed_estimate(*arguments, reml)
+    found = estimate(*arguments)
+    if not reml:
+        return found
+    return restricted_estimate(objective.with_draws(found.n_draws), found, max_iterations)
 
 
 def as_fit(specification: Specification, found: Estimate, covariance: Covariance) -> Fit:
@@ -106,7 +132,5 @@ def fit_model(
     if advice := cheaper_option(objective):
         messages.warn(advice, UserWarning)
     maxiter = messages.require_count("maxiter", maxiter, 0)
-    found = estimate(objective, fixed_params, start, method, maxiter, may_add_draws)
-    if reml:
-        found = restricted_estimate(specification.objective(found.n_draws), found, maxiter)
+    found = estimate_model(objective, fixed_params, start, method, maxiter, may_add_draws, reml)
     return as_fit(specification, found, covariance)

@@ -84,10 +84,12 @@ def second_order(
     done = Pass(
         objective.total(latent, ratio), [slopes], ratio.params_bar, latent.bounds, ratio.terms
     )
-    gradient = objective.gradient(params, done)
+    value, gradient = objective.penalised(params, done.value, objective.gradient(params, done))
     if ratio.hessian is None:
-        return SecondOrder(done.value, gradient)
+        return SecondOrder(value, gradient)
     hessian = ratio.hessian
+    if objective.penalty:
+        hessian -= objective.penalty.curvature(axes)
     for index, (span, design) in enumerate(designs):
         if not len(design):
             continue
@@ -98,6 +100,6 @@ def second_order(
         for change, (other_span, other) in zip(changes, designs, strict=True):
             hessian[span, other_span] += design @ (change * other).T
     if not np.isfinite(hessian.sum()):
-        return SecondOrder(done.value, gradient)
+        return SecondOrder(value, gradient)
     bend = partial(_bend, objective, params, axes, slopes, ratio)
-    return SecondOrder(done.value, gradient, -0.5 * (hessian + hessian.T), bend)
+    return SecondOrder(value, gradient, -0.5 * (hessian + hessian.T), bend)

@@ -268,6 +268,7 @@ class Specification:
             return gaussian.latent_map(gaussian.predictors(gaussian.rough_params)).bounds
 
         is_plain = options.copula == "gaussian" and self.design.weights is None
+        is_plain &= not margins[0].regression.curves
         if is_plain and method.kind == "full" and len(margins) == 1 and margins[0].is_linear:
             is_implied = self.regression.implied or self.row_variance is None
             method.is_bypassed = bool(is_implied and has_cross_products(plan))
@@ -279,8 +280,4 @@ class Specification:
 
     def objective(self, n_draws: int | None = None) -> Objective:
         """The log-likelihood, with the draws that a fit settled on if they are given."""
-        objective = self._objective
-        stream = objective.method.stream
-        if n_draws in (None, stream.n_draws):
-            return objective
-        return objective.with_stream(replace(stream, n_draws=n_draws))
+        return self._objective.with_draws(n_draws)

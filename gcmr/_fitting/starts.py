@@ -39,7 +39,8 @@ def marginal_curvature(objective: Objective, space: ParameterSpace, params: Arra
     scores *= np.minimum(1, 10 * np.sqrt(len(x)) / np.maximum(lengths, 1e-300))
     scores *= np.sqrt(objective.weight_column)
     product = scores.T @ scores
-    return product + np.diag(np.where(product.diagonal() > 0, 0.01, 0.1) * n)
+    product += np.diag(np.where(product.diagonal() > 0, 0.01, 0.1) * n)
+    return product + (objective.penalty.curvature(space.jacobian(x)) if objective.penalty else 0)
 
 
 def independence_fit(

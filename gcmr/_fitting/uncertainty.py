@@ -8,7 +8,7 @@ from .._support.confidence import t_quantile
 from .._support.types import Array
 
 MOST_DF = 1e9  # SciPy's F distribution takes no infinity
-_CANCELLED = 1e-12
+_CANCELLED, _SINGULAR = 1e-12, 1e-13
 
 
 @dataclass(frozen=True)
@@ -112,6 +112,15 @@ class Estimates:
         variances = np.einsum("ij,ij->i", self.slopes @ self.uncertainty.cov, self.slopes)
         is_known = np.isfinite(self.values) & ~self.is_infinite
         return np.where(is_known, np.sqrt(np.maximum(variances, 0)), np.nan)
+
+    @property
+    def whitener(self) -> Array | None:
+        """None if their covariance is singular, as a sandwich is with few clusters."""
+        errors = self.errors
+        if not np.all(errors > 0):
+            return None
+        values, axes = np.linalg.eigh(self.cov / np.outer(errors, errors))
+        return (axes / np.sqrt(values)).T / errors if values[0] > _SINGULAR else None
 
     @property
     def df(self) -> Array:

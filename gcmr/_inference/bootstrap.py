@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._fitting.estimate import estimate
 from .._fitting.fit import Fit
 from .._fitting.objective import Objective
-from .._fitting.restricted import restricted_estimate
+from .._fitting.run import estimate_model
 from .._prediction.simulation import repeatable, replicate
 from .._storage.records import StoredAttributes
 from .._support import messages
@@ -23,9 +22,7 @@ from ..exceptions import ConvergenceWarning, DomainError, NotApplicableError
 
 
 def _maximum(objective: Objective, fixed_params: Array, reml: bool) -> Array:
-    found = estimate(objective, fixed_params[: len(objective.names)])
-    if reml and found.converged:
-        found = restricted_estimate(objective, found, 500)
+    found = estimate_model(objective, fixed_params[: len(objective.names)], reml=reml)
     if not found.converged:
         raise DomainError("The refit did not converge.")
     return found.params
@@ -182,7 +179,7 @@ def hausman_test(
     progress: bool,
 ) -> HausmanTest:
     fit.require("hausman_test")
-    usable = np.flatnonzero(fit.has_error[: fit.n_marginal]).tolist()
+    usable = np.flatnonzero((fit.has_error & ~fit.is_basis)[: fit.n_marginal]).tolist()
     chosen = (
         usable if params is None else [fit.index(name) for name in np.atleast_1d(params).tolist()]
     )

@@ -212,7 +212,7 @@ class CovarianceChoice:
         return scores.T @ scores / len(scores)
 
     def _correction(self, objective: Objective, estimate: Estimate, count: int | None) -> float:
-        n, k = objective.sample_size, estimate.is_free.sum()
+        n, k = objective.sample_size, estimate.shares.sum()
         if not self.keywords.get("use_correction"):
             return 1.0
         return count / (count - 1) * (n - 1) / (n - k) if count else n / (n - k)
@@ -244,7 +244,7 @@ class CovarianceChoice:
             meat = scores.T @ scores
         if self.kind == "opg":
             usable = np.ix_(*[estimate.is_free & ~estimate.on_boundary] * 2)
-            cov = np.zeros_like(meat)
+            cov, meat = np.zeros_like(meat), meat + np.diag(estimate.weights)
             scale = np.outer(*[meat[usable].diagonal() ** -0.5] * 2)
             cov[usable] = scale * np.linalg.inv(scale * meat[usable])
             return cov, meat
@@ -262,13 +262,15 @@ class CovarianceChoice:
     @np.errstate(all="ignore")
     def compute(self, objective: Objective, estimate: Estimate) -> tuple[Array, str, float]:
         """The covariance, its name, and the effective number of parameters."""
-        k = float(estimate.is_free.sum())
+        k = float(estimate.shares.sum())
         if self.kind == "kenward-roger":
             cov, self.cov_slopes = kenward_roger.adjusted(objective, estimate)
             return cov, self._name, k
         if not self.is_sandwich:
             return estimate.cov, self._name, k
         cov, meat = self._sandwich(objective, estimate)
+        if estimate.smoothing and self.kind != "opg":  # the prior's part of a posterior covariance
+            cov = cov + estimate.smoothing.penalty.curvature(estimate.cov)
         is_composite = objective.method.kind == "composite"
         return cov, self._name, float(np.vdot(meat, estimate.cov)) if is_composite else k
 

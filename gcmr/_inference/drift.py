@@ -51,7 +51,7 @@ def _candidates(fit: Fit, other: Array, slack: Array | float) -> Array:
     """The mean coefficients that may be far from their ``other`` values."""
     k = len(other)
     is_far = abs(fit.params[:k] - other) + slack > _MOVED * np.sqrt(fit.cov.diagonal()[:k])
-    return np.flatnonzero(is_far & (fit.in_part("mean") & fit.has_error)[:k])
+    return np.flatnonzero(is_far & (fit.in_part("mean") & fit.has_error & ~fit.is_basis)[:k])
 
 
 def _z_values(fit: Fit, other: _Independent, groups: Array, chosen: Array) -> Array:
@@ -96,7 +96,8 @@ def drift_note(fit: Fit) -> Note | None:
         chosen = _candidates(fit, other.params, 0.0)
         z = _z_values(fit, other, groups, chosen) if len(chosen) else np.empty(0)
     # Each of many coefficients has its chance to be far, so the bar rises with their number.
-    least = max(_LEAST_Z, -special.ndtri(_FALSE_ALARMS / 2 / max(fit.in_part("mean").sum(), 1)))
+    n_tests = max(int(np.sum(fit.in_part("mean") & ~fit.is_basis)), 1)
+    least = max(_LEAST_Z, -special.ndtri(_FALSE_ALARMS / 2 / n_tests))
     moved = [
         f"{fit.names[at]!r} is {fit.params[at]:.4g} here and {other.params[at]:.4g} under "
         f"independence (z = {own:.1f})"

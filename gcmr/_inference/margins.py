@@ -118,6 +118,10 @@ def marginal_effects(
     for name, value in (atexog or {}).items():
         points = setting(points, name if name in observed else fit.names[fit.index(name)], value)
     varying = [name for name, column in observed.items() if np.ptp(column) > 0]
+    of_curves = {name for curve in schema.curves for name in curve.columns}
+    varying = [name for name in varying if name not in of_curves]
+    if of_curves and not varying:
+        raise ValueError("A smooth has no single slope. Use plot_smooths or marginal_means.")
     if not varying:
         raise ValueError("The mean has no covariates, so there are no marginal effects.")
 

@@ -20,7 +20,7 @@ def neighbours_note(fit: Fit) -> Note | None:
     wider = fit.specification.objective_of(by_neighbours(plan.structure, 3 * plan.count))
     (value, slopes), (better, better_slopes) = (
         each.approximation().evaluate(fit.params, WarmStart(1e-6))
-        for each in (fit.objective, wider)
+        for each in (fit.objective.with_penalty(None), wider)
     )
     cov = fit.estimate.cov
     shifts = abs(cov @ (better_slopes - slopes)) / np.sqrt(cov.diagonal())

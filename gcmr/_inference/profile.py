@@ -106,7 +106,8 @@ class Profile:
                 with suppress(DomainError):  # beyond the feasible set there is no profile to show
                     search.solve(search.centre + side * step)
         nodes = sorted(search.nodes, key=lambda node: node.at)
-        rows = [(search.value(node.at), node.llf, search.statistic(node)) for node in nodes]
+        shift = search.fit.estimate.llf - search.fit.estimate.maximum  # a smooth's penalty
+        rows = [(search.value(node.at), node.llf + shift, search.statistic(node)) for node in nodes]
         return pd.DataFrame(rows, columns=[self.name, "llf", "lr_statistic"])
 
     def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:

@@ -51,7 +51,7 @@ class ProfileSearch:
             centre = self.scale.free(fit.params[[index]])[0]
         self.centre = float(np.clip(centre, -self.scale.limit, self.scale.limit))
         maximum = start_at(self.objective, self._fixed_at(self.centre), fit.params)
-        self.nodes = [Node(self.centre, maximum, fit.estimate.llf, 0.0, True)]
+        self.nodes = [Node(self.centre, maximum, fit.estimate.maximum, 0.0, True)]
         self.unit = self._unit()
         error = np.sqrt(abs(fit.estimate.cov[index, index])) / abs(self._stretch(self.centre))
         self.error = min(error, self.unit) if fit.has_error[index] and error > 0 else self.unit
@@ -75,7 +75,7 @@ class ProfileSearch:
         return float(self.scale.natural(np.array([at]))[0])
 
     def statistic(self, node: Node) -> float:
-        return 2 * max(self.fit.estimate.llf - node.llf, 0)
+        return 2 * max(self.fit.estimate.maximum - node.llf, 0)
 
     def _stretch(self, at: float) -> float:
         return float(self.scale.jacobian(np.array([at]))[0, 0])
@@ -107,7 +107,7 @@ class ProfileSearch:
     @np.errstate(all="ignore")
     def solve(self, at: float) -> Node:
         start, llf, slopes, converged = refine(self.objective, self._fixed_at(at), self._guess(at))
-        if llf > self.fit.estimate.llf + 0.05:
+        if llf > self.fit.estimate.maximum + 0.05:
             warn(
                 f"The profile of {self.fit.names[self.index]!r} found a higher log-likelihood, "
                 f"{llf:.3f}, so the fit is not the maximum. Refit with "

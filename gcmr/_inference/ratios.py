@@ -90,7 +90,11 @@ def _null_on_boundary(larger: Fit, smaller: Fit) -> list[str]:
         vanishes |= name == "copula.df" and name not in fixed_params
         if vanishes or fixed_params.get(name) in larger.ranges[index]:
             found.append(name)
-    return found
+    kept = {(response, curve.name) for response, curve, _ in smaller.curves}
+    added = (
+        curve.name for response, curve, _ in larger.curves if (response, curve.name) not in kept
+    )
+    return found + [f"the roughness of {name}" for name in added]
 
 
 def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
@@ -106,13 +110,13 @@ def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
             f"The models are not nested, so there is no p-value: {reason}. Compare their AIC.",
             UserWarning,
         )
-        return 2 * (larger.estimate.llf - smaller.estimate.llf), np.nan, df
+        return 2 * (larger.estimate.integrated_llf - smaller.estimate.integrated_llf), np.nan, df
     return nested_test(larger, smaller)
 
 
 def nested_test(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
     df = larger.n_free - smaller.n_free
-    statistic = 2 * (larger.estimate.llf - smaller.estimate.llf)
+    statistic = 2 * (larger.estimate.integrated_llf - smaller.estimate.integrated_llf)
     if statistic < -1e-3 - 8 * np.hypot(larger.estimate.llf_mcse, smaller.estimate.llf_mcse):
         warn(
             "The restricted fit is the better, so the larger is not at its maximum. Give it "
@@ -142,7 +146,7 @@ def _without_slopes(margin: Margin, fit: Fit) -> tuple[Margin, Array, int]:
     covariates, regression = margin.design.covariates, margin.regression
     k = len(regression.parts["mean"])
     is_free = fit.estimate.is_free[:k]
-    constant = int(spans_constant(covariates.exog[:, is_free]))
+    constant = int(spans_constant(covariates.exog[:, is_free & (fit.estimate.weights[:k] == 0)]))
     offset = covariates.offset + covariates.exog[:, ~is_free] @ fit.params[:k][~is_free]
     covariates = replace(covariates, exog=np.ones((len(offset), constant)), offset=offset)
     null = Margin(
@@ -151,7 +155,8 @@ def _without_slopes(margin: Margin, fit: Fit) -> tuple[Margin, Array, int]:
         margin.prefix,
     )
     fixed_params = np.concatenate([np.full(constant, np.nan), fit.fixed_params[k : fit.n_marginal]])
-    return null, fixed_params, int(is_free.sum()) - constant
+    count = np.sum(is_free & (fit.estimate.weights[:k] == 0)) + len(regression.curves)
+    return null, fixed_params, int(count) - constant
 
 
 def null_model(fit: Fit) -> tuple[float, int]:

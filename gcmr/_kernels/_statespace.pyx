@@ -200,7 +200,9 @@ cdef inline void look_ahead(chain_t* c, Py_ssize_t r, double* sites, double* mes
             t = c.transitions + c.moves[row + 1] * r * r
             congruence(t, True, before, half, message, r)
             transform(t, True, before + r * r, message + r * r, r)
-        absorb(c, r, row, sites[row], sites[c.n + row], message, steps + row * (r + 3), half, before)
+        absorb(
+            c, r, row, sites[row], sites[c.n + row], message, steps + row * (r + 3), half, before
+        )
 
 
 cdef inline void sweep(chain_t* c, Py_ssize_t r, double* sites, double* steps, double* out,

@@ -1,5 +1,6 @@
-"""Pictures of estimates with their intervals: marginal means, and predicted effects."""
+"""Pictures of estimates with their intervals: marginal means, predicted effects and smooths."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -74,5 +75,43 @@ def plot_effects(frame: pd.DataFrame, term: str, fig: Any, figsize: Any) -> Any:
     if is_labelled:
         axes[0].set_yticks(np.arange(len(order)), list(map(_text, order)))
     axes[0].set_ylabel(literal(term) + ", by rank" * (not is_labelled))
+    figure.tight_layout()
+    return figure
+
+
+@dataclass(frozen=True)
+class Picture:
+    """What a panel shows of a curve."""
+
+    title: str
+    x_name: str
+    edf: float
+    band: pd.DataFrame  # estimate, lower and upper, by x
+    residuals: pd.Series | None  # by x
+
+
+def plot_smooths(pictures: list[Picture], fig: Any, figsize: Any) -> Any:
+    """A panel for each curve."""
+    n_columns = min(len(pictures), 2 if len(pictures) == 4 else 3)
+    n_rows = -(-len(pictures) // n_columns)
+    figure = create_mpl_fig(fig, figsize or (1 + 4 * n_columns, 3.6 * n_rows))
+    for at, picture in enumerate(pictures):
+        ax, band, residuals = (
+            figure.add_subplot(n_rows, n_columns, at + 1),
+            picture.band,
+            picture.residuals,
+        )
+        ax.axhline(0, color="0.6", linewidth=0.8)
+        if residuals is not None:
+            style = {"ms": 3 if len(residuals) < 500 else 1, "rasterized": len(residuals) > 2000}
+            ax.plot(residuals.index, residuals, ".", color="0.55", zorder=0.5, **style)
+        ax.fill_between(band.index, band["lower"], band["upper"], color="#9ecae1", alpha=0.7, lw=0)
+        ax.plot(band.index, band["estimate"], color="#08306b")
+        if isinstance(band.index, pd.DatetimeIndex):
+            from matplotlib.dates import ConciseDateFormatter
+
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        ax.set_title(literal(f"{picture.title}, edf {picture.edf:.1f}"), fontsize="medium")
+        ax.set(xlabel=literal(picture.x_name), ylabel="Linear predictor" * (at % n_columns == 0))
     figure.tight_layout()
     return figure

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from .._fitting.fit import Fit
+from .._inference.smooth_tests import smooth_terms
 from .._support.confidence import t_quantile, two_sided_p
 from ..marginals._links import link_name
 from .tables import Summary, Summary2, Table, frame_table, number
@@ -48,7 +49,9 @@ def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
     right: dict[str, Any] = {"No. Observations": fit.nobs, "No. Groups": schema.n_groups}
     if fit.total_weight:
         right["Sum of Weights"] = f"{fit.total_weight:g}"
-    kind = "Pseudo " if specification.is_survey else "REML " * found.is_restricted
+    kind = (
+        "Pseudo " if specification.is_survey else "REML " * found.is_restricted * (not fit.curves)
+    )
     right[f"{kind}Log-Likelihood"] = f"{found.llf:.3f}"
     right |= {_CRITERIA[name]: f"{value:.3f}" for name, value in fit.criteria.items()}
     if found.llf_mcse and found.is_exact:
@@ -69,6 +72,11 @@ def _notes(fit: Fit, fit_warnings: Sequence[str]) -> list[str]:
         if own.schema.levels and own.marginal._absorbs_intercept:
             title = f"Categories of {name}" if fit.is_joint else "Categories"
             notes.append(f"{title}, in order: {', '.join(map(str, own.schema.levels))}.")
+    if fit.curves:
+        notes.append(
+            f"The smoothness is by {'REML' if fit.estimate.is_restricted else 'ML'}, and the "
+            f"criteria count {fit.edf:.1f} effective parameters."
+        )
     if "df" in fit.cov_kwds:
         notes.append("The degrees of freedom are the primary sampling units less the strata.")
     elif fit.uses_t:
@@ -118,8 +126,11 @@ def summary(
     formats: list[Any] = [number, number, *["{:.1f}".format] * fit.uses_t]
     formats += ["{:.3f}".format] * 2 + [partial(number, digits=3)] * 2
     for name, rows in _sections(fit).items():
-        if fit.names[rows]:
-            tables.append(frame_table(frame.iloc[rows], formats=formats, corner=name))
+        if len(shown := frame.iloc[rows][~fit.is_basis[rows]]):
+            tables.append(frame_table(shown, formats=formats, corner=name))
+    if fit.curves:
+        formats = ["{:.2f}".format, "{:.0f}".format] * 2 + ["{:.3f}".format]
+        tables.append(frame_table(smooth_terms(fit), formats=formats, corner="Smooths"))
     return Summary(tables, _notes(fit, fit_warnings))
 
 
@@ -133,11 +144,13 @@ def summary2(
     float_format: str,
 ) -> Summary2:
     result = Summary2()
-    frame = _coefficients(fit, xname, alpha)
+    frame = _coefficients(fit, xname, alpha)[~fit.is_basis]
     result.add_df(pd.DataFrame(_facts(fit, yname)), index=False, header=False, align="l")
     result.add_df(
         frame.rename(columns={"coef": "Coef.", "std err": "Std.Err."}), float_format=float_format
     )
+    if fit.curves:
+        result.add_df(smooth_terms(fit), float_format=float_format)
     result.add_title(title or TITLE)
     for note in _notes(fit, fit_warnings):
         result.add_text(note)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._fitting import run
 from .._fitting.compatibility import require
-from .._fitting.estimate import Estimate, estimate
+from .._fitting.estimate import Estimate
 from .._fitting.fit import Fit, fit_of
 from .._fitting.specification import Specification
 from .._inference import ratios
@@ -53,7 +53,7 @@ def compare(
     fits = list(map(fit_of, results))
     if len(fits) < 2 or (names is not None and len(names) != len(fits)):
         raise ValueError("compare takes two or more fits, and if any names then one for each.")
-    rows = [{"llf": fit.estimate.llf, "n_params": fit.n_free, **fit.criteria} for fit in fits]
+    rows = [{"llf": fit.estimate.llf, "n_params": fit.edf, **fit.criteria} for fit in fits]
     for row, pair in zip(rows[1:], pairwise(fits), strict=True):
         ratios.require_comparable(*pair)
         smaller, larger = sorted(pair, key=lambda fit: fit.n_free)
@@ -105,7 +105,7 @@ def _fit_order(specification: Specification, job: tuple[tuple[int, int], Any]) -
     objective = _of_order(specification, job[0]).objective()
     fixed, may_add_draws = np.full(len(objective.names), np.nan), not specification.options.n_draws
     try:
-        return estimate(objective, fixed, job[1], may_add_draws=may_add_draws)
+        return run.estimate_model(objective, fixed, job[1], may_add_draws=may_add_draws)
     except DomainError:
         return None
 
@@ -122,7 +122,7 @@ def _fit_orders(
     for p, q in orders:
         for inner, from_end in ((p - 1, q), q), ((p, q - 1), 0):
             small, large = found.get(inner), found[p, q]
-            if small and (not large or large.llf < small.llf - 0.01):
+            if small and (not large or large.integrated_llf < small.integrated_llf - 0.01):
                 n_after = from_end + (specification.options.copula == "t")
                 start = np.insert(small.params, len(small.params) - n_after, 0.0)
                 found[p, q] = fit_order(((p, q), start)) or large

@@ -19,6 +19,7 @@ from .._design.time_scale import TimeScale
 from .._fitting.estimate import Estimate
 from .._fitting.fit import Fit
 from .._fitting.joint import JointSpecification
+from .._fitting.penalty import Penalty, Smoothing
 from .._fitting.specification import Options, Specification
 from .._fitting.uncertainty import Estimates, Uncertainty
 from .._formula.expansion import Side
@@ -36,10 +37,12 @@ _RECORDS: dict[str, type] = {
     "fit": Fit,
     "joint specification": JointSpecification,
     "options": Options,
+    "penalty": Penalty,
     "response": Response,
     "row variance": RowVariance,
     "schema": Schema,
     "side": Side,
+    "smoothing": Smoothing,
     "specification": Specification,
     "terms": Terms,
     "time scale": TimeScale,

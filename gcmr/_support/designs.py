@@ -20,6 +20,15 @@ def triangle(design: Array) -> Array:
     return np.asarray(np.linalg.qr(design, mode="r"))
 
 
+def orthonormal(design: Array) -> Array:
+    """A basis of its columns, which those of a smooth may not all add to."""
+    factor = triangle(design)
+    lengths = np.linalg.norm(factor, axis=0) + 1e-300
+    values, axes = np.linalg.svd(factor / lengths)[1:]
+    is_kept = values > 1e-12
+    return design @ ((axes[: len(values)][is_kept] / lengths).T / values[is_kept])
+
+
 def spans(outer: Array, inner: Array) -> bool:
     """Whether each inner column is a combination of the outer ones."""
     basis = np.linalg.qr(outer)[0]

@@ -166,7 +166,7 @@ class Coefficients(Block):
         return other
 
     def least_squares(self, target: Array) -> Array:
-        projected = (target @ self.design) @ self.inverse
+        projected = (target @ self.design[: len(target)]) @ self.inverse
         return self.inverse @ projected / (self.scale**2 * len(self.design))
 
     def natural(self, free: Array) -> Array:

@@ -1,0 +1,61 @@
+"""What smooths add to a log-likelihood, and what an estimate keeps of that."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._support.types import Array
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Less half the weighted squares of the parameters, plus a tilt.
+
+    The tilt stands for the log determinant in Laplace's approximation. It has that term's slopes at
+    the ``centre``, and levels off beyond its ``reach``, so that a maximum still exists.
+    """
+
+    weights: Array
+    tilt: Array
+    centre: Array
+    reach: Array
+
+    @classmethod
+    def of(cls, weights: Array) -> "Penalty":
+        return cls(weights, 0 * weights, 0 * weights, np.ones(len(weights)))
+
+    def __getitem__(self, own: slice | Array) -> "Penalty":
+        return Penalty(self.weights[own], self.tilt[own], self.centre[own], self.reach[own])
+
+    def tilt_at(self, params: Array) -> float:
+        return float(self.tilt @ (self.reach * np.tanh((params - self.centre) / self.reach)))
+
+    def added_to(self, params: Array, value: float, gradient: Array) -> tuple[float, Array]:
+        """A log-likelihood and any gradient, with the penalty."""
+        value += self.tilt_at(params) - 0.5 * float(self.weights @ params**2)
+        if not len(gradient):
+            return value, gradient
+        fading = 1 - np.tanh((params - self.centre) / self.reach) ** 2
+        return value, gradient + self.tilt * fading - self.weights * params
+
+    def curvature(self, axes: Array) -> Array:
+        """Along the columns. At its centre the tilt has none."""
+        return axes.T @ (self.weights[:, None] * axes)
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    penalty: Penalty
+    n_curves: int
+    shares: Array  # of a degree of freedom that each parameter has: the diagonal of F = V H
+    tested_shares: Array  # likewise of 2 F - F F, which allows for the bias of smoothing
+    maximum: float  # of the penalised objective
+    integrated_llf: float  # by Laplace's method
+
+    def __getitem__(self, own: slice | Array) -> "Smoothing":
+        return replace(
+            self,
+            penalty=self.penalty[own],
+            shares=self.shares[own],
+            tested_shares=self.tested_shares[own],
+        )

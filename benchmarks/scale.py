@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 from common import ONE_THREAD, data_folder, print_machine, print_table
 from scipy import signal, special, stats
-from tables import field, herd, joint_panel, lattice, panel, series, species
+from tables import daily_counts, field, herd, joint_panel, lattice, panel, series, species
 
 import gcmr
 from gcmr.correlations import ARMA
@@ -49,6 +49,7 @@ def heavy_tails(n, random):
 
 DESIGNS = {
     "series": (series, (100_000, 1_000_000)),
+    "smooths": (daily_counts, (5_000, 50_000)),
     "panel": (panel, (100_000, 1_000_000)),
     "level": (level_and_series, (10_000, 100_000)),
     "joint": (two_responses, (10_000, 100_000)),

@@ -46,6 +46,16 @@ def series(n, random, **keywords):
     return *regression(z / z.std(), random, **keywords), {"correlation": ARMA(2, 1)}
 
 
+def daily_counts(n, random, phi=0.5):
+    """Negative binomial, with a trend over the whole span and a season."""
+    t = np.arange(n)
+    curves = 0.5 * np.sin(2.5 * np.pi * t / n) + 0.4 * np.cos(2 * np.pi * t / min(365, n / 5))
+    y = responses(ar1(random, 1, n, phi)[0], 1.5 + curves, "negbin")
+    data = pd.DataFrame({"y": y, "t": t, "day": t % min(365, n / 5), "truth": 1.5 + curves})
+    formula = f"y ~ s(t) + s(day, period={min(365, n / 5):g})"
+    return data, formula, {"marginal": "negbin", "correlation": ARMA(1, 0)}
+
+
 def panel(n, random, size=5, level=0.0, phi=0.6, df=None, **keywords):
     z = np.sqrt(1 - level) * ar1(random, n // size, size, phi)
     z += np.sqrt(level) * random.standard_normal((len(z), 1))

@@ -14,6 +14,7 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResu
 from ._adapters import stargazer
 from ._analysis import anova, coefficients, components, effects, means, smooths
 from ._analysis.marginal_means import MarginalMeans
+from ._fitting import smooth_tests
 from ._fitting.fit import Fit, fit_of
 from ._inference import (
     constraints,
@@ -23,7 +24,6 @@ from ._inference import (
     scores,
     shares,
     small_sample,
-    smooth_tests,
     wald,
 )
 from ._inference.bootstrap import Bootstrap, HausmanTest, bootstrap, hausman_test

@@ -13,8 +13,8 @@ from .._fitting.fit import Fit
 from .._fitting.margin import Margin
 from .._fitting.objective import Objective
 from .._fitting.run import estimate_model
+from .._fitting.smooth_tests import tested_contrasts
 from .._fitting.uncertainty import MOST_DF
-from .._inference.smooth_tests import tested_contrasts
 from .._support import messages
 from .._support.types import Array
 from ..exceptions import AccuracyWarning, ConvergenceWarning, DomainError

@@ -9,7 +9,7 @@ import pandas as pd
 from .._design import smooths
 from .._design.smooths import Curve
 from .._fitting.fit import Fit
-from .._inference.smooth_tests import smooth_terms
+from .._fitting.smooth_tests import smooth_terms
 from .._prediction.fitted import response_residuals
 from .._report.estimates import Picture
 from .._support import messages

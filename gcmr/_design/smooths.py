@@ -91,7 +91,10 @@ def _as_numbers(x: Any) -> tuple[Array, bool]:
         first = values.dropna().iloc[0]
         if isinstance(first, pd.Period):
             return _as_numbers(pd.Series(pd.PeriodIndex(values)))
-        values = pd.to_datetime(values) if isinstance(first, datetime.date) else values
+        if isinstance(first, datetime.date):
+            values = pd.to_datetime(values)
+        elif isinstance(first, datetime.timedelta):
+            values = pd.to_timedelta(values)
     if values.dtype.kind == "M":
         return ((values.dt.tz_localize(None) - _EPOCH) / _DAY).to_numpy(), True
     if values.dtype.kind == "m":
@@ -121,9 +124,16 @@ def _as_labels(by: Any) -> pd.Series:
 
 
 def evaluate(
-    state: dict[str, Any], x: Any, k: int | None = None, period: Any = None, by: Any = None
+    state: dict[str, Any],
+    x: Any,
+    k: Any = None,
+    period: Any = None,
+    by: Any = None,
+    **others: Any,
 ) -> pd.DataFrame:
     """The columns; or until `learn` has seen the rows in use, x and the codes of the levels."""
+    if others or np.ndim(k):
+        raise ValueError("s takes one x, and the keywords k, period and by.")
     values, are_dates = _as_numbers(x)
     labels = None if by is None else _as_labels(by)
     if not is_learnt(state):

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from .._fitting.fit import Fit
-from .._inference.smooth_tests import smooth_terms
+from .._fitting.smooth_tests import smooth_terms
 from .._support.confidence import t_quantile, two_sided_p
 from ..marginals._links import link_name
 from .tables import Summary, Summary2, Table, frame_table, number

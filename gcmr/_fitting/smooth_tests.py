@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import special
 
 from .._design.smooths import Curve
-from .._fitting.fit import Fit
 from .._support.types import Array
+from .fit import Fit
 
 _ROUNDED_DOWN = 0.05  # of a degree of freedom
 

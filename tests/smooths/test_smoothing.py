@@ -1,0 +1,169 @@
+"""Estimates with smooths, against dense algebra, and with every marginal and correlation."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import zoo
+from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
+from truths import central_gradient
+
+import gcmr
+from gcmr._fitting.penalty import Penalty
+from gcmr._fitting.smoothing import _Search
+from gcmr.correlations import ARMA
+from gcmr.exceptions import BoundaryWarning
+
+
+def series(family, n=160, phi=0.5, seed=0, height=0.8):
+    random, t = np.random.default_rng(seed), np.arange(n)
+    z = np.linalg.cholesky(phi ** abs(t - t[:, None])) @ random.standard_normal(n)
+    data = pd.DataFrame({"t": t, "x": random.uniform(size=n), "id": t // 4})
+    eta = 1 + height * (np.sin(6 * t / n) + np.cos(5 * data["x"]))
+    y = eta + 0.7 * z if family == "gaussian" else stats.poisson.ppf(special.ndtr(z), np.exp(eta))
+    return data.assign(y=y)
+
+
+def columns_of(results):
+    """The unpenalised columns, and each curve's penalised ones."""
+    fit, exog = results._fit, results.model.exog
+    is_plain = fit.estimate.weights[: exog.shape[1]] == 0
+    return exog[:, is_plain], [exog[:, own] for own in fit.objective.curves]
+
+
+def assert_same(results, fitted, criterion):
+    errors = results.get_prediction(which="linear").se
+    assert abs((results.predict(which="linear") - fitted) / errors).max() < 0.02
+    assert_allclose(results._fit.estimate.integrated_llf, criterion, atol=0.01)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_a_gaussian_fit_is_the_linear_mixed_model(reml):
+    data = series("gaussian")
+    y, lags = data["y"].to_numpy(), abs(np.subtract.outer(*[data["t"].to_numpy()] * 2))
+    model = gcmr.gcmr("y ~ s(t) + s(x)", data, marginal="gaussian", correlation=ARMA(1, 0))
+    results = model.fit(reml=reml)
+    x, curves = columns_of(results)
+
+    def solved(free):
+        prior = sum(np.exp(log) * z @ z.T for log, z in zip(free[2:], curves, strict=True))
+        cov = np.exp(2 * free[0]) * np.tanh(free[1]) ** lags + prior
+        inverse = np.linalg.inv(cov)
+        mean = x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse @ y)
+        value = stats.multivariate_normal(mean, cov).logpdf(y)
+        value -= reml * 0.5 * np.linalg.slogdet(x.T @ inverse @ x / (2 * np.pi))[1]
+        return -value, mean + prior @ inverse @ (y - mean)
+
+    best = optimize.minimize(lambda free: solved(free)[0], [0, 0.5, -1, -1])
+    assert_same(results, solved(best.x)[1], -best.fun)
+    expected = np.array([np.exp(best.x[0]), np.tanh(best.x[1])])
+    assert abs((results.params[-2:] - expected) / results.bse[-2:]).max() < 0.02
+    assert_allclose(results.llf, model.loglike(results.params))
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_counts_maximise_laplaces_approximation(reml):
+    data = series("poisson", phi=0)
+    results = gcmr.gcmr("y ~ s(t) + s(x)", data, marginal="poisson").fit(reml=reml)
+    (x, curves), y = columns_of(results), data["y"].to_numpy()
+    design, sizes = np.hstack([x, *curves]), [x.shape[1], *(z.shape[1] for z in curves)]
+
+    def solved(logs):
+        weights, b = np.repeat([0, *np.exp(logs)], sizes), np.eye(design.shape[1])[0] * 1.5
+        for _ in range(15):
+            mean = np.exp(design @ b)
+            information = design.T @ (mean[:, None] * design) + np.diag(weights)
+            b += np.linalg.solve(information, design.T @ (y - mean) - weights * b)
+        own = slice(0 if reml else sizes[0], None)
+        value = stats.poisson.logpmf(y, mean).sum()
+        value += stats.norm.logpdf(b[sizes[0] :], 0, weights[sizes[0] :] ** -0.5).sum()
+        value -= 0.5 * np.linalg.slogdet(information[own, own] / (2 * np.pi))[1]
+        return -value, design @ b, len(b) - weights @ np.linalg.inv(information).diagonal()
+
+    best = optimize.minimize(lambda logs: solved(logs)[0], [1, 1])
+    assert_same(results, solved(best.x)[1], -best.fun)
+    assert_allclose(results.aic, -2 * results.llf + 2 * solved(best.x)[2], atol=0.1)
+
+
+def test_the_slopes_of_the_penalty_and_of_the_criterion():
+    random = np.random.default_rng(0)
+    penalty, at = Penalty(*random.uniform(0.5, 2, (4, 3))), random.normal(size=3)
+    by_differences = central_gradient(
+        lambda x: penalty.added_to(x, 0.0, np.empty(0))[0], at, np.full(3, 1e-5)
+    )
+    assert_allclose(penalty.added_to(at, 0.0, 0 * at)[1], by_differences, rtol=1e-6)
+    objective = gcmr.gcmr("y ~ s(t) + s(x)", series("poisson"), marginal="poisson")._specification
+    rounds = _Search(objective.objective(), np.full(19, np.nan), 100, False)
+    first = rounds.first_round(None, "bfgs")
+    criterion = first.expansion._criterion(first.logs, first.start.params)
+    at = first.logs + np.array([1, -2])
+    by_differences = central_gradient(lambda x: criterion(x)[0], at, np.full(2, 1e-4))
+    assert_allclose(criterion(at)[1], by_differences, rtol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_straight_line_is_an_ordinary_outcome(family):
+    data = series(family, height=0, seed=1)
+    keywords = {"marginal": family, "correlation": ARMA(1, 0)}
+    smooth, line = (gcmr.gcmr(f"y ~ {term}", data, **keywords).fit() for term in ("s(x)", "x"))
+    assert_allclose(smooth.smooth_terms()["edf"], 1, atol=0.01)
+    same = ["s(x)[linear]", "corr.ar.L1"], ["x", "corr.ar.L1"]
+    assert_allclose(smooth.params[same[0]], line.params[same[1]], atol=0.01 * line.bse["x"])
+    assert_allclose(smooth.bse[same[0]], line.bse[same[1]], rtol=0.01)
+    assert_allclose(smooth.aic, line.aic, atol=0.03)
+    assert_allclose(smooth.smooth_terms()["pvalue"], line.pvalues["x"], atol=0.01)
+
+
+def test_one_answer_however_it_is_written():
+    data = series("poisson").assign(copies=lambda table: 1 + table["id"] % 3)
+    keywords = {"marginal": "poisson", "freq_weights": "copies"}
+    first = gcmr.gcmr("y ~ s(t) + s(x) + (1 | id)", data, **keywords).fit()
+    moved = data.assign(t=1e6 - 50 * data["t"]).sample(frac=1, random_state=0)
+    second = gcmr.gcmr("y ~ (1 | id) + s(x) + s(t)", moved, **keywords).fit()
+    copies = [
+        data[data["copies"] > n].assign(id=lambda d, n=n: d["id"] + 100 * n) for n in range(3)
+    ]
+    written_out = pd.concat(copies, ignore_index=True)
+    third = gcmr.gcmr("y ~ s(t) + s(x) + (1 | id)", written_out, marginal="poisson").fit()
+    errors = first.get_prediction().se
+    for other, fitted in (second, second.fittedvalues), (third, third.predict(data)):
+        assert abs((fitted - first.fittedvalues) / errors).max() < 0.01
+        assert_allclose(other.aic, first.aic, atol=0.05)
+
+
+def test_columns_that_other_terms_span_are_shrunk():
+    data = series("poisson").assign(month=lambda table: table["t"] % 12)
+    both, plain = (
+        gcmr.gcmr(f"y ~ C(month){more}", data, marginal="poisson", correlation=ARMA(1, 0)).fit()
+        for more in (" + s(month, period=12)", "")
+    )
+    assert both.converged
+    assert_allclose(both.fittedvalues, plain.fittedvalues, rtol=1e-3)
+    assert_allclose(both.aic, plain.aic, atol=0.05)
+
+
+def assert_finds_the_line(margin, dependence, n_groups):
+    """The truth is straight, so the curve must agree with the fit of a line."""
+    data, model, _ = zoo.example(margin, dependence, n_groups)
+    margin, dependence = zoo.MARGINS[margin], zoo.DEPENDENCES[dependence]
+    with warnings.catch_warnings(action="ignore", category=BoundaryWarning):
+        line = model.fit()
+        smooth = zoo.model_of(margin, dependence, data, f"{margin.response} ~ s(x, k=5)").fit()
+    assert smooth.converged
+    assert -0.02 < smooth._fit.estimate.integrated_llf - line.llf < 5
+    assert abs(smooth.params["s(x, k=5)[linear]"] - line.params["x"]) < 2 * line.bse["x"]
+    return smooth
+
+
+@pytest.mark.parametrize("margin", zoo.MARGINS)
+def test_every_marginal(margin):
+    points = assert_finds_the_line(margin, "ar1", 25).plot_smooths().axes[0].lines[1].get_ydata()
+    assert len(points) == 150
+    assert np.isfinite(points).all()
+
+
+@pytest.mark.parametrize("dependence", zoo.DEPENDENCES)
+def test_every_correlation(dependence):
+    assert_finds_the_line("poisson", dependence, 20)

@@ -74,10 +74,12 @@ def without_leverage(
     slopes, reads, writes = (block_diag(*each) for each in zip(*parts, strict=True))
     if not writes.any():
         return influences
-    basis, triangle = np.linalg.qr(slopes)
+    prior = np.diag(np.sqrt(writes @ estimate.weights[: writes.shape[1]]))  # a smooth's penalty
+    basis, triangle = np.linalg.qr(np.vstack([slopes, prior]))
+    basis, prior = basis[: len(slopes)], basis[len(slopes) :]
     weighted = _precision_times(objective, objective.correlation_params(estimate.params), basis)
     weighted *= objective.weight_column
-    whole = basis.T @ weighted
+    whole = basis.T @ weighted + prior.T @ prior
     corrected = influences.copy()
     order = np.argsort(clusters, kind="stable")
     members = np.split(order, np.cumsum(np.bincount(clusters))[:-1])

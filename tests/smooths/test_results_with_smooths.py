@@ -92,7 +92,7 @@ def test_profiles_refits_and_sandwiches_agree_with_the_errors(results):
     assert_allclose(results.profile("w").conf_int(), ends, atol=0.1 * error)
     assert_allclose(results.bootstrap(25, rng=0, progress=False).bse["w"], error, rtol=0.5)
     errors = results.get_prediction(which="linear").se
-    for kind in "cluster", "opg":
+    for kind in "cluster", "opg", "bias_reduced":
         other = fit("g + w + s(x, by=g)", cov_type=kind).get_prediction(which="linear").se
         assert_allclose(np.mean(other / errors), 1, atol=0.2)
 
@@ -119,7 +119,7 @@ def test_forecasts_and_the_choice_of_order():
     assert_allclose(chosen.table.loc[(1, 0), "aic"], results.aic, atol=0.01)
     new = pd.DataFrame({"t": [240, 270]})
     plain = results.predict_conditional(new)
-    carried = results.params["corr.ar.L1"] ** np.array([1, 31]) * results.resid.iloc[-1]
+    carried = results.params["ar.L1"] ** np.array([1, 31]) * results.resid.iloc[-1]
     assert_allclose(plain.mean(), results.predict(new) + carried, atol=1e-6)
     wider = results.predict_conditional(new, parameter_uncertainty=True)
     extra = results.get_prediction(new).se[1] ** 2

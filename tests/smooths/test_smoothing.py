@@ -109,7 +109,7 @@ def test_a_straight_line_is_an_ordinary_outcome(family):
     keywords = {"marginal": family, "correlation": ARMA(1, 0)}
     smooth, line = (gcmr.gcmr(f"y ~ {term}", data, **keywords).fit() for term in ("s(x)", "x"))
     assert_allclose(smooth.smooth_terms()["edf"], 1, atol=0.01)
-    same = ["s(x)[linear]", "corr.ar.L1"], ["x", "corr.ar.L1"]
+    same = ["s(x)[linear]", "ar.L1"], ["x", "ar.L1"]
     assert_allclose(smooth.params[same[0]], line.params[same[1]], atol=0.01 * line.bse["x"])
     assert_allclose(smooth.bse[same[0]], line.bse[same[1]], rtol=0.01)
     assert_allclose(smooth.aic, line.aic, atol=0.03)

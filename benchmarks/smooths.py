@@ -50,7 +50,8 @@ def cost():
     print_table([{"smooths (s)": seconds, "unpenalised (s)": plain, "ratio": seconds / plain}])
 
 
-def gamm(n="5000"):
+def gamm(n="1000"):
+    """Its cost is about cubic in the rows."""
     data, _, seconds, _ = ours(int(n))
     row = {"rows": n, "ours (s)": seconds, "gamm (s)": "not installed"}
     if (theirs := by_gamm([data])) is not None:

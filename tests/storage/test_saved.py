@@ -148,6 +148,22 @@ def figures_of_reports(saved):
     return np.concatenate([np.ravel(part) for part in parts])
 
 
+def analyses():
+    """A fit with smooths, a Kenward-Roger fit with an implied variance, and its means."""
+    data = table()
+    curved = gcmr.gcmr(
+        "y ~ s(day, k=5) + s(x, k=4, by=g) + (1 | id)", data, marginal="negbin"
+    ).fit()
+    linear = gcmr.gcmr("y ~ g + (x | id)", data, marginal="gaussian")
+    adjusted = linear.fit(reml=True, cov_type="kenward-roger")
+    return curved, adjusted, adjusted.marginal_means("g")
+
+
+def figures_of_analyses(curved, adjusted, means):
+    parts = [curved.smooth_terms(), curved.aic, curved.predict(table()), adjusted.anova()]
+    return np.concatenate([np.ravel(part) for part in [*parts, means.summary_frame()]])
+
+
 def write_current_version():
     data, whole, bare = table(), fits(), fits()[0]
     bare.remove_data()
@@ -167,6 +183,7 @@ def write_current_version():
         "parts": every_part(),
         "reports": (stored := reports(), figures_of_reports(stored)),
         "wider": (wider := wider_fits(), figures_of_wider(*wider)),
+        "analyses": (later := analyses(), figures_of_analyses(*later)),
         "new": {
             name: column.tolist() for name, column in data[["x", "when", "trials", "g"]].items()
         },
@@ -180,6 +197,8 @@ def test_every_version_opens_whole(version):
     saved = pickle.loads((SAVED / f"version_{version}.pickle").read_bytes())
     if version > 1:
         assert_allclose(figures_of_wider(*saved["wider"][0]), saved["wider"][1], rtol=5e-3)
+    if version > 2:
+        assert_allclose(figures_of_analyses(*saved["analyses"][0]), saved["analyses"][1], rtol=1e-6)
     for results, expected, from_the_data in saved["whole"]:
         assert_allclose(figures(results, saved["new"]), expected, rtol=1e-9)
         assert_allclose(figures_from_the_data(results, table()), from_the_data, atol=0.02)

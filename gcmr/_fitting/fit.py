@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._design.smooths import Curve
 from .._support.messages import suggestion, warn
@@ -84,9 +83,8 @@ class Fit:
     def curves(self) -> list[tuple[str, Curve, Array]]:
         """Each smooth's response, its curve, and the places of its coefficients."""
         return [
-            (name, curve, self.stretches[name].start + places.get_indexer(curve.columns))
+            (name, curve, self.stretches[name].start + own.regression.places(curve.columns))
             for name, own in self.specification.responses.items()
-            for places in [pd.Index(own.schema.mean_names)]
             for curve in own.schema.curves
         ]
 

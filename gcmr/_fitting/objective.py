@@ -307,7 +307,11 @@ class Objective:
             if found := linear.evaluate(params, None, warm.memory):
                 return found.value, found.gradient
         done = self.run(params, warm, gradient)
-        warm.memory["slopes"] = self.method, params.copy(), done.slopes
+        warm.memory["slopes", self.method.corrects_approximation] = (
+            self.method,
+            params.copy(),
+            done.slopes,
+        )
         return self.penalised(
             params, done.value, self.gradient(params, done) if gradient else np.empty(0)
         )
@@ -317,7 +321,9 @@ class Objective:
 
     def row_slopes(self, params: Array, warm: WarmStart) -> list[Array]:
         """Those of a `Pass`, which an evaluation has mostly just found."""
-        method, at, slopes = warm.memory.get("slopes", (None, None, []))
+        method, at, slopes = warm.memory.get(
+            ("slopes", self.method.corrects_approximation), (None, None, [])
+        )
         is_known = slopes and method is self.method and np.array_equal(at, params)
         return slopes if is_known else self.run(params, warm).slopes
 

@@ -42,6 +42,7 @@ class Optimizer:
         self.approximation = objective.approximation(is_rough=objective.lattice_rank > 1)
         self.space = ParameterSpace(objective.blocks, fixed_params)
         self.function = TransformedObjective(objective, self.space)
+        self.last_approximation: TransformedObjective | None = None  # with its last evaluation
         self.iterations = 0
         self.spares_passes = objective.has_hessian and objective.method.is_large
 
@@ -49,6 +50,8 @@ class Optimizer:
         barrier = self.function.barrier if barrier is None else barrier
         if objective is not self.function.objective or barrier != self.function.barrier:
             last = self.function
+            if last.objective is self.approximation and not last.barrier:
+                self.last_approximation = last
             self.function = TransformedObjective(objective, self.space, last.warm, barrier)
             is_same = objective.has_hessian and not (last.warm.has_sites or barrier or last.barrier)
             if is_same and objective.method.is_rough == last.objective.method.is_rough:
@@ -222,7 +225,9 @@ class Optimizer:
             shift = abs(np.linalg.solve(point.curvature, point.gradient)).max()
             if shift > _SAME_MAXIMUM:
                 return None
-            approximation = TransformedObjective(self.approximation, self.space, warm)
+            approximation = self.last_approximation or TransformedObjective(
+                self.approximation, self.space, warm
+            )
             information = self._information(point, approximation)
             if not information.is_maximum or information.flat.any():
                 return None

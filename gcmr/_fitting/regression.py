@@ -52,8 +52,10 @@ class Regression:
     @cached_property
     def curve_places(self) -> list[Array]:
         """Of the `curves` that the mean still has."""
-        places = {name: at for at, name in enumerate(self.parts["mean"])}
-        return [np.array([places[name] for name in own]) for own in self.curves if own[0] in places]
+        return [self.places(own) for own in self.curves if own[0] in self.parts["mean"]]
+
+    def places(self, names: list[str]) -> Array:
+        return np.array([self.names.index(name) for name in names])
 
     @cached_property
     def names(self) -> list[str]:

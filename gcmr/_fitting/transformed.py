@@ -41,10 +41,13 @@ class TransformedObjective:
 
     def in_parameters(self, x: Array) -> tuple[float, Array]:
         """The value, and the gradient in the natural parameters."""
-        key = x.tobytes(), self.warm.adjoint_tolerance
-        if self.latest is None or key != self.latest[0]:
-            self.latest = key, self._evaluate(x)
+        if self.latest is None or self._key(x) != self.latest[0]:
+            self.latest = self._key(x), self._evaluate(x)
         return self.latest[1]
+
+    def _key(self, x: Array) -> object:
+        has_adjoint = self.objective.method.corrects_approximation
+        return x.tobytes(), self.warm.adjoint_tolerance if has_adjoint else None
 
     def _expansion(self, x: Array) -> _Expansion | None:
         """The last one, if it is at x. An objective shares it with an approximation no rougher."""
@@ -65,7 +68,7 @@ class TransformedObjective:
                 x, space, objective.method.is_rough, found
             )
         if found := known.found:
-            self.latest = (x.tobytes(), self.warm.adjoint_tolerance), (found.value, found.gradient)
+            self.latest = self._key(x), (found.value, found.gradient)
         return found
 
     def _known_curvature(self, x: Array) -> Array | None:

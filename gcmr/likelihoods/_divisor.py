@@ -20,7 +20,15 @@ _NODES_FROM_SHAPE = {40.0: 6, 10.0: 8, 4.0: 12, 2.0: 16, 1.0: 24, 0.0: 32}
 _MOST_ROUNDS = 10
 _GRID_STEP = 0.2
 
-hermite_rule = cache(special.roots_hermitenorm)
+_LEAST_WEIGHT = 1e-9
+
+
+@cache
+def hermite_rule(count: int) -> tuple[Array, Array]:
+    """Less the outer nodes, whose weights are far below the rule's error."""
+    nodes, weights = special.roots_hermitenorm(count)
+    is_kept = weights > _LEAST_WEIGHT * weights.sum()
+    return nodes[is_kept], weights[is_kept]
 
 
 def log_prior(squares: Array, df: float) -> Array:
@@ -53,15 +61,18 @@ class Evidence:
     rate: Array
 
     @classmethod
-    def measure(cls, slope: Callable[[Array, int], Array], sizes: Array, df: float) -> "Evidence":
+    def guess(cls, sizes: Array) -> "Evidence":
+        return cls(sizes / 4, sizes / 4)
+
+    def measured(self, slope: Callable[[Array, int], Array], df: float) -> "Evidence":
         """From the slope of the log-likelihood in log s^2, on each side of the peak."""
-        found = cls(sizes / 4, sizes / 4)
+        found = self
         for _ in range(_MOST_ROUNDS):
             shape, centre = found.posterior(df)
             low, high = (centre * np.exp(side / np.sqrt(shape + 1)) for side in (-1, 1))
             first, second = slope(low, 0), slope(high, 1)
             rate = np.maximum((first - second) / (high - low), -df / 4)
-            found = cls(0.5 * (first + second + rate * (low + high)), rate)
+            found = Evidence(0.5 * (first + second + rate * (low + high)), rate)
             if np.all(abs(np.log(found.posterior(df)[1] / centre)) * np.sqrt(shape) < 0.7):
                 break
         return found
@@ -74,7 +85,7 @@ class Evidence:
     def n_nodes(self, df: float, is_rough: bool) -> int:
         least = self.posterior(df)[0].min()
         count = next(count for shape, count in _NODES_FROM_SHAPE.items() if least >= shape)
-        return max(count // 2 - 1, 5) if is_rough else count
+        return max(count // 3, 5) if is_rough else count
 
     def nodes(self, df: float, count: int) -> tuple[Array, Array]:
         """(nodes, groups) values of s^2 with their log weights, from Gauss-Hermite's."""

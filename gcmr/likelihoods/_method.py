@@ -56,6 +56,8 @@ class WarmStart:
     offsets: dict[Any, Array] = field(default_factory=dict)
     memory: dict[Any, Any] = field(default_factory=dict)  # of any other inner search
     adjoint_tolerance: float | None = None  # if a rough one will do
+    # If given, the sites of evaluations are kept here, and any that are here already are final.
+    sites: dict[Any, Array] | None = None
 
     def branch(self, key: Any) -> "WarmStart":
         """For one of several problems that each evaluation solves."""
@@ -69,9 +71,13 @@ class WarmStart:
         return bool(self.offsets) or any(branch.has_sites for branch in branches)
 
     def fit(self, owner: Any, form: Form, bounds: Array) -> Posterior:
+        if self.sites and owner in self.sites:
+            return form.absorb(self.sites[owner])
         posterior, self.offsets[owner] = warm_fit(
             form, bounds, self.offsets.get(owner), self.tolerance
         )
+        if self.sites is not None:
+            self.sites[owner] = posterior.sites
         return posterior
 
 

@@ -28,6 +28,7 @@ class _Nodes(NamedTuple):
     squares: Array  # (nodes, groups) values of s^2
     logs: Array  # of each group's probability
     shares: Array  # of that, by node
+    count: int  # of the rule
 
 
 def t_bounds(bounds: Array, df: float, with_slope: bool = False) -> tuple[Array, Array]:
@@ -124,7 +125,9 @@ class StudentCopula(Method):
             ).bounds_bar
             return 0.5 * (self._totals((bar * finite).sum(axis=0)) + n_points)
 
-        return Evidence.measure(slope, self.sizes, params[-1])
+        return (warm.memory.get("evidence") or Evidence.guess(self.sizes)).measured(
+            slope, params[-1]
+        )
 
     def _of_points(
         self, x: Array, params: Array, gradient: bool, warm: WarmStart
@@ -150,14 +153,17 @@ class StudentCopula(Method):
     ) -> _Nodes:
         squares, logs = warm.memory["evidence", self.is_rough][0].nodes(params[-1], count)
         for at, own in enumerate(squares):
-            logs[at] += self._given(method, x, params, own, _at_node(warm, count, at), False).terms
+            at_node = _at_node(warm, count, at)
+            at_node.sites = {}  # for the reverse pass, which must wait for the nodes' shares
+            logs[at] += self._given(method, x, params, own, at_node, False).terms
         totals = special.logsumexp(logs, axis=0)
-        return _Nodes(method, squares, totals, np.exp(logs - totals))
+        return _Nodes(method, squares, totals, np.exp(logs - totals), count)
 
     def _on_peaks(self, method: Method, x: Array, params: Array, warm: WarmStart) -> _Nodes:
         """On the nodes of the last evaluation, unless the groups' peaks have left them."""
         df, key = params[-1], ("evidence", self.is_rough)
-        is_fresh = key not in warm.memory
+        known = warm.memory.get(key)
+        is_fresh = not known or known[1] < known[0].n_nodes(df, self.is_rough)
         if is_fresh:
             evidence = warm.memory["evidence"] = self.evidence(x, params, warm)
             warm.memory[key] = evidence, evidence.n_nodes(df, self.is_rough), None
@@ -166,9 +172,7 @@ class StudentCopula(Method):
         peaks = hermite_rule(count)[0] @ nodes.shares
         if is_fresh:
             warm.memory[key] = evidence, count, peaks
-        elif not abs(peaks - first_peaks).max() < _MOST_DRIFT or count < evidence.n_nodes(
-            df, self.is_rough
-        ):
+        elif not abs(peaks - first_peaks).max() < _MOST_DRIFT:
             del warm.memory[key]
             return self._on_peaks(method, x, params, warm)
         return nodes
@@ -185,11 +189,11 @@ class StudentCopula(Method):
             rules.append((sign, self._on_nodes(method, x, params, warm, _SAMPLED_NODES)))
         total = Ratio(np.zeros(len(self.sizes)), np.zeros_like(x), np.zeros(len(params) - 1))
         by_df = np.zeros(len(self.sizes))
-        for sign, (method, squares, logs, shares) in rules:
+        for sign, (method, squares, logs, shares, count) in rules:
             total.terms += sign * logs
             by_df += sign * (shares * log_prior_by_df(squares, params[-1])).sum(axis=0)
             for at in range(len(shares) * gradient):
-                by_row, own = sign * shares[at, self.groups], _at_node(warm, len(shares), at)
+                by_row, own = sign * shares[at, self.groups], _at_node(warm, count, at)
                 weights = by_row if self.weights is None else by_row * self.weights
                 given = self._given(method.with_weights(weights), x, params, squares[at], own, True)
                 total.bounds_bar += by_row * given.bounds_bar

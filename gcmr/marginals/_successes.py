@@ -64,8 +64,10 @@ class _Successes(DiscreteMarginal):
         return trials
 
     def _start_eta(self, response: Response) -> Array:
-        trials = 1.0 if response.trials is None else response.trials
-        return self.link((response.values + response.endog.mean()) / (trials + 1))
+        if response.trials is None:
+            ends = self.link((np.arange(2) + response.endog.mean()) / 2)
+            return ends[0] + (ends[1] - ends[0]) * response.values
+        return self.link((response.values + response.endog.mean()) / (response.trials + 1))
 
     def _variance(self, at: Predictors) -> Array:
         binomial = at.trials * np.exp(sum(log_sides(self.link, at.eta)))

@@ -28,7 +28,7 @@ class _Nodes(NamedTuple):
     squares: Array  # (nodes, groups) values of s^2
     logs: Array  # of each group's probability
     shares: Array  # of that, by node
-    count: int  # of the rule
+    order: int  # of the rule
 
 
 def t_bounds(bounds: Array, df: float, with_slope: bool = False) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """Two smooths with AR(1) counts: their cost and their bands, beside mgcv's gamm if it is installed.
 
-Usage: python benchmarks/smooths.py [cost] [gamm[:ROWS]] [coverage]. One thread for each fit.
+Usage: python benchmarks/smooths.py [cost] [gamm[:ROWS]] [coverage] [gamm_coverage]
 """
 
 import sys
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from common import print_machine, print_table, r_version_of, run_r, timed
 from joblib import Parallel, delayed
+from scipy import stats
 from tables import daily_counts
 from threadpoolctl import threadpool_limits
 
@@ -59,37 +60,43 @@ def gamm(n="1000"):
     print_table([row])
 
 
-def covered(seed, reml):
-    data, formula, keywords = daily_counts(300, np.random.default_rng(seed))
+def covered(seed, height, reml):
+    """The shares of the true linear predictor within each band."""
+    data, formula, keywords = daily_counts(300, np.random.default_rng(seed), height=height)
     with warnings.catch_warnings(action="ignore"):
-        results = gcmr.gcmr(formula, data, n_threads=1, **keywords).fit(reml=reml)
-    low, high = np.transpose(results.get_prediction(data, which="linear").conf_int())
-    return np.mean((low < data["truth"]) & (data["truth"] < high)), results.converged
+        model = gcmr.gcmr(formula, data, n_threads=1, **keywords)
+        results = model.fit(reml=reml, cov_type="unconditional")
+    misses, x = abs(results.predict(which="linear") - data["truth"]), model.exog
+    shares = {"converged": results.converged}
+    covs = {"default": results.normalized_cov_params, "unconditional": results.cov_params()}
+    for name, cov in covs.items():
+        errors = np.sqrt(np.sum(x @ np.asarray(cov)[: x.shape[1], : x.shape[1]] * x, axis=1))
+        shares[name] = np.mean(misses < stats.norm.ppf(0.975) * errors)
+    return shares
 
 
 def coverage():
     rows = []
-    for name in "ML", "REML":
-        runs = Parallel(-1)(delayed(covered)(seed, name == "REML") for seed in range(REPLICATES))
-        share, converged = np.mean(runs, axis=0)
-        rows.append({"method": name, "coverage": share, "converged": converged})
-    tables = [daily_counts(300, np.random.default_rng(seed))[0] for seed in range(REPLICATES)]
-    if (theirs := by_gamm(tables)) is None:
-        rows.append({"method": "gamm is not installed"})
-    else:
-        shares = theirs[:, 1]
-        rows.append(
-            {
-                "method": "gamm",
-                "coverage": np.nanmean(shares),
-                "converged": np.isfinite(shares).mean(),
-            }
-        )
+    for height, reml in (2, False), (1, False), (1, True):
+        runs = Parallel(-1)(delayed(covered)(seed, height, reml) for seed in range(REPLICATES))
+        rows.append({"height": height, "reml": reml, **pd.DataFrame(runs).mean()})
     print_table(rows)
 
 
+def gamm_coverage(height="1"):
+    seeds = map(np.random.default_rng, range(REPLICATES))
+    theirs = by_gamm([daily_counts(300, seed, height=float(height))[0] for seed in seeds])
+    if theirs is None:
+        print("mgcv is not installed.")
+    else:
+        shares = theirs[:, 1]
+        print_table([{"gamm": np.nanmean(shares), "converged": np.isfinite(shares).mean()}])
+
+
+PARTS = {part.__name__: part for part in (cost, gamm, coverage, gamm_coverage)}
+
 if __name__ == "__main__":
     print_machine()
-    for part in sys.argv[1:] or ["cost", "gamm", "coverage"]:
+    for part in sys.argv[1:] or PARTS:
         name, *sizes = part.split(":")
-        {"cost": cost, "gamm": gamm, "coverage": coverage}[name](*sizes)
+        PARTS[name](*sizes)

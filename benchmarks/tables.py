@@ -46,10 +46,11 @@ def series(n, random, **keywords):
     return *regression(z / z.std(), random, **keywords), {"correlation": ARMA(2, 1)}
 
 
-def daily_counts(n, random, phi=0.5):
+def daily_counts(n, random, phi=0.5, height=1):
     """Negative binomial, with a trend over the whole span and a season."""
     t = np.arange(n)
     curves = 0.5 * np.sin(2.5 * np.pi * t / n) + 0.4 * np.cos(2 * np.pi * t / min(365, n / 5))
+    curves *= height
     y = responses(ar1(random, 1, n, phi)[0], 1.5 + curves, "negbin")
     data = pd.DataFrame({"y": y, "t": t, "day": t % min(365, n / 5), "truth": 1.5 + curves})
     formula = f"y ~ s(t) + s(day, period={min(365, n / 5):g})"

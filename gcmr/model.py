@@ -427,6 +427,7 @@ class GCMR(GenericLikelihoodModel):
             and ``"bias_reduced"`` are GEE's names for ``"nonrobust"``, for ``"cluster"`` without
             its correction, and for that with ``bias_reduced``. ``"kenward-roger"`` adjusts the
             errors, F tests and degrees of freedom of a Gaussian model with ``reml=True``.
+            ``"unconditional"`` adds the uncertainty of the smoothness of ``s()`` curves.
         cov_kwds : dict, optional
             For ``"cluster"``: ``groups`` (by default the model's; two columns cluster in two
             ways), ``use_correction`` (True), and ``bias_reduced`` (False), which corrects for each

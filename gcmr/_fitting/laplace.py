@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from .._support.types import Array
 from .bfgs import maximize
@@ -18,7 +19,7 @@ _LONG_STEP, _SHORT_STEP = 0.2, 0.01
 # A curve's log weight, from the log of its information. At the top it keeps under 2e-5 degrees of
 # freedom, and at the bottom all.
 _TOP, _BOTTOM = 11.0, -29.0
-_SCANNED = np.arange(_TOP, _BOTTOM, -2.0)
+_SCANNED, _AVERAGED = np.arange(0, _BOTTOM - _TOP, -2.0), np.arange(0, -25, -0.5)  # from the top
 _RIDGE = 1e-7  # for flat directions, as under separation
 
 
@@ -134,9 +135,34 @@ class Expansion:
         sizes = np.log([diagonal[own].sum() for own in self.curves])
         return sizes + (_TOP + _BOTTOM) / 2, np.full(len(sizes), (_TOP - _BOTTOM) / 2)
 
+    def _pulls(self, params: Array) -> Array:
+        """(curves, axes) slopes of half the squares of each one's coefficients."""
+        return np.array([params[own] @ self.axes[own] for own in self.curves])
+
+    def spread(self, logs: Array, params: Array) -> Array:
+        """How much the mean square about the estimate exceeds its covariance given the ``logs``.
+
+        Each curve's weight in turn follows its posterior, under a flat prior on its standard
+        deviation. So a curve that was estimated as straight may still bend.
+        """
+        criterion, top = self._criterion(logs, params), np.add(*self.limits())
+        pulls, given = self._pulls(params), np.linalg.inv(self._precision(logs))
+        total = np.zeros_like(given)
+        for at in range(len(logs)):
+            tries = np.tile(logs, (len(_AVERAGED), 1))
+            tries[:, at] = top[at] + _AVERAGED
+            shares = special.softmax([criterion(trial)[0] - trial[at] / 2 for trial in tries])
+            for trial, share in zip(tries, shares, strict=True):
+                cov = np.linalg.inv(self._precision(trial))
+                shift = cov @ ((np.exp(logs) - np.exp(trial)) @ pulls)
+                total += share * (cov - given + np.outer(shift, shift))
+        values, vectors = np.linalg.eigh(total)  # where it falls short, the covariance stays
+        root = self.axes @ (vectors * np.sqrt(np.maximum(values, 0)))
+        return root @ root.T
+
     def _criterion(self, logs: Array, params: Array) -> Callable[[Array], tuple[float, Array]]:
         """The integrated log-likelihood and its slopes, from the maximum under some ``logs``."""
-        pulls = np.array([params[own] @ self.axes[own] for own in self.curves])
+        pulls = self._pulls(params)
         squares = np.array([params[own] @ params[own] for own in self.curves])
         sizes, count = np.array([len(own) for own in self.curves]), len(self.bends)
         tilt = self._volume_slopes(logs) @ self.axes
@@ -166,7 +192,7 @@ class Expansion:
         start = np.clip(logs, middle - half, middle + half)
         for at in range(len(logs) * (not is_local)):
             tries = np.tile(start, (len(_SCANNED) + 1, 1))
-            tries[1:, at] = middle[at] + half[at] - _TOP + _SCANNED
+            tries[1:, at] = middle[at] + half[at] + _SCANNED
             start = max(tries, key=lambda trial: criterion(trial)[0])
         curvature = np.diag(np.maximum(self.edf(start), 1e-4) / 4)
         top = maximize(lambda x: criterion(x + middle), start - middle, curvature, half, 1e-8, 100)

@@ -49,6 +49,7 @@ class Smoothing:
     n_curves: int
     shares: Array  # of a degree of freedom that each parameter has: the diagonal of F = V H
     tested_shares: Array  # likewise of 2 F - F F, which allows for the bias of smoothing
+    spread: Array  # what the uncertainty of the smoothness adds to the covariance
     maximum: float  # of the penalised objective
     integrated_llf: float  # by Laplace's method
 
@@ -58,4 +59,5 @@ class Smoothing:
             penalty=self.penalty[own],
             shares=self.shares[own],
             tested_shares=self.tested_shares[own],
+            spread=self.spread[own][:, own],
         )

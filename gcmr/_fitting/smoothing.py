@@ -4,11 +4,13 @@ Each round maximises the penalised likelihood, and then chooses the weights of t
 quadratic `Expansion`, which costs no pass. That is measured again only if the maximum has moved.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._support.types import Array
+from ..exceptions import DomainError
 from ..likelihoods._method import WarmStart
 from .estimate import Estimate, search, start_at
 from .laplace import Expansion, weights_of
@@ -20,12 +22,13 @@ from .space import ParameterSpace
 from .starts import Start, default_starts
 from .transformed import SITE_TOLERANCE
 
-_MOST_ROUNDS = 60
+_MOST_ROUNDS, _MOST_SEARCHES = 60, 4  # the second in full searches of maxiter steps
 _SETTLED = 2e-5  # what a round still gains in the log-likelihood
 # Distances in free coordinates. Over the first, the information changes by about as much.
 _MOVED, _FAR = 0.01, 0.1
 _SAME_EDF = 0.5
 _TILT_REACH = 5.0  # standard errors
+_SETBACK = 0.5  # of the log-likelihood, which an expansion that is not fresh may misjudge
 _FIRST_REACH = 8.0  # of a step in the log of a weight
 
 
@@ -130,15 +133,17 @@ class _Search:
         curvature = start.curvature[np.ix_(~self.is_own, ~self.is_own)]
         return axes @ np.linalg.solve(curvature + np.eye(len(curvature)), axes.T)
 
-    def _penalty(self, last: _Round, logs: Array) -> Penalty:
+    def _penalty(self, last: _Round, logs: Array, trust: float) -> Penalty:
         widths = np.diff([ends for block in self.objective.blocks for ends in block.ranges])[:, 0]
         errors = np.sqrt(self._cov(last.start).diagonal())
         reach = np.where(np.isfinite(widths), widths, _TILT_REACH * errors + 1e-100)
         tilt = last.expansion.tilt(logs) * self.space.is_free
-        return Penalty(self.weights(logs), tilt, last.start.params, reach)
+        return Penalty(self.weights(logs), tilt, last.start.params, trust * reach)
 
-    def next_round(self, last: _Round, logs: Array, most_moved: float = _MOVED) -> _Round:
-        optimizer = self.optimizer(penalty := self._penalty(last, logs))
+    def next_round(
+        self, last: _Round, logs: Array, most_moved: float = _MOVED, trust: float = 1.0
+    ) -> _Round:
+        optimizer = self.optimizer(penalty := self._penalty(last, logs, trust))
         point = optimizer.maximize_approximation(
             Start(last.start.params, self._curvature(last, logs))
         )
@@ -158,6 +163,15 @@ class _Search:
         if self.distance(params, expansion.params) <= most_moved:
             return last
         return replace(last, expansion=self._measure(params, expansion.root(last.logs), last.logs))
+
+    def _improved(self, last: _Round, step: Array, most_moved: float) -> _Round | None:
+        """With few rows, a long step or a tilt can lead to a lesser mode, or out of bounds."""
+        for trust in 1, 1 / 4, 1 / 16, 1 / 64:
+            with suppress(DomainError):
+                found = self.next_round(last, last.logs + trust * step, most_moved, trust**2)
+                if found.integrated > last.integrated - _SETBACK:
+                    return found
+        return None
 
     def settle(self, last: _Round, rival: _Round | None = None) -> _Round:
         """Rounds until they gain nothing, or until they are bound for the ``rival``."""
@@ -180,7 +194,11 @@ class _Search:
             is_back = (step * (logs - last.logs) < 0) & (abs(logs - last.logs) > 0.5 * abs(step))
             reach = np.where(is_back & (abs(step) > 0.1), 0.5 * abs(step), reach)
             step = logs - last.logs if count == 0 else np.clip(logs - last.logs, -reach, reach)
-            last = self.next_round(last, last.logs + step, _MOVED if gain < 0.05 else _FAR)
+            if not (better := self._improved(last, step, _MOVED if gain < 0.05 else _FAR)):
+                break
+            last = better
+            if self.iterations > _MOST_SEARCHES * self.max_iterations:
+                break
         return last
 
     def from_stiff(self, supple: _Round) -> _Round:
@@ -207,13 +225,13 @@ class _Search:
             integrated = found.llf + 0.5 * np.log(weights / (2 * np.pi)).sum()
             plain = optimizer.objective.with_penalty(None)
             llf = plain.evaluate(found.params, self.warm, gradient=False)[0]
-        shares = expansion.shares(last.logs)
+        shares, spread = expansion.shares(last.logs), expansion.spread(last.logs, last.start.params)
         return replace(
             found,
             llf=llf,
             converged=found.converged and last.is_settled,
             iterations=found.iterations + self.iterations,
-            smoothing=Smoothing(penalty, len(last.logs), *shares, found.llf, integrated),
+            smoothing=Smoothing(penalty, len(last.logs), *shares, spread, found.llf, integrated),
         )
 
 
@@ -231,7 +249,8 @@ def smoothed_estimate(
     with objective.method.blas():
         best = rounds.settle(rounds.first_round(start, method))
         if max_iterations and objective.correlation_params(rounds.space.is_free).any():
-            best = max(best, rounds.from_stiff(best), key=lambda each: each.integrated)
+            with suppress(DomainError):  # a second start is only a guess
+                best = max(best, rounds.from_stiff(best), key=lambda each: each.integrated)
         found = rounds.finish(best, may_add_draws, reml)
         # The last search can leave a saddle or a limit, where the rounds had rested.
         if max_iterations and rounds.distance(found.params, best.start.params) > _FAR:

@@ -26,6 +26,7 @@ from .scores import ROUGH, needs_row_scores, row_scores, set_scores, totals
 _KEYWORDS = {
     "nonrobust": (),
     "kenward-roger": (),
+    "unconditional": (),
     "opg": (),
     "HC0": (),
     "cluster": ("groups", "use_correction", "bias_reduced", "strata"),
@@ -81,6 +82,8 @@ class CovarianceChoice:
             )
         if self.kind in ("opg", "HC0"):
             require(f"cov_type={self.kind!r}", specification)
+        if self.kind == "unconditional":
+            require("smooths", specification)
         if self.kind == "kenward-roger":
             require("cov_type='kenward-roger'", specification, is_restricted=reml)
             kenward_roger.require_memory(objective)
@@ -266,6 +269,8 @@ class CovarianceChoice:
         if self.kind == "kenward-roger":
             cov, self.cov_slopes = kenward_roger.adjusted(objective, estimate)
             return cov, self._name, k
+        if self.kind == "unconditional" and estimate.smoothing:
+            return estimate.cov + estimate.smoothing.spread, self._name, k
         if not self.is_sandwich:
             return estimate.cov, self._name, k
         cov, meat = self._sandwich(objective, estimate)

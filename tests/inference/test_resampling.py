@@ -62,14 +62,14 @@ def test_dask_changes_nothing(series):
 
 
 def test_failed_refits_are_counted(series, monkeypatch):
-    real, calls = gcmr._inference.bootstrap.estimate, iter(range(100))
+    real, calls = gcmr._inference.bootstrap.estimate_model, iter(range(100))
 
-    def sometimes(*arguments):
+    def sometimes(*arguments, **keywords):
         if next(calls) % 3 == 0:
             raise DomainError("No luck.")
-        return real(*arguments)
+        return real(*arguments, **keywords)
 
-    monkeypatch.setattr("gcmr._inference.bootstrap.estimate", sometimes)
+    monkeypatch.setattr("gcmr._inference.bootstrap.estimate_model", sometimes)
     with pytest.warns(ConvergenceWarning, match="2 of 6 refits failed.*No luck"):
         found = series[1].bootstrap(6, progress=False)
     assert (list(found.failures), list(found.params.index)) == ([0, 3], [1, 2, 4, 5])

@@ -87,6 +87,22 @@ def test_counts_maximise_laplaces_approximation(reml):
     assert_allclose(results.aic, -2 * results.llf + 2 * solved(best.x)[2], atol=0.1)
 
 
+def test_unconditional_errors_are_the_posterior_mean_square():
+    data = series("gaussian", phi=0, height=0.2)
+    model = gcmr.gcmr("y ~ s(t)", data, marginal="gaussian")
+    results = model.fit(reml=True, fixed={"sigma": 0.7}, cov_type="unconditional")
+    x, y, estimate = model.exog, data["y"].to_numpy() / 0.7, results.fittedvalues.to_numpy()
+    logs, squares = [], []
+    for sd in np.linspace(0.001, 3, 1500):
+        cov = np.linalg.inv(x.T @ x / 0.49 + np.diag([0, 0] + [sd**-2] * 8))
+        mean = cov @ x.T @ y / 0.7
+        logs.append(0.5 * (np.linalg.slogdet(cov)[1] + y @ x @ mean / 0.7) - 8 * np.log(sd))
+        squares.append(np.sum(x @ cov * x, axis=1) + (x @ mean - estimate) ** 2)
+    expected = np.sqrt(special.softmax(logs) @ squares)
+    assert_allclose(results.get_prediction().se, expected, rtol=0.03)
+    assert np.mean(expected / model.fit(reml=True, fixed={"sigma": 0.7}).get_prediction().se) > 1.05
+
+
 def test_the_slopes_of_the_penalty_and_of_the_criterion():
     random = np.random.default_rng(0)
     penalty, at = Penalty(*random.uniform(0.5, 2, (4, 3))), random.normal(size=3)

@@ -9,6 +9,8 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError
 
 NATIVE = Path("gcmr/_kernels/native")
+# Cython writes this module, so that the code of memory views is compiled once and not for each.
+SHARED = "gcmr._kernels._shared"
 
 # These let loops with sqrt and selects vectorise. Unlike -ffast-math they keep infinities and NaN.
 UNIX_FLAGS = ["-O2", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
@@ -65,6 +67,7 @@ setup(
     ext_modules=cythonize(
         [
             extension("_ghk", "kernels.c"),
+            Extension(SHARED, [f"{SHARED.replace('.', '/')}.c"]),
             extension("_kernels._ep"),
             extension("_kernels._statespace"),
             extension("_kernels._dense"),
@@ -74,8 +77,11 @@ setup(
             extension("_kernels._ancestry"),
         ],
         build_dir="build",
+        shared_utility_qualified_name=SHARED,
         compiler_directives={
             "language_level": 3,
+            "binding": False,
+            "auto_pickle": False,
             "boundscheck": False,
             "wraparound": False,
             "cdivision": True,

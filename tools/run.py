@@ -50,7 +50,6 @@ def install(task, extras="", others=(), **environment):
             "-m",
             "pip",
             "install",
-            "-q",
             "--disable-pip-version-check",
             "--no-compile",  # Compiling every module of every dependency takes minutes.
             f".{extras}",

@@ -27,7 +27,7 @@ names = list(correlations)
 print(gcmr.compare(*fits, names=names).round(3).to_string(), end="\n\n")
 print(summary_col(fits[:3], model_names=names[:3], info_dict={"AIC": lambda fit: f"{fit.aic:.1f}"}))
 print(
-    fits[2].wald_test_terms(),
+    fits[2].anova(),
     fits[2].get_margeff().summary(),
     fits[2].summary().as_latex(),
     sep="\n\n",

@@ -12,35 +12,38 @@ class Penalty:
     """Less half the weighted squares of the parameters, plus a tilt.
 
     The tilt stands for the log determinant in Laplace's approximation. It has that term's slopes at
-    the ``centre``, and levels off beyond its ``reach``, so that a maximum still exists.
+    the ``centre``, bends down by ``stiffness``, and levels off beyond its ``reach``.
     """
 
     weights: Array
     tilt: Array
     centre: Array
     reach: Array
+    stiffness: Array
 
     @classmethod
     def of(cls, weights: Array) -> "Penalty":
-        return cls(weights, 0 * weights, 0 * weights, np.ones(len(weights)))
+        return cls(weights, 0 * weights, 0 * weights, np.ones(len(weights)), 0 * weights)
 
     def __getitem__(self, own: slice | Array) -> "Penalty":
-        return Penalty(self.weights[own], self.tilt[own], self.centre[own], self.reach[own])
+        return Penalty(*(values[own] for values in vars(self).values()))
 
     def tilt_at(self, params: Array) -> float:
-        return float(self.tilt @ (self.reach * np.tanh((params - self.centre) / self.reach)))
+        moves = self.reach * np.tanh((params - self.centre) / self.reach)
+        return float((self.tilt - 0.5 * self.stiffness * moves) @ moves)
 
     def added_to(self, params: Array, value: float, gradient: Array) -> tuple[float, Array]:
         """A log-likelihood and any gradient, with the penalty."""
         value += self.tilt_at(params) - 0.5 * float(self.weights @ params**2)
         if not len(gradient):
             return value, gradient
-        fading = 1 - np.tanh((params - self.centre) / self.reach) ** 2
-        return value, gradient + self.tilt * fading - self.weights * params
+        shares = np.tanh((params - self.centre) / self.reach)
+        slopes = (self.tilt - self.stiffness * self.reach * shares) * (1 - shares**2)
+        return value, gradient + slopes - self.weights * params
 
     def curvature(self, axes: Array) -> Array:
-        """Along the columns. At its centre the tilt has none."""
-        return axes.T @ (self.weights[:, None] * axes)
+        """Along the columns, at the centre."""
+        return axes.T @ ((self.weights + self.stiffness)[:, None] * axes)
 
 
 @dataclass(frozen=True)

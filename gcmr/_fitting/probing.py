@@ -107,5 +107,6 @@ def hessian(
         )
     matrix = np.block(blocks)
     if objective.penalty:
-        matrix -= np.diag(objective.penalty.weights[np.concatenate([own.indices for own in parts])])
+        probed_axes = np.eye(len(params))[:, np.concatenate([own.indices for own in parts])]
+        matrix -= objective.penalty.curvature(probed_axes)
     return 0.5 * (matrix + matrix.T)

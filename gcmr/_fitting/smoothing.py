@@ -29,7 +29,6 @@ _MOVED, _FAR = 0.01, 0.1
 _SAME_EDF = 0.5
 _TILT_REACH = 5.0  # standard errors
 _SETBACK = 0.5  # of the log-likelihood, which an expansion that is not fresh may misjudge
-_FIRST_REACH = 8.0  # of a step in the log of a weight
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,29 @@ class _Round:
     @property
     def integrated(self) -> float:
         return self.value + self.expansion.log_volume(self.logs, self.start.params)
+
+
+class _Pace:
+    """How far to go of the way that an expansion proposes, from how the last steps have fared."""
+
+    def __init__(self, n_curves: int, n_params: int) -> None:
+        self.reach, self.step = np.full(n_curves, np.inf), np.zeros(n_curves)
+        self.share, self.force = 1.0, np.zeros(n_params)
+
+    def of_weights(self, proposed: Array) -> Array:
+        """A long step back halves a curve's reach, and one that goes on doubles it."""
+        is_back = (self.step * proposed < 0) & (abs(proposed) > 0.5 * abs(self.step))
+        self.reach = np.where(is_back, np.maximum(0.5 * abs(self.step), 0.05), 2 * self.reach)
+        self.step = np.clip(proposed, -self.reach, self.reach)
+        return self.step
+
+    def of_tilt(self, force: Array, cov: Array) -> Array:
+        """The tilt leaves out its term's curvature, and so can overshoot. This is Aitken's rule."""
+        change = force - self.force
+        if self.force.any() and (size := change @ cov @ change) > 0:
+            self.share = float(np.clip(-self.share * self.force @ cov @ change / size, 0.25, 1))
+        self.force = force
+        return self.share * force
 
 
 class _Search:
@@ -133,17 +155,23 @@ class _Search:
         curvature = start.curvature[np.ix_(~self.is_own, ~self.is_own)]
         return axes @ np.linalg.solve(curvature + np.eye(len(curvature)), axes.T)
 
-    def _penalty(self, last: _Round, logs: Array, trust: float) -> Penalty:
-        widths = np.diff([ends for block in self.objective.blocks for ends in block.ranges])[:, 0]
-        errors = np.sqrt(self._cov(last.start).diagonal())
-        reach = np.where(np.isfinite(widths), widths, _TILT_REACH * errors + 1e-100)
-        tilt = last.expansion.tilt(logs) * self.space.is_free
-        return Penalty(self.weights(logs), tilt, last.start.params, trust * reach)
+    def _penalty(self, last: _Round, logs: Array, tilt: Array, trust: float = 1.0) -> Penalty:
+        """With less than full ``trust``, the tilt also holds the other parameters back."""
+        low, high = np.transpose([ends for block in self.objective.blocks for ends in block.ranges])
+        params, is_tilted = last.start.params, self.space.is_free & ~self.is_moved
+        variances, tilt = self._cov(last.start).diagonal() + 1e-200, tilt * is_tilted
+        sizes = np.where(np.isfinite(high), np.inf, params - low + 1e-100)
+        reach = np.minimum(_TILT_REACH * np.sqrt(variances), sizes)
+        reach = np.where(np.isfinite(high - low), high - low, reach)
+        # In a scale the log determinant is a multiple of the log, which gives its curvature.
+        stiffness = np.maximum(tilt, 0) / sizes + is_tilted * (1 / trust - 1) / variances
+        return Penalty(self.weights(logs), tilt, params, reach, stiffness)
 
     def next_round(
-        self, last: _Round, logs: Array, most_moved: float = _MOVED, trust: float = 1.0
+        self, last: _Round, logs: Array, most_moved: float = _MOVED, penalty: Penalty | None = None
     ) -> _Round:
-        optimizer = self.optimizer(penalty := self._penalty(last, logs, trust))
+        penalty = penalty or self._penalty(last, logs, last.expansion.tilt(logs))
+        optimizer = self.optimizer(penalty)
         point = optimizer.maximize_approximation(
             Start(last.start.params, self._curvature(last, logs))
         )
@@ -164,37 +192,38 @@ class _Search:
             return last
         return replace(last, expansion=self._measure(params, expansion.root(last.logs), last.logs))
 
-    def _improved(self, last: _Round, step: Array, most_moved: float) -> _Round | None:
+    def _improved(self, last: _Round, step: Array, tilt: Array, most_moved: float) -> _Round | None:
         """With few rows, a long step or a tilt can lead to a lesser mode, or out of bounds."""
         for trust in 1, 1 / 4, 1 / 16, 1 / 64:
+            logs = last.logs + trust * step
             with suppress(DomainError):
-                found = self.next_round(last, last.logs + trust * step, most_moved, trust**2)
+                penalty = self._penalty(last, logs, tilt, trust)
+                found = self.next_round(last, logs, most_moved, penalty)
                 if found.integrated > last.integrated - _SETBACK:
                     return found
         return None
 
     def settle(self, last: _Round, rival: _Round | None = None) -> _Round:
         """Rounds until they gain nothing, or until they are bound for the ``rival``."""
-        reach, step = np.full(len(last.logs), _FIRST_REACH), 0 * last.logs
+        pace = _Pace(len(last.logs), len(self.fixed_params))
         for count in range(min(_MOST_ROUNDS, self.max_iterations)):
             expansion, params = last.expansion, last.start.params
             logs, gain = expansion.best(last.logs, params, is_local=count > 1)
-            if rival:
+            if rival and rival.is_settled:
                 apart = expansion.edf(logs) - rival.expansion.edf(rival.logs)
                 if abs(apart).max() < _SAME_EDF:
                     return rival
             slopes = last.penalty.added_to(params, 0.0, 0 * params)[1]
             force = (expansion.tilt(logs) - slopes) * ~self.is_moved
-            if gain + 0.5 * force @ self._cov(last.start) @ force < _SETTLED:
+            cov = self._cov(last.start)
+            if gain + 0.5 * force @ cov @ force < _SETTLED:
                 if (again := self.remeasured(last, _MOVED)) is last:
                     return replace(last, is_settled=True)
                 last = again
                 continue
-            # Far from its centre the expansion can overshoot, so a step back shortens the next.
-            is_back = (step * (logs - last.logs) < 0) & (abs(logs - last.logs) > 0.5 * abs(step))
-            reach = np.where(is_back & (abs(step) > 0.1), 0.5 * abs(step), reach)
-            step = logs - last.logs if count == 0 else np.clip(logs - last.logs, -reach, reach)
-            if not (better := self._improved(last, step, _MOVED if gain < 0.05 else _FAR)):
+            step = pace.of_weights(logs - last.logs)
+            tilt = slopes + pace.of_tilt(expansion.tilt(last.logs + step) - slopes, cov)
+            if not (better := self._improved(last, step, tilt, _MOVED if gain < 0.05 else _FAR)):
                 break
             last = better
             if self.iterations > _MOST_SEARCHES * self.max_iterations:
@@ -212,7 +241,8 @@ class _Search:
 
     def finish(self, last: _Round, may_add_draws: bool, reml: bool) -> Estimate:
         """With the sampler, the information and the verdict of any other fit."""
-        penalty, expansion = last.penalty, last.expansion
+        expansion = last.expansion
+        penalty = self._penalty(last, last.logs, expansion.tilt(last.logs))
         optimizer = self.optimizer(penalty)
         start = Start(last.start.params, self._curvature(last, last.logs))
         found = search(optimizer, [start], "bfgs", may_add_draws, may_restart=False)

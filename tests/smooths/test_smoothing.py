@@ -105,7 +105,7 @@ def test_unconditional_errors_are_the_posterior_mean_square():
 
 def test_the_slopes_of_the_penalty_and_of_the_criterion():
     random = np.random.default_rng(0)
-    penalty, at = Penalty(*random.uniform(0.5, 2, (4, 3))), random.normal(size=3)
+    penalty, at = Penalty(*random.uniform(0.5, 2, (5, 3))), random.normal(size=3)
     by_differences = central_gradient(
         lambda x: penalty.added_to(x, 0.0, np.empty(0))[0], at, np.full(3, 1e-5)
     )
@@ -130,6 +130,18 @@ def test_a_straight_line_is_an_ordinary_outcome(family):
     assert_allclose(smooth.bse[same[0]], line.bse[same[1]], rtol=0.01)
     assert_allclose(smooth.aic, line.aic, atol=0.03)
     assert_allclose(smooth.smooth_terms()["pvalue"], line.pvalues["x"], atol=0.01)
+
+
+@pytest.mark.parametrize("seed", [11, 15, 16, 17, 22])
+def test_a_persistent_correlation_takes_the_place_of_a_curve(seed):
+    """From a supple start these end at a lesser maximum, or swing about."""
+    data = series("gaussian", n=100, phi=0.8, seed=seed, height=0)
+    keywords = {"marginal": "gaussian", "correlation": ARMA(1, 0)}
+    smooth, line = (
+        gcmr.gcmr(f"y ~ {term}", data, **keywords).fit() for term in ("s(t, k=20)", "t")
+    )
+    assert smooth._fit.estimate.integrated_llf > line.llf - 0.01
+    assert smooth.smooth_terms()["edf"].item() < 3
 
 
 def test_one_answer_however_it_is_written():

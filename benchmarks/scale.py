@@ -59,7 +59,7 @@ DESIGNS = {
     "car": (lattice, (10_000, 100_000)),
     "car_ar": (lambda n, random: lattice(n // 40, random, times=40), (12_000,)),
     "pedigree": (herd, (10_000, 100_000)),
-    "many_sires": (lambda n, random: herd(n, random, sires=n // 250), (3_000, 30_000)),
+    "many_sires": (lambda n, random: herd(n, random, sires=n // 250), (10_000, 100_000)),
     "tree": (species, (1_000, 10_000)),
     "insteval": (insteval, (73_421,)),
 }

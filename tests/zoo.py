@@ -510,3 +510,17 @@ def true_bounds(margin, data):
     lower = np.select([is_zero, is_one], [-np.inf, -special.ndtri(getattr(twin, "ones", 0))], upper)
     upper = np.where(is_one, np.inf, upper)
     return lower, upper, np.where(lower == upper, twin.logpdf(y) - stats.norm.logpdf(upper), 0)
+
+
+def sires_model(size=800, sires=100, generations=5, **keywords):
+    """A binary trait under random mating, whose sparse factor has a dense corner."""
+    random, n = np.random.default_rng(0), size * generations
+    values, parents = random.standard_normal(n), np.full((n, 2), -1)
+    for first in range(size, n, size):
+        born = slice(first, first + size)
+        parents[born] = first - size + random.integers([0, size // 2], [sires, size], (size, 2))
+        values[born] = values[parents[born]].mean(axis=1) + np.sqrt(0.5) * values[born]
+    data = pd.DataFrame({"id": np.arange(n), "sire": parents[:, 0], "dam": parents[:, 1]}) + 1
+    related = cr.Related.from_pedigree(data, id="id") + cr.Independence()
+    data = data.assign(y=values + random.standard_normal(n) > 0.3)
+    return gcmr.gcmr("y ~ 1", data, marginal="binomial", correlation=related, **keywords)

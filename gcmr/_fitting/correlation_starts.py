@@ -148,7 +148,7 @@ class CorrelationObjective:
         rows = rows @ space.jacobian(space.free(self.marginal_params))
 
         def coupled(piece: Piece, stream: Stream) -> Array:
-            posterior = piece.at(params)[0].absorb(np.take(self.sites, piece.rows, axis=1))
+            posterior = piece.at(params)[0].guide.absorb(np.take(self.sites, piece.rows, axis=1))
             own = np.ascontiguousarray(rows[piece.rows].T)
             return piece.sign * own @ posterior.times(own).T
 

@@ -9,9 +9,11 @@ import numpy as np
 from .._gaussian.cholesky import Pattern
 from .._gaussian.form import NOT_POSITIVE, Form, FormBar
 from .._gaussian.sparse import Graph, Sparse
+from .._gaussian.thinned import Thinned, thinned_graph
 from .._structures.effects import Effects, Values
 from .._structures.layout import arrange, some_units
 from .._structures.structure import Structure
+from .._support.lazy import lazy
 from .._support.transforms import COMPLEX_STEP, complex_steps
 from .._support.types import Array
 from ..exceptions import DomainError
@@ -97,10 +99,27 @@ class SparsePiece(Piece):
         self.graph = Graph(pattern, precision.links, precision.nodes)
         self.rows = rows[self.graph.order]
         self.work = 30 * pattern.flops + 5e3 * pattern.size
+        self.is_wide = pattern.has_dense_core and len(pattern.core) >= plan.rule.thinned_from
 
     @property
     def n_noise(self) -> int:
         return self.graph.size
+
+    @lazy
+    def thinned(self) -> Graph | None:
+        """Chosen at fixed parameters, so that no value depends on the course of a search."""
+        blocks = self.structure.blocks
+        typical = np.concatenate(
+            [[], *(own.natural(np.full(len(own.names), 0.5)) for own in blocks)]
+        )
+        try:
+            form = self.at(typical)[0]
+            return thinned_graph(form) if isinstance(form, Sparse) else None
+        except DomainError:  # they are not valid for this structure
+            return None
+
+    def _guide_of(self, form: Sparse) -> Sparse:
+        return Thinned(form, self.thinned) if self.is_wide and self.thinned else form
 
     def at(self, params: Array) -> tuple[Form, Callable[[FormBar], Array]]:
         precision, graph = self.precision, self.graph
@@ -125,7 +144,7 @@ class SparsePiece(Piece):
             ]
             return np.imag(slopes) / COMPLEX_STEP
 
-        return Sparse(graph, np.bincount(graph.slots, at_links), log_det), pullback
+        return Sparse(graph, np.bincount(graph.slots, at_links), log_det, self._guide_of), pullback
 
 
 @dataclass(frozen=True)
@@ -134,6 +153,7 @@ class SparseRule:
 
     sparse_from: int
     dense_below: int
+    thinned_from: int  # effects in the dense corner
     is_cheaper: Callable[[float, int], bool]  # from the operations of its factor, and the rows
 
 

@@ -22,6 +22,7 @@ from .form import NOT_POSITIVE
 
 _LEAF_HEIGHT, _LEAF_COUNT = 12, 200
 _PANEL = 64
+_HUB = 8  # times the mean degree
 _BYTES_PER_ENTRY = 160  # the factor, SuperLU's copies, and the sampler's arrays on its pattern
 _NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
@@ -35,16 +36,23 @@ def _csc(values: Array, rows: Array, columns: Array, size: int) -> sparse.csc_ar
 
 def _minimum_degree(links: Array, size: int, first: Array) -> Array:
     """Each node's place, with the nodes ``first`` before the rest."""
-    rest = np.flatnonzero(~first)
-    i, j = (np.cumsum(~first) - 1)[links[:, ~first[links].any(axis=0)]]
-    place = np.cumsum(first) - 1
-    if len(rest):
-        every = np.arange(len(rest))
-        values = np.concatenate([np.ones(2 * len(i)), np.full(len(rest), 4.0 * len(i) + 1)])
-        matrix = _csc(values, np.r_[i, j, every], np.r_[j, i, every], len(rest))
-        # An incomplete factor that drops everything costs only the ordering.
-        order = spilu(matrix, 1e30, 1, permc_spec="MMD_AT_PLUS_A", **_NO_PIVOTING).perm_c
-        place[rest] = first.sum() + order
+    place, n = np.cumsum(first) - 1, size - int(first.sum())
+    if not n:
+        return place
+    starts, j = _lower_rows((np.cumsum(~first) - 1)[links[:, ~first[links].any(axis=0)]], n)
+    i = np.repeat(np.arange(n), np.diff(starts))
+    degrees = np.bincount(np.r_[i, j], minlength=n)
+    rows, ordering, order = np.r_[j, i], "MMD_AT_PLUS_A", n
+    if degrees.max() > _HUB * degrees.mean():
+        # Exact degrees are slow beside hubs. COLAMD's are approximate, and are those of A' A, so
+        # A has a row for each link. On maps it would leave a third more work.
+        rows, ordering, order = n + np.tile(np.arange(len(i)), 2), "COLAMD", n + len(i)
+    every = np.arange(order)
+    values = np.concatenate([np.ones(len(rows)), np.full(order, 4.0 * len(i) + 1)])
+    matrix = _csc(values, np.r_[rows, every], np.r_[i, j, every], order)
+    # An incomplete factor that drops everything costs only the ordering.
+    ranks = spilu(matrix, 1e30, 1, permc_spec=ordering, **_NO_PIVOTING).perm_c[:n]
+    place[np.flatnonzero(~first)[np.argsort(ranks)]] = np.arange(size - n, size)
     return place
 
 
@@ -96,6 +104,17 @@ class Pattern:
             for at, node in enumerate(self.core):
                 rows[self.starts[node] : self.starts[node + 1]] = self.core[at:]
         return rows
+
+    def thinned(self, is_kept: Array) -> "Pattern":
+        """Some of the entries, all in leaves. Its factors drop the updates of the others."""
+        part = object.__new__(Pattern)
+        part.size, part.place, part.rows = self.size, self.place, self.rows[is_kept]
+        part.counts = np.add.reduceat(is_kept, self.diagonal, dtype=np.int64)
+        part.starts = np.concatenate([[0], np.cumsum(part.counts)])
+        part.diagonal, part.has_dense_core = part.starts[:-1], False
+        part.leaves, part.core = np.arange(self.size), np.arange(0)
+        part.n_updates = int(np.sum(part.counts * (part.counts - 1) // 2))
+        return part
 
     @cached_property
     def columns(self) -> Array:

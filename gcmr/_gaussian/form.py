@@ -83,6 +83,11 @@ class Form:
         """How many normal numbers a draw of the rows takes."""
         return int(self.edges[-1])
 
+    @property
+    def guide(self) -> "Form":
+        """A cheaper form with nearly the same sites, for a search and a sampler; or itself."""
+        return self
+
     def absorb(self, sites: Array) -> Posterior:
         raise NotImplementedError
 

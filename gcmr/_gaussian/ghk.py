@@ -65,10 +65,16 @@ def _by_windows(log_weights: Array, continuing: Array) -> tuple[Array, Array]:
 
 
 class Sampler:
-    """GHK on the posterior, with each row's own site taken out as that row is drawn."""
+    """GHK on the posterior, with each row's own site taken out as that row is drawn.
 
-    def __init__(self, form: Form, posterior: Posterior, bounds: Array) -> None:
+    ``guide`` is the posterior whose fixed point gave the sites, if that is another form's.
+    """
+
+    def __init__(
+        self, form: Form, posterior: Posterior, bounds: Array, guide: Posterior | None = None
+    ) -> None:
         self.form, self.posterior, self.bounds = form, posterior, bounds
+        self.guide = guide or posterior
         self.proposal = posterior.proposal()
         self.is_interval = bounds[0] != bounds[1]
         self._make_steps()
@@ -148,7 +154,7 @@ class Sampler:
         bounds_bar = steps_bar[:2].copy()
         moments_bar = np.zeros_like(sites_bar)
         if tolerance is not None:
-            linearised = Linearised(self.posterior, self.bounds)
+            linearised = Linearised(self.guide, self.bounds)
             sites_bar, moments_bar, through_sites = linearised.adjoint(sites_bar, tolerance)
             bounds_bar += through_sites
         bounds_bar[0] += sites_bar[1] * ~self.is_interval

@@ -5,6 +5,7 @@ precision less the identity and q = 1 - p, all the algebra is on M = I + sqrt(q)
 H = -G (I + q G)^-1, and the posterior covariance is sqrt(q) M^-1 sqrt(q).
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -61,10 +62,10 @@ class Graph:
         """The symmetric matrix times a vector, without making the matrix."""
         return _sparse.row_sums(self.i, self.j, entries, vector)
 
-    def factor(self, excess: Array, root: Array) -> Factor:
-        """Of I + diag(root) G diag(root)."""
-        size = self.pattern.starts[-1]
-        return Factor(self.pattern, _sparse.scaled(self.i, self.j, self.at, excess, root, size))
+    def scaled(self, excess: Array, root: Array, n_spare: int = 0) -> Array:
+        """I + diag(root) G diag(root), on the pattern."""
+        size = self.pattern.starts[-1] + n_spare
+        return _sparse.scaled(self.i, self.j, self.at, excess, root, size)
 
     def by_node(self, by_row: Array, otherwise: float = 0.0) -> Array:
         values = np.full((self.size, *by_row.shape[1:]), otherwise)
@@ -77,7 +78,14 @@ class Sparse(Form):
 
     forgets = True
 
-    def __init__(self, graph: Graph, entries: Array, log_det: float) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        entries: Array,
+        log_det: float,
+        guide_of: Callable[["Sparse"], "Sparse"] = lambda form: form,
+    ) -> None:
+        self.guide_of = guide_of
         self.graph, self.entries, self.log_det = graph, entries, log_det
         self.excess = entries - graph.is_diagonal  # of G
         self.g = graph.whole(self.excess)
@@ -88,12 +96,19 @@ class Sparse(Form):
     def n_noise(self) -> int:
         return self.graph.size
 
+    @property
+    def guide(self) -> "Sparse":
+        return self.guide_of(self)
+
+    def factor(self, root: Array) -> Factor:
+        return Factor(self.graph.pattern, self.graph.scaled(self.excess, root))
+
     def absorb(self, sites: Array) -> "SparsePosterior":
         return SparsePosterior(self, sites)
 
     @lazy
     def prior(self) -> Factor:
-        return self.graph.factor(self.excess, np.ones(self.graph.size))
+        return self.factor(np.ones(self.graph.size))
 
     def colour(self, noise: Array) -> Array:
         return self.prior.solve(noise.T, both=False)[self.graph.nodes].T
@@ -134,7 +149,7 @@ class SparsePosterior:
         self.p, self.s = graph.by_node(sites[0]), graph.by_node(sites[1])
         self.root = np.sqrt(1 - self.p)
         self.inverse_root = np.divide(1, self.root, out=np.zeros(graph.size), where=self.root > 0)
-        self.factor = graph.factor(form.excess, self.root)
+        self.factor = form.factor(self.root)
         self.mean = self.mean_given(self.s)
         self.alpha = -(form.g @ self.mean)
 
@@ -294,6 +309,7 @@ class SparseProposal:
         factor_bar, mean_bar, log_root_bar, p_bar, s_bar = self._remove_own_sites_reverse(
             self.node_bar[:, BASE], variances_bar
         )
+        factor_bar[self.pattern.diagonal] -= 1 / posterior.factor.diagonal  # of the log normaliser
         # M = I + sqrt(q) G sqrt(q).
         self.g_bar = posterior.factor.reverse(factor_bar)[graph.at] * posterior.scales
         log_root_bar += 2 * graph.row_sums(self.g_bar * form.excess, np.ones(graph.size))
@@ -304,17 +320,18 @@ class SparseProposal:
             spread[graph.i] * posterior.mean[graph.j] + spread[graph.j] * posterior.mean[graph.i]
         )
         p_bar -= 0.5 * log_root_bar * posterior.inverse_root**2 + posterior.alpha * solved
-        p_bar -= 0.5 * (posterior.h + posterior.alpha**2)
+        p_bar -= 0.5 * posterior.alpha**2
         s_bar += solved + posterior.alpha
         return np.stack([p_bar[graph.nodes], s_bar[graph.nodes]])
 
     def form_bar(self, moments_bar: Array) -> FormBar:
         posterior = self.posterior
-        second_moments = posterior.second_moments - 2 * self.g_bar
+        mean = posterior.mean
+        second_moments = mean[self.graph.i] * mean[self.graph.j] - 2 * self.g_bar
         # The moments are slopes of the log normaliser, so this is a mixed second derivative.
         h_bar, alpha_bar = moments_bar
-        before, after, step = posterior.around(
-            -2 * h_bar, alpha_bar - 2 * h_bar * posterior.moments[1]
-        )
+        guide = posterior.form.guide
+        own = posterior if guide is posterior.form else guide.absorb(posterior.sites)
+        before, after, step = own.around(-2 * h_bar, alpha_bar - 2 * h_bar * own.moments[1])
         second_moments += (after.second_moments - before.second_moments) / step
         return posterior.form.form_bar(second_moments)

@@ -82,13 +82,11 @@ def heights(const int64_t[::1] parent, const int64_t[::1] own):
 
 cdef inline int64_t find(const int32_t* rows, int64_t low, int64_t high,
                          int32_t row) noexcept nogil:
-    cdef int64_t middle
-    while high - low > 1:
-        middle = (low + high) // 2
-        if rows[middle] <= row:
-            low = middle
-        else:
-            high = middle
+    cdef int64_t count = high - low, half
+    while count > 1:  # with no branch to mispredict
+        half = count >> 1
+        low += half * (rows[low + half] <= row)
+        count -= half
     return low
 
 
@@ -105,15 +103,19 @@ def locate(const int64_t[::1] starts, const int32_t[::1] rows, const int64_t[::1
 
 def update_targets(const int64_t[::1] starts, const int32_t[::1] rows, const int64_t[::1] leaves,
                    Py_ssize_t count):
-    """For each pair of entries below a leaf's diagonal, the entry that their product changes."""
+    """For each pair of entries below a leaf's diagonal, the entry that their product changes.
+
+    Where the pattern lacks it, that is a spare one after the last.
+    """
     cdef int64_t[::1] targets = np.empty(count, np.int64)
-    cdef Py_ssize_t k, a, b, j, used = 0
+    cdef Py_ssize_t k, a, b, j, at, used = 0
     with nogil:
         for k in range(leaves.shape[0]):
             j = leaves[k]
             for a in range(starts[j] + 1, starts[j + 1]):
                 for b in range(a, starts[j + 1]):
-                    targets[used] = find(&rows[0], starts[rows[a]], starts[rows[a] + 1], rows[b])
+                    at = find(&rows[0], starts[rows[a]], starts[rows[a] + 1], rows[b])
+                    targets[used] = at if rows[at] == rows[b] else rows.shape[0]
                     used += 1
     return np.asarray(targets)
 
@@ -236,8 +238,8 @@ def core_reverse(const int64_t[::1] starts, const int32_t[::1] rows, const int64
                     bar[first + i] = c_bar[j * n + i]
 
 
-cdef inline void substitute(const int64_t* starts, const int32_t* rows, const double* factor,
-                            Py_ssize_t n, double* x, Py_ssize_t width, bint both) noexcept nogil:
+cdef void substitute(const int64_t* starts, const int32_t* rows, const double* factor,
+                     Py_ssize_t n, double* x, Py_ssize_t width, bint both) noexcept nogil:
     cdef Py_ssize_t j, at, k
     for j in range(n if both else 0):
         for k in range(width):
@@ -253,12 +255,28 @@ cdef inline void substitute(const int64_t* starts, const int32_t* rows, const do
             x[j * width + k] /= factor[starts[j]]
 
 
+cdef void substitute_one(const int64_t* starts, const int32_t* rows, const double* factor,
+                         Py_ssize_t n, double* x, bint both) noexcept nogil:
+    """For a vector, whose sums can stay in a register."""
+    cdef Py_ssize_t j, at
+    cdef double own
+    for j in range(n if both else 0):
+        x[j] = own = x[j] * (1 / factor[starts[j]])
+        for at in range(starts[j] + 1, starts[j + 1]):
+            x[rows[at]] -= factor[at] * own
+    for j in range(n - 1, -1, -1):
+        own = x[j]
+        for at in range(starts[j + 1] - 1, starts[j], -1):  # the latest found comes last
+            own -= factor[at] * x[rows[at]]
+        x[j] = own * (1 / factor[starts[j]])
+
+
 def solve(const int64_t[::1] starts, const int32_t[::1] rows, const double[::1] factor,
           double[:, ::1] x, bint both):
     """Overwrite the columns of x by M^-1 x, or unless ``both`` by C^-T x."""
     with nogil:
         if x.shape[1] == 1:
-            substitute(&starts[0], &rows[0], &factor[0], x.shape[0], &x[0, 0], 1, both)
+            substitute_one(&starts[0], &rows[0], &factor[0], x.shape[0], &x[0, 0], both)
         else:
             substitute(&starts[0], &rows[0], &factor[0], x.shape[0], &x[0, 0], x.shape[1], both)
 

@@ -44,6 +44,7 @@ def _sparse(structure: Structure) -> Plan | None:
     rule = SparseRule(
         2 if forced else sizes.SPARSE_FROM,
         sizes.DENSE_BELOW,
+        sizes.THINNED_FROM,
         lambda operations, n_rows: bool(forced) or _SPARSE_OPERATION * operations <= n_rows**3,
     )
     is_large = structure.largest_unit >= rule.sparse_from

@@ -25,6 +25,9 @@ class QuadratureOrEP(ExpectationPropagation):
     def integrates(self) -> bool:
         return bool(self.plan.shared_effects)
 
+    def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
+        return super().estimator(piece, form.guide, bounds, warm)
+
     def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
         ratio = integrated(self, bounds, params, gradient, self.is_rough)
         if ratio is None:
@@ -90,7 +93,9 @@ class Guided(QuadratureOrEP):
         return method
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
-        sampler = Sampler(form, warm.fit(piece, form, bounds), bounds)
+        guide = warm.fit(piece, form.guide, bounds)
+        posterior = guide if form.guide is form else form.absorb(guide.sites)
+        sampler = Sampler(form, posterior, bounds, guide)
 
         def run(stream: Stream, gradient: bool) -> LogProbability:
             return sampler.log_probability(

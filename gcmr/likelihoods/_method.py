@@ -399,7 +399,7 @@ class IndependentSites(Method):
         return Ratio(self.scale * ratio.terms, ratio.bounds_bar, self.scale * ratio.params_bar)
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
-        posterior = form.absorb(independent_sites(bounds))
+        posterior = form.guide.absorb(independent_sites(bounds))
         found = LogProbability(posterior.terms)
         return Estimator(
             lambda _, bar: replace(found, form_bar=posterior.form_bar() if bar else ())

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from cases import gaussian
 from numpy.testing import assert_allclose
-from zoo import example
+from zoo import example, sires_model
 
 import gcmr
 from gcmr._planning import sizes
@@ -151,3 +151,10 @@ def test_neighbours_beside_a_term_that_links_distant_rows_say_how_far_off_they_a
     field = Matern(["u", "v"], neighbors=10)
     with pytest.warns(AccuracyWarning, match="Three times the neighbors would move"):
         gaussian("y ~ (1 | observer)", data, correlation=field).fit()
+
+
+def test_a_thinned_factor(both_sides):
+    def fit():
+        return sires_model().fit()
+
+    assert_same_fit(*both_sides(fit, "THINNED_FROM"))

@@ -11,8 +11,14 @@ INLINE void sparse_mean(const draws_t *draws, const sparse_t *graph, ptrdiff_t n
     const double *step = draws->steps + node * STEP_WIDTH;
     EACH(k) mean[k] = step[BASE];
     if (step[LOWER] == step[UPPER]) return;
-    for (ptrdiff_t at = graph->starts[node] + 1; at < graph->starts[node + 1]; at++)
-        tile_add(mean, graph->coefs[at], x[graph->rows[at]]);
+    ptrdiff_t at = graph->starts[node] + 1, end = graph->starts[node + 1];
+    for (; at + 4 <= end; at += 4) { /* which loads and stores the mean a quarter as often */
+        const double *c = graph->coefs + at;
+        const int32_t *row = graph->rows + at;
+        const double *x0 = x[row[0]], *x1 = x[row[1]], *x2 = x[row[2]], *x3 = x[row[3]];
+        EACH(k) mean[k] += (c[0] * x0[k] + c[1] * x1[k]) + (c[2] * x2[k] + c[3] * x3[k]);
+    }
+    for (; at < end; at++) tile_add(mean, graph->coefs[at], x[graph->rows[at]]);
 }
 
 /* log_weights is (segments, n_draws), or NULL. x is (nodes, TILE), and is left with the last tile

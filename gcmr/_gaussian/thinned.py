@@ -1,0 +1,77 @@
+"""A guide to a sparse form whose factor has a wide dense corner, as a large pedigree's has.
+
+The corner costs the cube of its width, though nearly all of it is tiny. An incomplete factor keeps
+the rest, and gives EP its log determinant and the slopes of that. Means are exact, by conjugate
+gradients. The sampler takes only its sites from here, and draws through the whole factor.
+"""
+
+import copy
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from .._support.types import Array
+from ..exceptions import DomainError
+from .cholesky import Factor
+from .form import NOT_POSITIVE
+from .sparse import Graph, Sparse, SparsePosterior
+
+# Of an entry over its row's pivot. What is dropped moves a heritability by about 0.01 errors.
+_LEAST_ENTRY = 2.5e-3
+_MOST_KEPT = 0.25  # of the corner
+_RESIDUAL = 1e-12  # relative; posteriors are differenced over steps of 1e-6
+
+
+class IncompleteFactor(Factor):
+    """Its first solve, which is for the mean, starts from the ``guess`` and replaces it."""
+
+    def __init__(self, graph: Graph, values: Array, guess: Array) -> None:
+        self.matrix, self.guesses = graph.whole(values[graph.at]), [guess]
+        super().__init__(graph.pattern, values)
+
+    def solve(self, right: Array, both: bool = True) -> Array:
+        assert both
+        if right.ndim > 1:
+            return np.column_stack([self.solve(column) for column in right.T])
+        rough = LinearOperator(self.matrix.shape, super().solve, dtype=float)
+        guess = self.guesses.pop() if self.guesses else np.zeros(len(right))
+        guess[:], failed = cg(self.matrix, right, guess, rtol=_RESIDUAL, maxiter=1000, M=rough)
+        if failed:
+            raise DomainError(NOT_POSITIVE)
+        return guess.copy()
+
+
+def thinned_graph(typical: Sparse) -> Graph | None:
+    """With the entries that are large in one form, or None if they are many."""
+    graph, pattern = typical.graph, typical.graph.pattern
+    factor = typical.factor(np.sqrt(graph.by_node(np.full(len(graph.nodes), 0.5), 1)))
+    is_kept = abs(factor.values) > _LEAST_ENTRY * factor.diagonal[pattern.rows]
+    is_kept[graph.at] = True
+    kept = np.add.reduceat(is_kept, pattern.diagonal, dtype=np.int64)[pattern.core].sum()
+    if kept > _MOST_KEPT * pattern.counts[pattern.core].sum():
+        return None
+    thinned = copy.copy(graph)
+    thinned.pattern = pattern.thinned(is_kept)
+    thinned.at = thinned.pattern.locate(graph.i, graph.j)
+    return thinned
+
+
+class Thinned(Sparse):
+    def __init__(self, whole: Sparse, graph: Graph) -> None:
+        vars(self).update(vars(whole))
+        self.original, self.graph, self.costly = whole, graph, False
+        self.guess = np.zeros(graph.size)  # EP's posteriors follow each other closely
+
+    @property
+    def guide(self) -> Sparse:
+        return self
+
+    def factor(self, root: Array) -> Factor:
+        # A last entry takes the updates that are dropped.
+        return IncompleteFactor(self.graph, self.graph.scaled(self.excess, root, 1), self.guess)
+
+    def absorb(self, sites: Array) -> SparsePosterior:
+        try:
+            return super().absorb(sites)
+        except DomainError:  # an incomplete factor can fail where the whole one exists
+            return self.original.absorb(sites)

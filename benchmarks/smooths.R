@@ -8,10 +8,14 @@ for (d in split(read.csv(arguments[1]), ~run)) {
     y ~ s(t, bs = "cr") + s(day, bs = "cc"), data = d, family = negbin(2), verbosePQL = FALSE,
     correlation = corAR1(form = ~t), knots = list(day = seq(0, period, length.out = 10))
   ))))[["elapsed"]]
-  covered <- NA
+  covered <- c(NA, NA)
   if (!inherits(found, "try-error")) {
     at <- predict(found$gam, se.fit = TRUE)
-    covered <- mean(abs(at$fit - d$truth) < qnorm(0.975) * at$se.fit)
+    each <- predict(found$gam, se.fit = TRUE, type = "terms")
+    covered <- c(
+      mean(abs(at$fit - d$truth) < qnorm(0.975) * at$se.fit),
+      mean(abs(each$fit - cbind(d$of_t, d$of_day)) < qnorm(0.975) * each$se.fit)
+    )
   }
   cat("report", d$run[1], seconds, covered, "\n")
 }

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from common import print_machine, print_table, r_version_of, run_r, timed
 from joblib import Parallel, delayed
+from matplotlib.figure import Figure
 from scipy import stats
 from tables import daily_counts
 from threadpoolctl import threadpool_limits
@@ -60,18 +61,27 @@ def gamm(n="1000"):
     print_table([row])
 
 
+def within_band(axes, data):
+    """The share of the rows at which the band that is drawn covers its curve."""
+    name, outline = axes.get_xlabel(), axes.collections[0].get_paths()[0]
+    x = data[name].clip(data[name].min() + 1e-6, data[name].max() - 1e-6)
+    return outline.contains_points(np.column_stack([x, data[f"of_{name}"]])).mean()
+
+
 def covered(seed, height, reml):
-    """The shares of the true linear predictor within each band."""
+    """The shares of the true curves, and of the linear predictor, within each band."""
     data, formula, keywords = daily_counts(300, np.random.default_rng(seed), height=height)
     with warnings.catch_warnings(action="ignore"):
         model = gcmr.gcmr(formula, data, n_threads=1, **keywords)
-        results = model.fit(reml=reml, cov_type="unconditional")
+        results = model.fit(reml=reml)
     misses, x = abs(results.predict(which="linear") - data["truth"]), model.exog
     shares = {"converged": results.converged}
-    covs = {"default": results.normalized_cov_params, "unconditional": results.cov_params()}
-    for name, cov in covs.items():
-        errors = np.sqrt(np.sum(x @ np.asarray(cov)[: x.shape[1], : x.shape[1]] * x, axis=1))
-        shares[name] = np.mean(misses < stats.norm.ppf(0.975) * errors)
+    cov = np.asarray(results.cov_params())[: x.shape[1], : x.shape[1]]
+    errors = np.sqrt(np.sum(x @ cov * x, axis=1))
+    shares["predictor"] = np.mean(misses < stats.norm.ppf(0.975) * errors)
+    for name, unconditional in ("bands", True), ("given the smoothness", False):
+        figure = results.plot_smooths(residuals=False, fig=Figure(), unconditional=unconditional)
+        shares[name] = np.mean([within_band(axes, data) for axes in figure.axes])
     return shares
 
 
@@ -89,8 +99,9 @@ def gamm_coverage(height="1"):
     if theirs is None:
         print("mgcv is not installed.")
     else:
-        shares = theirs[:, 1]
-        print_table([{"gamm": np.nanmean(shares), "converged": np.isfinite(shares).mean()}])
+        predictor, bands = np.nanmean(theirs[:, 1:], axis=0)
+        converged = np.isfinite(theirs[:, 1]).mean()
+        print_table([{"converged": converged, "predictor": predictor, "bands": bands}])
 
 
 PARTS = {part.__name__: part for part in (cost, gamm, coverage, gamm_coverage)}

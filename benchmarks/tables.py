@@ -49,10 +49,12 @@ def series(n, random, **keywords):
 def daily_counts(n, random, phi=0.5, height=1):
     """Negative binomial, with a trend over the whole span and a season."""
     t = np.arange(n)
-    curves = 0.5 * np.sin(2.5 * np.pi * t / n) + 0.4 * np.cos(2 * np.pi * t / min(365, n / 5))
-    curves *= height
-    y = responses(ar1(random, 1, n, phi)[0], 1.5 + curves, "negbin")
-    data = pd.DataFrame({"y": y, "t": t, "day": t % min(365, n / 5), "truth": 1.5 + curves})
+    trend = 0.5 * height * np.sin(2.5 * np.pi * t / n)
+    season = 0.4 * height * np.cos(2 * np.pi * t / min(365, n / 5))
+    truth = 1.5 + trend + season
+    y = responses(ar1(random, 1, n, phi)[0], truth, "negbin")
+    data = pd.DataFrame({"y": y, "t": t, "day": t % min(365, n / 5), "truth": truth})
+    data = data.assign(of_t=trend - trend.mean(), of_day=season - season.mean())
     formula = f"y ~ s(t) + s(day, period={min(365, n / 5):g})"
     return data, formula, {"marginal": "negbin", "correlation": ARMA(1, 0)}
 

@@ -949,6 +949,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         residuals: bool = True,
         fig: Any = None,
         figsize: tuple[float, float] | None = None,
+        unconditional: bool = True,
     ) -> Any:
         """Draw each ``s()`` curve with its pointwise band, on the scale of the linear predictor.
 
@@ -964,12 +965,15 @@ class GCMRResults(GenericLikelihoodModelResults):
             Where to draw.
         figsize : tuple of float, optional
             The size of a new figure.
+        unconditional : bool, default True
+            Whether the bands allow for the uncertainty of the smoothness, whatever ``cov_type``
+            is. Without that, a faint curve that was estimated as flat has a band of no width.
 
         Returns
         -------
         matplotlib Figure
         """
-        pictures = smooths.pictures(self._fit, terms, alpha, residuals)
+        pictures = smooths.pictures(self._fit, terms, alpha, residuals, unconditional)
         return estimates.plot_smooths(pictures, fig, figsize)
 
     # Reports

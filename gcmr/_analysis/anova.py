@@ -85,7 +85,7 @@ class _Refits:
         part, own = terms[0].part, _places(fit, terms[0])
         at = list(fit.responses).index(terms[0].response)
         margin, weights = objective.margins[at], _weights(fit, terms)[:, own]
-        is_penalised, is_fixed = fit.estimate.weights[own] > 0, ~fit.estimate.is_free[own]
+        is_penalised, is_fixed = fit.estimate.is_penalised[own], ~fit.estimate.is_free[own]
         is_free, stays = ~(is_fixed | is_penalised), is_penalised & ~weights.any(axis=0)
         parts, values = margin.design.covariates.parts, fit.params[own]
         exog, offset = parts[part]

@@ -56,12 +56,16 @@ class Estimate:
         """The parameters of `integrated_llf`, where a curve has its smoothness."""
         if not self.smoothing:
             return int(self.is_free.sum())
-        return int(np.sum(self.is_free & (self.weights == 0))) + self.smoothing.n_curves
+        return int(np.sum(self.is_free & ~self.is_penalised)) + self.smoothing.n_curves
 
     @property
     def weights(self) -> Array:
         """Those of the parameters in the penalty."""
         return self.smoothing.penalty.weights if self.smoothing else np.zeros(len(self.params))
+
+    @property
+    def is_penalised(self) -> Array:
+        return self.weights > 0
 
     @property
     def shares(self) -> Array:
@@ -109,9 +113,7 @@ def _with_enough_draws(objective: Objective, error: float) -> Objective:
     most = min(_MOST_DRAWS, whole_draws(_MOST_WORK / len(objective.layout) / 2))
     if not (method.adds_draws and shortfall > 1 and method.stream.n_draws < most):
         return objective
-    return objective.with_stream(
-        replace(method.stream, n_draws=min(whole_draws(method.stream.n_draws * shortfall**2), most))
-    )
+    return objective.with_draws(min(whole_draws(method.stream.n_draws * shortfall**2), most))
 
 
 def _on_boundary(

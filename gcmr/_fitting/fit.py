@@ -71,10 +71,6 @@ class Fit:
         return np.where(self.estimate.is_free, np.nan, self.params)
 
     @property
-    def n_free(self) -> int:
-        return self.estimate.n_estimated
-
-    @property
     def edf(self) -> float:
         """The estimated parameters, of which a penalised one counts in part."""
         return self.estimate.shares.sum().item()
@@ -87,6 +83,11 @@ class Fit:
             for name, own in self.specification.responses.items()
             for curve in own.schema.curves
         ]
+
+    @property
+    def curve_names(self) -> list[tuple[str, str]]:
+        """With their responses'. Two fits match their curves by these."""
+        return [(response, curve.name) for response, curve, _ in self.curves]
 
     @property
     def is_basis(self) -> Array:

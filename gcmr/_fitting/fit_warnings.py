@@ -110,7 +110,7 @@ def _boundary_message(fit: Fit) -> str:
 
 def _convergence_message(found: Estimate) -> str:
     start = f"The fit did not converge: after {found.iterations} iterations"
-    if found.smoothing and np.isfinite(found.cov).all() and found.scaled_gradient < 0.01:
+    if found.smoothing and not found.smoothing.is_settled:
         return f"{start} the smoothness has not settled. Lower k, or simplify the correlation."
     if np.isfinite(found.cov).all():
         return (

@@ -55,6 +55,7 @@ class Smoothing:
     spread: Array  # what the uncertainty of the smoothness adds to the covariance
     maximum: float  # of the penalised objective
     integrated_llf: float  # by Laplace's method
+    is_settled: bool  # whether its rounds ended for want of gain
 
     def __getitem__(self, own: slice | Array) -> "Smoothing":
         return replace(

@@ -261,7 +261,9 @@ class _Search:
             llf=llf,
             converged=found.converged and last.is_settled,
             iterations=found.iterations + self.iterations,
-            smoothing=Smoothing(penalty, len(last.logs), *shares, spread, found.llf, integrated),
+            smoothing=Smoothing(
+                penalty, len(last.logs), *shares, spread, found.llf, integrated, last.is_settled
+            ),
         )
 
 

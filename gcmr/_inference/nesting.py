@@ -61,7 +61,7 @@ def _keeps_fixed(larger: Fit, smaller: Fit, names: list[str]) -> bool:
 def _predictor_sets(fit: Fit, rows: Array) -> dict[str, tuple[Array, Array]]:
     """For each linear predictor: the part that is known, and the span of the rest."""
     regression, covariates = fit.specification.regression, fit.specification.design.covariates
-    held = np.where(fit.estimate.weights > 0, 0.0, fit.fixed_params)  # curves are matched by name
+    held = np.where(fit.estimate.is_penalised, 0.0, fit.fixed_params)  # curves are matched by name
     parts = {
         part: (exog, held[regression.stretches[part]], offset)
         for part, (exog, offset) in covariates.parts.items()
@@ -225,8 +225,7 @@ def why_not_nested(larger: Fit, smaller: Fit) -> str | None:
         big, small = (fit.specification.marginal for fit in pair)
         if not _distributions_nest(big, small):
             return f"{small._title} is no special case of {big._title}"
-    curves = [{(name, curve.name) for name, curve, _ in fit.curves} for fit in (larger, smaller)]
-    if not curves[0] >= curves[1]:
+    if not set(larger.curve_names) >= set(smaller.curve_names):
         return "the larger lacks a smooth of the smaller's, written in the same way"
     if larger.specification.stored_design is None or smaller.specification.stored_design is None:
         return next(filter(None, (_by_names(*pair) for pair in [*pairs, (larger, smaller)])), None)

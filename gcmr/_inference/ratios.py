@@ -90,17 +90,14 @@ def _null_on_boundary(larger: Fit, smaller: Fit) -> list[str]:
         vanishes |= name == "copula.df" and name not in fixed_params
         if vanishes or fixed_params.get(name) in larger.ranges[index]:
             found.append(name)
-    kept = {(response, curve.name) for response, curve, _ in smaller.curves}
-    added = (
-        curve.name for response, curve, _ in larger.curves if (response, curve.name) not in kept
-    )
+    added = (own[1] for own in larger.curve_names if own not in smaller.curve_names)
     return found + [f"the roughness of {name}" for name in added]
 
 
 def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
     require_comparable(larger, smaller)
     larger.require("compare_lr_test")
-    df = larger.n_free - smaller.n_free
+    df = larger.estimate.n_estimated - smaller.estimate.n_estimated
     if df <= 0:
         raise ValueError(
             "The restricted model must have fewer parameters. Call the test on the larger fit."
@@ -115,7 +112,7 @@ def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
 
 
 def nested_test(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
-    df = larger.n_free - smaller.n_free
+    df = larger.estimate.n_estimated - smaller.estimate.n_estimated
     statistic = 2 * (larger.estimate.integrated_llf - smaller.estimate.integrated_llf)
     if statistic < -1e-3 - 8 * np.hypot(larger.estimate.llf_mcse, smaller.estimate.llf_mcse):
         warn(
@@ -146,7 +143,7 @@ def _without_slopes(margin: Margin, fit: Fit) -> tuple[Margin, Array, int]:
     covariates, regression = margin.design.covariates, margin.regression
     k = len(regression.parts["mean"])
     is_free = fit.estimate.is_free[:k]
-    constant = int(spans_constant(covariates.exog[:, is_free & (fit.estimate.weights[:k] == 0)]))
+    constant = int(spans_constant(covariates.exog[:, is_free & ~fit.estimate.is_penalised[:k]]))
     offset = covariates.offset + covariates.exog[:, ~is_free] @ fit.params[:k][~is_free]
     covariates = replace(covariates, exog=np.ones((len(offset), constant)), offset=offset)
     null = Margin(
@@ -155,7 +152,7 @@ def _without_slopes(margin: Margin, fit: Fit) -> tuple[Margin, Array, int]:
         margin.prefix,
     )
     fixed_params = np.concatenate([np.full(constant, np.nan), fit.fixed_params[k : fit.n_marginal]])
-    count = np.sum(is_free & (fit.estimate.weights[:k] == 0)) + len(regression.curves)
+    count = np.sum(is_free & ~fit.estimate.is_penalised[:k]) + len(regression.curves)
     return null, fixed_params, int(count) - constant
 
 

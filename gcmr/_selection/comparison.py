@@ -56,9 +56,12 @@ def compare(
     rows = [{"llf": fit.estimate.llf, "n_params": fit.edf, **fit.criteria} for fit in fits]
     for row, pair in zip(rows[1:], pairwise(fits), strict=True):
         ratios.require_comparable(*pair)
-        smaller, larger = sorted(pair, key=lambda fit: fit.n_free)
+        smaller, larger = sorted(pair, key=lambda fit: fit.estimate.n_estimated)
         if "aic" in row:
-            has_test = larger.n_free > smaller.n_free and not why_not_nested(larger, smaller)
+            has_test = (
+                larger.estimate.n_estimated > smaller.estimate.n_estimated
+                and not why_not_nested(larger, smaller)
+            )
             statistic, pvalue, df = (
                 ratios.nested_test(larger, smaller) if has_test else [np.nan] * 3
             )

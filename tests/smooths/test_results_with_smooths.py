@@ -144,3 +144,18 @@ def test_refusals():
         fit("s(x)", fixed={"s(x)[1]": 0})
     with pytest.raises(ValueError, match="no single slope"):
         fit("s(x)").get_margeff()
+
+
+def test_a_flat_curve_keeps_a_band():
+    random = np.random.default_rng(1)
+    data = pd.DataFrame({"x": np.arange(120) % 12, "y": random.standard_normal(120)})
+    model = gcmr.gcmr("y ~ s(x, period=12)", data, marginal="gaussian")
+    results, averaged = model.fit(), model.fit(cov_type="unconditional")
+
+    def height(results, **keywords):
+        return np.ptp(
+            results.plot_smooths(**keywords).axes[0].collections[0].get_paths()[0].vertices[:, 1]
+        )
+
+    assert height(results, unconditional=False) < 0.01 < 0.2 < height(results)
+    assert height(averaged) == pytest.approx(height(results))

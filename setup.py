@@ -1,6 +1,7 @@
 """Build the compiled kernels. The metadata is in pyproject.toml."""
 
 import tempfile
+from functools import cache
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -14,18 +15,22 @@ SHARED = "gcmr._kernels._shared"
 
 # These let loops with sqrt and selects vectorise. Unlike -ffast-math they keep infinities and NaN.
 UNIX_FLAGS = ["-O2", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
-# -fopenmp-simd only lets sums that are marked so be reordered, and links no library.
-EXTRA_UNIX_FLAGS = {
-    "gcmr._ghk": ["-O3", "-funroll-loops", "-fopenmp-simd"],
-    "gcmr._kernels._dense": ["-O3"],
-    "gcmr._kernels._ep": ["-O3"],
-    "gcmr._kernels._gibbs": ["-O3"],
-    "gcmr._kernels._sparse": ["-O3"],
+# Each is given if the compiler knows it. -O3 would unroll whole tiles, in thrice the time.
+VECTORS = ["-ftree-vectorize", "-fvect-cost-model=dynamic"]
+UNROLLED = ["-funroll-loops", "--param=max-unroll-times=2", "--param=max-completely-peel-times=4"]
+EXTRA_FLAGS = {
+    # -fopenmp-simd only lets sums that are marked so be reordered, and links no library.
+    "gcmr._ghk": [*VECTORS, *UNROLLED, "-fopenmp-simd"],
+    SHARED: ["-O1"],
+    "gcmr._kernels._dense": VECTORS,
+    "gcmr._kernels._ep": VECTORS,
+    "gcmr._kernels._gibbs": VECTORS,
+    "gcmr._kernels._sparse": VECTORS,
     # So that the recursions are specialised for each small order.
     "gcmr._kernels._statespace": ["-O3", "-DCYTHON_INLINE=inline __attribute__((always_inline))"],
 }
 # GCC would turn loops that fill or copy a tile into string instructions, which are slow to start.
-IF_KNOWN = "-fno-tree-loop-distribute-patterns"
+NO_STRINGS = "-fno-tree-loop-distribute-patterns"
 
 
 class BuildWithFlags(build_ext):
@@ -41,9 +46,10 @@ class BuildWithFlags(build_ext):
 
     def build_extensions(self):
         if self.compiler.compiler_type != "msvc":
-            flags = UNIX_FLAGS + [IF_KNOWN] * self.knows(IF_KNOWN)
+            knows = cache(self.knows)
             for module in self.extensions:
-                module.extra_compile_args = flags + EXTRA_UNIX_FLAGS.get(module.name, [])
+                extra = filter(knows, [NO_STRINGS, *EXTRA_FLAGS.get(module.name, [])])
+                module.extra_compile_args = [*UNIX_FLAGS, *extra]
         super().build_extensions()
 
 
@@ -66,7 +72,7 @@ setup(
     options={"build_ext": {"parallel": 2}},
     ext_modules=cythonize(
         [
-            extension("_ghk", "kernels.c"),
+            extension("_ghk", "kernels.c", "avx2.c", "avx512.c"),
             Extension(SHARED, [f"{SHARED.replace('.', '/')}.c"]),
             extension("_kernels._ep"),
             extension("_kernels._statespace"),

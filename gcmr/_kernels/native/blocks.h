@@ -2,13 +2,11 @@
 #ifndef GCMR_BLOCKS_H
 #define GCMR_BLOCKS_H
 
-#include <stdlib.h>
-
 #include "tile.h"
 
 /* total += the sum over j < count of weights[j * stride] tiles[j], four at a time so that the
  * total is loaded and stored less often. */
-INLINE void tile_combine(double *restrict total, const double *weights, ptrdiff_t stride,
+KERNEL void tile_combine(double *restrict total, const double *weights, ptrdiff_t stride,
                          const tile_t *restrict tiles, ptrdiff_t count) {
     ptrdiff_t j = 0;
     for (; j + 4 <= count; j += 4) {
@@ -33,44 +31,45 @@ INLINE void block_pass(const draws_t *draws, const blocks_t *blocks, ptrdiff_t b
             tile_copy(z[i], tile_of(draws, blocks->latent, block * m + i, tile));
     for (ptrdiff_t i = 0, row = block * m; i < m; i++, row++) {
         const double *step = draws->steps + row * STEP_WIDTH;
-        tile_t mean;
+        ALIGNED tile_t mean;
         EACH(k) mean[k] = step[BASE];
         if (step[LOWER] != step[UPPER])
             tile_combine(mean, blocks->coefs + row * m, 1, z, blocks->revisit ? m : i);
         int is_read = i + 1 < m || blocks->latent;
-        step_forward(draws, row, tile, is_read, mean, z[i], weight, tape ? tape + i : NULL);
+        if (weight) step_forward(draws, row, tile, is_read, mean, z[i], weight, NULL);
+        else step_taped(draws, row, tile, is_read, mean, z[i], NULL, tape + i);
         if (blocks->latent) tile_copy(tile_of(draws, blocks->latent, row, tile), z[i]);
     }
 }
 
 /* log_weights is (blocks, n_draws). */
-INLINE int blocks_forward(const draws_t *draws, const blocks_t *blocks, double *log_weights) {
-    tile_t *z = malloc(blocks->size * sizeof(tile_t));
+KERNEL int blocks_forward(const draws_t *draws, const blocks_t *blocks, double *log_weights) {
+    tile_t *z = workspace(blocks->size * sizeof(tile_t));
     if (!z) return -1;
     for (ptrdiff_t block = 0; block < blocks->n_blocks; block++)
         for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
-            weight_t weight;
+            ALIGNED weight_t weight;
             weight_reset(TILE, &weight);
             block_pass(draws, blocks, block, tile, z, &weight, NULL);
             weight_settle(TILE, &weight);
             tile_copy(log_weights + block * draws->n_draws + tile * TILE, weight.log_part);
         }
-    free(z);
+    release(z);
     return 0;
 }
 
 /* Fills mean_bar like `latent`; their product, left to BLAS, is the adjoint of the coefs. */
-INLINE int blocks_reverse(const draws_t *draws, const blocks_t *blocks, const double *seeds,
+KERNEL int blocks_reverse(const draws_t *draws, const blocks_t *blocks, const double *seeds,
                           double *mean_bar, double *row_bar) {
     ptrdiff_t m = blocks->size;
-    tape_t *tape = malloc(m * (sizeof(tape_t) + 2 * sizeof(tile_t)));
+    tape_t *tape = workspace(m * (sizeof(tape_t) + 2 * sizeof(tile_t)));
     if (!tape) return -1;
     tile_t *z = (tile_t *)(tape + m), *bar = z + m;
     for (ptrdiff_t block = 0; block < blocks->n_blocks; block++)
         for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
             block_pass(draws, blocks, block, tile, z, NULL, tape);
             for (ptrdiff_t i = m - 1, row = block * m + i; i >= 0; i--, row--) {
-                tile_t z_bar;
+                ALIGNED tile_t z_bar;
                 EACH(k) z_bar[k] = 0;
                 if (i + 1 < m)
                     tile_combine(z_bar, blocks->coefs + (row + 1) * m + i, m, bar + i + 1, m - i - 1);
@@ -80,7 +79,7 @@ INLINE int blocks_reverse(const draws_t *draws, const blocks_t *blocks, const do
                 tile_copy(tile_of(draws, mean_bar, row, tile), bar[i]);
             }
         }
-    free(tape);
+    release(tape);
     return 0;
 }
 

@@ -3,8 +3,6 @@
 #ifndef GCMR_CHAIN_H
 #define GCMR_CHAIN_H
 
-#include <stdlib.h>
-
 #include "tile.h"
 
 INLINE int continues(const chain_t *chain, ptrdiff_t row) {
@@ -14,10 +12,11 @@ INLINE int continues(const chain_t *chain, ptrdiff_t row) {
 /* One row: from the last filtered state to the predicted and the new filtered state. */
 INLINE void chain_step(const draws_t *draws, const chain_t *chain, ptrdiff_t row, ptrdiff_t tile,
                        const tile_t *last, tile_t *restrict predicted, tile_t *filtered,
-                       double *restrict z, weight_t *restrict weight, tape_t *restrict tape) {
+                       double *restrict z, weight_t *restrict weight, int is_taped,
+                       tape_t *restrict tape) {
     ptrdiff_t r = chain->order;
     double base = draws->steps[row * STEP_WIDTH + BASE];
-    tile_t mean;
+    ALIGNED tile_t mean;
     EACH(k) mean[k] = base;
     for (ptrdiff_t i = 0; i < r; i++) {
         if (chain->moves[row] < 0) {
@@ -30,7 +29,8 @@ INLINE void chain_step(const draws_t *draws, const chain_t *chain, ptrdiff_t row
             if (transition[j] != 0) tile_add(predicted[i], transition[j], last[j]);
         tile_add(mean, chain->loadings[row * r + i], predicted[i]);
     }
-    step_forward(draws, row, tile, continues(chain, row + 1), mean, z, weight, tape);
+    if (is_taped) step_taped(draws, row, tile, continues(chain, row + 1), mean, z, weight, tape);
+    else step_forward(draws, row, tile, continues(chain, row + 1), mean, z, weight, NULL);
     for (ptrdiff_t i = 0; i < r; i++) {
         double gain = chain->gains[row * r + i];
         EACH(k) filtered[i][k] = predicted[i][k] + gain * (z[k] - predicted[0][k]);
@@ -48,23 +48,25 @@ INLINE void state_copy(const chain_t *chain, ptrdiff_t row, tile_t *copy, const 
 }
 
 /* log_weights is (segments, n_draws); states has one more segment than there are. */
-INLINE int chain_forward(const draws_t *draws, const chain_t *chain, double *log_weights) {
+KERNEL int chain_forward(const draws_t *draws, const chain_t *chain, double *log_weights) {
     ptrdiff_t r = chain->order;
-    tile_t z, *predicted = malloc(2 * r * sizeof(tile_t));
+    ALIGNED tile_t z;
+    tile_t *predicted = workspace(2 * r * sizeof(tile_t));
     if (!predicted) return -1;
     tile_t *filtered = predicted + r;
     for (ptrdiff_t s = chain->first_segment; s < chain->end_segment; s++)
         for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++) {
-            weight_t weight;
+            ALIGNED weight_t weight;
             weight_reset(TILE, &weight);
             state_copy(chain, chain->edges[s], filtered, saved_state(draws, chain, s, tile));
             for (ptrdiff_t row = chain->edges[s]; row < chain->edges[s + 1]; row++)
-                chain_step(draws, chain, row, tile, filtered, predicted, filtered, z, &weight, NULL);
+                chain_step(draws, chain, row, tile, filtered, predicted, filtered, z, &weight, 0,
+                           NULL);
             weight_settle(TILE, &weight);
             state_copy(chain, chain->edges[s + 1], saved_state(draws, chain, s + 1, tile), filtered);
             tile_copy(log_weights + s * draws->n_draws + tile * TILE, weight.log_part);
         }
-    free(predicted);
+    release(predicted);
     return 0;
 }
 
@@ -76,7 +78,7 @@ INLINE void chain_step_reverse(const draws_t *draws, const chain_t *chain, ptrdi
                                tile_t *restrict predicted_bar, double *restrict bar) {
     ptrdiff_t r = chain->order;
     double *loading_bar = bar + STEP_WIDTH, *gain_bar = loading_bar + r, *move_bar = gain_bar + r;
-    tile_t innovation, z_bar, mean_bar;
+    ALIGNED tile_t innovation, z_bar, mean_bar;
     EACH(k) innovation[k] = z[k] - predicted[0][k], z_bar[k] = 0;
     for (ptrdiff_t i = 0; i < r; i++) {
         gain_bar[i] += tile_dot(state_bar[i], innovation);
@@ -114,13 +116,13 @@ INLINE void own_seeds(const double *logs, double *top, double *restrict seed, do
 /* seeds is (segments, n_draws), state_bar (tiles, order, TILE); row_bar starts at the call's
  * first row. Segments that are whole groups need no forward pass: `is_both` fills `seeds` with their
  * log weights, and takes as seeds the weights over the largest among the call's tiles. */
-INLINE int chain_reverse(const draws_t *draws, const chain_t *chain, double *seeds, int is_both,
+KERNEL int chain_reverse(const draws_t *draws, const chain_t *chain, double *seeds, int is_both,
                          double *state_bar, double *row_bar) {
     ptrdiff_t r = chain->order, width = STEP_WIDTH + r * (2 + r), longest = 1;
     for (ptrdiff_t s = chain->first_segment; s < chain->end_segment; s++)
         if (chain->edges[s + 1] - chain->edges[s] > longest)
             longest = chain->edges[s + 1] - chain->edges[s];
-    tape_t *tape = malloc(longest * sizeof(tape_t) + (longest + 1) * (2 * r + 1) * sizeof(tile_t));
+    tape_t *tape = workspace(longest * sizeof(tape_t) + (longest + 1) * (2 * r + 1) * sizeof(tile_t));
     if (!tape) return -1;
     tile_t *z = (tile_t *)(tape + longest), *predicted = z + longest;
     tile_t *predicted_bar = predicted + longest * r, *filtered = predicted_bar + r;
@@ -130,12 +132,12 @@ INLINE int chain_reverse(const draws_t *draws, const chain_t *chain, double *see
             ptrdiff_t first = chain->edges[s], length = chain->edges[s + 1] - first;
             double *bar = row_bar + (first - chain->edges[chain->first_segment]) * width;
             double *seed = seeds + s * draws->n_draws + tile * TILE;
-            weight_t weight;
+            ALIGNED weight_t weight;
             weight_reset(TILE, &weight);
             state_copy(chain, first, filtered, saved_state(draws, chain, s, tile));
             for (ptrdiff_t i = 0; i < length; i++)
                 chain_step(draws, chain, first + i, tile, filtered + i * r, predicted + i * r,
-                           filtered + (i + 1) * r, z[i], is_both ? &weight : NULL, tape + i);
+                           filtered + (i + 1) * r, z[i], is_both ? &weight : NULL, 1, tape + i);
             if (is_both) {
                 weight_settle(TILE, &weight);
                 tile_copy(seed, weight.log_part);
@@ -147,7 +149,7 @@ INLINE int chain_reverse(const draws_t *draws, const chain_t *chain, double *see
                                    z[i], tape + i, seed,
                                    (tile_t *)state_bar + tile * r, predicted_bar, bar + i * width);
         }
-    free(tape);
+    release(tape);
     return 0;
 }
 

@@ -8,8 +8,6 @@
 #ifndef GCMR_FACTOR_H
 #define GCMR_FACTOR_H
 
-#include <stdlib.h>
-
 #include "rows.h"
 
 #define LATTICE_RANK 3
@@ -77,7 +75,7 @@ INLINE void factor_expand(const factor_t *job, group_t *restrict g, int are_poin
     for (ptrdiff_t first = g->first; first < g->end; first += TILE) {
         int n = g->end - first < TILE ? (int)(g->end - first) : TILE;
         const double *w = job->loadings + first * r;
-        tile_t a, b;
+        ALIGNED tile_t a, b;
         truncated_t cuts[TILE];
         for (int k = 0; k < n; k++) {
             double mean = 0;
@@ -152,7 +150,7 @@ INLINE void phi_at(int count, double end, const double *restrict mean, phi_t *re
 INLINE void factor_row(int count, double lower, double upper, seen_t *restrict row,
                        double *restrict log_value, double *restrict top, double *restrict bottom) {
     uint64_t far = 0;
-    phi_t a, b;
+    ALIGNED phi_t a, b;
     if ((isinf(lower) != 0) != (isinf(upper) != 0)) {
         int is_below = isinf(lower) != 0;
         double sign = is_below ? 1 : -1, end = is_below ? upper : lower;
@@ -227,7 +225,7 @@ INLINE void factor_evaluate(const factor_t *job, group_t *restrict g, const doub
 /* Add the nodes, with their weights, to the sums behind the first derivatives. */
 INLINE void factor_slopes(const factor_t *job, group_t *restrict g, double *pulls) {
     int r = g->rank, count = g->count;
-    tile_t term;
+    ALIGNED tile_t term;
     for (ptrdiff_t i = g->first; i < g->end; i++) {
         const seen_t *restrict row = g->seen + (i - g->first);
         double by_lower = 0, by_upper = 0, squares = 0, *out = job->slopes + i;
@@ -250,7 +248,8 @@ INLINE void factor_slopes(const factor_t *job, group_t *restrict g, double *pull
 INLINE void factor_bends(const factor_t *job, group_t *restrict g) {
     int r = g->rank, count = g->count;
     ptrdiff_t p = job->n_moves, n = job->n_rows;
-    tile_t of_lower, of_upper, term, *restrict scores = g->scores;
+    ALIGNED tile_t of_lower, of_upper, term;
+    tile_t *restrict scores = g->scores;
     for (ptrdiff_t j = 0; j < p; j++) LANES(k) scores[j][k] = 0;
     for (ptrdiff_t i = g->first; i < g->end; i++) {
         const seen_t *restrict row = g->seen + (i - g->first);
@@ -340,7 +339,7 @@ INLINE int lattice_fill(lattice_t *restrict grid, int count, group_t *restrict g
                 continue;
             }
             double low = grid->low[0], high = grid->high[0];
-            tile_t ends;
+            ALIGNED tile_t ends;
             LANES(k) ends[k] = (grid->least[k] - j[1] * grid->normal[1][k] - j[2] * grid->normal[2][k])
                                / grid->normal[0][k];
             for (int k = 0; k < count; k++)
@@ -389,7 +388,7 @@ INLINE int factor_group(const factor_t *job, group_t *restrict g, ptrdiff_t grou
     if (!are_points && r > LATTICE_RANK) return 1;
     factor_centre(job, g, are_points);
     if (!isfinite(g->peak)) return 1;
-    lattice_t grid;
+    ALIGNED lattice_t grid;
     double log_volume = 0;
     if (are_points) AXES(d) log_volume -= log(g->root[d][d]);
     /* One loop, so that the kernel is compiled once. With intervals, round -1 is of the probes. */
@@ -428,20 +427,20 @@ INLINE int factor_group(const factor_t *job, group_t *restrict g, ptrdiff_t grou
     return 0;
 }
 
-INLINE int factor(const factor_t *job) {
+KERNEL int factor(const factor_t *job) {
     ptrdiff_t p = job->n_moves;
     int status = 0;
-    group_t g;
+    ALIGNED group_t g;
     g.rank = (int)job->rank;
     EACH(k) g.u[1][k] = g.pull[1][k] = 0;
-    g.seen = malloc(job->longest * sizeof(seen_t));
-    g.scores = calloc(p * (TILE + p + 1) + 1, sizeof(double));
-    if (g.seen && g.scores) g.sums = (double *)(g.scores + p);
+    g.seen = workspace(job->longest * sizeof(seen_t));
+    g.scores = workspace(p * (TILE + p + 1) * sizeof(double));
+    if (g.seen && g.scores) g.sums = memset(g.scores + p, 0, p * (p + 1) * sizeof(double));
     else status = -1;
     for (ptrdiff_t group = 0; group < job->n_groups && !status; group++)
         status = factor_group(job, &g, group);
-    free(g.seen);
-    free(g.scores);
+    release(g.seen);
+    release(g.scores);
     return status;
 }
 

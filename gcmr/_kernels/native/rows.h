@@ -12,10 +12,10 @@
 INLINE double finite_or_zero(double x) { return isinf(x) ? 0 : x; }
 
 /* `truncated_moments` for up to TILE intervals. A point has no mass or end densities. */
-INLINE void observe(int n, const double *lower, const double *upper, truncated_t *restrict out) {
+KERNEL void observe(int n, const double *lower, const double *upper, truncated_t *restrict out) {
     int count = padded(n);
-    cut_t cut;
-    tile_t at_a, at_b, logs;
+    ALIGNED cut_t cut;
+    ALIGNED tile_t at_a, at_b, logs;
     LANES(k) cut.a.x[k] = -1, cut.b.x[k] = 1;
     for (int k = 0; k < n; k++)
         if (upper[k] - lower[k] > NARROW) cut.a.x[k] = lower[k], cut.b.x[k] = upper[k];
@@ -43,7 +43,7 @@ INLINE void observe(int n, const double *lower, const double *upper, truncated_t
 }
 
 /* exp(x) for x <= 0, with zero where it would be denormal. Relative error 2e-14 + 2e-16 |x|. */
-INLINE void decays(ptrdiff_t n, const double *restrict x, double *restrict out) {
+KERNEL void decays(ptrdiff_t n, const double *restrict x, double *restrict out) {
     for (ptrdiff_t i = 0; i < n; i++) {
         double found = vector_exp2(LOG2_E * larger(x[i], -690));
         out[i] = x[i] > -690 ? (x[i] == 0 ? 1 : found) : x[i] < 0 ? 0 : x[i];
@@ -52,9 +52,9 @@ INLINE void decays(ptrdiff_t n, const double *restrict x, double *restrict out) 
 
 /* The normal scores and the logs of both sides, for probabilities with these logits; and the slopes
  * of the scores in the logits. `out` is (4, stride), and its scores are NaN beyond a logit of 50. */
-INLINE void logit_scores(int n, const double *logits, double *out, ptrdiff_t stride) {
+KERNEL void logit_scores(int n, const double *logits, double *out, ptrdiff_t stride) {
     int count = padded(n);
-    tile_t x, odds, log_sum, z;
+    ALIGNED tile_t x, odds, log_sum, z;
     LANES(i) x[i] = 0;
     for (int i = 0; i < n; i++) x[i] = logits[i];
     LANES(i) odds[i] = vector_exp2(-LOG2_E * smaller(fabs(x[i]), 50));
@@ -114,10 +114,10 @@ INLINE term_t count_sums(term_t term, double y, double mean, double k, double sh
 /* Counts of variance mean + k mean^2, by summing their masses. `out` is (9, stride): the log mass,
  * the two scores, and the slopes of those three in the log mean and then in the log of 1 / k. The
  * log mass is NaN where the sums are too long, or the tails too far. */
-INLINE void count_intervals(int n, const double *y, const double *mean, const double *k,
+KERNEL void count_intervals(int n, const double *y, const double *mean, const double *k,
                             double *out, ptrdiff_t stride) {
     int count = padded(n);
-    tile_t m, x, shrink, mass, slope, logs, tails[2], by_mean[2], by_size[2], z[2];
+    ALIGNED tile_t m, x, shrink, mass, slope, logs, tails[2], by_mean[2], by_size[2], z[2];
     LANES(i) m[i] = 1, x[i] = 0;
     for (int i = 0; i < n; i++) m[i] = mean[i], x[i] = mean[i] * k[i];
     LANES(i) {

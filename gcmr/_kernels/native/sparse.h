@@ -2,11 +2,9 @@
 #ifndef GCMR_SPARSE_H
 #define GCMR_SPARSE_H
 
-#include <stdlib.h>
-
 #include "tile.h"
 
-INLINE void sparse_mean(const draws_t *draws, const sparse_t *graph, ptrdiff_t node,
+KERNEL void sparse_mean(const draws_t *draws, const sparse_t *graph, ptrdiff_t node,
                         const tile_t *restrict x, double *restrict mean) {
     const double *step = draws->steps + node * STEP_WIDTH;
     EACH(k) mean[k] = step[BASE];
@@ -23,12 +21,12 @@ INLINE void sparse_mean(const draws_t *draws, const sparse_t *graph, ptrdiff_t n
 
 /* log_weights is (segments, n_draws), or NULL. x is (nodes, TILE), and is left with the last tile
  * of the nodes that are read. */
-INLINE int sparse_forward(const draws_t *draws, const sparse_t *graph, double *log_weights,
+KERNEL int sparse_forward(const draws_t *draws, const sparse_t *graph, double *log_weights,
                           double *values) {
-    tile_t mean, unread, *x = (tile_t *)values;
+    ALIGNED tile_t mean, unread, *x = (tile_t *)values;
     for (ptrdiff_t tile = draws->first_tile; tile < draws->end_tile; tile++)
         for (ptrdiff_t s = 0; s < graph->n_segments; s++) {
-            weight_t weight;
+            ALIGNED weight_t weight;
             weight_reset(TILE, &weight);
             for (ptrdiff_t node = graph->edges[s] - 1; node >= graph->edges[s + 1]; node--) {
                 int is_read = graph->is_read[node];
@@ -44,11 +42,12 @@ INLINE int sparse_forward(const draws_t *draws, const sparse_t *graph, double *l
 }
 
 /* x holds the draws of the call's one tile. Each node's step is replayed, so there is no tape. */
-INLINE int sparse_reverse(const draws_t *draws, const sparse_t *graph, const double *seeds,
+KERNEL int sparse_reverse(const draws_t *draws, const sparse_t *graph, const double *seeds,
                           const double *values, double *node_bar, double *coefs_bar) {
     const tile_t *x = (const tile_t *)values;
-    tile_t mean, mean_bar, again, nothing = {0}, *x_bar = malloc(graph->edges[0] * sizeof(tile_t));
-    tape_t tape;
+    ALIGNED tile_t mean, mean_bar, again, nothing = {0};
+    tile_t *x_bar = workspace(graph->edges[0] * sizeof(tile_t));
+    ALIGNED tape_t tape;
     if (!x_bar) return -1;
     for (ptrdiff_t node = 0; node < graph->edges[0]; node++)
         if (graph->is_read[node]) EACH(k) x_bar[node][k] = 0;
@@ -57,7 +56,7 @@ INLINE int sparse_reverse(const draws_t *draws, const sparse_t *graph, const dou
             const double *step = draws->steps + node * STEP_WIDTH;
             sparse_mean(draws, graph, node, x, mean);
             int is_read = graph->is_read[node];
-            step_forward(draws, node, draws->first_tile, is_read, mean, again, NULL, &tape);
+            step_taped(draws, node, draws->first_tile, is_read, mean, again, NULL, &tape);
             step_reverse(step, &tape, seeds + s * draws->n_draws + draws->first_tile * TILE,
                          is_read ? x_bar[node] : nothing, mean_bar, node_bar + node * STEP_WIDTH);
             if (step[LOWER] == step[UPPER]) continue;
@@ -66,7 +65,7 @@ INLINE int sparse_reverse(const draws_t *draws, const sparse_t *graph, const dou
                 tile_add(x_bar[graph->rows[at]], graph->coefs[at], mean_bar);
             }
         }
-    free(x_bar);
+    release(x_bar);
     return 0;
 }
 

@@ -2,6 +2,8 @@
 #ifndef GCMR_TILE_H
 #define GCMR_TILE_H
 
+#include <stdlib.h>
+
 #include "kernels.h"
 #include "truncated.h"
 
@@ -22,6 +24,26 @@
 #define NEGLIGIBLE 20.0
 
 typedef double tile_t[TILE];
+
+/* A vector that straddles two cache lines costs two accesses, so tiles start on a line. */
+#define LINE 64
+#ifdef _MSC_VER
+#define ALIGNED __declspec(align(LINE))
+#else
+#define ALIGNED __attribute__((aligned(LINE)))
+#endif
+
+static inline void *workspace(size_t size) {
+    unsigned char *start = malloc(size + LINE);
+    if (!start) return NULL;
+    unsigned char skipped = LINE - (uintptr_t)start % LINE;
+    start[skipped - 1] = skipped;
+    return start + skipped;
+}
+
+static inline void release(void *space) {
+    if (space) free((unsigned char *)space - ((unsigned char *)space)[-1]);
+}
 
 /* One end x of an interval. Phi(x) is `whole` + `tail`: 0 + Phi(x) or 1 - Phi(-x), which keeps the
  * relative accuracy of both tails. */
@@ -100,7 +122,7 @@ INLINE void tile_uniforms(uint64_t key, uint32_t generator, ptrdiff_t tile, doub
 
 /* Here and below, several short loops beat one long one: more draws are in flight at once. */
 INLINE void end_evaluate(int count, end_t *restrict end) {
-    tile_t t;
+    ALIGNED tile_t t;
     LANES(k) {
         t[k] = smaller(fabs(end->x[k]), NEGLIGIBLE);
         end->gauss[k] = vector_exp2(-0.5 * LOG2_E * t[k] * t[k]);
@@ -184,7 +206,7 @@ INLINE void tile_densities(int count, const cut_t *restrict cut, double *restric
 /* The u-quantiles x of the cut normals and, unless by_a is NULL, their slopes in the ends. */
 INLINE void tile_quantiles(const cut_t *restrict cut, const double *restrict u, double *restrict x,
                            double *restrict by_a, double *restrict by_b) {
-    tile_t side, radius;
+    ALIGNED tile_t side, radius;
     EACH(k) {
         double left = (cut->a.tail[k] + cut->a.whole[k]) + u[k] * cut->mass[k];
         double right = ((1 - cut->b.whole[k]) - cut->b.tail[k]) + (1 - u[k]) * cut->mass[k];
@@ -220,8 +242,8 @@ INLINE void step_forward(const draws_t *draws, ptrdiff_t row, ptrdiff_t tile, in
         EACH(k) z[k] = lower;
         return;
     }
-    cut_t cut;
-    tile_t u, x;
+    ALIGNED cut_t cut;
+    ALIGNED tile_t u, x;
     if (is_read) tile_uniforms(draws->key + row, draws->generators[row], tile, u);
     tile_cut(TILE, mean, sd, lower, step[UPPER], &cut);
     if (tape) {
@@ -242,9 +264,16 @@ INLINE void step_forward(const draws_t *draws, ptrdiff_t row, ptrdiff_t tile, in
     EACH(k) z[k] = mean[k] + sd * drawn[k];
 }
 
+/* For the reverse passes, which are no slower for sharing one copy. */
+KERNEL void step_taped(const draws_t *draws, ptrdiff_t row, ptrdiff_t tile, int is_read,
+                       const double *restrict mean, double *restrict z, weight_t *restrict weight,
+                       tape_t *restrict tape) {
+    step_forward(draws, row, tile, is_read, mean, z, weight, tape);
+}
+
 /* Reverse of a = (LOWER - c) / SD, b = (UPPER - c) / SD, z = c + SD x(a, b) and the log weight,
  * whose adjoint is `seed`. Adds to the step's adjoints and gives that of c. */
-INLINE void step_reverse(const double *step, const tape_t *restrict tape,
+KERNEL void step_reverse(const double *step, const tape_t *restrict tape,
                          const double *restrict seed, const double *restrict z_bar,
                          double *restrict mean_bar, double *restrict step_bar) {
     if (step[LOWER] == step[UPPER]) {
@@ -252,7 +281,7 @@ INLINE void step_reverse(const double *step, const tape_t *restrict tape,
         EACH(k) mean_bar[k] = 0;
         return;
     }
-    tile_t lower_bar, upper_bar, sd_bar, seeded_mean;
+    ALIGNED tile_t lower_bar, upper_bar, sd_bar, seeded_mean;
     double scale = 1 / step[SD], quad = step[QUAD], lin = step[LIN];
     /* An open end has no adjoint; a finite stand-in keeps 0 * inf out of the sum. */
     double lower = isinf(step[LOWER]) ? 0 : step[LOWER], upper = isinf(step[UPPER]) ? 0 : step[UPPER];

@@ -7,9 +7,15 @@
 #include <stdint.h>
 #include <string.h>
 
+/* A KERNEL is compiled once for each instruction set, and what is INLINE takes its caller's. */
+#ifndef TARGET
+#define TARGET
+#endif
 #if defined(__GNUC__)
+#define KERNEL static TARGET __attribute__((noinline, unused))
 #define INLINE static inline __attribute__((always_inline))
 #else
+#define KERNEL static __declspec(noinline)
 #define INLINE static __forceinline
 #define restrict __restrict
 #endif

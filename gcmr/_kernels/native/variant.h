@@ -1,0 +1,22 @@
+/* All the loops, for the instruction set that the including file has named. */
+#include "blocks.h"
+#include "chain.h"
+#include "factor.h"
+#include "rows.h"
+#include "sparse.h"
+
+KERNEL void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const double *u,
+                      double *x) {
+    for (ptrdiff_t at = 0; at < n_tiles * TILE; at += TILE) {
+        ALIGNED cut_t cut;
+        EACH(k) cut.a.x[k] = a[at + k], cut.b.x[k] = b[at + k];
+        end_evaluate(TILE, &cut.a);
+        end_evaluate(TILE, &cut.b);
+        cut_measure(TILE, &cut);
+        tile_quantiles(&cut, u + at, x + at, NULL, NULL);
+    }
+}
+
+const kernels_t VARIANT = {
+    NAME, chain_forward, chain_reverse, blocks_forward, blocks_reverse, sparse_forward,
+    sparse_reverse, factor, observe, count_intervals, decays, logit_scores, quantiles};

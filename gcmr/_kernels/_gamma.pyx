@@ -194,7 +194,8 @@ def compound_poisson(const double[:] rate, const double[:] shape, const double[:
                 tabled_shape = shape[i]
                 table[:, 0] = -1
             peak = exp((log_rate + shape[i] * log(x[i] / shape[i])) / (1 + shape[i]))
-            if not (peak * (1 + shape[i]) < 1e8 and 0 < x[i] < INFINITY and rate[i] > 0):
+            # Any larger rate or x would round the terms' logs to one value, and the sum never end.
+            if not (peak * (1 + shape[i]) < 1e8 and 0 < x[i] < 1e12 and 0 < rate[i] < 1e12):
                 continue
             stride = max(floor(sqrt(peak / (1 + shape[i])) / 1.5), 1) if peak > 100 else 1
             peak = max(floor(peak), 1)

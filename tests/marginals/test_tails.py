@@ -204,3 +204,10 @@ def test_huge_counts_are_nearly_normal(mean):
     normal = gcmr.gcmr("y ~ 1", {"y": y}, marginal="gaussian", correlation=ARMA(1, 0))
     expected = normal.loglike([mean, np.sqrt(mean), 0.8])
     assert model.loglike([np.log(mean), 0.8]) == pytest.approx(expected, abs=50 / np.sqrt(mean))
+
+
+@pytest.mark.parametrize("intercept", [-400, 500])
+def test_a_tweedie_sum_ends_at_an_absurd_mean(intercept):
+    model = gcmr.gcmr("y ~ 1", {"y": [0, 1.0, 2.5, 0.3, 4, 0]}, marginal="tweedie")
+    with pytest.raises(gcmr.exceptions.DomainError, match="no probability"):
+        model.loglike([intercept, 1.0, 1.4])

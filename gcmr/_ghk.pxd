@@ -8,3 +8,5 @@ cdef void truncated_quantiles(
 cdef void observe_tile(
     int n, const double* lower, const double* upper, truncated_t* out
 ) noexcept nogil
+
+cdef void negated_inverse(double* a, Py_ssize_t m, double* pivots) noexcept nogil

@@ -83,6 +83,7 @@ cdef extern from "kernels.h" nogil:
         ) noexcept nogil
         void (*decays)(ptrdiff_t, const double*, double*) noexcept nogil
         void (*logit_scores)(int, const double*, double*, ptrdiff_t) noexcept nogil
+        void (*negated_inverse)(double*, ptrdiff_t, double*) noexcept nogil
         void (*quantiles)(
             ptrdiff_t, const double*, const double*, const double*, double*
         ) noexcept nogil
@@ -119,6 +120,10 @@ cdef void observe_tile(
     int n, const double* lower, const double* upper, truncated_t* out
 ) noexcept nogil:
     kernels.observe(n, lower, upper, out)
+
+
+cdef void negated_inverse(double* a, Py_ssize_t m, double* pivots) noexcept nogil:
+    kernels.negated_inverse(a, m, pivots)
 
 
 def count_intervals(const double[::1] y, const double[::1] mean, const double[::1] k):

@@ -1,6 +1,6 @@
 """Factorisations of stacks of dense blocks, (blocks, m, m) in row-major order.
 
-Large blocks go to LAPACK, which sees each lower triangle as an upper one. Small ones use plain
+Large blocks go to LAPACK, which sees each lower triangle as an upper one. Small ones use our own
 loops, as LAPACK's overhead would be most of their cost. Sites are as in ``_ep.pyx``.
 """
 from libc.math cimport fabs, log, sqrt
@@ -8,13 +8,15 @@ from libc.stdint cimport int64_t
 from scipy.linalg.cython_blas cimport ddot, dtrmm
 from scipy.linalg.cython_lapack cimport dlauum, dpotrf
 
+from .._ghk cimport negated_inverse
 from ._truncated cimport observe, truncated_t
 
 import numpy as np
 
-cdef int SMALL = 20
+cdef int SMALL = 20, SWEPT_FROM = 12, SWEPT_TO = 320
 # Scaling by sqrt(p) or sqrt(1 - p) and back loses no relative accuracy, so long as neither is 0.
 cdef double FAINT = 1e-40
+cdef double LEAST_PIVOT = 3e-7
 
 
 cdef inline double dot(double* x, double* y, int size) noexcept nogil:
@@ -38,7 +40,7 @@ cdef bint cholesky(double* a, int m) noexcept nogil:
                 a[i * m + j] = (a[i * m + j] - dot(a + i * m, a + j * m, j)) / a[j * m + j]
             a[i * m + i] = sqrt(a[i * m + i] - dot(a + i * m, a + i * m, i))
     for i in range(m):
-        if not a[<Py_ssize_t>i * m + i] > 3e-7:
+        if not a[<Py_ssize_t>i * m + i] > LEAST_PIVOT:
             return False
     return info == 0
 
@@ -78,13 +80,39 @@ cdef void gram_of_lower(double* a, int m) noexcept nogil:
             a[i * m + j] = total
 
 
-cdef inline void scale_lower(const double* a, const double* root, double* out,
-                             Py_ssize_t m) noexcept nogil:
+cdef inline void scale_lower(const double* a, const double* root, double* out, Py_ssize_t m,
+                             Py_ssize_t stride) noexcept nogil:
     """The strict lower triangle of diag(root) A diag(root), less entries that breed denormals."""
     cdef Py_ssize_t i, j
     for i in range(m):
         for j in range(i):
-            out[i * m + j] = 0 if fabs(a[i * m + j]) < 1e-25 else root[i] * root[j] * a[i * m + j]
+            out[i * stride + j] = (
+                0 if fabs(a[i * m + j]) < 1e-25 else root[i] * root[j] * a[i * m + j]
+            )
+
+
+cdef inline bint invert_scaled(const double* a, const double* root, double* out, Py_ssize_t m,
+                        Py_ssize_t stride, double* pivots) noexcept nogil:
+    """The lower triangle of B^-1, negated if swept, and the pivots of B = I + `scale_lower`."""
+    cdef Py_ssize_t i, j
+    cdef bint positive = True
+    scale_lower(a, root, out, m, stride)
+    for i in range(stride):
+        for j in range(i if i >= m else 0):
+            out[i * stride + j] = 0
+        out[i * stride + i] = 1
+    if SWEPT_FROM <= m <= SWEPT_TO:
+        negated_inverse(out, stride, pivots)
+        for i in range(m):
+            positive = positive and pivots[i] > LEAST_PIVOT
+        return positive
+    if not cholesky(out, m):
+        return False
+    for i in range(m):
+        pivots[i] = out[i * m + i]
+    invert_lower(out, m, m)
+    gram_of_lower(out, m)
+    return True
 
 
 def are_positive(const double[:, :, ::1] matrices):
@@ -95,7 +123,7 @@ def are_positive(const double[:, :, ::1] matrices):
     cdef bint positive = True
     with nogil:
         for block in range(matrices.shape[0]):
-            scale_lower(&matrices[block, 0, 0], &ones[0], &work[0, 0], m)
+            scale_lower(&matrices[block, 0, 0], &ones[0], &work[0, 0], m, m)
             for i in range(m):
                 work[i, i] = 1
             positive = positive and cholesky(&work[0, 0], m)
@@ -108,7 +136,13 @@ def absorb_sites(const double[:, :, ::1] matrices, const int64_t[::1] patterns,
     cdef Py_ssize_t n_blocks = patterns.shape[0], m = matrices.shape[1], block, i, j, at
     cdef double[:, :, ::1] out = np.empty((n_blocks, m, m))
     cdef double[:, ::1] moments = np.empty((2, n_blocks * m))
-    cdef double[::1] terms = np.empty(n_blocks * m), root = np.empty(m)
+    cdef bint is_swept = SWEPT_FROM <= m <= SWEPT_TO
+    cdef Py_ssize_t stride = (m + 7) // 8 * 8 if is_swept else m
+    cdef double[::1] terms = np.empty(n_blocks * m), root = np.empty(m), pivots = np.empty(stride)
+    cdef double[::1] work = np.zeros(is_swept * (stride + 8) * stride + 8)
+    cdef double* aligned = &work[0] + (-<size_t>&work[0] & 63) // sizeof(double)
+    cdef double sign = 1 if is_swept else -1
+    cdef double* inverse
     cdef double* h
     cdef const double* omega
     cdef bint positive = True
@@ -118,24 +152,21 @@ def absorb_sites(const double[:, :, ::1] matrices, const int64_t[::1] patterns,
             # B = I + sqrt(P) E sqrt(P), and sqrt(P) H sqrt(P) = I - B^-1.
             for i in range(m):
                 root[i] = sqrt(sites[0, at + i] + FAINT)
-                h[i * m + i] = 1
-            scale_lower(omega, &root[0], h, m)
-            positive = cholesky(h, m)
+            inverse = aligned if is_swept else h
+            positive = invert_scaled(omega, &root[0], inverse, m, stride, &pivots[0])
             if not positive:
                 break
             for i in range(m):
-                terms[at + i] = -log(h[i * m + i])
+                terms[at + i] = -log(pivots[i])
                 root[i] = 1 / root[i]
-            invert_lower(h, m, m)
-            gram_of_lower(h, m)
             for i in range(m):
                 for j in range(i):
-                    h[i * m + j] *= -root[i] * root[j]
+                    h[i * m + j] = inverse[i * stride + j] * (sign * root[i] * root[j])
                 for j in range(i):
                     h[j * m + i] = h[i * m + j]
             for i in range(m):
                 if sites[0, at + i] > 1e-3:
-                    h[i * m + i] = (1 - h[i * m + i]) * root[i] * root[i]
+                    h[i * m + i] = (1 + sign * inverse[i * stride + i]) * root[i] * root[i]
                 else:
                     # The line above would cancel; this is the diagonal of H = E - E P H.
                     h[i * m + i] = 0
@@ -201,7 +232,7 @@ def sequence(const double[:, :, ::1] coupling, const double[::1] site_var):
             for i in range(m):
                 root[i] = sqrt(site_var[at + i] + FAINT)
                 y[i * m + i] = 1 + site_var[at + i] * coupling[block, i, i]
-            scale_lower(&coupling[block, 0, 0], &root[0], y, m)
+            scale_lower(&coupling[block, 0, 0], &root[0], y, m, m)
             positive = cholesky(y, m)
             if not positive:
                 break

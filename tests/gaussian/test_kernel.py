@@ -19,6 +19,7 @@ from gcmr._gaussian.ep import fit_sites, independent_sites, point_sites
 from gcmr._gaussian.factor import Factors
 from gcmr._gaussian.ghk import Sampler, Stream
 from gcmr._kernels import _ep
+from gcmr.exceptions import DomainError
 
 N, PHI = 9, 0.7
 MATRIX = linalg.toeplitz(PHI ** np.arange(N))
@@ -247,3 +248,20 @@ def test_logit_scores_are_scipys():
     assert_allclose([log_success, log_failure], special.log_expit([x, -x]), rtol=1e-12)
     assert_allclose(slope, stats.logistic.pdf(x) / stats.norm.pdf(expected), rtol=1e-10)
     assert np.isnan(_ghk.logit_scores(np.array([51.0, -np.inf, np.nan]))[0]).all()
+
+
+@pytest.mark.parametrize("m", [11, 12, 16, 37, 320, 321])
+def test_blocks_absorb_sites_as_numpy_does(m, instruction_set):
+    random = np.random.default_rng(m)
+    places, sites = random.random((2, m)), random.random((2, 2 * m))
+    sites[0, :3] = 0, 1e-9, 1
+    matrices = 0.9 * np.exp(-3 * abs(places[:, :, None] - places[:, None])) + 0.1 * np.eye(m)
+    posterior = Blocks(matrices, np.arange(2)).absorb(sites)
+    excess = matrices - np.eye(m)
+    scaled = np.eye(m) + sites[0].reshape(2, m, 1) * excess
+    assert_allclose(posterior.coupling, excess @ np.linalg.inv(scaled), atol=1e-11)
+    exponent = sites[1] @ posterior.moments[1] - np.linalg.slogdet(scaled)[1].sum()
+    assert posterior.terms.sum() == pytest.approx(0.5 * exponent, abs=1e-9)
+    matrices[1, m - 1, 0] = matrices[1, 0, m - 1] = 5
+    with pytest.raises(DomainError):
+        Blocks(matrices, np.arange(2), is_positive=True).absorb(np.ones((2, 2 * m)))

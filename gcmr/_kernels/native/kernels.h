@@ -94,6 +94,7 @@ typedef struct {
     void (*logit_scores)(int n, const double *logits, double *out, ptrdiff_t stride);
     void (*quantiles)(ptrdiff_t n_tiles, const double *a, const double *b, const double *u,
                       double *x);
+    void (*negated_inverse)(double *a, ptrdiff_t m, double *pivots);
 } kernels_t;
 
 /* The rank-th best variant that this processor runs, or NULL past the portable one. */

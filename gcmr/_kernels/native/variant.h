@@ -2,6 +2,7 @@
 #include "blocks.h"
 #include "chain.h"
 #include "factor.h"
+#include "inverse.h"
 #include "rows.h"
 #include "sparse.h"
 
@@ -19,4 +20,5 @@ KERNEL void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const
 
 const kernels_t VARIANT = {
     NAME, chain_forward, chain_reverse, blocks_forward, blocks_reverse, sparse_forward,
-    sparse_reverse, factor, observe, count_intervals, decays, logit_scores, quantiles};
+    sparse_reverse, factor, observe, count_intervals, decays, logit_scores, quantiles,
+    negated_inverse};

@@ -12,6 +12,7 @@ from .._structures.layout import arrange, crossed_codes, edges_of, first_rows, s
 from .._structures.responses import Responses
 from .._structures.stacks import ROWS_PER_PIECE
 from .._structures.structure import Structure
+from .._structures.sums import Sum
 from .._support.resources import GIB, default_memory_limit
 from .._support.transforms import COMPLEX_STEP, complex_steps
 from .._support.types import Array
@@ -196,6 +197,12 @@ class _JointChain(Chained):
         return self.structure.in_order(self.rows.sampling_order()[0])
 
 
+def _cross(structure: Sum) -> bool:
+    """Whether two terms' sets meet in more ways than runs along one line can. It spares a sort."""
+    sets = [part.units for part in structure.parts if not part.is_noise]
+    return any(crossed_codes(a, b).max() > a.max() + b.max() for a, b in pairwise(sets))
+
+
 def chained(structure: Structure, dynamics: Dynamics) -> Chained | None:
     """None unless some order of the rows makes every part a chain."""
     if isinstance(dynamics, OfResponses):
@@ -203,6 +210,8 @@ def chained(structure: Structure, dynamics: Dynamics) -> Chained | None:
         return rows and _JointChain(dynamics, rows)
     units, strata = structure.units, dynamics.strata
     if strata and crossed_codes(units, *strata).max() > units.max():
+        return None
+    if isinstance(structure, Sum) and _cross(structure):
         return None
     plans = (Chained(structure, dynamics, places_lead) for places_lead in (False, True))
     is_plain = not structure.parts or dynamics.is_exchangeable

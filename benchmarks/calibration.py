@@ -1,9 +1,10 @@
 """Bias, coverage and Monte Carlo variance over simulated data.
 
 Usage: python benchmarks/calibration.py [series] [pairwise] [joint] [clusters] [forecasts] [kriging]
-                                        [drift] [effects]
+                                        [drift] [effects] [tails]
 """
 
+import re
 import sys
 import warnings
 from itertools import product
@@ -84,6 +85,22 @@ def one_joint(seed):
     assert results.converged
     return pd.DataFrame(
         {"error": results.params - truth, "wald": covers(results.conf_int(), truth)}
+    )
+
+
+def one_with_tails(seed):
+    """200 groups of 5 counts under a t copula. Only its df get a profile interval."""
+    data, formula, keywords = panel(1000, np.random.default_rng(seed), df=5)
+    truth = np.array([1, 0.3, 0.6, 5])
+    with warnings.catch_warnings(action="ignore"):
+        model = gcmr.gcmr(formula, data, marginal="poisson", copula="t", **keywords)
+        results = model.fit()
+        held = model.fit(results.params, fixed={"copula.df": truth[-1]})
+    assert results.converged
+    table = {"error": results.params - truth, "wald": covers(results.conf_int(), truth)}
+    is_accepted = 2 * (results.llf - held.llf) <= stats.chi2.isf(0.05, 1)
+    return pd.DataFrame(
+        table | {"profile": pd.Series({"copula.df": float(is_accepted)})}, results.params.index
     )
 
 
@@ -225,8 +242,8 @@ def study(title, function, *arguments):
 
 if __name__ == "__main__":
     print_machine()
-    chosen = sys.argv[1:] or ["series", "pairwise", "joint", "clusters", "forecasts", "kriging"]
-    if "drift" in chosen or not sys.argv[1:]:
+    chosen = sys.argv[1:] or re.findall(r"\[(\w+)\]", __doc__)
+    if "drift" in chosen:
         coverage("drift warnings of true models", drifts)
     for n in (100, 500) * ("series" in chosen):
         study(f"series of {n}", one_series, n)
@@ -234,10 +251,13 @@ if __name__ == "__main__":
         study("pairwise, panel", one_panel)
     if "joint" in chosen:
         study("joint, panel", one_joint)
+    if "tails" in chosen:
+        study("t copula, panel", one_with_tails)
     for family in ("binomial", "poisson", "gaussian") * ("clusters" in chosen):
         coverage(f"ten clusters, {family}", ten_clusters, family)
-    is_wanted = "effects" in chosen or not sys.argv[1:]
-    for design in product(("binomial", "poisson"), (5, 20), (0.2, 0.5)) if is_wanted else ():
+    for design in (
+        product(("binomial", "poisson"), (5, 20), (0.2, 0.5)) if "effects" in chosen else ()
+    ):
         coverage(
             "effects of 50 groups: {}, {} rows, share {}".format(*design), fifty_groups, *design
         )

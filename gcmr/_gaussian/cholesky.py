@@ -21,7 +21,7 @@ from ..exceptions import DomainError
 from .form import NOT_POSITIVE
 
 _LEAF_HEIGHT, _LEAF_COUNT = 12, 200
-_PANEL = 64
+_PANEL = 192
 _HUB = 8  # times the mean degree
 _BYTES_PER_ENTRY = 160  # the factor, SuperLU's copies, and the sampler's arrays on its pattern
 _NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}

@@ -20,6 +20,8 @@ from .sparse import Graph, Sparse, SparsePosterior
 _LEAST_ENTRY = 2.5e-3
 _MOST_KEPT = 0.25  # of the corner
 _RESIDUAL = 1e-12  # relative; posteriors are differenced over steps of 1e-6
+# Of what a guess leaves. EP's next step mends the rest, and its last ones are under 1e-6.
+_LEFT = 1e-4
 
 
 class IncompleteFactor(Factor):
@@ -35,7 +37,10 @@ class IncompleteFactor(Factor):
             return np.column_stack([self.solve(column) for column in right.T])
         rough = LinearOperator(self.matrix.shape, super().solve, dtype=float)
         guess = self.guesses.pop() if self.guesses else np.zeros(len(right))
-        guess[:], failed = cg(self.matrix, right, guess, rtol=_RESIDUAL, maxiter=1000, M=rough)
+        enough = _LEFT * np.linalg.norm(right - self.matrix @ guess) if guess.any() else 0
+        guess[:], failed = cg(
+            self.matrix, right, guess, rtol=_RESIDUAL, atol=enough, maxiter=1000, M=rough
+        )
         if failed:
             raise DomainError(NOT_POSITIVE)
         return guess.copy()

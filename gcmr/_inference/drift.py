@@ -22,6 +22,8 @@ from ..exceptions import DomainError, DriftWarning
 from .scores import set_scores, totals
 
 _LEAST_GROUPS = 10
+# With fewer in effect, as where one family is nearly a whole pedigree, t would have to pass 1e9.
+_FEWEST_CARRYING = 1.25
 _MOVED = 2.0  # standard errors
 _LEAST_Z, _FALSE_ALARMS = 3.0, 0.01
 _ROUGHNESS = 0.3  # how far the start of a search may be from the independent fit, in its errors
@@ -58,12 +60,14 @@ def _z_values(fit: Fit, other: _Independent, groups: Array, chosen: Array) -> Ar
     """As normal deviates, from t with the degrees of freedom of the groups that carry each."""
     objective, (copies, sizes) = fit.objective.approximation(), np.ones((2, groups.max() + 1, 1))
     (sizes if fit.specification.is_survey else copies)[groups] = objective.weight_column
+    parts = totals(other.leverages[:, chosen], groups) * sizes**2
+    count = np.sum(copies * parts, axis=0) ** 2 / np.sum(copies * parts**2, axis=0)
+    if np.all(count < _FEWEST_CARRYING):
+        return np.zeros(len(chosen))
     gaps = set_scores(objective, fit.params, groups, 1.0) @ fit.estimate.cov[:, chosen]
     gaps -= totals(other.influences[:, chosen], groups)
     gaps *= sizes
     gaps -= np.sum(copies * gaps, axis=0) / copies.sum()
-    parts = totals(other.leverages[:, chosen], groups) * sizes**2
-    count = np.sum(copies * parts, axis=0) ** 2 / np.sum(copies * parts**2, axis=0)
     variance = np.sum(copies * gaps**2, axis=0) * count / (count - 1)
     t = abs(fit.params[chosen] - other.params[chosen]) / np.sqrt(variance)
     return np.nan_to_num(-special.ndtri(special.stdtr(count - 1, -t)), posinf=40)

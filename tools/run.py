@@ -18,7 +18,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
-TEST_TOOLS = ["hypothesis", "mpmath", "pytest", "pytest-xdist"]
+TEST_TOOLS = ["hypothesis", "jinja2", "mpmath", "pytest", "pytest-xdist"]
 SANITIZERS = "-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer"
 KERNEL_TESTS = ["gaussian", "marginals", "correlations", "likelihoods", "bayes"]
 

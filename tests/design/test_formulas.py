@@ -136,7 +136,7 @@ def test_any_column_name(name, formula, term):
     for each in renamed, renamed.set_index(pd.Index(renamed[name], name=name))[["yield"]]:
         results = fit(formula, each)
         assert results.params[term] == pytest.approx(expected.params["log(w)"])
-        assert_allclose(results.predict(each[:3]), expected.fittedvalues[:3])
+        assert_allclose(results.predict(each.head(3)), expected.fittedvalues[:3])
 
 
 def test_integer_column_names_serve_the_dot_and_the_keywords():

@@ -27,7 +27,7 @@ def test_future_rows_are_not_the_dropped_ones(lacking, count):
 
 
 def test_a_row_that_could_be_either_is_warned_of():
-    data = example("gaussian", "ar1", 1, 50)[0][["y"]]
+    data = example("gaussian", "ar1", 1, 50)[0][["y"]].copy()
     data.loc[0, "y"] = np.nan
     results = held("y ~ 1", data, [0, 1, 0.9], correlation=cr.ARMA(1, 0))
     with pytest.warns(UserWarning, match="row 0 are taken as the fitted table's own"):

@@ -512,9 +512,9 @@ def true_bounds(margin, data):
     return lower, upper, np.where(lower == upper, twin.logpdf(y) - stats.norm.logpdf(upper), 0)
 
 
-def sires_model(size=800, sires=100, generations=5, **keywords):
-    """A binary trait under random mating, whose sparse factor has a dense corner."""
-    random, n = np.random.default_rng(0), size * generations
+def sires_model(response="y", marginal="binomial", **keywords):
+    """A trait under random mating, whose sparse factor has a dense corner."""
+    random, n, size, sires = np.random.default_rng(0), 4000, 800, 100
     values, parents = random.standard_normal(n), np.full((n, 2), -1)
     for first in range(size, n, size):
         born = slice(first, first + size)
@@ -522,5 +522,7 @@ def sires_model(size=800, sires=100, generations=5, **keywords):
         values[born] = values[parents[born]].mean(axis=1) + np.sqrt(0.5) * values[born]
     data = pd.DataFrame({"id": np.arange(n), "sire": parents[:, 0], "dam": parents[:, 1]}) + 1
     related = cr.Related.from_pedigree(data, id="id") + cr.Independence()
-    data = data.assign(y=values + random.standard_normal(n) > 0.3)
-    return gcmr.gcmr("y ~ 1", data, marginal="binomial", correlation=related, **keywords)
+    trait = values + random.standard_normal(n)
+    high = np.where(trait > 0.3, np.inf, trait)
+    data = data.assign(y=trait > 0.3, low=np.minimum(trait, 0.3), high=high)
+    return gcmr.gcmr(f"{response} ~ 1", data, marginal=marginal, correlation=related, **keywords)

@@ -16,7 +16,7 @@ from .cholesky import Factor
 from .form import NOT_POSITIVE
 from .sparse import Graph, Sparse, SparsePosterior
 
-# Of an entry over its row's pivot. What is dropped moves a heritability by about 0.01 errors.
+# Of an entry over its row's pivot. What is dropped moves EP's heritability by some 0.03 errors.
 _LEAST_ENTRY = 2.5e-3
 _MOST_KEPT = 0.25  # of the corner
 _RESIDUAL = 1e-12  # relative; posteriors are differenced over steps of 1e-6

@@ -50,3 +50,16 @@ def test_the_whole_factor_stands_in_for_one_that_fails(model, monkeypatch):
     assert form.guide is not form
     monkeypatch.setattr(thinned, "IncompleteFactor", fail)
     assert np.array_equal(form.guide.absorb(sites).moments, form.absorb(sites).moments)
+
+
+def test_points_among_the_intervals(monkeypatch):
+    """Exact values where the trait is low, and censored ones where it is high."""
+
+    def model():
+        return sires_model("interval(low, high)", "gaussian", n_draws=64)
+
+    params = np.array([0, 1.4, 0.4])
+    whole = model().loglike(params)
+    monkeypatch.setattr("gcmr._planning.sizes.THINNED_FROM", 1)
+    assert 0 < abs(model().loglike(params) - whole) < 0.01
+    assert_gradient(model(), params, tolerance=1e-5)

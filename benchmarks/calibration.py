@@ -232,7 +232,7 @@ def study(title, function, *arguments):
         row |= {
             f"{kind} coverage": f"{runs[kind].mean():.1%}"
             for kind in ("wald", "profile")
-            if kind in runs
+            if kind in runs and runs[kind].notna().any()
         }
         if "noise" in runs:
             row["Monte Carlo share"] = f"{runs['noise'].mean() / runs['error'].var():.5%}"

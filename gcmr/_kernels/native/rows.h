@@ -36,9 +36,9 @@ KERNEL void observe(int n, const double *lower, const double *upper, truncated_t
         truncated_t point = {0, 0, 0, lower[k], 0};
         /* Beyond 4, the variance is the small difference of large terms. */
         int is_served = (upper[k] - lower[k] > NARROW) & (fabs(mean) < 4);
-        out[k] = is_served & !is_far(&cut, k) ? found
-                 : lower[k] == upper[k]       ? point
-                                              : truncated_moments(lower[k], upper[k]);
+        out[k] = (is_served & !is_far(&cut, k)) ? found
+                 : lower[k] == upper[k]         ? point
+                                                : truncated_moments(lower[k], upper[k]);
     }
 }
 

@@ -233,34 +233,29 @@ class SparseProposal:
         self._remove_own_sites()
         self.base, self.var = self.bases[self.graph.nodes], self.variances[self.graph.nodes]
 
-    def _matrix(self, values: Array) -> sparse.csr_array:
-        """With a row for each column of the pattern."""
-        arrays = values, self.pattern.rows, self.pattern.starts
-        return sparse.csr_array(arrays, (self.graph.size,) * 2)
-
     def _remove_own_sites(self) -> None:
         posterior, pattern = self.posterior, self.pattern
         pivots, self.is_drawn = posterior.factor.diagonal, posterior.root > 0
         self.d = np.where(self.is_drawn, pivots**2 - posterior.p, 1.0)
         self.variances = np.where(self.is_drawn, posterior.root**2 / self.d, 1.0)
-        self.multipliers = np.repeat(-pivots * posterior.root / self.d, pattern.counts)
-        self.multipliers *= posterior.inverse_root[pattern.rows]
-        self.multipliers[pattern.diagonal] = 0
-        self.coefs = self.multipliers * posterior.factor.values
+        self.scales = -pivots * posterior.root / self.d, posterior.inverse_root
+        self.coefs, sums = _sparse.scaled_below(
+            pattern.starts, pattern.rows, posterior.factor.values, *self.scales, posterior.mean
+        )
         self.centres = self.is_drawn * (pivots**2 * posterior.mean - posterior.s) / self.d
-        self.bases = self.centres - self._matrix(self.coefs) @ posterior.mean
+        self.bases = self.centres - sums
 
     def _remove_own_sites_reverse(self, base_bar: Array, var_bar: Array) -> tuple[Array, ...]:
         """The adjoints of C, mu, log sqrt(q), p and s."""
         posterior, pattern = self.posterior, self.pattern
         pivots, mean = posterior.factor.diagonal, posterior.mean
         base_bar, var_bar = base_bar * self.is_drawn, var_bar * self.is_drawn
-        coefs_bar = self.coefs_bar - np.repeat(base_bar, pattern.counts) * mean[pattern.rows]
-        logs_bar = self._matrix(coefs_bar * self.coefs)
-        by_own, by_later = logs_bar.sum(axis=1), logs_bar.sum(axis=0)
+        factor_bar = self.coefs_bar
+        by_own, by_later, mean_bar = _sparse.scaled_below_reverse(
+            pattern.starts, pattern.rows, self.coefs, *self.scales, mean, -base_bar, factor_bar
+        )
         d_bar = -(by_own + var_bar * self.variances + base_bar * self.centres) / self.d
-        mean_bar = base_bar * pivots**2 / self.d - base_bar @ self._matrix(self.coefs)
-        factor_bar = coefs_bar * self.multipliers
+        mean_bar += base_bar * pivots**2 / self.d
         factor_bar[pattern.diagonal] = by_own / pivots + 2 * pivots * (
             d_bar + base_bar * mean / self.d
         )
@@ -294,10 +289,10 @@ class SparseProposal:
         return self._sampler(draws, np.ones(self.graph.size, bool)).forward(0, None)[:, 0]
 
     def reverse(self, seeds: Array, n_threads: int) -> Array:
-        self.node_bar = np.zeros((self.graph.size, BASE + 1))
-        self.coefs_bar = np.zeros_like(self.coefs)
         with workers(min(n_threads, len(self.tiles))) as each:
-            for node_bar, coefs_bar in each(partial(self.sampler.reverse, seeds=seeds), self.tiles):
+            by_tile = iter(each(partial(self.sampler.reverse, seeds=seeds), self.tiles))
+            self.node_bar, self.coefs_bar = next(by_tile)
+            for node_bar, coefs_bar in by_tile:
                 self.node_bar += node_bar
                 self.coefs_bar += coefs_bar
         return self.node_bar[self.graph.nodes]

@@ -31,3 +31,16 @@ def row_sums(i: Array, j: Array, entries: Array, vector: Array) -> Array: ...
 def copy_core(
     starts: Array, core: Array, values: Array, matrix: Array, to_matrix: bool
 ) -> None: ...
+def scaled_below(
+    starts: Array, rows: Array, factor: Array, by_column: Array, by_row: Array, x: Array
+) -> tuple[Array, Array]: ...
+def scaled_below_reverse(
+    starts: Array,
+    rows: Array,
+    coefs: Array,
+    by_column: Array,
+    by_row: Array,
+    x: Array,
+    sums_bar: Array,
+    bar: Array,
+) -> Array: ...

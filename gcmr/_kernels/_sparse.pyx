@@ -315,3 +315,39 @@ def copy_core(const int64_t[::1] starts, const int64_t[::1] core, double[::1] va
                 memcpy(&matrix[k, k], &values[starts[core[k]]], (n - k) * sizeof(double))
             else:
                 memcpy(&values[starts[core[k]]], &matrix[k, k], (n - k) * sizeof(double))
+
+
+def scaled_below(const int64_t[::1] starts, const int32_t[::1] rows, const double[::1] factor,
+                 const double[::1] by_column, const double[::1] by_row, const double[::1] x):
+    """The entries below the diagonal with both scales, and each column's product with x."""
+    cdef double[::1] coefs = np.empty(rows.shape[0]), sums = np.empty(x.shape[0])
+    cdef Py_ssize_t j, at
+    cdef double total
+    with nogil:
+        for j in range(x.shape[0]):
+            coefs[starts[j]] = total = 0
+            for at in range(starts[j] + 1, starts[j + 1]):
+                coefs[at] = by_column[j] * by_row[rows[at]] * factor[at]
+                total += coefs[at] * x[rows[at]]
+            sums[j] = total
+    return np.asarray(coefs), np.asarray(sums)
+
+
+def scaled_below_reverse(const int64_t[::1] starts, const int32_t[::1] rows,
+                         const double[::1] coefs, const double[::1] by_column,
+                         const double[::1] by_row, const double[::1] x, const double[::1] sums_bar,
+                         double[::1] bar):
+    """The adjoints of both scales' logs and of x. That of the coefs becomes the factor's."""
+    cdef double[:, ::1] out = np.zeros((3, x.shape[0]))
+    cdef Py_ssize_t j, at, i
+    cdef double own
+    with nogil:
+        for j in range(x.shape[0]):
+            for at in range(starts[j] + 1, starts[j + 1]):
+                i = rows[at]
+                own = bar[at] + sums_bar[j] * x[i]
+                out[0, j] += own * coefs[at]
+                out[1, i] += own * coefs[at]
+                out[2, i] += sums_bar[j] * coefs[at]
+                bar[at] = own * by_column[j] * by_row[i]
+    return np.asarray(out)

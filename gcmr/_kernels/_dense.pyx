@@ -92,7 +92,7 @@ cdef inline void scale_lower(const double* a, const double* root, double* out, P
 
 
 cdef inline bint invert_scaled(const double* a, const double* root, double* out, Py_ssize_t m,
-                        Py_ssize_t stride, double* pivots) noexcept nogil:
+                               Py_ssize_t stride, double* pivots) noexcept nogil:
     """The lower triangle of B^-1, negated if swept, and the pivots of B = I + `scale_lower`."""
     cdef Py_ssize_t i, j
     cdef bint positive = True

@@ -1,5 +1,5 @@
 """Row-wise kernels of the gamma and beta families. Each gives NaN outside its domain."""
-from libc.math cimport INFINITY, M_PI, NAN, exp, expm1, fabs, floor, lgamma, log, log1p, sqrt
+from libc.math cimport M_PI, NAN, exp, expm1, fabs, floor, lgamma, log, log1p, sqrt
 from scipy.special.cython_special cimport psi
 
 import numpy as np

@@ -51,7 +51,14 @@ class BlockSampler:
 
 class SparseSampler:
     def __init__(
-        self, draws: Draws, edges: Array, starts: Array, rows: Array, coefs: Array, is_read: Array
+        self,
+        draws: Draws,
+        edges: Array,
+        starts: Array,
+        rows: Array,
+        coefs: Array,
+        is_read: Array,
+        slots: tuple[Array, Array],
     ) -> None: ...
     def forward(self, tile: int, log_weights: Array | None) -> Array: ...
     def reverse(self, tile: int, seeds: Array) -> tuple[Array, Array]: ...

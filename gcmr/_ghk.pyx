@@ -6,6 +6,7 @@ Ctrl-C between calls.
 """
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
+from scipy.linalg.cython_blas cimport dgemm
 
 import numpy as np
 
@@ -35,13 +36,20 @@ cdef extern from "kernels.h" nogil:
         const double* coefs
         double* latent
 
+    ctypedef struct slot_t:
+        pass
+
     ctypedef struct sparse_t:
-        ptrdiff_t n_segments
+        ptrdiff_t n_segments, n_slots
         const int64_t* edges
         const int64_t* starts
         const int32_t* rows
         const double* coefs
         const uint8_t* is_read
+        const int32_t* slot_of
+        const slot_t* slots
+        double* scratch
+        void* dgemm
 
     ctypedef struct factor_t:
         ptrdiff_t n_rows, n_groups, longest, rank, most_nodes, n_probes, n_fixed, n_moves, n_turns
@@ -289,25 +297,35 @@ cdef class SparseSampler:
 
     cdef Draws draws
     cdef const int64_t[::1] edges, starts
-    cdef const int32_t[::1] rows
+    cdef const int32_t[::1] rows, slot_of
+    cdef const int32_t[:, ::1] slots
     cdef const double[::1] coefs
     cdef const uint8_t[::1] is_read
 
-    def __init__(self, draws, edges, starts, rows, coefs, is_read):
+    def __init__(self, draws, edges, starts, rows, coefs, is_read, slots):
+        self.slot_of, self.slots = slots
         self.draws, self.edges, self.is_read = draws, edges, is_read.view(np.uint8)
         self.starts, self.rows, self.coefs = starts, rows, coefs
 
-    cdef sparse_t graph(self):
+    cdef scratch(self):
+        _, n_far, widths = np.asarray(self.slots, np.int64).T
+        return np.empty(np.max(n_far * (2 * C_TILE + widths), initial=1))
+
+    cdef sparse_t graph(self, double[::1] scratch):
         return sparse_t(
-            self.edges.shape[0] - 1, &self.edges[0], &self.starts[0], &self.rows[0], &self.coefs[0],
-            &self.is_read[0],
+            self.edges.shape[0] - 1, self.slots.shape[0], &self.edges[0], &self.starts[0],
+            &self.rows[0], &self.coefs[0], &self.is_read[0], &self.slot_of[0],
+            <const slot_t*>&self.slots[0, 0], &scratch[0], <void*>dgemm,
         )
 
     def forward(self, tile, double[:, ::1] log_weights):
-        """Fill the tile's log weights, and return its (nodes, TILE) draws where ``is_read``."""
+        """Fill the tile's log weights, and return its draws where ``is_read``, then its slots."""
         cdef draws_t draws = self.draws.over(range(tile, tile + 1))
-        cdef sparse_t graph = self.graph()
-        cdef double[:, ::1] x = np.empty((self.edges[0], C_TILE))
+        scratch = self.scratch()
+        cdef sparse_t graph = self.graph(scratch)
+        space = np.empty((self.edges[0] + self.slots.shape[0] + 1) * C_TILE)
+        skipped = -space.ctypes.data % 64 // 8  # so that tiles start on a cache line
+        cdef double[:, ::1] x = space[skipped : skipped - C_TILE].reshape(-1, C_TILE)
         cdef double* out = NULL if log_weights is None else &log_weights[0, 0]
         with nogil:
             kernels.sparse_forward(&draws, &graph, out, &x[0, 0])
@@ -317,7 +335,8 @@ cdef class SparseSampler:
         """Adjoints of the steps and of the coefficients."""
         cdef double[:, ::1] x = self.forward(tile, None)
         cdef draws_t draws = self.draws.over(range(tile, tile + 1))
-        cdef sparse_t graph = self.graph()
+        scratch = self.scratch()
+        cdef sparse_t graph = self.graph(scratch)
         cdef double[:, ::1] node_bar = np.zeros_like(self.draws.steps)
         cdef double[::1] coefs_bar = np.zeros_like(self.coefs)
         cdef int status

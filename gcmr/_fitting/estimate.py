@@ -151,7 +151,7 @@ def search(
     ):  # the pass that comes next then gives the error
         optimizer.use(first)
         optimizer.function(approximate_maximum.x)
-    error = first.error(space.natural(approximate_maximum.x), warm)
+    error = first.error(space.natural(approximate_maximum.x), replace(warm, pass_follows=True))
     objective = _with_enough_draws(first, error.noise) if may_add_draws else first
     optimizer.objective = objective
     optimizer.use(objective)

@@ -22,6 +22,7 @@ from .form import NOT_POSITIVE
 
 _LEAF_HEIGHT, _LEAF_COUNT = 12, 200
 _PANEL = 192
+_SLOTTED = 8  # columns and far rows of a panel, from which BLAS repays gathering them
 _HUB = 8  # times the mean degree
 _BYTES_PER_ENTRY = 160  # the factor, SuperLU's copies, and the sampler's arrays on its pattern
 _NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -114,6 +115,7 @@ class Pattern:
         part.diagonal, part.has_dense_core = part.starts[:-1], False
         part.leaves, part.core = np.arange(self.size), np.arange(0)
         part.n_updates = int(np.sum(part.counts * (part.counts - 1) // 2))
+        part.flops = float(np.sum(part.counts**2.0))
         return part
 
     @cached_property
@@ -131,16 +133,34 @@ class Pattern:
 
     @cached_property
     def targets(self) -> Array:
-        return _sparse.update_targets(self.starts, self.rows, self.leaves, self.n_updates)
+        in_dense_core = np.full(self.size, -1, np.int32)
+        if self.has_dense_core:
+            in_dense_core[self.core] = np.arange(len(self.core))
+        arrays = self.starts, self.rows, self.leaves, in_dense_core
+        return _sparse.update_targets(*arrays, self.n_updates)
 
     @cached_property
     def panels(self) -> Array:
+        """Edges in the core, between which the columns have the same rows further down."""
         counts, core = self.counts[self.core], self.core
         follows = self.rows[self.starts[core[:-1]] + (counts[:-1] > 1)] == core[1:]
         is_first = np.concatenate([[True], ~follows | (counts[:-1] != counts[1:] + 1)])
         index = np.arange(len(core))
         within = index - np.maximum.accumulate(index * is_first)
         return np.append(np.flatnonzero(within % _PANEL == 0), len(core))
+
+    @cached_property
+    def slots(self) -> tuple[Array, Array]:
+        """Each node's slot and the slots, as ``kernels.h`` defines them."""
+        slot_of, slots = np.full(self.size, -1, np.int32), np.empty((0, 3), np.int32)
+        if len(self.core):
+            edges = self.panels
+            widths, n_far = np.diff(edges), self.counts[self.core[edges[1:] - 1]] - 1
+            every = np.column_stack([self.core, np.repeat(n_far, widths), 0 * self.core])
+            every[edges[1:] - 1, 2] = widths
+            slots = every[np.repeat(np.minimum(widths, n_far) >= _SLOTTED, widths)].astype(np.int32)
+            slot_of[slots[:, 0]] = np.arange(len(slots))
+        return slot_of, slots
 
     @cached_property
     def _core_matrix(self) -> tuple[Array, Array, Array]:

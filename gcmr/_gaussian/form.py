@@ -91,6 +91,13 @@ class Form:
     def absorb(self, sites: Array) -> Posterior:
         raise NotImplementedError
 
+    def resume(self, memory: dict[str, Array]) -> None:
+        """Take a place in which its inner iterations keep their starts from one fit to the next."""
+
+    def following(self, guide: Posterior) -> Posterior:
+        """Its own posterior at the sites of one of its `guide`'s."""
+        return guide
+
     def filter(self, bounds: Array) -> Array:
         """Mean and sd of each row given the earlier ones, by moment matching."""
         raise NotImplementedError

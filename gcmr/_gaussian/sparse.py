@@ -103,8 +103,14 @@ class Sparse(Form):
     def factor(self, root: Array) -> Factor:
         return Factor(self.graph.pattern, self.graph.scaled(self.excess, root))
 
+    def solve_for_mean(self, factor: Factor, right: Array) -> Array:
+        return factor.solve(right)
+
     def absorb(self, sites: Array) -> "SparsePosterior":
         return SparsePosterior(self, sites)
+
+    def following(self, guide: "SparsePosterior") -> "SparsePosterior":  # type: ignore[override]
+        return guide if guide.form is self else SparsePosterior(self, guide.sites, guide)
 
     @lazy
     def prior(self) -> Factor:
@@ -143,14 +149,15 @@ class Sparse(Form):
 class SparsePosterior:
     """The slow parts, which need M^-1, are found only when they are asked for."""
 
-    def __init__(self, form: Sparse, sites: Array) -> None:
-        self.form, self.sites = form, sites
+    def __init__(self, form: Sparse, sites: Array, guide: "SparsePosterior | None" = None) -> None:
+        self.form, self.sites, self.guide = form, sites, guide
         self.graph = graph = form.graph
         self.p, self.s = graph.by_node(sites[0]), graph.by_node(sites[1])
         self.root = np.sqrt(1 - self.p)
         self.inverse_root = np.divide(1, self.root, out=np.zeros(graph.size), where=self.root > 0)
         self.factor = form.factor(self.root)
-        self.mean = self.mean_given(self.s)
+        right = self.root * (form.g @ self.s)
+        self.mean = self.s - self.root * form.solve_for_mean(self.factor, right)
         self.alpha = -(form.g @ self.mean)
 
     @lazy
@@ -273,7 +280,8 @@ class SparseProposal:
         own = _ghk.Draws(steps, lattice, draws.key * _ODD % 2**64, draws.n_draws)
         edges = np.concatenate([[graph.size], graph.nodes[self.segments[1:] - 1], [0]])
         pattern = self.pattern
-        return _ghk.SparseSampler(own, edges, pattern.starts, pattern.rows, self.coefs, is_read)
+        columns = pattern.starts, pattern.rows, self.coefs
+        return _ghk.SparseSampler(own, edges, *columns, is_read, pattern.slots)
 
     def forward(self, draws: _ghk.Draws, n_threads: int, will_reverse: bool = False) -> Array:
         self.sampler = self._sampler(draws, self.pattern.has_child)
@@ -286,7 +294,8 @@ class SparseProposal:
 
     def sample(self, draws: _ghk.Draws) -> Array:
         """One draw of every node."""
-        return self._sampler(draws, np.ones(self.graph.size, bool)).forward(0, None)[:, 0]
+        size = self.graph.size
+        return self._sampler(draws, np.ones(size, bool)).forward(0, None)[:size, 0]
 
     def reverse(self, seeds: Array, n_threads: int) -> Array:
         with workers(min(n_threads, len(self.tiles))) as each:
@@ -325,8 +334,7 @@ class SparseProposal:
         second_moments = mean[self.graph.i] * mean[self.graph.j] - 2 * self.g_bar
         # The moments are slopes of the log normaliser, so this is a mixed second derivative.
         h_bar, alpha_bar = moments_bar
-        guide = posterior.form.guide
-        own = posterior if guide is posterior.form else guide.absorb(posterior.sites)
-        before, after, step = own.around(-2 * h_bar, alpha_bar - 2 * h_bar * own.moments[1])
+        guide = posterior.guide or posterior
+        before, after, step = guide.around(-2 * h_bar, alpha_bar - 2 * h_bar * guide.moments[1])
         second_moments += (after.second_moments - before.second_moments) / step
         return posterior.form.form_bar(second_moments)

@@ -25,25 +25,25 @@ _LEFT = 1e-4
 
 
 class IncompleteFactor(Factor):
-    """Its first solve, which is for the mean, starts from the ``guess`` and replaces it."""
-
-    def __init__(self, graph: Graph, values: Array, guess: Array) -> None:
-        self.matrix, self.guesses = graph.whole(values[graph.at]), [guess]
+    def __init__(self, graph: Graph, values: Array) -> None:
+        self.matrix = graph.whole(values[graph.at])
         super().__init__(graph.pattern, values)
 
     def solve(self, right: Array, both: bool = True) -> Array:
         assert both
         if right.ndim > 1:
             return np.column_stack([self.solve(column) for column in right.T])
+        return self.improved(right, None)
+
+    def improved(self, right: Array, guess: Array | None) -> Array:
         rough = LinearOperator(self.matrix.shape, super().solve, dtype=float)
-        guess = self.guesses.pop() if self.guesses else np.zeros(len(right))
-        enough = _LEFT * np.linalg.norm(right - self.matrix @ guess) if guess.any() else 0
-        guess[:], failed = cg(
+        enough = 0 if guess is None else _LEFT * np.linalg.norm(right - self.matrix @ guess)
+        found, failed = cg(
             self.matrix, right, guess, rtol=_RESIDUAL, atol=enough, maxiter=1000, M=rough
         )
         if failed:
             raise DomainError(NOT_POSITIVE)
-        return guess.copy()
+        return found
 
 
 def thinned_graph(typical: Sparse) -> Graph | None:
@@ -63,17 +63,21 @@ def thinned_graph(typical: Sparse) -> Graph | None:
 
 class Thinned(Sparse):
     def __init__(self, whole: Sparse, graph: Graph) -> None:
-        vars(self).update(vars(whole))
-        self.original, self.graph, self.costly = whole, graph, False
-        self.guess = np.zeros(graph.size)  # EP's posteriors follow each other closely
+        super().__init__(graph, whole.entries, whole.log_det)
+        self.original, self.weights, self.costly = whole, whole.weights, False
+        self.memory: dict[str, Array] = {}
 
-    @property
-    def guide(self) -> Sparse:
-        return self
+    def resume(self, memory: dict[str, Array]) -> None:
+        self.memory = memory
 
     def factor(self, root: Array) -> Factor:
         # A last entry takes the updates that are dropped.
-        return IncompleteFactor(self.graph, self.graph.scaled(self.excess, root, 1), self.guess)
+        return IncompleteFactor(self.graph, self.graph.scaled(self.excess, root, 1))
+
+    def solve_for_mean(self, factor: IncompleteFactor, right: Array) -> Array:  # type: ignore[override]
+        """From the last one, as EP's posteriors follow each other closely."""
+        found = self.memory["mean"] = factor.improved(right, self.memory.get("mean"))
+        return found
 
     def absorb(self, sites: Array) -> SparsePosterior:
         try:

@@ -102,10 +102,11 @@ def locate(const int64_t[::1] starts, const int32_t[::1] rows, const int64_t[::1
 
 
 def update_targets(const int64_t[::1] starts, const int32_t[::1] rows, const int64_t[::1] leaves,
-                   Py_ssize_t count):
+                   const int32_t[::1] in_dense_core, Py_ssize_t count):
     """For each pair of entries below a leaf's diagonal, the entry that their product changes.
 
-    Where the pattern lacks it, that is a spare one after the last.
+    Where the pattern lacks it, that is a spare one after the last. A node's place
+    ``in_dense_core``, if not -1, spares the search.
     """
     cdef int64_t[::1] targets = np.empty(count, np.int64)
     cdef Py_ssize_t k, a, b, j, at, used = 0
@@ -114,8 +115,12 @@ def update_targets(const int64_t[::1] starts, const int32_t[::1] rows, const int
             j = leaves[k]
             for a in range(starts[j] + 1, starts[j + 1]):
                 for b in range(a, starts[j + 1]):
-                    at = find(&rows[0], starts[rows[a]], starts[rows[a] + 1], rows[b])
-                    targets[used] = at if rows[at] == rows[b] else rows.shape[0]
+                    at = starts[rows[a]]
+                    if in_dense_core[rows[a]] >= 0:
+                        targets[used] = at + in_dense_core[rows[b]] - in_dense_core[rows[a]]
+                    else:
+                        at = find(&rows[0], at, starts[rows[a] + 1], rows[b])
+                        targets[used] = at if rows[at] == rows[b] else rows.shape[0]
                     used += 1
     return np.asarray(targets)
 

@@ -94,8 +94,7 @@ class Guided(QuadratureOrEP):
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
         guide = warm.fit(piece, form.guide, bounds)
-        posterior = guide if form.guide is form else form.absorb(guide.sites)
-        sampler = Sampler(form, posterior, bounds, guide)
+        sampler = Sampler(form, form.following(guide), bounds, guide)
 
         def run(stream: Stream, gradient: bool) -> LogProbability:
             return sampler.log_probability(

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._forms.plan import Piece, Plan
 from .._gaussian.ep import LogProbability, independent_sites, warm_fit
-from .._gaussian.form import Form, Posterior
+from .._gaussian.form import Form, FormBar, Posterior
 from .._gaussian.ghk import Stream
 from .._gaussian.intervals import quantile, quantile_slopes
 from .._kernels import _ep
@@ -58,6 +58,7 @@ class WarmStart:
     adjoint_tolerance: float | None = None  # if a rough one will do
     # If given, the sites of evaluations are kept here, and any that are here already are final.
     sites: dict[Any, Array] | None = None
+    pass_follows: bool = False  # whether `Method.error` leaves its work for one at the same point
 
     def branch(self, key: Any) -> "WarmStart":
         """For one of several problems that each evaluation solves."""
@@ -73,6 +74,7 @@ class WarmStart:
     def fit(self, owner: Any, form: Form, bounds: Array) -> Posterior:
         if self.sites and owner in self.sites:
             return form.absorb(self.sites[owner])
+        form.resume(self.memory.setdefault((Form, owner), {}))
         posterior, self.offsets[owner] = warm_fit(
             form, bounds, self.offsets.get(owner), self.tolerance
         )
@@ -89,6 +91,23 @@ class Estimator:
     is_random: bool = False
     # A run's terms, and what wider windows of weights would add to their sum.
     widened: Callable[[Stream], tuple[Array, float]] | None = None
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    """An estimator and what it was made from. A fit's next pass can reuse the one of its error."""
+
+    method: "Method"
+    piece: Piece
+    bounds: Array
+    params: Array
+    estimator: Estimator
+    pullback: Callable[[FormBar], Array]
+
+    def serves(self, method: "Method", piece: Piece, bounds: Array, params: Array) -> bool:
+        is_like = type(method) is type(self.method) and method.weights is self.method.weights
+        is_there = np.array_equal(params, self.params) and np.array_equal(bounds, self.bounds)
+        return is_like and piece is self.piece and is_there
 
 
 @dataclass(frozen=True)
@@ -217,9 +236,11 @@ class Method:
         """For a piece with some intervals."""
         raise NotImplementedError
 
-    def _any_estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
-        are_points = (bounds[0] == bounds[1]).all()
-        return at_medians(form, bounds) if are_points else self.estimator(piece, form, bounds, warm)
+    def _prepared(self, piece: Piece, bounds: Array, params: Array, warm: WarmStart) -> _Prepared:
+        form, pullback = piece.at(params)
+        form.weights, are_points = piece.weights(self.weights), (bounds[0] == bounds[1]).all()
+        own = at_medians(form, bounds) if are_points else self.estimator(piece, form, bounds, warm)
+        return _Prepared(self, piece, bounds, params.copy(), own, pullback)
 
     def is_exact(self, bounds: Array, params: Array) -> bool:
         """Whether the value is the true likelihood, to rounding."""
@@ -267,14 +288,17 @@ class Method:
     def _over_pieces(
         self, bounds: Array, params: Array, gradient: bool, warm: WarmStart, divides: bool
     ) -> Ratio:
+        left = warm.memory.pop(_Prepared, None)
+
         def task(piece: Piece, stream: Stream) -> Ratio:
-            form, pullback = piece.at(params)
-            form.weights, own = piece.weights(self.weights), bounds.take(piece.rows, axis=1)
-            found = self._any_estimator(piece, form, own, warm).run(stream, gradient)
+            own = bounds.take(piece.rows, axis=1)
+            is_left = left and left.serves(self, piece, own, params)
+            prepared = left if is_left else self._prepared(piece, own, params, warm)
+            found = prepared.estimator.run(stream, gradient)
             part = Ratio(
                 found.terms,
                 np.zeros(own.shape) if found.bounds_bar is None else found.bounds_bar,
-                pullback(found.form_bar) if gradient else np.zeros(len(params)),
+                prepared.pullback(found.form_bar) if gradient else np.zeros(len(params)),
             )
             if divides and (own[0] != own[1]).any():
                 divide_by_masses(part, own, 1.0)
@@ -295,13 +319,15 @@ class Method:
             return Error()
         n_parts = max(self.structure.units.max() + 1, bounds.shape[1] // 256)
         least = 5 if any(piece.is_sparse for piece in self.pieces) else 2
-        n_runs = int(np.clip(48 // n_parts, least, 12))
+        n_runs, pieces = int(np.clip(48 // n_parts, least, 12)), self.parts(params)
+        largest = max(pieces, key=lambda piece: piece.work, default=None)
 
         def task(piece: Piece, stream: Stream) -> Array:
-            own = bounds.take(piece.rows, axis=1)
-            estimator = self._any_estimator(piece, piece.at(params)[0], own, warm)
-            if not estimator.is_random:
+            prepared = self._prepared(piece, bounds.take(piece.rows, axis=1), params, warm)
+            if not (estimator := prepared.estimator).is_random:
                 return np.zeros(3 + n_runs)
+            if warm.pass_follows and piece is largest:  # all would outweigh a pass in memory
+                warm.memory[_Prepared] = prepared
             run = estimator.widened or (lambda own: (estimator.run(own, False).terms, 0.0))
             terms, gains = zip(
                 *(run(stream.replicate(at)) for at in range(1 + n_runs)), strict=True
@@ -314,9 +340,7 @@ class Method:
             spreads = np.var(others, axis=0, ddof=1).sum(), np.sum(np.mean(others, axis=0) ** 2)
             return np.array([*spreads, *gains])
 
-        variance, own_error, *gains = sum(
-            self.each_piece(task, self.parts(params)), np.zeros(3 + n_runs)
-        )
+        variance, own_error, *gains = sum(self.each_piece(task, pieces), np.zeros(3 + n_runs))
         # Wide windows have heavy-tailed weights, which pull single runs low.
         beyond_noise = max(np.mean(gains), 0) ** 2 - 2 * np.var(gains, ddof=1) / len(gains)
         # Weights have heavy tails, so the run in use may be one of the rare far ones. Then say so.

@@ -4,17 +4,13 @@
 
 #include "tile.h"
 
-/* total += the sum over j < count of weights[j * stride] tiles[j], four at a time so that the
- * total is loaded and stored less often. */
+/* total += the sum over j < count of weights[j * stride] tiles[j]. */
 KERNEL void tile_combine(double *restrict total, const double *weights, ptrdiff_t stride,
                          const tile_t *restrict tiles, ptrdiff_t count) {
     ptrdiff_t j = 0;
-    for (; j + 4 <= count; j += 4) {
-        double w0 = weights[j * stride], w1 = weights[(j + 1) * stride];
-        double w2 = weights[(j + 2) * stride], w3 = weights[(j + 3) * stride];
-        EACH(k) total[k] = total[k] + w0 * tiles[j][k] + w1 * tiles[j + 1][k]
-                           + w2 * tiles[j + 2][k] + w3 * tiles[j + 3][k];
-    }
+    for (; j + 4 <= count; j += 4)
+        tile_add_four(total, weights + j * stride, stride, tiles[j], tiles[j + 1], tiles[j + 2],
+                      tiles[j + 3]);
     for (; j < count; j++) tile_add(total, weights[j * stride], tiles[j]);
 }
 

@@ -40,13 +40,25 @@ typedef struct {
 } blocks_t;
 
 /* c_j = BASE + the sum of coefs times the draws at `rows`, over column j below its diagonal.
- * Segment s has the nodes from edges[s] - 1 down to edges[s + 1]. */
+ * Segment s has the nodes from edges[s] - 1 down to edges[s + 1].
+ *
+ * A *panel* is some columns that end in the same far rows. Their sums over those are one product of
+ * matrices, and are kept in *slots*: tiles that follow those of the nodes. */
 typedef struct {
-    ptrdiff_t n_segments;
+    int32_t node, n_far, width; /* the width is 0 but in the last slot of a panel */
+} slot_t;
+
+typedef struct {
+    ptrdiff_t n_segments, n_slots;
     const int64_t *edges, *starts;
     const int32_t *rows;
     const double *coefs;
     const uint8_t *is_read; /* by node: whether its draw is wanted, as by an earlier column */
+    const int32_t *slot_of; /* by node, or -1 */
+    const slot_t *slots;
+    double *scratch; /* for any panel, (n_far, 2 TILE + width) */
+    void (*dgemm)(char *, char *, int *, int *, int *, double *, double *, int *, double *, int *,
+                  double *, double *, int *);
 } sparse_t;
 
 #define MOST_RANK 12

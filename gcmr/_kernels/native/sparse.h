@@ -2,25 +2,70 @@
 #ifndef GCMR_SPARSE_H
 #define GCMR_SPARSE_H
 
+#include <string.h>
+
 #include "tile.h"
+
+INLINE ptrdiff_t first_far(const sparse_t *graph, ptrdiff_t slot) {
+    return graph->starts[graph->slots[slot].node + 1] - graph->slots[slot].n_far;
+}
+
+INLINE ptrdiff_t near_end(const sparse_t *graph, ptrdiff_t node) {
+    ptrdiff_t slot = graph->slot_of[node];
+    return slot < 0 ? graph->starts[node + 1] : first_far(graph, slot);
+}
+
+/* Copy the panel's far draws, and after them its coefficients, to the scratch space. */
+KERNEL double *panel_gather(const sparse_t *graph, ptrdiff_t last, const tile_t *x) {
+    ptrdiff_t width = graph->slots[last].width, n_far = graph->slots[last].n_far;
+    const int32_t *rows = graph->rows + first_far(graph, last);
+    double *coefs = graph->scratch + n_far * TILE;
+    for (ptrdiff_t far = 0; far < n_far; far++) tile_copy(graph->scratch + far * TILE, x[rows[far]]);
+    for (ptrdiff_t j = 0; j < width; j++)
+        memcpy(coefs + j * n_far, graph->coefs + first_far(graph, last + 1 - width + j),
+               n_far * sizeof(double));
+    return coefs;
+}
+
+KERNEL void panel_forward(const sparse_t *graph, ptrdiff_t last, tile_t *x) {
+    int width = graph->slots[last].width, n_far = graph->slots[last].n_far, tile = TILE;
+    double *coefs = panel_gather(graph, last, x), one = 1, zero = 0;
+    graph->dgemm("N", "N", &tile, &width, &n_far, &one, graph->scratch, &tile, coefs, &n_far, &zero,
+                 x[graph->edges[0] + last + 1 - width], &tile);
+}
+
+KERNEL void panel_reverse(const sparse_t *graph, ptrdiff_t last, const tile_t *x, tile_t *x_bar,
+                          double *coefs_bar) {
+    int width = graph->slots[last].width, n_far = graph->slots[last].n_far, tile = TILE;
+    double *coefs = panel_gather(graph, last, x), *found = coefs + n_far * width, one = 1, zero = 0;
+    double *sums_bar = x_bar[graph->edges[0] + last + 1 - width];
+    graph->dgemm("N", "T", &tile, &n_far, &width, &one, sums_bar, &tile, coefs, &n_far, &zero, found,
+                 &tile);
+    const int32_t *rows = graph->rows + first_far(graph, last);
+    for (ptrdiff_t far = 0; far < n_far; far++) tile_add(x_bar[rows[far]], 1, found + far * TILE);
+    graph->dgemm("T", "N", &n_far, &width, &tile, &one, graph->scratch, &tile, sums_bar, &tile, &zero,
+                 coefs, &n_far);
+    for (ptrdiff_t j = 0; j < width; j++)
+        memcpy(coefs_bar + first_far(graph, last + 1 - width + j), coefs + j * n_far,
+               n_far * sizeof(double));
+}
 
 KERNEL void sparse_mean(const draws_t *draws, const sparse_t *graph, ptrdiff_t node,
                         const tile_t *restrict x, double *restrict mean) {
     const double *step = draws->steps + node * STEP_WIDTH;
+    ptrdiff_t at = graph->starts[node] + 1, end = near_end(graph, node), slot = graph->slot_of[node];
     EACH(k) mean[k] = step[BASE];
     if (step[LOWER] == step[UPPER]) return;
-    ptrdiff_t at = graph->starts[node] + 1, end = graph->starts[node + 1];
-    for (; at + 4 <= end; at += 4) { /* which loads and stores the mean a quarter as often */
-        const double *c = graph->coefs + at;
+    if (slot >= 0) tile_add(mean, 1, x[graph->edges[0] + slot]);
+    for (; at + 4 <= end; at += 4) {
         const int32_t *row = graph->rows + at;
-        const double *x0 = x[row[0]], *x1 = x[row[1]], *x2 = x[row[2]], *x3 = x[row[3]];
-        EACH(k) mean[k] += (c[0] * x0[k] + c[1] * x1[k]) + (c[2] * x2[k] + c[3] * x3[k]);
+        tile_add_four(mean, graph->coefs + at, 1, x[row[0]], x[row[1]], x[row[2]], x[row[3]]);
     }
     for (; at < end; at++) tile_add(mean, graph->coefs[at], x[graph->rows[at]]);
 }
 
-/* log_weights is (segments, n_draws), or NULL. x is (nodes, TILE), and is left with the last tile
- * of the nodes that are read. */
+/* log_weights is (segments, n_draws), or NULL. x is (nodes + slots, TILE), and is left with the last
+ * tile of the slots and of the nodes that are read. */
 KERNEL int sparse_forward(const draws_t *draws, const sparse_t *graph, double *log_weights,
                           double *values) {
     ALIGNED tile_t mean, unread, *x = (tile_t *)values;
@@ -29,7 +74,8 @@ KERNEL int sparse_forward(const draws_t *draws, const sparse_t *graph, double *l
             ALIGNED weight_t weight;
             weight_reset(TILE, &weight);
             for (ptrdiff_t node = graph->edges[s] - 1; node >= graph->edges[s + 1]; node--) {
-                int is_read = graph->is_read[node];
+                int is_read = graph->is_read[node], slot = graph->slot_of[node];
+                if (slot >= 0 && graph->slots[slot].width) panel_forward(graph, slot, x);
                 if (!(is_read || log_weights)) continue;
                 sparse_mean(draws, graph, node, x, mean);
                 step_forward(draws, node, tile, is_read, mean, is_read ? x[node] : unread, &weight, NULL);
@@ -46,7 +92,7 @@ KERNEL int sparse_reverse(const draws_t *draws, const sparse_t *graph, const dou
                           const double *values, double *node_bar, double *coefs_bar) {
     const tile_t *x = (const tile_t *)values;
     ALIGNED tile_t mean, mean_bar, again, nothing = {0};
-    tile_t *x_bar = workspace(graph->edges[0] * sizeof(tile_t));
+    tile_t *x_bar = workspace((graph->edges[0] + graph->n_slots) * sizeof(tile_t));
     ALIGNED tape_t tape;
     if (!x_bar) return -1;
     for (ptrdiff_t node = 0; node < graph->edges[0]; node++)
@@ -55,12 +101,17 @@ KERNEL int sparse_reverse(const draws_t *draws, const sparse_t *graph, const dou
         for (ptrdiff_t node = graph->edges[s + 1]; node < graph->edges[s]; node++) {
             const double *step = draws->steps + node * STEP_WIDTH;
             sparse_mean(draws, graph, node, x, mean);
-            int is_read = graph->is_read[node];
+            int is_read = graph->is_read[node], slot = graph->slot_of[node];
             step_taped(draws, node, draws->first_tile, is_read, mean, again, NULL, &tape);
             step_reverse(step, &tape, seeds + s * draws->n_draws + draws->first_tile * TILE,
                          is_read ? x_bar[node] : nothing, mean_bar, node_bar + node * STEP_WIDTH);
-            if (step[LOWER] == step[UPPER]) continue;
-            for (ptrdiff_t at = graph->starts[node] + 1; at < graph->starts[node + 1]; at++) {
+            int is_drawn = step[LOWER] != step[UPPER];
+            if (slot >= 0) {
+                tile_copy(x_bar[graph->edges[0] + slot], is_drawn ? mean_bar : nothing);
+                if (graph->slots[slot].width) panel_reverse(graph, slot, x, x_bar, coefs_bar);
+            }
+            ptrdiff_t end = is_drawn ? near_end(graph, node) : 0;
+            for (ptrdiff_t at = graph->starts[node] + 1; at < end; at++) {
                 coefs_bar[at] += tile_dot(mean_bar, x[graph->rows[at]]);
                 tile_add(x_bar[graph->rows[at]], graph->coefs[at], mean_bar);
             }

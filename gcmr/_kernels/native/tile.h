@@ -92,6 +92,14 @@ INLINE void tile_add(double *restrict total, double factor, const double *restri
     EACH(k) total[k] += factor * x[k];
 }
 
+/* Four at a time, the total is loaded and stored less often. */
+INLINE void tile_add_four(double *restrict total, const double *factors, ptrdiff_t stride,
+                          const double *restrict x0, const double *restrict x1,
+                          const double *restrict x2, const double *restrict x3) {
+    double f0 = factors[0], f1 = factors[stride], f2 = factors[2 * stride], f3 = factors[3 * stride];
+    EACH(k) total[k] = total[k] + f0 * x0[k] + f1 * x1[k] + f2 * x2[k] + f3 * x3[k];
+}
+
 INLINE int padded(ptrdiff_t count) { return count < TILE ? ((int)count + 7) & ~7 : TILE; }
 
 /* The finalisers of SplitMix64 (Steele, Lea and Flood 2014) and MurmurHash3 (Appleby). */

@@ -178,8 +178,9 @@ class Formulas:
     def for_assembly(self) -> dict[str, Any]:
         """Keywords of `Assembly.finish`."""
         names = self.columns_of(self.factors)
+        places = list(map(self.frame.columns.get_loc, names))  # far quicker than a list of labels
         return {
-            "variable_table": self.frame[names],
+            "variable_table": self.frame.take(places, axis=1),
             "slopes": {
                 text: self._finished(self._trained("slopes", text), False)[:2]
                 for text in self.assembly.correlation._formulas

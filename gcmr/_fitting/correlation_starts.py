@@ -1,6 +1,7 @@
 """The modes of the correlation parameters with the marginal fixed, found cheaply."""
 
 from contextlib import suppress
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -56,9 +57,12 @@ class CorrelationObjective:
             self.latent = objective.latent_map(objective.predictors(marginal_params))
             self.bounds = self.latent.bounds
         self.sites = independent_sites(self.bounds)
+        self.latest: tuple[bytes, tuple[float, Array]] | None = None
 
     @np.errstate(all="ignore")
     def __call__(self, x: Array, gradient: bool = True) -> tuple[float, Array]:
+        if self.latest and self.latest[0] == x.tobytes():
+            return self.latest[1]
         count_pass()
         params = self.space.natural(x)
         check_all(self.structure.blocks, params)
@@ -66,10 +70,13 @@ class CorrelationObjective:
         if not np.isfinite(ratio.terms.sum() + ratio.params_bar.sum()):
             raise DomainError("The likelihood overflows at these parameters.")
         value = np.sum(self.objective.weights * ratio.terms)
-        return value, self.space.chain_rule(x, ratio.params_bar)
+        found = value, self.space.chain_rule(x, ratio.params_bar)
+        self.latest = (x.tobytes(), found) if gradient else None
+        return found
 
     def value(self, x: Array) -> float:
-        return self(x, gradient=False)[0]
+        """Of a start. A search will follow from an only one, and need its gradient."""
+        return self(x, gradient=len(self.structure.starts) == 1)[0]
 
     def modes(self, max_iterations: int) -> list[Iterate]:
         """Distinct local maxima that are nearly as good as the best, best first."""
@@ -104,6 +111,15 @@ class CorrelationObjective:
         best = sorted((each for each in maxima[1:] if each.value > least), key=lambda m: -m.value)
         return [self.space.natural(each.x) for each in best[:_MOST_RIVALS]]
 
+    @cached_property
+    def most_information(self) -> Array:
+        """An effect gives the log of its variance at most a half, however many rows it has."""
+        most = np.full(len(self.space.is_free), np.inf)
+        for effects in self.objective.plan.crossed_effects:
+            own = effects.given.deviations
+            most[own[own >= 0]] = 0.5 * (len(effects.edges) - 1)
+        return most[self.space.is_free]
+
     def _new_maximum(self, x: Array, known: list[Iterate], max_iterations: int) -> list[Iterate]:
         """The mode above x, unless the way there leads to a known one."""
 
@@ -116,7 +132,7 @@ class CorrelationObjective:
         # A row tells of the correlation in proportion to the square of its site's strength.
         strength = 0.4 * np.sum(self.objective.weights * self.sites[0] ** 2)
         strength *= np.mean(self.method.row_weights)
-        guess = (strength + 1) * np.eye(len(x))
+        guess = np.diag(np.minimum(strength + 1, self.most_information))
         # Staying off the boundary leaves the real objective a slope to follow.
         limits = np.where(np.isfinite(self.space.limits), np.maximum(4, abs(x)), np.inf)
         curvature = known[0].curvature if known else guess

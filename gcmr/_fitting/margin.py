@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from statsmodels.genmod.families import links
 
 from .._design.design import Design
 from .._support.resources import serial_blas
@@ -116,7 +117,8 @@ class Margin:
             params[stretches[part]] = self.coefficients[part].least_squares(level - offset)
         eta = marginal._start_eta(response) - (not marginal._absorbs_intercept) * covariates.offset
         # A link with a restricted range may rule out the first; a constant is safer.
-        for target in eta, np.full(len(eta), np.median(eta)), np.full(len(eta), eta.max()):
+        for summary in np.asarray, np.median, np.max:
+            target = np.broadcast_to(summary(eta), len(eta))
             params[stretches["mean"]] = self.coefficients["mean"].least_squares(target)
             self._start_dispersion(params)
             if self.is_linear or self._is_valid(params):
@@ -124,6 +126,8 @@ class Margin:
         return params
 
     def _is_valid(self, params: Array) -> bool:
+        if self.marginal.discrete and isinstance(self.marginal.link, links.Logit):
+            return True  # this class has every link of a probability with no restricted range
         latent_map = LatentMap(self.marginal, self.design.response, needs_bounds=False)
         return bool(np.isfinite(latent_map(self.predictors(params)).log_density).all())
 

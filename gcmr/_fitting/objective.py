@@ -346,13 +346,13 @@ class Objective:
 
     @np.errstate(all="ignore")
     def is_exact(self, params: Array) -> bool:
-        is_linear = self.method.is_bypassed
-        return is_linear or self.method.is_exact(
-            self.latent(params).bounds, self.dependence_params(params)
+        method, own = self.method, self.dependence_params(params)
+        return method.is_exact_for_any_bounds(own) or method.is_exact(
+            self.latent(params).bounds, own
         )
 
     @np.errstate(all="ignore")
     def error(self, params: Array, warm: WarmStart) -> Error:
-        if self.method.is_bypassed:
+        if self.method.is_exact_for_any_bounds(self.dependence_params(params)):
             return Error()
         return self.method.error(self.latent(params).bounds, self.dependence_params(params), warm)

@@ -78,6 +78,8 @@ class Optimizer:
         self.use(self.approximation, 0.0)
         self.function.warm.memory.update(start.memory)
         x, curvature = self.space.free(start.params), start.curvature
+        if self.objective.has_hessian:  # or it would be found twice, once in each form of an MA
+            x = self.space.canonical(x)
         # Any nearer, the jumps of a rough lattice would hide the gains.
         tolerance = max(tolerance, CONVERGED * self.objective.has_effects_form)
         if method == "newton":
@@ -210,7 +212,7 @@ class Optimizer:
         """Where the objective's maximum is all but the approximation's, so is its curvature.
 
         Newton's method with that then needs one or two passes of the sampler. Where the rows are
-        many, the second is for the value alone.
+        many, a second is at most for the value.
         """
         function, method, limits = self.function, self.objective.method, self.space.limits
         is_close = function.warm.has_sites or self.objective.lattice_rank > 1
@@ -231,10 +233,12 @@ class Optimizer:
             information = self._information(point, approximation)
             if not information.is_maximum or information.flat.any():
                 return None
-            is_short = LOOSE < information.distance(point, limits) <= LOOSE / LEFT**2
+            is_short = LOOSE < (distance := information.distance(point, limits)) <= LOOSE / LEFT**2
             if is_short and warm.has_sites and method.is_large and not point.active(limits).any():
                 ahead = self._stepped(point, information)
-                return ahead._replace(value=function.value(ahead.x)), information
+                if 0.5 * LEFT * distance > LOOSE:  # what the predicted value could be out by
+                    ahead = ahead._replace(value=function.value(ahead.x))
+                return ahead, information
             point = self.maximize(
                 x, information.positive(1e-9), LOOSE if warm.has_sites else 100 * TIGHT
             )
@@ -282,6 +286,8 @@ class Optimizer:
             better = None if self.function.barrier else self._better_point(point, information)
             if better is not None:
                 x, curvature = better, information.positive(0.01)
+                # That floor hides what is left to gain along a flat ridge.
+                tolerance = min(tolerance, 100 * TIGHT)
             elif information.distance(point, self.space.limits) > enough:
                 x, curvature = point.x, information.positive(1e-9)
             else:

@@ -1,5 +1,6 @@
 """From the arguments of ``fit`` to a `Fit`."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Protocol
@@ -69,10 +70,10 @@ def checked_objective(specification: Specification) -> Objective:
     """That of a new model."""
     require("model", specification)
     objective = specification.objective()
-    is_weighted, names = specification.design.weights is not None, pd.Index(objective.names)
+    is_weighted, names = specification.design.weights is not None, objective.names
     require_rows(objective.sample_size, len(names), is_weighted)
-    if names.has_duplicates:
-        repeated = messages.listing(names[names.duplicated()])
+    if len(set(names)) < len(names):
+        repeated = messages.listing([name for name, count in Counter(names).items() if count > 1])
         raise ValueError(f"More than one parameter is named {repeated}. Rename the column.")
     return objective
 

@@ -30,10 +30,13 @@ class Start:
     memory: dict[Any, Any] = field(default_factory=dict)  # for a `WarmStart`
 
 
-def marginal_curvature(objective: Objective, space: ParameterSpace, params: Array) -> Array:
+def marginal_curvature(
+    objective: Objective, space: ParameterSpace, params: Array, scores: Array | None = None
+) -> Array:
     """The outer product of the independence scores, and a modest guess for the correlation."""
     x, n = space.free(params), objective.sample_size
-    scores = objective.independent_scores(params) @ space.jacobian(x)
+    scores = objective.independent_scores(params) if scores is None else scores
+    scores = scores @ space.jacobian(x)
     # Far from the optimum a few rows swamp this estimate, so no row may count for too much.
     lengths = np.linalg.norm(scores, axis=1, keepdims=True)
     scores *= np.minimum(1, 10 * np.sqrt(len(x)) / np.maximum(lengths, 1e-300))
@@ -58,7 +61,9 @@ def independence_fit(
         raise DomainError(
             f"No valid starting values were found. {error} Give start_params, or use another link."
         ) from None
-    curvature = marginal_curvature(independent, function.space, function.space.natural(x))
+    params = function.space.natural(x)
+    scores = independent.chain_rule(params, independent.row_slopes(params, function.warm), True)
+    curvature = marginal_curvature(independent, function.space, params, scores)
     maximum = function.maximize(x, curvature, tolerance, max_iterations)
     found = Start(function.space.natural(maximum.x), maximum.curvature)
     if maximum.iterations < max_iterations:

@@ -1,5 +1,6 @@
 """An objective seen in free coordinates: what the optimiser maximises."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,11 @@ from .space import ParameterSpace
 
 SITE_TOLERANCE = 1e-7
 _LONG, _SHORT, _SAME = 0.3, 0.06, 4e-3  # steps in free coordinates; the last moves an error by 0.2%
+# After a step of some errors, sites within this share of it over the root of the rows leave
+# the gradient right to under 1% of the step. After a short one they are settled in full.
+_ROUGH_SITES, _SETTLED_WITHIN = 0.02, 0.07
 ONE_STEP = 1e-2  # squared standard errors
+_CUBIC = 2e-5  # of that times the step: about four times the error of the value that it predicts
 
 
 class _Expansion(NamedTuple):
@@ -105,7 +110,8 @@ class TransformedObjective:
             return False
         values, vectors = np.linalg.eigh(curvature)
         step = vectors @ (gradient @ vectors / np.maximum(values, 1e-300))
-        return bool(step @ gradient <= ONE_STEP and abs(step).max() <= _SAME)
+        distance, longest = step @ gradient, abs(step).max()
+        return bool(distance <= ONE_STEP and longest <= _SAME and distance * longest <= _CUBIC)
 
     def maximize(
         self,
@@ -115,12 +121,48 @@ class TransformedObjective:
         max_iterations: int,
         may_stop_short: bool = False,
     ) -> Iterate:
+        """With rough sites while the steps are long, and then with settled ones."""
+        warm, settled = self.warm, self.warm.tolerance
+        arguments = tolerance, max_iterations, may_stop_short
+        if self.objective.method.corrects_approximation or self.objective.has_hessian:
+            return self._maximize(x, curvature, *arguments)
+        last, root_n = None, np.sqrt(self.objective.sample_size)
+
+        def before_pass(at: Array) -> None:
+            nonlocal last
+            length = 1.0 if last is None else np.sqrt(abs((at - last) @ curvature @ (at - last)))
+            is_long = length > _SETTLED_WITHIN
+            warm.tolerance = max(settled, is_long * _ROUGH_SITES * min(length, 1) / root_n)
+            last = at
+
+        try:
+            point = self._maximize(x, curvature, *arguments, before_pass)
+        finally:
+            is_rough, warm.tolerance = warm.tolerance > settled and warm.has_sites, settled
+            self.latest = None if is_rough else self.latest
+        if not is_rough or tolerance >= _SETTLED_WITHIN**2:
+            return point
+        rest = tolerance, max_iterations - point.iterations, may_stop_short
+        end = self._maximize(point.x, point.curvature, *rest)
+        n_infeasible = end.n_infeasible if end.iterations else point.n_infeasible
+        return end._replace(iterations=point.iterations + end.iterations, n_infeasible=n_infeasible)
+
+    def _maximize(
+        self,
+        x: Array,
+        curvature: Array,
+        tolerance: float,
+        max_iterations: int,
+        may_stop_short: bool,
+        before_pass: Callable[[Array], None] = lambda x: None,
+    ) -> Iterate:
         """With a Hessian, if there is one, after long steps and after what may be the last."""
         last, is_cheap = x, self.objective.has_cheap_hessian
         is_known = self._expansion(x) is not None  # then the given curvature may be a better one
 
         def with_second_order(x: Array) -> tuple[float, Array]:
             nonlocal last
+            before_pass(x)
             expansion = self.warm.memory.get(_Expansion)
             away = abs(x - expansion.x).max() if expansion else np.inf
             is_short = (0 if may_stop_short else _SAME / 4) < abs(x - last).max(initial=0) < _SHORT

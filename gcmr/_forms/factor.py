@@ -112,17 +112,19 @@ class SharedEffects:
     def by_moments(self, strengths: Array, scores: Array, weights: Array | float) -> Array | None:
         """Rough parameters, if G is free, from E[s_i s_j] = p_i p_j x_i' A x_j within a group.
 
-        The ``scores`` s have the ``strengths`` p as their variances (Haseman and Elston 1972).
+        The ``scores`` s have the ``strengths`` p as their variances (Haseman and Elston 1972). As
+        those depend on the responses, weighting the pairs by them would add a bias.
         """
         if len(self.given.deviations) != self.rank or np.any(self.given.correlations == -1):
             return None
         r, firsts = self.rank, self.edges[:-1]
-        x, s = self.features.T * strengths[self.rows], scores[self.rows]
+        x, s, p = self.features.T, scores[self.rows], strengths[self.rows]
         by_row = np.broadcast_to(weights, len(scores))[self.rows]
         squares = (x[:, None] * x).reshape(r * r, -1)
-        sums, grams = (np.add.reduceat(each, firsts, axis=1) for each in (x * s, squares))
+        weighted = squares * p
+        sums, grams = (np.add.reduceat(each, firsts, axis=1) for each in (x * s, weighted))
         right = (sums * by_row[firsts] @ sums.T).ravel() - squares @ (by_row * s**2)
-        left = (grams * by_row[firsts]) @ grams.T - (squares * by_row) @ squares.T
+        left = (grams * by_row[firsts]) @ grams.T - (weighted * by_row) @ weighted.T
         left = left.reshape((r,) * 4).transpose(0, 2, 1, 3).reshape(r * r, -1)
         values, axes = np.linalg.eigh(np.linalg.lstsq(left, right, 1e-10)[0].reshape(r, r))
         values = np.maximum(values, _LEAST_START)

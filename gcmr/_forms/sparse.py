@@ -10,6 +10,7 @@ from .._gaussian.cholesky import Pattern
 from .._gaussian.form import NOT_POSITIVE, Form, FormBar
 from .._gaussian.sparse import Graph, Sparse
 from .._gaussian.thinned import Thinned, thinned_graph
+from .._kernels import _sparse
 from .._structures.effects import Effects, Values
 from .._structures.layout import arrange, some_units
 from .._structures.structure import Structure
@@ -50,37 +51,35 @@ class Precision:
         first, second = effects.links
         exists = (cells[first] >= 0)[:, :, None] & (cells[second] >= 0)[:, None, :]
         exists &= targets[first][:, :, None] >= targets[second][:, None, :]
-        self.entry, left, right = np.nonzero(exists)
-        self.left, self.right = cells[first[self.entry], left], cells[second[self.entry], right]
-        self.links = np.stack(
-            [targets[first[self.entry], left], targets[second[self.entry], right]]
-        )
+        entry, left, right = np.nonzero(exists)
+        ends = (first[entry], left), (second[entry], right)
+        self.terms = np.column_stack([entry, *(cells[end] for end in ends)]).astype(np.int32)
+        self.links = np.stack([targets[end] for end in ends])
         # A row with noise of its own joins only effects that are joined already.
         self.adds_no_fill = np.zeros(effects.size, bool)
         self.adds_no_fill[self.nodes] = np.bincount(first)[self.nodes] == 1
 
     def _transform(self, loadings: Array) -> Array:
-        transform = -loadings / loadings[:, [self.own]]
-        transform[:, self.own] = 1 / loadings[:, self.own]
-        return np.append(transform, 1.0)
+        transform, scales = np.ones(loadings.size + 1), 1 / loadings[:, self.own]
+        for at, column in enumerate(transform[:-1].reshape(loadings.shape).T):
+            column[:] = scales if at == self.own else -scales * loadings[:, at]
+        return transform
 
-    def at_links(self, values: Values) -> tuple[Array, float]:
-        """What each link adds to the precision, and its log determinant."""
+    def on(self, graph: Graph, values: Values) -> tuple[Array, float]:
+        """The entries of the precision, and its log determinant."""
         if not abs(values.loadings[:, self.own]).min() > _LEAST_OWN_SD:
             raise DomainError(NOT_POSITIVE)
         transform = self._transform(values.loadings)
         log_det = values.log_det - 2 * np.log(abs(values.loadings[:, self.own])).sum()
-        return values.entries[self.entry] * transform[self.left] * transform[self.right], log_det
+        arrays = graph.slots, self.terms, np.ascontiguousarray(values.entries, float), transform
+        return _sparse.triple_sums(*arrays, len(graph.at)), log_det
 
-    def at_links_reverse(self, values: Values, links_bar: Array, log_det_bar: float) -> Values:
+    def reverse(self, graph: Graph, values: Values, sums_bar: Array, log_det_bar: float) -> Values:
         transform, own = self._transform(values.loadings), values.loadings[:, self.own]
-        left, right = transform[self.left], transform[self.right]
-        entries_bar = np.bincount(self.entry, links_bar * left * right, len(values.entries))
-        scaled = links_bar * values.entries[self.entry]
-        transform_bar = np.bincount(self.left, scaled * right, len(transform))
-        transform_bar += np.bincount(self.right, scaled * left, len(transform))
+        arrays = graph.slots, self.terms, np.ascontiguousarray(values.entries, float), transform
+        entries_bar, transform_bar = _sparse.triple_sums_reverse(*arrays, sums_bar)
         loadings_bar = -transform_bar[:-1].reshape(len(own), -1) / own[:, None]
-        by_own = (loadings_bar * transform[:-1].reshape(len(own), -1)).sum(axis=1)
+        by_own = np.einsum("ij,ij->i", loadings_bar, transform[:-1].reshape(len(own), -1))
         loadings_bar[:, self.own] = by_own - 2 * log_det_bar / own
         return Values(loadings_bar, entries_bar, log_det_bar)
 
@@ -125,7 +124,7 @@ class SparsePiece(Piece):
         precision, graph = self.precision, self.graph
         try:
             values = precision.effects.values(params)
-            at_links, log_det = precision.at_links(values)
+            entries, log_det = precision.on(graph, values)
         except DomainError:
             # A negative correlation, or no noise, can be valid and yet have no such effects.
             if len(self.rows) > self.dense_below:
@@ -134,7 +133,7 @@ class SparsePiece(Piece):
             return BlockPiece(self.structure, self.rows[None]).at(params)
 
         def pullback(form_bar: FormBar) -> Array:
-            bars = precision.at_links_reverse(values, form_bar[0][graph.slots], float(form_bar[1]))
+            bars = precision.reverse(graph, values, form_bar[0], float(form_bar[1]))
             changes = map(precision.effects.values, complex_steps(params))
             slopes = [
                 np.vdot(bars.loadings, own.loadings)
@@ -144,7 +143,7 @@ class SparsePiece(Piece):
             ]
             return np.imag(slopes) / COMPLEX_STEP
 
-        return Sparse(graph, np.bincount(graph.slots, at_links), log_det, self._guide_of), pullback
+        return Sparse(graph, entries, log_det, self._guide_of), pullback
 
 
 @dataclass(frozen=True)

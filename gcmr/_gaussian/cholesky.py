@@ -132,7 +132,7 @@ class Pattern:
         return _sparse.locate(self.starts, self.rows, np.maximum(i, j), np.minimum(i, j))
 
     @cached_property
-    def targets(self) -> Array:
+    def targets(self) -> tuple[Array, Array]:
         in_dense_core = np.full(self.size, -1, np.int32)
         if self.has_dense_core:
             in_dense_core[self.core] = np.arange(len(self.core))
@@ -165,12 +165,13 @@ class Pattern:
     @cached_property
     def _core_matrix(self) -> tuple[Array, Array, Array]:
         """For each entry of the core that can be non-zero: its source, row and column start."""
-        is_used = np.zeros(len(self.rows), bool)
         own = (
             np.repeat(np.arange(self.size), np.diff(self.lower[0])),
             self.lower[1].astype(np.int64),
         )
-        is_used[np.concatenate([self.locate(*own), self.targets, self.diagonal])] = True
+        is_used = np.zeros(len(self.rows), bool)
+        is_used[np.concatenate([self.locate(*own), self.diagonal])] = True
+        _sparse.mark_targets(self.starts, self.leaves, self.targets[0], is_used.view(np.uint8))
         local = np.full(self.size, -1)
         local[self.core] = np.arange(len(self.core))
         source = np.flatnonzero(is_used & (local[self.columns] >= 0))
@@ -214,7 +215,7 @@ class Factor:
     def __init__(self, pattern: Pattern, values: Array) -> None:
         self.pattern, self.values = pattern, values
         is_positive = _sparse.eliminate(
-            pattern.starts, pattern.leaves, pattern.targets, self.values
+            pattern.starts, pattern.leaves, pattern.targets[0], self.values
         )
         if not is_positive or (len(pattern.core) and not pattern.factorise_core(self.values)):
             raise DomainError(NOT_POSITIVE)
@@ -236,7 +237,9 @@ class Factor:
         if len(pattern.core):
             arrays = pattern.starts, pattern.rows, pattern.core, pattern.panels
             _sparse.core_reverse(*arrays, self.values, bar)
-        _sparse.eliminate_reverse(pattern.starts, pattern.leaves, pattern.targets, self.values, bar)
+        _sparse.eliminate_reverse(
+            pattern.starts, pattern.leaves, *pattern.targets, self.values, bar
+        )
         return bar
 
     def inverse(self) -> Array:
@@ -247,5 +250,7 @@ class Factor:
         if not (pattern.has_dense_core and len(pattern.core)):
             return self.reverse(bar)
         pattern.by_lapack(partial(lapack.dpotri, overwrite_c=True), self.values, bar)
-        _sparse.eliminate_reverse(pattern.starts, pattern.leaves, pattern.targets, self.values, bar)
+        _sparse.eliminate_reverse(
+            pattern.starts, pattern.leaves, *pattern.targets, self.values, bar
+        )
         return bar

@@ -134,8 +134,10 @@ class Factors:
         by_rows = self._by_group((slopes[2] + log_scales_bar / variances) * self.squares)
         covariances_bar, hessian = 0.5 * (pulls + by_rows.T.reshape(pulls.shape)), None
         if second:
-            hessian = spread + second.within_rows(bends) + second.of_margins(at_ends, is_point)
-            second.add_bend_of_scales(hessian, bounds_bar, log_scales_bar + is_point)
+            bends *= second.weights
+            hessian = spread + second.in_ends(bends, at_ends, is_point)
+            second.add_loadings(hessian, bends)
+            second.add_scales(hessian, bends, bounds_bar, log_scales_bar + is_point)
             second.remove_bend_of_root(hessian, pulls, slopes[2])
         bounds_bar[0] += points + at_ends[0]
         bounds_bar[1] -= at_ends[1]
@@ -147,6 +149,7 @@ class _SecondOrder:
 
     def __init__(self, form: Factors, along: Directions, finite: Array, scales: Array) -> None:
         self.form, self.along, self.weights, self.finite = form, along, along.weights, finite
+        self.scales = scales
         changes, root = along.covariances, along.root
         self.last = slice(along.bounds.shape[1] - len(changes), None)
         self.turns = np.ascontiguousarray(0.5 * changes @ np.linalg.inv(root).T)
@@ -160,34 +163,34 @@ class _SecondOrder:
         hessian[:, self.last] += across
         hessian[self.last] += across.T
 
-    def within_rows(self, bends: Array) -> Array:
-        """The mean of each row's own second derivatives."""
+    def in_ends(self, bends: Array, at_ends: list[Array], is_point: Array) -> Array:
+        """The mean of each row's own second derivatives, less those of its own mass or density."""
+        (lower, upper), (at_lower, at_upper), ends = self.along.bounds, at_ends, self.finite
+        by_lower, across, by_upper = bends[:3] * self.scales**2
+        by_lower += self.weights * (at_lower * (at_lower - ends[0]) + is_point)
+        across -= self.weights * at_lower * at_upper
+        by_upper += self.weights * at_upper * (at_upper + ends[1])
+        mixed = lower @ (across * upper).T
+        return lower @ (by_lower * lower).T + upper @ (by_upper * upper).T + mixed + mixed.T
+
+    def add_loadings(self, hessian: Array, bends: Array) -> None:
+        """The rows' own second derivatives in which M changes."""
         form, r, (lower, upper) = self.form, self.form.rank, self.moves
-        bends *= self.weights
-        hessian = lower @ (bends[0] * lower + bends[1] * upper).T
-        hessian += upper @ (bends[1] * lower + bends[2] * upper).T
         across = lower @ _outer(form.columns, bends[3 : 3 + r]).T
         across += upper @ _outer(form.columns, bends[3 + r : 3 + 2 * r]).T
         turns = self.turns.reshape(-1, r * r)
         self._add_across(hessian, across @ turns.T)
         in_root = (form.squares @ bends[3 + 2 * r :].T).reshape((r,) * 4).transpose(0, 2, 1, 3)
         hessian[self.last, self.last] += turns @ in_root.reshape(r * r, -1) @ turns.T
-        return hessian
 
-    def of_margins(self, at_ends: list[Array], is_point: Array) -> Array:
-        """From dividing by each row's own mass or density."""
-        (lower, upper), (at_lower, at_upper), ends = self.along.bounds, at_ends, self.finite
-        across = -self.weights * at_lower * at_upper
-        by_lower = self.weights * (at_lower * (at_lower - ends[0]) + is_point)
-        by_upper = self.weights * at_upper * (at_upper + ends[1])
-        hessian = lower @ (by_lower * lower + across * upper).T
-        return hessian + upper @ (across * lower + by_upper * upper).T
-
-    def add_bend_of_scales(self, hessian: Array, bounds_bar: Array, bend: Array) -> None:
-        """That of the ends z t, and of the points' log t."""
-        moves, logs = self.along.bounds, self.log_scales * self.weights
-        self._add_across(hessian, (bounds_bar[0] * moves[0] + bounds_bar[1] * moves[1]) @ logs.T)
-        hessian[self.last, self.last] -= (bend * self.log_scales) @ logs.T
+    def add_scales(self, hessian: Array, bends: Array, bounds_bar: Array, bend: Array) -> None:
+        """Those in which t changes, and the ``bend`` of the ends z t and of the points' log t."""
+        (lower, upper), logs, ends = self.along.bounds, self.log_scales, self.finite * self.scales
+        pulls = bends[:2] * ends[0] + bends[1:3] * ends[1]
+        by_lower, by_upper = self.scales * pulls + self.weights * bounds_bar
+        self._add_across(hessian, lower @ (by_lower * logs).T + upper @ (by_upper * logs).T)
+        own = pulls[0] * ends[0] + pulls[1] * ends[1] - self.weights * bend
+        hessian[self.last, self.last] += (own * logs) @ logs.T
 
     def remove_bend_of_root(self, hessian: Array, pulls: Array, bends: Array) -> None:
         """A linear change of M bends G."""

@@ -22,6 +22,7 @@ from .lattice import generators
 
 SEGMENT = 256  # rows in each window of weights
 _STEP = 1e-6  # of the sites, in differences
+_LEAST_ROOT = 0.01
 _COSTLY = 1000  # operations of the factor, for each node
 _ODD = 0x9E3779B97F4A7C15
 
@@ -88,13 +89,19 @@ class Sparse(Form):
         self.guide_of = guide_of
         self.graph, self.entries, self.log_det = graph, entries, log_det
         self.excess = entries - graph.is_diagonal  # of G
-        self.g = graph.whole(self.excess)
         self.edges = np.array([0, len(graph.nodes)])
         self.costly = graph.pattern.flops > _COSTLY * graph.size
 
     @property
     def n_noise(self) -> int:
         return self.graph.size
+
+    @lazy
+    def g(self) -> sparse.csr_array:
+        return self.graph.whole(self.excess)
+
+    def g_times(self, x: Array) -> Array:
+        return self.graph.row_sums(self.excess, x) if x.ndim == 1 else self.g @ x
 
     @property
     def guide(self) -> "Sparse":
@@ -135,7 +142,7 @@ class Sparse(Form):
         graph = self.graph
         at_zero = self.absorb(np.stack([np.ones(points.shape[1]), np.zeros(points.shape[1])]))
         means = at_zero.mean_given(graph.by_node(points.T))
-        alpha = -(self.g @ means)[graph.nodes].T
+        alpha = -self.g_times(means)[graph.nodes].T
 
         def pullback(weights: Array) -> tuple[Array, FormBar]:
             moments = at_zero.covariance.copy()
@@ -156,9 +163,11 @@ class SparsePosterior:
         self.root = np.sqrt(1 - self.p)
         self.inverse_root = np.divide(1, self.root, out=np.zeros(graph.size), where=self.root > 0)
         self.factor = form.factor(self.root)
-        right = self.root * (form.g @ self.s)
-        self.mean = self.s - self.root * form.solve_for_mean(self.factor, right)
-        self.alpha = -(form.g @ self.mean)
+        solved = form.solve_for_mean(self.factor, self.root * form.g_times(self.s))
+        self.mean = self.s - self.root * solved
+        # q G mu = s - mu, which spares a product unless some q is all but 0.
+        is_wide = self.root.min() > _LEAST_ROOT
+        self.alpha = -solved * self.inverse_root if is_wide else -form.g_times(self.mean)
 
     @lazy
     def terms(self) -> Array:
@@ -173,7 +182,7 @@ class SparsePosterior:
     def mean_given(self, s: Array) -> Array:
         """(I + q G)^-1 s, for a vector or some columns."""
         root = self.root if s.ndim == 1 else self.root[:, None]
-        return s - root * self.factor.solve(root * (self.form.g @ s))
+        return s - root * self.factor.solve(root * self.form.g_times(s))
 
     @lazy
     def inverse(self) -> Array:
@@ -196,7 +205,9 @@ class SparsePosterior:
 
     @property
     def second_moments(self) -> Array:
-        return self.covariance + self.mean[self.graph.i] * self.mean[self.graph.j]
+        return _sparse.second_moments(
+            self.graph.i, self.graph.j, self.inverse, self.root, self.mean
+        )
 
     def around(self, dp: Array, ds: Array) -> tuple["SparsePosterior", "SparsePosterior", float]:
         """Posteriors a small step apart along (dp, ds), and the step. Neither has p above 1."""
@@ -208,7 +219,8 @@ class SparsePosterior:
         return before, self.form.absorb(self.sites - back + move), step
 
     def times(self, vectors: Array) -> Array:
-        return -(self.form.g @ self.mean_given(self.graph.by_node(vectors.T)))[self.graph.nodes].T
+        means = self.mean_given(self.graph.by_node(vectors.T))
+        return -self.form.g_times(means)[self.graph.nodes].T
 
     def couple(self, first: Array, second: Array, roughly: bool = False) -> tuple[Array, Array]:
         graph = self.graph
@@ -237,6 +249,7 @@ class SparseProposal:
         self.posterior, self.graph = posterior, posterior.graph
         self.pattern = posterior.graph.pattern
         self.segments = np.arange(0, len(self.graph.nodes), SEGMENT)
+        self.last: tuple[tuple[int, int], Array] | None = None  # a stream, and its log weights
         self._remove_own_sites()
         self.base, self.var = self.bases[self.graph.nodes], self.variances[self.graph.nodes]
 
@@ -284,12 +297,15 @@ class SparseProposal:
         return _ghk.SparseSampler(own, edges, *columns, is_read, pattern.slots)
 
     def forward(self, draws: _ghk.Draws, n_threads: int, will_reverse: bool = False) -> Array:
+        if self.last and self.last[0] == (draws.key, draws.n_draws):
+            return self.last[1]
         self.sampler = self._sampler(draws, self.pattern.has_child)
         self.tiles = range(draws.n_draws // _ghk.TILE)
         log_weights = np.empty((len(self.segments), draws.n_draws))
         with workers(min(n_threads, len(self.tiles))) as each:
             for _ in each(partial(self.sampler.forward, log_weights=log_weights), self.tiles):
                 pass
+        self.last = (draws.key, draws.n_draws), log_weights
         return log_weights
 
     def sample(self, draws: _ghk.Draws) -> Array:
@@ -319,7 +335,7 @@ class SparseProposal:
         log_root_bar += 2 * graph.row_sums(self.g_bar * form.excess, np.ones(graph.size))
         # dmu = (I + q G)^-1 (ds - dp alpha - q dG mu).
         spread = posterior.root * posterior.factor.solve(posterior.root * mean_bar)
-        solved = mean_bar - form.g @ spread
+        solved = mean_bar - form.g_times(spread)
         self.g_bar -= 0.5 * (
             spread[graph.i] * posterior.mean[graph.j] + spread[graph.j] * posterior.mean[graph.i]
         )

@@ -6,11 +6,14 @@ diagonal stands for two. The symbolic steps are those of Liu (1990).
 """
 
 from libc.math cimport sqrt
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport dgemm, dsymm, dtrmm, dtrsm
 
 import numpy as np
+
+cdef enum:
+    SHORTEST_RUN = 4  # that repays a loop of vectors
 
 
 def elimination_tree(const int64_t[::1] row_starts, const int32_t[::1] columns):
@@ -106,65 +109,102 @@ def update_targets(const int64_t[::1] starts, const int32_t[::1] rows, const int
     """For each pair of entries below a leaf's diagonal, the entry that their product changes.
 
     Where the pattern lacks it, that is a spare one after the last. A node's place
-    ``in_dense_core``, if not -1, spares the search.
+    ``in_dense_core``, if not -1, spares the search. If all the targets of an entry are consecutive,
+    they are given as the complement of the first. Where each leaf's begin comes with them.
     """
-    cdef int64_t[::1] targets = np.empty(count, np.int64)
-    cdef Py_ssize_t k, a, b, j, at, used = 0
+    cdef int64_t[::1] targets = np.empty(count, np.int64), firsts = np.empty_like(leaves)
+    cdef Py_ssize_t k, a, b, end, at, used = 0
+    cdef bint is_run
     with nogil:
         for k in range(leaves.shape[0]):
-            j = leaves[k]
-            for a in range(starts[j] + 1, starts[j + 1]):
-                for b in range(a, starts[j + 1]):
+            firsts[k], end = used, starts[leaves[k] + 1]
+            for a in range(starts[leaves[k]] + 1, end):
+                is_run = end - a >= SHORTEST_RUN
+                for b in range(end - a):
                     at = starts[rows[a]]
                     if in_dense_core[rows[a]] >= 0:
-                        targets[used] = at + in_dense_core[rows[b]] - in_dense_core[rows[a]]
+                        at += in_dense_core[rows[a + b]] - in_dense_core[rows[a]]
                     else:
-                        at = find(&rows[0], at, starts[rows[a] + 1], rows[b])
-                        targets[used] = at if rows[at] == rows[b] else rows.shape[0]
-                    used += 1
-    return np.asarray(targets)
+                        at = find(&rows[0], at, starts[rows[a] + 1], rows[a + b])
+                        at = at if rows[at] == rows[a + b] else rows.shape[0]
+                    targets[used + b] = at
+                    is_run &= at == targets[used] + b and at < rows.shape[0]
+                if is_run:
+                    targets[used] = ~targets[used]
+                used += 1 if is_run else end - a
+    return np.array(targets[:used]), np.asarray(firsts)
+
+
+def mark_targets(const int64_t[::1] starts, const int64_t[::1] leaves, const int64_t[::1] targets,
+                 uint8_t[::1] is_target):
+    cdef Py_ssize_t k, count, b, used = 0
+    for k in range(leaves.shape[0]):
+        for count in range(starts[leaves[k] + 1] - starts[leaves[k]] - 1, 0, -1):
+            for b in range(count):
+                is_target[~targets[used] + b if targets[used] < 0 else targets[used + b]] = True
+            used += 1 if targets[used] < 0 else count
 
 
 def eliminate(const int64_t[::1] starts, const int64_t[::1] leaves, const int64_t[::1] targets,
               double[::1] values):
     """Turn the leaves' columns into C's, and the rest into their Schur complement."""
-    cdef Py_ssize_t k, a, b, j, used = 0
+    cdef Py_ssize_t k, a, b, first, end, used = 0
     cdef bint positive = True
-    cdef double scale
+    cdef double scale, own
+    cdef double* run
     with nogil:
         for k in range(leaves.shape[0]):
-            j = leaves[k]
-            if not values[starts[j]] > 0:
+            first, end = starts[leaves[k]], starts[leaves[k] + 1]
+            if not values[first] > 0:
                 positive = False
                 break
-            scale = 1 / sqrt(values[starts[j]])
-            for a in range(starts[j], starts[j + 1]):
+            scale = 1 / sqrt(values[first])
+            for a in range(first, end):
                 values[a] *= scale
-            for a in range(starts[j] + 1, starts[j + 1]):
-                for b in range(a, starts[j + 1]):
-                    values[targets[used]] -= values[a] * values[b]
+            for a in range(first + 1, end):
+                own = values[a]
+                if targets[used] < 0:
+                    run = &values[~targets[used]]
+                    for b in range(end - a):
+                        run[b] -= own * values[a + b]
+                    used += 1
+                    continue
+                for b in range(a, end):
+                    values[targets[used]] -= own * values[b]
                     used += 1
     return positive
 
 
 def eliminate_reverse(const int64_t[::1] starts, const int64_t[::1] leaves,
-                      const int64_t[::1] targets, const double[::1] factor, double[::1] bar):
+                      const int64_t[::1] targets, const int64_t[::1] firsts,
+                      const double[::1] factor, double[::1] bar):
     """Reverse of `eliminate`: in the leaves' columns, the adjoint of C becomes that of M."""
-    cdef Py_ssize_t k, a, b, first, end, at, used = targets.shape[0]
-    cdef double total, scale
+    cdef Py_ssize_t k, a, b, first, end, at
+    cdef double total, scale, own, found
+    cdef const double* run
     with nogil:
         for k in range(leaves.shape[0] - 1, -1, -1):
             first, end = starts[leaves[k]], starts[leaves[k] + 1]
-            used -= (end - first - 1) * (end - first) // 2
-            at, scale = used, 0.5 / factor[first]
+            at, scale = firsts[k], 0.5 / factor[first]
             for a in range(first + 1, end):
-                total = bar[targets[at]] * factor[a]
-                for b in range(a + 1, end):
-                    total += bar[targets[at + b - a]] * factor[b]
-                    bar[b] -= 2 * bar[targets[at + b - a]] * factor[a]
-                at += end - a
+                own = factor[a]
+                if targets[at] < 0:
+                    run = &bar[~targets[at]]
+                    total = run[0] * own
+                    for b in range(1, end - a):
+                        total += run[b] * factor[a + b]
+                    for b in range(1, end - a):
+                        bar[a + b] -= 2 * own * run[b]
+                    at += 1
+                else:
+                    total = bar[targets[at]] * own
+                    for b in range(1, end - a):
+                        found = bar[targets[at + b]]
+                        total += found * factor[a + b]
+                        bar[a + b] -= 2 * own * found
+                    at += end - a
                 bar[a] = (bar[a] - 2 * total) * scale
-                bar[first] -= 2 * bar[a] * factor[a]
+                bar[first] -= 2 * bar[a] * own
             bar[first] *= scale
 
 
@@ -302,11 +342,26 @@ def row_sums(const int64_t[::1] i, const int64_t[::1] j, const double[::1] entri
     """The symmetric matrix that has this lower triangle, times a vector."""
     cdef double[::1] out = np.zeros(vector.shape[0])
     cdef Py_ssize_t k
+    cdef double total = 0
+    with nogil:
+        for k in range(i.shape[0]):  # by columns, each of which starts on the diagonal
+            if i[k] == j[k]:
+                total = out[j[k]] + entries[k] * vector[j[k]]
+            else:
+                total += entries[k] * vector[i[k]]
+                out[i[k]] += entries[k] * vector[j[k]]
+            out[j[k]] = total
+    return np.asarray(out)
+
+
+def second_moments(const int64_t[::1] i, const int64_t[::1] j, const double[::1] inverse,
+                   const double[::1] root, const double[::1] mean):
+    """Between the nodes i and j, from those entries of M^-1."""
+    cdef double[::1] out = np.empty(i.shape[0])
+    cdef Py_ssize_t k
     with nogil:
         for k in range(i.shape[0]):
-            out[i[k]] += entries[k] * vector[j[k]]
-            if i[k] != j[k]:
-                out[j[k]] += entries[k] * vector[i[k]]
+            out[k] = root[i[k]] * root[j[k]] * inverse[k] + mean[i[k]] * mean[j[k]]
     return np.asarray(out)
 
 
@@ -356,3 +411,32 @@ def scaled_below_reverse(const int64_t[::1] starts, const int32_t[::1] rows,
                 out[2, i] += sums_bar[j] * coefs[at]
                 bar[at] = own * by_column[j] * by_row[i]
     return np.asarray(out)
+
+
+def triple_sums(const int64_t[::1] slots, const int32_t[:, ::1] terms, const double[::1] entries,
+                const double[::1] transform, Py_ssize_t size):
+    """T' Q T. Each of the ``terms`` names an entry of Q and two of T, and adds to its slot."""
+    cdef double[::1] sums = np.zeros(size)
+    cdef Py_ssize_t k
+    with nogil:
+        for k in range(terms.shape[0]):
+            sums[slots[k]] += entries[terms[k, 0]] * transform[terms[k, 1]] * transform[terms[k, 2]]
+    return np.asarray(sums)
+
+
+def triple_sums_reverse(const int64_t[::1] slots, const int32_t[:, ::1] terms,
+                        const double[::1] entries, const double[::1] transform,
+                        const double[::1] sums_bar):
+    """The adjoints of the entries of Q and of T."""
+    cdef double[::1] entries_bar = np.zeros(entries.shape[0])
+    cdef double[::1] transform_bar = np.zeros(transform.shape[0])
+    cdef Py_ssize_t k
+    cdef double bar, left, right
+    with nogil:
+        for k in range(terms.shape[0]):
+            bar, left, right = sums_bar[slots[k]], transform[terms[k, 1]], transform[terms[k, 2]]
+            entries_bar[terms[k, 0]] += bar * left * right
+            bar *= entries[terms[k, 0]]
+            transform_bar[terms[k, 1]] += bar * right
+            transform_bar[terms[k, 2]] += bar * left
+    return np.asarray(entries_bar), np.asarray(transform_bar)

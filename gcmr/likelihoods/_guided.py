@@ -58,11 +58,11 @@ class QuadratureOrEP(ExpectationPropagation):
             self._remembered(ratio, bounds, params, is_rough, warm)
         return float(warm.memory["integrated"][is_rough][2])
 
-    def is_exact(self, bounds: Array, params: Array) -> bool:
+    def is_exact_for_any_bounds(self, params: Array) -> bool:
         """With one effect, the lattice's error is that of rounding."""
         strata = self.plan.shared_effects
         are_exact = [each.rank == 1 and each.given.is_valid(params[each.own]) for each in strata]
-        return (bool(strata) and all(are_exact)) or super().is_exact(bounds, params)
+        return (bool(strata) and all(are_exact)) or self.is_bypassed
 
     def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:
         if not self.integrates or self.is_exact(bounds, params):

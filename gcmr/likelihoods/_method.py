@@ -242,9 +242,13 @@ class Method:
         own = at_medians(form, bounds) if are_points else self.estimator(piece, form, bounds, warm)
         return _Prepared(self, piece, bounds, params.copy(), own, pullback)
 
+    def is_exact_for_any_bounds(self, params: Array) -> bool:
+        return self.is_bypassed
+
     def is_exact(self, bounds: Array, params: Array) -> bool:
         """Whether the value is the true likelihood, to rounding."""
-        return bool(np.all(bounds[0] == bounds[1])) or not (self.integrates or self.pieces)
+        is_known = self.is_exact_for_any_bounds(params) or bool(np.all(bounds[0] == bounds[1]))
+        return is_known or not (self.integrates or self.pieces)
 
     def parts(self, params: Array) -> list[Piece]:
         if not self.takes_parts:
@@ -318,29 +322,29 @@ class Method:
         if self.is_exact(bounds, params):
             return Error()
         n_parts = max(self.structure.units.max() + 1, bounds.shape[1] // 256)
-        least = 5 if any(piece.is_sparse for piece in self.pieces) else 2
+        least = 5 if any(piece.is_sparse for piece in self.pieces) else 3
         n_runs, pieces = int(np.clip(48 // n_parts, least, 12)), self.parts(params)
         largest = max(pieces, key=lambda piece: piece.work, default=None)
 
         def task(piece: Piece, stream: Stream) -> Array:
             prepared = self._prepared(piece, bounds.take(piece.rows, axis=1), params, warm)
             if not (estimator := prepared.estimator).is_random:
-                return np.zeros(3 + n_runs)
+                return np.zeros(2 + n_runs)
             if warm.pass_follows and piece is largest:  # all would outweigh a pass in memory
                 warm.memory[_Prepared] = prepared
             run = estimator.widened or (lambda own: (estimator.run(own, False).terms, 0.0))
             terms, gains = zip(
-                *(run(stream.replicate(at)) for at in range(1 + n_runs)), strict=True
+                *(run(stream.replicate(at)) for at in reversed(range(n_runs))), strict=True
             )
-            others = np.array(terms[1:]) - terms[0]
+            runs = np.array(terms) - terms[-1]  # the last is the one in use
             weights = piece.weights(self.weights)
-            others *= 1.0 if weights is None else weights
+            runs *= 1.0 if weights is None else weights
             if piece.is_sparse:  # its windows share the draws of the effects
-                others = others.sum(axis=1, keepdims=True)
-            spreads = np.var(others, axis=0, ddof=1).sum(), np.sum(np.mean(others, axis=0) ** 2)
+                runs = runs.sum(axis=1, keepdims=True)
+            spreads = np.var(runs, axis=0, ddof=1).sum(), np.sum(np.mean(runs[:-1], axis=0) ** 2)
             return np.array([*spreads, *gains])
 
-        variance, own_error, *gains = sum(self.each_piece(task, pieces), np.zeros(3 + n_runs))
+        variance, own_error, *gains = sum(self.each_piece(task, pieces), np.zeros(2 + n_runs))
         # Wide windows have heavy-tailed weights, which pull single runs low.
         beyond_noise = max(np.mean(gains), 0) ** 2 - 2 * np.var(gains, ddof=1) / len(gains)
         # Weights have heavy tails, so the run in use may be one of the rare far ones. Then say so.

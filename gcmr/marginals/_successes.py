@@ -18,6 +18,7 @@ from ._links import log_sides, logit_slope
 from ._rows import Predictors, Response
 from ._series import summed_tails
 
+_MODERATE = 0.35  # from a half
 _OPEN_ENDS = np.array([[-np.inf, 0], [0, np.inf]])  # the lower and the upper, of a 0 and of a 1
 
 
@@ -65,7 +66,11 @@ class _Successes(DiscreteMarginal):
 
     def _start_eta(self, response: Response) -> Array:
         if response.trials is None:
-            ends = self.link((np.arange(2) + response.endog.mean()) / 2)
+            mean = response.endog.mean()
+            ends = self.link((np.arange(2) + mean) / 2)
+            if isinstance(self.link, links.Logit) and abs(mean - 0.5) < _MODERATE:
+                # A step of Fisher's scoring from a constant, which overshoots for rare events.
+                ends = self.link(mean) + self.link.deriv(mean) * (np.arange(2) - mean)
             return ends[0] + (ends[1] - ends[0]) * response.values
         return self.link((response.values + response.endog.mean()) / (response.trials + 1))
 

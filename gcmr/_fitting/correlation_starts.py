@@ -50,13 +50,21 @@ class CorrelationObjective:
         self.space = ParameterSpace(
             self.structure.blocks, objective.correlation_params(fixed_params)
         )
-        self.objective = objective
+        self.objective, self.n_threads = objective, objective.method.stream.n_threads
         self.marginal_params = marginal_params
         self.marginal_fixed = fixed_params[: len(marginal_params)]
         with np.errstate(all="ignore"):
-            self.latent = objective.latent_map(objective.predictors(marginal_params))
+            self.latent = objective.latent_map(
+                objective.predictors(marginal_params), self.n_threads
+            )
             self.bounds = self.latent.bounds
-        self.sites = independent_sites(self.bounds)
+        used = np.zeros(self.bounds.shape[1], bool)
+        for piece in self.method.pieces:
+            used[piece.rows] = True
+        self.used = np.flatnonzero(used) if self.method.scale != 1 else slice(None)
+        self.sites = np.zeros_like(self.bounds)
+        self.sites[:, self.used] = independent_sites(self.bounds[:, self.used])
+        self.n_for_each = len(used) / self.sites[0, self.used].size  # of the rows in use
         self.latest: tuple[bytes, tuple[float, Array]] | None = None
 
     @np.errstate(all="ignore")
@@ -131,7 +139,7 @@ class CorrelationObjective:
 
         # A row tells of the correlation in proportion to the square of its site's strength.
         strength = 0.4 * np.sum(self.objective.weights * self.sites[0] ** 2)
-        strength *= np.mean(self.method.row_weights)
+        strength *= self.n_for_each * np.mean(self.method.row_weights)
         guess = np.diag(np.minimum(strength + 1, self.most_information))
         # Staying off the boundary leaves the real objective a slope to follow.
         limits = np.where(np.isfinite(self.space.limits), np.maximum(4, abs(x)), np.inf)
@@ -154,18 +162,19 @@ class CorrelationObjective:
         curvature = curvature * np.mean(self.method.row_weights)
         if not 0 < len(curvature) <= _MOST_ADJUSTED or not self.method.pieces:
             return curvature
-        _, at_lower, at_upper, mean, _ = _ep.truncated(*self.bounds)
-        by_ends = np.nan_to_num(np.stack([at_lower, -at_upper]) * (mean - self.bounds))
+        by_ends, bounds = np.zeros_like(self.bounds), self.bounds[:, self.used]
+        _, at_lower, at_upper, mean, _ = _ep.truncated(*bounds)
+        by_ends[:, self.used] = np.nan_to_num(np.stack([at_lower, -at_upper]) * (mean - bounds))
         by_ends[0] += self.bounds[0] == self.bounds[1]
-        slopes = objective.latent_map.slopes(self.latent, 0.0, by_ends)
+        slopes = objective.latent_map.slopes(self.latent, 0.0, by_ends, self.n_threads)
         space = ParameterSpace(objective.independent().blocks, self.marginal_fixed)
         rows = objective.chain_rule(self.marginal_params, slopes, by_row=True)
         rows *= np.sqrt(objective.weight_column)
-        rows = rows @ space.jacobian(space.free(self.marginal_params))
+        axes = space.jacobian(space.free(self.marginal_params))
 
         def coupled(piece: Piece, stream: Stream) -> Array:
             posterior = piece.at(params)[0].guide.absorb(np.take(self.sites, piece.rows, axis=1))
-            own = np.ascontiguousarray(rows[piece.rows].T)
+            own = np.ascontiguousarray((rows[piece.rows] @ axes).T)
             return piece.sign * own @ posterior.times(own).T
 
         coupling = self.method.scale * sum(self.method.each_piece(coupled))

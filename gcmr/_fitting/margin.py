@@ -126,8 +126,10 @@ class Margin:
         return params
 
     def _is_valid(self, params: Array) -> bool:
-        if self.marginal.discrete and isinstance(self.marginal.link, links.Logit):
-            return True  # this class has every link of a probability with no restricted range
+        marginal = self.marginal
+        is_unrestricted = isinstance(marginal.link, links.Logit | links.Log)  # Probit is a Logit
+        if marginal.discrete and is_unrestricted and not marginal._has_moving_end:
+            return True
         latent_map = LatentMap(self.marginal, self.design.response, needs_bounds=False)
         return bool(np.isfinite(latent_map(self.predictors(params)).log_density).all())
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._design.checks import require_rows
 from .._support import messages
+from .._support.resources import kept_workers
 from .._support.transforms import split
 from .._support.types import Array
 from .compatibility import require
@@ -111,6 +112,7 @@ def as_fit(specification: Specification, found: Estimate, covariance: Covariance
     return Fit(specification, found, *described, cov, cov_type, covariance.keywords, penalty, total)
 
 
+@kept_workers()
 def fit_model(
     specification: Specification,
     start_params: Any,

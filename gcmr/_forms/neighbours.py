@@ -71,6 +71,7 @@ class Companions:
 
 class Vecchia(Plan):
     name = "neighbours"
+    pieces_overlap = True
 
     def __init__(self, structure: Structure, count: int) -> None:
         super().__init__(structure)

@@ -112,6 +112,7 @@ class BlockPiece(Piece):
 class Plan:
     name = "blocks"
     is_exchangeable = False  # whether every pair in a unit has its first parameter as correlation
+    pieces_overlap = False  # whether a row may count in several
     may_integrate = False  # whether the likelihood is to use the factor form, where that serves
     has_no_filter = False  # whether some rows have no distribution given the earlier ones
 

@@ -2,8 +2,9 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ContextDecorator, contextmanager, suppress
 from functools import cache
 from itertools import repeat
@@ -43,28 +44,59 @@ def default_memory_limit() -> float:
     return total / 2 / GIB
 
 
-@contextmanager
-def workers(n_threads: int) -> Iterator[Callable[..., Iterator[Any]]]:
-    """An ordered ``map`` over threads. The pool ends with the block, so a fork finds none."""
-    if n_threads <= 1:
-        yield map
-        return
-    pool, errors = ThreadPoolExecutor(n_threads), np.geterr()
-
-    def threaded_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-        return pool.map(lambda item: np.errstate(**errors)(function)(item), items)
-
-    try:
-        yield threaded_map
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
 class _ThisThread(threading.local):
     is_abandoned = threading.Event()  # which is never set, unless `interruptibly` made the thread
+    pools: dict[int, ThreadPoolExecutor] | None = None  # by their size, inside `kept_workers`
 
 
 _this_thread = _ThisThread()
+
+
+@contextmanager
+def kept_workers() -> Iterator[dict[int, ThreadPoolExecutor]]:
+    """Inside, `workers` reuse their threads. They end with the block, so a fork finds none."""
+    if _this_thread.pools is not None:
+        yield _this_thread.pools
+        return
+    pools: dict[int, ThreadPoolExecutor] = {}
+    _this_thread.pools = pools
+    try:
+        yield pools
+    finally:
+        _this_thread.pools = None
+        for pool in pools.values():
+            pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def workers(n_threads: int) -> Iterator[Callable[..., Iterator[Any]]]:
+    """An ordered ``map`` over threads, none of whose tasks outlasts the block."""
+    if n_threads <= 1:
+        yield map
+        return
+    errors = np.geterr()
+    pending: set[Future[Any]] = set()
+
+    def results(futures: deque[Future[Any]]) -> Iterator[Any]:
+        while futures:
+            result = futures[0].result()
+            pending.remove(futures.popleft())
+            yield result
+
+    def threaded_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        futures: deque[Future[Any]] = deque()
+        for item in items:
+            futures.append(pools[n_threads].submit(np.errstate(**errors)(function), item))
+            pending.add(futures[-1])
+        return results(futures)
+
+    with kept_workers() as pools:
+        if n_threads not in pools:
+            pools[n_threads] = ThreadPoolExecutor(n_threads)
+        try:
+            yield threaded_map
+        finally:
+            wait([future for future in pending if not future.cancel()])
 
 
 def interruptibly(function: Callable[[], Any]) -> Any:

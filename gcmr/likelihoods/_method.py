@@ -306,15 +306,18 @@ class Method:
             )
             if divides and (own[0] != own[1]).any():
                 divide_by_masses(part, own, 1.0)
+            if not self.plan.pieces_overlap:  # so each thread may fill in its own rows
+                for total, values in zip(totals, (part.terms, *part.bounds_bar), strict=True):
+                    total[piece.rows[piece.counted]] = values[piece.counted]
             return part
 
         pieces, totals = self.parts(params), np.zeros((3, bounds.shape[1]))
         params_bar = np.zeros(len(params))
         for piece, part in zip(pieces, self.each_piece(task, pieces), strict=True):
-            add, rows = np.add if piece.sign > 0 else np.subtract, piece.rows[piece.counted]
-            add(params_bar, part.params_bar, out=params_bar)
-            for total, values in zip(totals, (part.terms, *part.bounds_bar), strict=True):
-                add.at(total, rows, values[piece.counted])
+            params_bar += piece.sign * part.params_bar
+            if self.plan.pieces_overlap:
+                for total, values in zip(totals, (part.terms, *part.bounds_bar), strict=True):
+                    np.add.at(total, piece.rows, piece.sign * values)
         return Ratio(totals[0], totals[1:], params_bar)
 
     def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:

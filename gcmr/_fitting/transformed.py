@@ -158,6 +158,10 @@ class TransformedObjective:
     ) -> Iterate:
         """With a Hessian, if there is one, after long steps and after what may be the last."""
         last, is_cheap = x, self.objective.has_cheap_hessian
+        long, short, stale = _LONG, _SHORT, _SAME
+        if not self.objective.has_effects_form:  # it costs four gradients, so BFGS does more
+            long, short = np.inf, _SHORT / 3
+            stale = _SAME if may_stop_short else short
         is_known = self._expansion(x) is not None  # then the given curvature may be a better one
 
         def with_second_order(x: Array) -> tuple[float, Array]:
@@ -165,8 +169,8 @@ class TransformedObjective:
             before_pass(x)
             expansion = self.warm.memory.get(_Expansion)
             away = abs(x - expansion.x).max() if expansion else np.inf
-            is_short = (0 if may_stop_short else _SAME / 4) < abs(x - last).max(initial=0) < _SHORT
-            if is_cheap and (away > _LONG or (away > _SAME and is_short)):
+            is_short = (0 if may_stop_short else _SAME / 4) < abs(x - last).max(initial=0) < short
+            if is_cheap and (away >= long or (away > stale and is_short)):
                 self.second_order(x)
             last = x
             return self(x)

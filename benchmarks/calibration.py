@@ -1,10 +1,8 @@
 """Bias, coverage and Monte Carlo variance over simulated data.
 
-Usage: python benchmarks/calibration.py [series] [pairwise] [joint] [clusters] [forecasts] [kriging]
-                                        [drift] [effects] [tails]
+Usage: python benchmarks/calibration.py [PART ...], with any of the PARTS below.
 """
 
-import re
 import sys
 import warnings
 from itertools import product
@@ -20,6 +18,17 @@ import gcmr
 from gcmr.correlations import ARMA, Exchangeable, Matern, Shared
 from gcmr.marginals import Gamma
 
+PARTS = [
+    "series",
+    "pairwise",
+    "joint",
+    "clusters",
+    "forecasts",
+    "kriging",
+    "drift",
+    "effects",
+    "tails",
+]
 REPLICATES, SMALL_SAMPLE_REPLICATES = 500, 1000
 
 
@@ -208,8 +217,8 @@ def fifty_groups(family, size, share, seed):
     return {scale: covers(ends[scale].to_numpy().T, truths[scale]).mean()[None] for scale in truths}
 
 
-def coverage(title, function, *arguments):
-    seeds = range(SMALL_SAMPLE_REPLICATES)
+def coverage(title, function, *arguments, count=SMALL_SAMPLE_REPLICATES):
+    seeds = range(count)
     runs = Parallel(-1)(delayed(quietly)(function, *arguments, seed) for seed in seeds)
     served = [run for run in runs if run]
     row = {"design": title, "refused": len(runs) - len(served)}
@@ -242,7 +251,7 @@ def study(title, function, *arguments):
 
 if __name__ == "__main__":
     print_machine()
-    chosen = sys.argv[1:] or re.findall(r"\[(\w+)\]", __doc__)
+    chosen = sys.argv[1:] or PARTS
     if "drift" in chosen:
         coverage("drift warnings of true models", drifts)
     for n in (100, 500) * ("series" in chosen):
@@ -258,9 +267,8 @@ if __name__ == "__main__":
     for design in (
         product(("binomial", "poisson"), (5, 20), (0.2, 0.5)) if "effects" in chosen else ()
     ):
-        coverage(
-            "effects of 50 groups: {}, {} rows, share {}".format(*design), fifty_groups, *design
-        )
+        title = "effects of 50 groups: {}, {} rows, share {}".format(*design)
+        coverage(title, fifty_groups, *design, count=120)  # each has 50 intervals
     if "forecasts" in chosen:
         coverage("one to six steps ahead", six_steps)
     if "kriging" in chosen:

@@ -10,7 +10,6 @@ from .._design import smooths
 from .._design.smooths import Curve
 from .._fitting.fit import Fit
 from .._fitting.smooth_tests import smooth_terms
-from .._fitting.uncertainty import Estimates
 from .._prediction.fitted import response_residuals
 from .._report.estimates import Picture
 from .._support import messages
@@ -54,10 +53,8 @@ def pictures(
     fit: Fit, terms: str | Sequence[str] | None, alpha: float, residuals: bool, unconditional: bool
 ) -> list[Picture]:
     table = smooth_terms(fit)
-    if unconditional and fit.estimate.smoothing and fit.cov_type != "unconditional":
-        uncertainty = replace(fit.uncertainty, cov=fit.cov + fit.estimate.smoothing.spread)
-    else:
-        uncertainty = fit.uncertainty
+    if unconditional and fit.cov_type != "unconditional":
+        fit = replace(fit, cov=fit.estimate.unconditional(fit.cov))
     messages.require_level(alpha)
     wanted = [terms] if isinstance(terms, str) else terms
     known = [*table.index, *(curve.term for _, curve, _ in fit.curves)]
@@ -73,7 +70,7 @@ def pictures(
         grid = np.linspace(low, high, _GRID)
         weights = np.zeros((_GRID, len(fit.params)))
         weights[:, places] = smooths.basis(curve.state, grid)
-        values = Estimates(weights @ fit.params, weights, uncertainty)
+        values = fit.linear(weights)
         band = np.column_stack([values.values, values.intervals(alpha)])
         has_rows = residuals and fit.specification.stored_design is not None
         found.append(

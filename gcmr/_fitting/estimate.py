@@ -76,6 +76,10 @@ class Estimate:
     def is_restricted(self) -> bool:
         return self.cov_slopes is not None
 
+    def unconditional(self, cov: Array) -> Array:
+        """With the uncertainty of any smoothness added."""
+        return cov + self.smoothing.spread if self.smoothing else cov
+
     def part(self, own: slice | Array) -> "Estimate":
         """Of some of the parameters."""
         return replace(

@@ -13,6 +13,7 @@ from .._support.types import Array
 from ..exceptions import DomainError, NotApplicableError
 from ..likelihoods._method import WarmStart
 from ..marginals._continuous import is_plain_gaussian
+from .between_clusters import with_bound
 from .bfgs import maximize
 from .estimate import Estimate, estimate, search
 from .information import difference
@@ -199,6 +200,8 @@ def restricted_estimate(objective: Objective, found: Estimate, max_iterations: i
         cov_slopes = _cov_slopes(
             restricted, centre, rest.cov if has_errors else 0 * found.cov, warm
         )
+    if found.is_free[objective.of_rows].any():
+        cov_slopes = with_bound(objective, centre.axes, restricted.is_integrated, cov_slopes)
     # As is usual, a Gaussian model's errors ignore the drift, whose expectation is zero there.
     is_gaussian = all(is_plain_gaussian(margin.marginal) for margin in objective.margins)
     carried = np.eye(len(rest.params)) + (not is_gaussian) * centre.axes @ centre.drift

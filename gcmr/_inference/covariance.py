@@ -270,7 +270,7 @@ class CovarianceChoice:
             cov, self.cov_slopes = kenward_roger.adjusted(objective, estimate)
             return cov, self._name, k
         if self.kind == "unconditional" and estimate.smoothing:
-            return estimate.cov + estimate.smoothing.spread, self._name, k
+            return estimate.unconditional(estimate.cov), self._name, k
         if not self.is_sandwich:
             return estimate.cov, self._name, k
         cov, meat = self._sandwich(objective, estimate)

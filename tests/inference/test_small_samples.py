@@ -237,3 +237,40 @@ def test_compare_adds_the_mean_scores():
     assert table["crps"].iloc[1] < table["crps"].iloc[0]
     assert_allclose(left_out.sample(4000).mean(axis=1), left_out.mean(), atol=0.15)
     assert left_out.plot().axes[0].get_xlabel() == "Row"
+
+
+def twelve_clusters():
+    random, ids = np.random.default_rng(1), np.arange(240) // 20
+    data = pd.DataFrame({"id": ids, "arm": ids % 2, "x": random.standard_normal(240)})
+    z, other = 0.6 * random.standard_normal(12)[ids] + random.standard_normal((2, 240))
+    return data.assign(
+        binary=z > 0,
+        grade=np.digitize(z, [-0.7, 0, 0.7]),
+        count=np.floor(np.exp(0.6 * other + 0.5)),
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "marginal"),
+    [
+        ("binary ~ arm + x + (1 | id)", "binomial"),
+        ("grade ~ arm + x + (1 | id)", "ordinal"),
+        ("count ~ arm + x + (1 | id)", "poisson"),
+    ],
+)
+def test_a_discrete_response_has_the_clusters_degrees_of_freedom_between_them(formula, marginal):
+    df = gcmr.gcmr(formula, twelve_clusters(), marginal=marginal).fit(reml=True).df_satterthwaite
+    assert df["arm"] == pytest.approx(12 - 2, rel=0.05)
+    assert df["x"] > 100
+
+
+def test_those_degrees_of_freedom_do_not_turn_on_the_spelling():
+    data, keywords = twelve_clusters(), {"correlation": cr.Exchangeable(), "groups": "id"}
+    first = gcmr.gcmr("binary ~ arm + x + (1 | id)", data, marginal="binomial").fit(reml=True)
+    second = gcmr.gcmr(
+        "binary ~ 0 + C(arm) + I(9 * x + arm)", data, marginal="binomial", **keywords
+    )
+    test = second.fit(reml=True).t_test([-1, 1, 1, 0])
+    assert test.df_denom == pytest.approx(first.df_satterthwaite["arm"], rel=1e-3)
+    joint = gcmr.joint(["binary ~ arm", "count ~ arm"], data, ["binomial", "poisson"], **keywords)
+    assert_allclose(joint.fit(reml=True).df_satterthwaite.filter(like="arm"), 10, rtol=0.05)

@@ -1,7 +1,6 @@
-/* The inverse of a positive definite matrix, in one sweep of eight columns at a time (Bientinesi,
- * Gunter and van de Geijn 2008). Its arithmetic is that of Cholesky's factor, the inverse of that
- * and their product, but it is all one loop, which LAPACK's three routines cannot match below some
- * hundreds of rows. */
+/* The inverse of a positive definite matrix, in one sweep of eight columns at a time. Its arithmetic
+ * is that of Cholesky's factor, the inverse of that and their product, but it is all one loop, which
+ * LAPACK's three routines cannot match below some hundreds of rows. */
 #ifndef GCMR_INVERSE_H
 #define GCMR_INVERSE_H
 

@@ -48,6 +48,8 @@ def marginal_params(name, random):
     factor = np.exp(random.uniform(-1.5, 1.5))
     if name == "tweedie":
         params[2:] = params[2] * factor, random.uniform(1.1, 1.9)
+    elif name == "power":
+        params[2:] = params[2] * factor, random.uniform(0, 1.5)
     elif name == "underdispersed":
         params[2] = random.uniform(-0.3, 0)
     else:

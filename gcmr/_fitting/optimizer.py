@@ -288,7 +288,10 @@ class Optimizer:
                 x, curvature = better, information.positive(0.01)
                 # That floor hides what is left to gain along a flat ridge.
                 tolerance = min(tolerance, 100 * TIGHT)
-            elif information.distance(point, self.space.limits) > enough:
+            elif (
+                information.distance(point, self.space.limits) > enough
+                or not information.is_maximum
+            ):
                 x, curvature = point.x, information.positive(1e-9)
             else:
                 break

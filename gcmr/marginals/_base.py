@@ -269,7 +269,10 @@ class Marginal:
     def _eta_scale(self, at: Predictors) -> Array:
         """A change of eta within which each row's distribution changes smoothly."""
         sd = np.sqrt(self._variance(at))
-        scale = np.where(np.isfinite(sd), sd, at.dispersion) / abs(self.link.inverse_deriv(at.eta))
+        if not np.isfinite(sd).all():  # tails too heavy for a variance
+            low, high = (self._quantile(np.full(len(sd), z), at) for z in (-0.5, 0.5))
+            sd = np.where(np.isfinite(sd), sd, high - low)
+        scale = sd / abs(self.link.inverse_deriv(at.eta))
         if not isinstance(self.link, links.Power):
             return np.fmin(scale, 1.0)
         return np.fmin(scale, abs(at.eta)) if np.isfinite(self.support[0]) else scale

@@ -9,7 +9,7 @@ from cases import CASES
 from numpy.testing import assert_allclose
 from scipy import optimize, signal, special, stats
 from truths import newton_maximum
-from zoo import example
+from zoo import DEPENDENCES, MARGINS, draw, example, model_of
 
 import gcmr
 from gcmr.correlations import ARMA, Crossed, Exchangeable, Matern, Toeplitz
@@ -352,3 +352,15 @@ def test_a_moving_average_of_a_trending_series_reaches_statsmodels_maximum(order
     assert results.converged
     assert results.llf > theirs.llf - 0.05
     assert np.isfinite(results.bse["Intercept"])
+
+
+def test_a_marginal_of_ones_own_with_no_variance():
+    """Its coefficients were scaled by its shape, and so seemed to be at infinity."""
+    margin, truth = MARGINS["own_hurdle"], np.array([1, -0.1, 0.9, 0.34, -0.2])
+    data = draw(margin, DEPENDENCES["independence"], 4, 14, 0, truth)
+    data["y"] *= 1e6
+    model = model_of(margin, DEPENDENCES["independence"], data)
+    results = model.fit()
+    assert results.converged
+    assert not results.on_boundary
+    assert results.llf >= model.loglike(truth + np.log(1e6) * np.eye(5)[0])

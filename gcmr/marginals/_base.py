@@ -271,7 +271,7 @@ class Marginal:
         sd = np.sqrt(self._variance(at))
         if not np.isfinite(sd).all():  # tails too heavy for a variance
             low, high = (self._quantile(np.full(len(sd), z), at) for z in (-0.5, 0.5))
-            sd = np.where(np.isfinite(sd), sd, high - low)
+            sd = np.where(np.isfinite(sd), sd, np.maximum(high - low, self.discrete))
         scale = sd / abs(self.link.inverse_deriv(at.eta))
         if not isinstance(self.link, links.Power):
             return np.fmin(scale, 1.0)

@@ -18,6 +18,10 @@ from .types import Seed
 GIB = 2**30
 DEFAULT_SEED = 20120817
 
+# Until glibc has seen a block this large freed, it returns each pass's arrays to the system and
+# faults them in again, which costs a fit up to a tenth. The block's pages are never touched.
+np.empty(2**21)
+
 
 def generator(rng: Seed) -> np.random.Generator:
     """A generator that never touches global state. None is a fixed seed, so that runs repeat."""

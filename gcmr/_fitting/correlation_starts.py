@@ -41,6 +41,19 @@ def _n_searches(structure: Structure) -> int:
     return max((part.n_searches for part in parts if isinstance(part, Multimodal)), default=1)
 
 
+def _rescaled(coupling: Array, alone: Array, curvature: Array, is_location: Array) -> Array:
+    """A sample's coupling, scaled as its rows' information ``alone`` is to the whole curvature.
+
+    What the coupling leaves of a level's curvature is a small difference, which the chance of the
+    sample would otherwise swamp.
+    """
+    own, scaling = np.ix_(is_location, is_location), np.eye(len(coupling))
+    with suppress(np.linalg.LinAlgError):  # the sample may leave a coefficient out
+        of_sample, of_all = np.linalg.cholesky(alone[own]), np.linalg.cholesky(curvature[own])
+        scaling[own] = np.linalg.solve(of_sample.T, of_all.T).T
+    return scaling @ coupling @ scaling.T
+
+
 class CorrelationObjective:
     """A cheap objective in the correlation parameters alone."""
 
@@ -175,8 +188,12 @@ class CorrelationObjective:
         def coupled(piece: Piece, stream: Stream) -> Array:
             posterior = piece.at(params)[0].guide.absorb(np.take(self.sites, piece.rows, axis=1))
             own = np.ascontiguousarray((rows[piece.rows] @ axes).T)
-            return piece.sign * own @ posterior.times(own).T
+            alone = own / np.maximum(posterior.sites[0], 1e-12)
+            return piece.sign * own @ np.stack([posterior.times(own).T, alone.T])
 
-        coupling = self.method.scale * sum(self.method.each_piece(coupled))
+        coupling, alone = self.method.scale * sum(self.method.each_piece(coupled))
+        if self.method.scale != 1 and not objective.penalty:
+            is_location = objective.is_location[: len(space.is_free)][space.is_free]
+            coupling = _rescaled(coupling, alone, curvature, is_location)
         ratios, axes = eigh(curvature - coupling, curvature, check_finite=False)
         return (curvature @ axes * np.clip(ratios, 0.02, 50)) @ (curvature @ axes).T

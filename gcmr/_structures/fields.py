@@ -79,7 +79,7 @@ class Field(Structure):
         return [self.in_each_unit(self.sites.nearest_pairs, 2)]
 
     def matrices(self, params: Array, stack: Array) -> tuple[Array, Pullback]:
-        scaled = self.sites.within(stack) / params[0]
+        scaled = self.sites.within(stack) * (1 / params[0])
         sill = 1 - params[1] if self.has_nugget else 1.0
         shape = params[-1] if self.shape is None else self.shape
         values, slopes = self.decay(scaled, shape)

@@ -191,7 +191,7 @@ class CorrelationObjective:
             alone = own / np.maximum(posterior.sites[0], 1e-12)
             return piece.sign * own @ np.stack([posterior.times(own).T, alone.T])
 
-        coupling, alone = self.method.scale * sum(self.method.each_piece(coupled))
+        coupling, alone = self.method.scale * np.sum(self.method.each_piece(coupled), axis=0)
         if self.method.scale != 1 and not objective.penalty:
             is_location = objective.is_location[: len(space.is_free)][space.is_free]
             coupling = _rescaled(coupling, alone, curvature, is_location)

@@ -18,14 +18,21 @@ UNIX_FLAGS = ["-O2", "-g0", "-fno-math-errno", "-fno-trapping-math", "-ffp-contr
 # Each is given if the compiler knows it. -O3 would unroll whole tiles, in thrice the time.
 VECTORS = ["-ftree-vectorize", "-fvect-cost-model=dynamic"]
 UNROLLED = ["-funroll-loops", "--param=max-unroll-times=2", "--param=max-completely-peel-times=4"]
+# Most of a Cython module is branching code around calls of Python, on which these passes are slow.
+# The modules that have LEAN run as fast without them.
+SKIPPED = ["thread-jumps", "crossjumping", "tree-tail-merge", "gcse", "schedule-insns2"]
+LEAN = [f"-fno-{name}" for name in SKIPPED]
+# Cython's shortcuts through Python's internals, which no loop of ours takes.
+PLAIN_CALLS = ["USE_DICT_VERSIONS", "UNPACK_METHODS", "CLINE_IN_TRACEBACK"]
 EXTRA_FLAGS = {
     # -fopenmp-simd only lets sums that are marked so be reordered, and links no library.
     "gcmr._ghk": [*VECTORS, *UNROLLED, "-fopenmp-simd"],
     SHARED: ["-O1"],
-    "gcmr._kernels._dense": VECTORS,
-    "gcmr._kernels._ep": VECTORS,
-    "gcmr._kernels._gibbs": VECTORS,
-    "gcmr._kernels._sparse": VECTORS,
+    "gcmr._kernels._ancestry": LEAN,
+    "gcmr._kernels._dense": VECTORS + LEAN,
+    "gcmr._kernels._ep": VECTORS + LEAN,
+    "gcmr._kernels._gibbs": VECTORS + LEAN,
+    "gcmr._kernels._sparse": VECTORS + LEAN,
     # So that the recursions are specialised for each small order.
     "gcmr._kernels._statespace": ["-O3", "-DCYTHON_INLINE=inline __attribute__((always_inline))"],
 }
@@ -63,7 +70,7 @@ def extension(name, *c_sources):
         include_dirs=[str(NATIVE)],
         depends=sorted(header.as_posix() for header in NATIVE.glob("*.h")),
         # Cython's own complex type: inlined everywhere, and MSVC has no C99 complex.
-        define_macros=[("CYTHON_CCOMPLEX", "0")],
+        define_macros=[(f"CYTHON_{name}", "0") for name in ("CCOMPLEX", *PLAIN_CALLS)],
     )
 
 
@@ -87,6 +94,7 @@ setup(
         compiler_directives={
             "language_level": 3,
             "binding": False,
+            "optimize.unpack_method_calls": False,
             "auto_pickle": False,
             "boundscheck": False,
             "wraparound": False,

@@ -71,12 +71,12 @@ class Precision:
             raise DomainError(NOT_POSITIVE)
         transform = self._transform(values.loadings)
         log_det = values.log_det - 2 * np.log(abs(values.loadings[:, self.own])).sum()
-        arrays = graph.slots, self.terms, np.ascontiguousarray(values.entries, float), transform
+        arrays = graph.cells, self.terms, np.ascontiguousarray(values.entries, float), transform
         return _sparse.triple_sums(*arrays, len(graph.at)), log_det
 
     def reverse(self, graph: Graph, values: Values, sums_bar: Array, log_det_bar: float) -> Values:
         transform, own = self._transform(values.loadings), values.loadings[:, self.own]
-        arrays = graph.slots, self.terms, np.ascontiguousarray(values.entries, float), transform
+        arrays = graph.cells, self.terms, np.ascontiguousarray(values.entries, float), transform
         entries_bar, transform_bar = _sparse.triple_sums_reverse(*arrays, sums_bar)
         loadings_bar = -transform_bar[:-1].reshape(len(own), -1) / own[:, None]
         by_own = np.einsum("ij,ij->i", loadings_bar, transform[:-1].reshape(len(own), -1))

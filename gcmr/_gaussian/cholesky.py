@@ -1,8 +1,8 @@
 """Sparse Cholesky factors of matrices that share one pattern, and their reverse pass.
 
 SciPy's SuperLU gives the minimum degree ordering. The *leaves* of the elimination tree, such as
-rows given their effects, are eliminated directly. What remains is the *core*, which SuperLU
-factorises, or LAPACK where it is nearly dense, as crossed factors leave it.
+rows given their effects, are eliminated directly. What remains is the *core*, which is factorised
+in panels by BLAS, or whole by LAPACK where it is nearly dense, as crossed factors leave it.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import spilu
 
 from .._kernels import _sparse
 from .._support.resources import GIB
@@ -24,7 +24,7 @@ _LEAF_HEIGHT, _LEAF_COUNT = 12, 200
 _PANEL = 192
 _SLOTTED = 8  # columns and far rows of a panel, from which BLAS repays gathering them
 _HUB = 8  # times the mean degree
-_BYTES_PER_ENTRY = 160  # the factor, SuperLU's copies, and the sampler's arrays on its pattern
+_BYTES_PER_ENTRY = 160  # some factors, and the sampler's arrays on their pattern
 _NO_PIVOTING = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
@@ -88,8 +88,8 @@ class Pattern:
         is_leaf = _sparse.heights(self.parent, 1 + _LEAF_HEIGHT * is_long) <= _LEAF_HEIGHT
         self.leaves, self.core = np.flatnonzero(is_leaf), np.flatnonzero(~is_leaf)
         self.n_updates = int(np.sum(self.counts[is_leaf] * (self.counts[is_leaf] - 1) // 2))
-        # LAPACK does some 15 times as much in a second as SuperLU.
-        self.has_dense_core = len(self.core) ** 3 < 40 * np.sum(self.counts[self.core] ** 2.0) + 1e7
+        # A dense core takes a third of this cube, at some four times the speed of panels.
+        self.has_dense_core = len(self.core) ** 3 < 12 * np.sum(self.counts[self.core] ** 2.0) + 1e6
         if self.has_dense_core:
             self.counts[self.core] = np.arange(len(self.core), 0, -1)
         self.starts = np.concatenate([[0], np.cumsum(self.counts)])
@@ -163,23 +163,10 @@ class Pattern:
         return slot_of, slots
 
     @cached_property
-    def _core_matrix(self) -> tuple[Array, Array, Array]:
-        """For each entry of the core that can be non-zero: its source, row and column start."""
-        own = (
-            np.repeat(np.arange(self.size), np.diff(self.lower[0])),
-            self.lower[1].astype(np.int64),
-        )
-        is_used = np.zeros(len(self.rows), bool)
-        is_used[np.concatenate([self.locate(*own), self.diagonal])] = True
-        _sparse.mark_targets(self.starts, self.leaves, self.targets[0], is_used.view(np.uint8))
-        local = np.full(self.size, -1)
-        local[self.core] = np.arange(len(self.core))
-        source = np.flatnonzero(is_used & (local[self.columns] >= 0))
-        i, j = local[self.rows[source]], local[self.columns[source]]
-        both = np.r_[source, source[i > j]] + 1, np.r_[i, j[i > j]], np.r_[j, i[i > j]]
-        matrix = _csc(*both, len(self.core))
-        matrix.sort_indices()  # or splu would sort the indices that we keep, without their sources
-        return matrix.data - 1, matrix.indices, matrix.indptr
+    def in_panels(self) -> tuple[Array, Array, Array, Array, int, int]:
+        """The core, as its kernels take it."""
+        most = self.counts[self.core].max(), np.diff(self.panels).max()
+        return self.starts, self.rows, self.core, self.panels, *most
 
     def by_lapack(self, routine: Callable[..., Any], source: Array, target: Array) -> bool:
         """Apply it to the dense core, each of whose columns is one stretch of the pattern."""
@@ -190,23 +177,11 @@ class Pattern:
         return not failed
 
     def factorise_core(self, values: Array) -> bool:
-        size = len(self.core)
         if self.has_dense_core:
             return self.by_lapack(
                 partial(lapack.dpotrf, clean=False, overwrite_a=True), values, values
             )
-        source, rows, starts = self._core_matrix
-        matrix = sparse.csc_array((values[source], rows, starts), (size, size))
-        try:
-            found = splu(matrix, "NATURAL", relax=1, panel_size=8, **_NO_PIVOTING)
-        except RuntimeError:  # its word for a zero pivot
-            return False
-        pivots, unit = found.U.diagonal(), found.L
-        if not (np.all(pivots > 0) and np.array_equal(found.perm_r, np.arange(size))):
-            return False
-        own = unit.indptr, unit.indices, unit.data, np.sqrt(pivots)
-        _sparse.place_columns(self.starts, self.rows, self.core, *own, values)
-        return True
+        return _sparse.factorise_core(*self.in_panels, values)
 
 
 class Factor:
@@ -235,8 +210,7 @@ class Factor:
         """Overwrite the adjoint of C by the symmetric one of M."""
         pattern = self.pattern
         if len(pattern.core):
-            arrays = pattern.starts, pattern.rows, pattern.core, pattern.panels
-            _sparse.core_reverse(*arrays, self.values, bar)
+            _sparse.core_reverse(*pattern.in_panels, self.values, bar)
         _sparse.eliminate_reverse(
             pattern.starts, pattern.leaves, *pattern.targets, self.values, bar
         )

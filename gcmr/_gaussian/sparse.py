@@ -32,7 +32,7 @@ class Graph:
 
     Attributes
     ----------
-    slots : ndarray
+    cells : ndarray
         For each of the ``links`` given, the entry of the lower triangle that it adds to.
     order : ndarray
         Of the ``nodes`` given, as they are drawn. The form has its rows in this order.
@@ -42,7 +42,7 @@ class Graph:
         self.pattern, self.size = pattern, pattern.size
         self.order = np.argsort(-pattern.place[nodes])
         self.nodes = pattern.place[nodes][self.order]
-        self.at, self.slots = np.unique(pattern.locate(*pattern.place[links]), return_inverse=True)
+        self.at, self.cells = np.unique(pattern.locate(*pattern.place[links]), return_inverse=True)
         self.i = pattern.rows[self.at].astype(np.int64)
         self.j = pattern.columns[self.at].astype(np.int64)
         self.is_diagonal = self.i == self.j
@@ -145,7 +145,7 @@ class Sparse(Form):
         alpha = -self.g_times(means)[graph.nodes].T
 
         def pullback(weights: Array) -> tuple[Array, FormBar]:
-            moments = at_zero.covariance.copy()
+            moments = at_zero.covariance
             for weight, mean in zip(weights[:, 0], means.T, strict=True):
                 moments += weight * mean[graph.i] * mean[graph.j]
             return weights * alpha, self.form_bar(moments)

@@ -14,18 +14,18 @@ def eliminate(starts: Array, leaves: Array, targets: Array, values: Array) -> bo
 def eliminate_reverse(
     starts: Array, leaves: Array, targets: Array, firsts: Array, factor: Array, bar: Array
 ) -> None: ...
-def place_columns(
+def factorise_core(
+    starts: Array, rows: Array, core: Array, panels: Array, longest: int, widest: int, values: Array
+) -> bool: ...
+def core_reverse(
     starts: Array,
     rows: Array,
     core: Array,
-    own_starts: Array,
-    own_rows: Array,
-    own_values: Array,
-    scales: Array,
-    values: Array,
-) -> None: ...
-def core_reverse(
-    starts: Array, rows: Array, core: Array, panels: Array, factor: Array, bar: Array
+    panels: Array,
+    longest: int,
+    widest: int,
+    factor: Array,
+    bar: Array,
 ) -> None: ...
 def solve(starts: Array, rows: Array, factor: Array, x: Array, both: bool) -> None: ...
 def scaled(i: Array, j: Array, at: Array, entries: Array, root: Array, size: int) -> Array: ...
@@ -47,10 +47,9 @@ def scaled_below_reverse(
     bar: Array,
 ) -> Array: ...
 def triple_sums(
-    slots: Array, terms: Array, entries: Array, transform: Array, size: int
+    cells: Array, terms: Array, entries: Array, transform: Array, size: int
 ) -> Array: ...
 def triple_sums_reverse(
-    slots: Array, terms: Array, entries: Array, transform: Array, sums_bar: Array
+    cells: Array, terms: Array, entries: Array, transform: Array, sums_bar: Array
 ) -> tuple[Array, Array]: ...
-def mark_targets(starts: Array, leaves: Array, targets: Array, is_target: Array) -> None: ...
 def second_moments(i: Array, j: Array, inverse: Array, root: Array, mean: Array) -> Array: ...

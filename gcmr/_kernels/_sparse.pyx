@@ -6,9 +6,10 @@ diagonal stands for two. The symbolic steps are those of Liu (1990).
 """
 
 from libc.math cimport sqrt
-from libc.stdint cimport int32_t, int64_t, uint8_t
-from libc.string cimport memcpy
-from scipy.linalg.cython_blas cimport dgemm, dsymm, dtrmm, dtrsm
+from libc.stdint cimport int32_t, int64_t
+from libc.string cimport memcpy, memset
+from scipy.linalg.cython_blas cimport dgemm, dsymm, dsyrk, dtrmm, dtrsm
+from scipy.linalg.cython_lapack cimport dpotrf
 
 import numpy as np
 
@@ -135,16 +136,6 @@ def update_targets(const int64_t[::1] starts, const int32_t[::1] rows, const int
     return np.array(targets[:used]), np.asarray(firsts)
 
 
-def mark_targets(const int64_t[::1] starts, const int64_t[::1] leaves, const int64_t[::1] targets,
-                 uint8_t[::1] is_target):
-    cdef Py_ssize_t k, count, b, used = 0
-    for k in range(leaves.shape[0]):
-        for count in range(starts[leaves[k] + 1] - starts[leaves[k]] - 1, 0, -1):
-            for b in range(count):
-                is_target[~targets[used] + b if targets[used] < 0 else targets[used + b]] = True
-            used += 1 if targets[used] < 0 else count
-
-
 def eliminate(const int64_t[::1] starts, const int64_t[::1] leaves, const int64_t[::1] targets,
               double[::1] values):
     """Turn the leaves' columns into C's, and the rest into their Schur complement."""
@@ -208,32 +199,81 @@ def eliminate_reverse(const int64_t[::1] starts, const int64_t[::1] leaves,
             bar[first] *= scale
 
 
-def place_columns(const int64_t[::1] starts, const int32_t[::1] rows, const int64_t[::1] core,
-                  const int32_t[::1] own_starts, const int32_t[::1] own_rows,
-                  const double[::1] own_values, const double[::1] scales, double[::1] values):
-    """Copy the core's factor, with each column scaled, from a pattern of its own."""
-    cdef double[::1] column = np.zeros(starts.shape[0])
-    cdef Py_ssize_t k, at
-    with nogil:
-        for k in range(core.shape[0]):
-            for at in range(own_starts[k], own_starts[k + 1]):
-                column[core[own_rows[at]]] = own_values[at]
-            for at in range(starts[core[k]], starts[core[k] + 1]):
-                values[at] = scales[k] * column[rows[at]]
-            for at in range(own_starts[k], own_starts[k + 1]):
-                column[core[own_rows[at]]] = 0
+cdef void exchange(const int64_t* starts, const int32_t* rows, double* values,
+                   const int32_t* wanted, int m, double* block, int32_t* places,
+                   bint adds) noexcept nogil:
+    """Read the lower triangle among the ``wanted`` nodes into a column-major block, or add to it.
 
-
-cdef void gather(const int64_t* starts, const int32_t* rows, const double* values,
-                 const int32_t* wanted, int m, double* out) noexcept nogil:
-    """The lower triangle among the ``wanted`` nodes, in column-major order."""
-    cdef Py_ssize_t a, b, at
+    A column that is the tail of an earlier one has its rows at the ``places`` found there.
+    """
+    cdef Py_ssize_t a, b, at, first, count, searched = -1
+    cdef double* column
     for a in range(m):
-        at = starts[wanted[a]]
-        for b in range(a, m):
-            while rows[at] != wanted[b]:
-                at += 1
-            out[a * m + b] = values[at]
+        first = starts[wanted[a]]
+        count = starts[wanted[a] + 1] - first
+        if not a or count != searched - places[a]:
+            at, searched = first, count
+            for b in range(a, m):
+                while rows[at] != wanted[b]:
+                    at += 1
+                places[b] = at - first
+        column = values + first - places[a]
+        if adds:
+            for b in range(a, m):
+                column[places[b]] += block[a * m + b]
+        else:
+            for b in range(a, m):
+                block[a * m + b] = column[places[b]]
+
+
+cdef void take_panel(const int64_t* starts, const int64_t* nodes, int w, int n,
+                     const double* values, double* panel) noexcept nogil:
+    """The columns of w ``nodes`` as an (n, w) matrix in column-major order."""
+    cdef Py_ssize_t j
+    for j in range(w):
+        memset(panel + j * n, 0, j * sizeof(double))
+        memcpy(panel + j * n + j, values + starts[nodes[j]], (n - j) * sizeof(double))
+
+
+cdef void put_panel(const int64_t* starts, const int64_t* nodes, int w, int n, double* values,
+                    const double* panel) noexcept nogil:
+    cdef Py_ssize_t j
+    for j in range(w):
+        memcpy(values + starts[nodes[j]], panel + j * n + j, (n - j) * sizeof(double))
+
+
+def factorise_core(const int64_t[::1] starts, const int32_t[::1] rows, const int64_t[::1] core,
+                   const int64_t[::1] panels, Py_ssize_t longest, Py_ssize_t widest,
+                   double[::1] values):
+    """Turn the core's columns into C's, or give False if M is not positive definite.
+
+    ``panels`` are edges in ``core``, between which the columns have the same rows further down.
+    None has more rows than ``longest``, or more columns than ``widest``.
+    """
+    cdef double[::1] work = np.empty(longest * (longest + widest))
+    cdef int32_t[::1] places = np.empty(longest, np.int32)
+    cdef double* c = &work[longest * longest]
+    cdef double one = 1, minus_one = -1, zero = 0
+    cdef const int64_t* nodes
+    cdef Py_ssize_t panel
+    cdef int w, n, m, failed = 0
+    with nogil:
+        for panel in range(panels.shape[0] - 1):
+            w, nodes = panels[panel + 1] - panels[panel], &core[panels[panel]]
+            n = starts[nodes[0] + 1] - starts[nodes[0]]
+            m = n - w
+            take_panel(&starts[0], nodes, w, n, &values[0], c)
+            dpotrf(b"L", &w, c, &n, &failed)
+            if failed or not c[(w - 1) * (n + 1)] > 0:  # some versions let NaN pass
+                failed = True
+                break
+            if m:
+                dtrsm(b"R", b"L", b"T", b"N", &m, &w, &one, c, &n, c + w, &n)
+                dsyrk(b"L", b"N", &m, &w, &minus_one, c + w, &n, &zero, &work[0], &m)
+                exchange(&starts[0], &rows[0], &values[0], &rows[starts[nodes[0]]] + w, m, &work[0],
+                         &places[0], True)
+            put_panel(&starts[0], nodes, w, n, &values[0], c)
+    return not failed
 
 
 cdef void panel_reverse(int w, int m, double* c, double* bar, double* below) noexcept nogil:
@@ -256,31 +296,26 @@ cdef void panel_reverse(int w, int m, double* c, double* bar, double* below) noe
 
 
 def core_reverse(const int64_t[::1] starts, const int32_t[::1] rows, const int64_t[::1] core,
-                 const int64_t[::1] panels, const double[::1] factor, double[::1] bar):
-    """In the core's columns, turn the adjoint of C into that of M.
-
-    ``panels`` are edges in ``core``, between which the columns have the same rows further down.
-    """
-    counts = np.diff(starts)[core]
-    cdef Py_ssize_t longest = counts.max(), widest = np.diff(panels).max(), panel, j, i, first
-    cdef double[::1] c = np.empty(longest * widest), c_bar = np.empty(longest * widest)
-    cdef double[::1] below = np.empty(longest * longest)
+                 const int64_t[::1] panels, Py_ssize_t longest, Py_ssize_t widest,
+                 const double[::1] factor, double[::1] bar):
+    """Reverse of `factorise_core`: in the core's columns, the adjoint of C becomes that of M."""
+    cdef double[::1] work = np.empty(longest * (longest + 2 * widest))
+    cdef int32_t[::1] places = np.empty(longest, np.int32)
+    cdef double* c = &work[longest * longest]
+    cdef double* c_bar = c + longest * widest
+    cdef const int64_t* nodes
+    cdef Py_ssize_t panel
     cdef int w, n
     with nogil:
         for panel in range(panels.shape[0] - 2, -1, -1):
-            w, first = panels[panel + 1] - panels[panel], starts[core[panels[panel]]]
-            n = starts[core[panels[panel]] + 1] - first
-            gather(&starts[0], &rows[0], &bar[0], &rows[first] + w, n - w, &below[0])
-            for j in range(w):
-                first = starts[core[panels[panel] + j]] - j
-                for i in range(n):
-                    c[j * n + i] = factor[first + i] if i >= j else 0
-                    c_bar[j * n + i] = bar[first + i] if i >= j else 0
-            panel_reverse(w, n - w, &c[0], &c_bar[0], &below[0])
-            for j in range(w):
-                first = starts[core[panels[panel] + j]] - j
-                for i in range(j, n):
-                    bar[first + i] = c_bar[j * n + i]
+            w, nodes = panels[panel + 1] - panels[panel], &core[panels[panel]]
+            n = starts[nodes[0] + 1] - starts[nodes[0]]
+            exchange(&starts[0], &rows[0], &bar[0], &rows[starts[nodes[0]]] + w, n - w, &work[0],
+                     &places[0], False)
+            take_panel(&starts[0], nodes, w, n, &factor[0], c)
+            take_panel(&starts[0], nodes, w, n, &bar[0], c_bar)
+            panel_reverse(w, n - w, c, c_bar, &work[0])
+            put_panel(&starts[0], nodes, w, n, &bar[0], c_bar)
 
 
 cdef void substitute(const int64_t* starts, const int32_t* rows, const double* factor,
@@ -413,18 +448,18 @@ def scaled_below_reverse(const int64_t[::1] starts, const int32_t[::1] rows,
     return np.asarray(out)
 
 
-def triple_sums(const int64_t[::1] slots, const int32_t[:, ::1] terms, const double[::1] entries,
+def triple_sums(const int64_t[::1] cells, const int32_t[:, ::1] terms, const double[::1] entries,
                 const double[::1] transform, Py_ssize_t size):
-    """T' Q T. Each of the ``terms`` names an entry of Q and two of T, and adds to its slot."""
+    """T' Q T. Each of the ``terms`` names an entry of Q and two of T, and adds to its cell."""
     cdef double[::1] sums = np.zeros(size)
     cdef Py_ssize_t k
     with nogil:
         for k in range(terms.shape[0]):
-            sums[slots[k]] += entries[terms[k, 0]] * transform[terms[k, 1]] * transform[terms[k, 2]]
+            sums[cells[k]] += entries[terms[k, 0]] * transform[terms[k, 1]] * transform[terms[k, 2]]
     return np.asarray(sums)
 
 
-def triple_sums_reverse(const int64_t[::1] slots, const int32_t[:, ::1] terms,
+def triple_sums_reverse(const int64_t[::1] cells, const int32_t[:, ::1] terms,
                         const double[::1] entries, const double[::1] transform,
                         const double[::1] sums_bar):
     """The adjoints of the entries of Q and of T."""
@@ -434,7 +469,7 @@ def triple_sums_reverse(const int64_t[::1] slots, const int32_t[:, ::1] terms,
     cdef double bar, left, right
     with nogil:
         for k in range(terms.shape[0]):
-            bar, left, right = sums_bar[slots[k]], transform[terms[k, 1]], transform[terms[k, 2]]
+            bar, left, right = sums_bar[cells[k]], transform[terms[k, 1]], transform[terms[k, 2]]
             entries_bar[terms[k, 0]] += bar * left * right
             bar *= entries[terms[k, 0]]
             transform_bar[terms[k, 1]] += bar * right

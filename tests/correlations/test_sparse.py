@@ -13,7 +13,7 @@ import gcmr
 from gcmr import correlations as cr
 from gcmr._gaussian.cholesky import Factor, Pattern
 from gcmr.correlations import CAR, Crossed, Shared
-from gcmr.exceptions import NotApplicableError
+from gcmr.exceptions import DomainError, NotApplicableError
 
 TWINS = {
     "crossed": total(LEAVES["site"], LEAVES["day"], NOISE),
@@ -100,9 +100,9 @@ def lattice(side):
     return sparse.csr_array(sparse.kronsum(line, line))
 
 
-@pytest.mark.parametrize("side", [5, 30, 70])
+@pytest.mark.parametrize("side", [5, 15, 70])
 def test_the_factor_and_its_inverse_are_lapacks(side):
-    """The largest is left to SuperLU, and the others to LAPACK and the leaves."""
+    """The largest is factorised in panels, and the others by LAPACK and in the leaves."""
     matrix = sparse.tril(4.2 * sparse.eye(side**2) - lattice(side)).tocoo()
     links = np.array([matrix.row, matrix.col], np.int64)
     pattern = Pattern(links, side**2, np.zeros(side**2, bool), 1.0)
@@ -116,6 +116,18 @@ def test_the_factor_and_its_inverse_are_lapacks(side):
     assert_allclose((4.2 * column - lattice(side) @ column)[side + 2], 1)
     assert_allclose(factor.inverse()[at][is_first], column[links[0, is_first]])
     assert factor.inverse()[pattern.diagonal].sum() == pytest.approx((1 / values).sum())
+
+
+@pytest.mark.parametrize("diagonal", [3.99, np.nan])
+def test_panels_refuse_a_matrix_that_is_not_positive_definite(diagonal):
+    """The least eigenvalue is negative by 0.006, so only the last panels can tell."""
+    matrix = sparse.tril(4 * sparse.eye(70**2) - lattice(70)).tocoo()
+    links = np.array([matrix.row, matrix.col], np.int64)
+    pattern = Pattern(links, 70**2, np.zeros(70**2, bool), 1.0)
+    values = np.bincount(pattern.locate(*pattern.place[links]), matrix.data, pattern.starts[-1])
+    values[pattern.diagonal[pattern.core[0] if np.isnan(diagonal) else slice(None)]] = diagonal
+    with pytest.raises(DomainError, match="not positive definite"):
+        Factor(pattern, values)
 
 
 @pytest.fixture(scope="module")

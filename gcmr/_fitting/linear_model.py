@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._forms.factor import SharedEffects
+from .._forms.plan import Plan
 from .._gaussian.cross_products import CrossProducts, EffectRows, Solved
 from .._gaussian.factor import symmetric_root
+from .._planning.planner import has_sparse_corner
 from .._support.jobs import count_pass
 from .._support.resources import serial_blas
 from .._support.types import Array
@@ -54,16 +55,16 @@ class LinearModel:
     """Its columns are an orthogonal design and the residuals of least squares, for the rounding."""
 
     @serial_blas
-    def __init__(self, margin: Margin, sets: list[SharedEffects]) -> None:
-        self.sets, self.basis = sets, margin.coefficients["mean"]
+    def __init__(self, margin: Margin, plan: Plan) -> None:
+        self.sets, self.basis = plan.crossed_effects, margin.coefficients["mean"]
         exog, self.origin = margin.design.covariates.exog, margin.rough_params[:-1]
         self.n, self.p = exog.shape
         columns = np.empty((self.n, self.p + 1))
         np.matmul(exog, np.column_stack([self.basis.inverse, -self.origin]), out=columns)
         columns[:, -1] += margin.design.response.values - margin.design.covariates.offset
         self.residuals = columns[:, -1].copy()
-        rows = [EffectRows(each.rows, each.edges, each.features) for each in sets]
-        self.products = CrossProducts(rows, columns)
+        rows = [EffectRows(each.rows, each.edges, each.features) for each in self.sets]
+        self.products = CrossProducts(rows, columns, has_sparse_corner(plan))
 
     def _at(self, params: Array, directions: Array, memory: dict[Any, Any]) -> _At | None:
         """None where the rows must serve instead."""

@@ -14,7 +14,7 @@ from .._structures.clustered import Noise
 from .._structures.responses import Responses
 from .._support import messages
 from .._support.jobs import count_pass
-from .._support.resources import serial_blas
+from .._support.resources import keep_freed_memory, serial_blas
 from .._support.transforms import Block, check_all, stretches
 from .._support.types import Array
 from ..exceptions import DomainError
@@ -57,7 +57,7 @@ class _Shared:
 
     @cached_property
     def linear_model(self) -> LinearModel:
-        return LinearModel(self.margins[0], self.method.plan.crossed_effects)
+        return LinearModel(self.margins[0], self.method.plan)
 
 
 class Objective:
@@ -68,6 +68,7 @@ class Objective:
     """
 
     def __init__(self, margins: Sequence[Margin], method: Method) -> None:
+        keep_freed_memory()
         self.margins, self.method = list(margins), method
         self.plan, self.structure, self.layout = method.plan, method.structure, method.plan.layout
         self.rows = stretches([len(margin.design) for margin in margins])
@@ -201,9 +202,10 @@ class Objective:
         """The rows of all the responses, or those that their weights stand for."""
         return float(len(self.layout) * np.mean(self.weights))
 
-    def n_sets(self, codes: Array) -> float:
-        """How many sets of rows the codes name, with the copies that the weights stand for."""
-        return float(np.sum(self.weights / np.bincount(codes)[codes]))
+    def n_sets(self, codes: Array, rows: slice = slice(None)) -> float:
+        """How many sets of the rows the codes name, with the copies that the weights stand for."""
+        own, weights = codes[rows], np.broadcast_to(self.weights, len(codes))[rows]
+        return float(np.sum(weights / np.bincount(own)[own]))
 
     @property
     def weight_column(self) -> Array:
@@ -219,7 +221,8 @@ class Objective:
     def predictors(self, params: Array) -> list[Predictors]:
         pairs = zip(self.margins, self.stretches, strict=True)
         return [
-            margin.predictors(np.append(params[own], params[self.of_rows])) for margin, own in pairs
+            margin.predictors(np.concatenate([params[own], params[self.of_rows]]))
+            for margin, own in pairs
         ]
 
     def check(self, params: Array) -> None:
@@ -264,7 +267,7 @@ class Objective:
         return Pass(value, slopes, ratio.params_bar, latent.bounds, ratio.terms)
 
     def total(self, latent: Stacked, ratio: Ratio) -> float:
-        value = np.sum(self.weights * (self.method.row_weights * latent.log_density + ratio.terms))
+        value = (self.weights * (self.method.row_weights * latent.log_density + ratio.terms)).sum()
         if not np.isfinite(value):
             raise DomainError("The likelihood overflows at these parameters.")
         return float(value)

@@ -8,7 +8,15 @@ import numpy as np
 
 from .._gaussian.chain import SEGMENT, Chain
 from .._gaussian.form import Form, FormBar
-from .._structures.layout import arrange, crossed_codes, edges_of, first_rows, scramble, some_units
+from .._structures.layout import (
+    arrange,
+    crossed_codes,
+    edges_of,
+    first_rows,
+    lexical_order,
+    scramble,
+    some_units,
+)
 from .._structures.responses import Responses
 from .._structures.stacks import ROWS_PER_PIECE
 from .._structures.structure import Structure
@@ -123,19 +131,27 @@ class Chained(Plan):
         finer = (codes for codes in sets if codes.max() > self.structure.units.max())
         return sorted(finer, key=lambda codes: -codes.max())
 
-    def _arranged(self, ties: list[Array], nesting: list[Array]) -> tuple[Array, Array]:
+    def _keys(self, ties: list[Array], nesting: list[Array]) -> list[Array]:
         lines = [leaf.places for leaf in self.structure.leaves if leaf.places is not None]
         places = [max(lines, key=np.ptp)] if lines else []
-        keys = [*nesting, *places] if self.places_lead else [*places, *nesting]
-        return arrange(self.structure.units, [*ties, *keys], self.layout.ranks)
+        return [*ties, *nesting, *places] if self.places_lead else [*ties, *places, *nesting]
 
-    def is_chain_along(self, order: Array) -> bool:
+    @property
+    def _keys_of_sequence(self) -> list[Array]:
+        ties = [self.layout.positions, self.layout.time]
+        return self._keys(ties, list(map(first_rows, self._nesting)))
+
+    def _is_chain_along(self, order: Array) -> bool:
         return self.dynamics.is_chain_along(order, self.structure.units[order])
+
+    @property
+    def is_chain(self) -> bool:
+        """Along `sequence`, whose order of the units is no matter here."""
+        return self._is_chain_along(lexical_order([*self._keys_of_sequence, self.structure.units]))
 
     @cached_property
     def sequence(self) -> tuple[Array, Array]:
-        firsts = list(map(first_rows, self._nesting))
-        return self._arranged([self.layout.positions, self.layout.time], firsts)
+        return arrange(self.structure.units, self._keys_of_sequence, self.layout.ranks)
 
     def sampling_order(self) -> tuple[Array, Array]:
         keys: list[Array] = []
@@ -144,8 +160,8 @@ class Chained(Plan):
                 codes,
                 content_hashes(codes, keys[-1] if keys else scramble(self.layout.ranks)),
             ]
-        order, edges = self._arranged([], keys)
-        return (order, edges) if not keys or self.is_chain_along(order) else self.sequence
+        order, edges = arrange(self.structure.units, self._keys([], keys), self.layout.ranks)
+        return (order, edges) if not keys or self._is_chain_along(order) else self.sequence
 
     def require_memory(self) -> None:
         needed = _BYTES_PER_CELL * self.structure.largest_unit * self.dynamics.size**2 / GIB
@@ -215,4 +231,4 @@ def chained(structure: Structure, dynamics: Dynamics) -> Chained | None:
         return None
     plans = (Chained(structure, dynamics, places_lead) for places_lead in (False, True))
     is_plain = not structure.parts or dynamics.is_exchangeable
-    return next((p for p in plans if is_plain or p.is_chain_along(p.sequence[0])), None)
+    return next((p for p in plans if is_plain or p.is_chain), None)

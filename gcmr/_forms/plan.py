@@ -48,12 +48,16 @@ class Piece:
     def n_noise(self) -> int:
         return len(self.rows)
 
+    @property
+    def is_whole(self) -> bool:
+        return self.counted is Piece.counted
+
     def at(self, params: Array) -> tuple[Form, Callable[[FormBar], Array]]:
         raise NotImplementedError
 
     def weights(self, by_row: Array | None) -> Array | None:
         """How often each of its rows counts, given that for all the rows."""
-        if self.counted == Piece.counted:
+        if self.is_whole:
             return None if by_row is None else by_row[self.rows]
         own = np.zeros(len(self.rows))
         own[self.counted] = 1.0 if by_row is None else by_row[self.rows[self.counted]]
@@ -160,9 +164,9 @@ class Plan:
 
     def some_pieces(self, most_rows: int) -> list[Piece]:
         """Pieces of about so many rows that stand for all. Each keeps those that it divides by."""
-        every = sum(len(piece.rows) for piece in self.pieces) // most_rows
+        every = min(sum(len(own.rows) for own in self.pieces) // most_rows, len(self.pieces) // 2)
         has_kinds = self.structure.kinds is not None and self.name == "blocks"
-        if every < 2 or has_kinds or len(self.pieces) < 2 * every:
+        if every < 2 or has_kinds:
             return self.pieces
         turns = np.cumsum([piece.sign > 0 for piece in self.pieces])
         return [piece for piece, turn in zip(self.pieces, turns, strict=True) if turn % every == 1]

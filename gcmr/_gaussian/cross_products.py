@@ -1,8 +1,8 @@
 """V = I + Z G Z' from cross-products, so that no evaluation touches the rows.
 
 Z has some sets of effects, and in each all levels have one covariance G. The first set is
-eliminated group by group, and the others make one dense matrix. C are some further columns, the
-design and the response. Arrays of the first set have its groups last.
+eliminated group by group, and the others make one matrix, the *corner*. C are some further columns,
+the design and the response. Arrays of the first set have its groups last.
 """
 
 from functools import cached_property
@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from .._support.types import Array
+from .corner import Corner, DenseCorner, SparseCorner
 
 
 class EffectRows(NamedTuple):
@@ -46,21 +46,22 @@ def _inverted(matrices: Array) -> tuple[Array, float]:
     return -matrices, log_det
 
 
-def _pairs(meetings: sparse.csr_array, rank: int) -> sparse.csr_array:
-    """The map from (r, r, groups) blocks K to the flat U' K U, for U with a row for each effect."""
+def _pairs(meetings: sparse.csr_array, rank: int, corner: Corner) -> sparse.csr_array:
+    """The map from (r, r, groups) blocks K to U' K U in the corner, for U with a row an effect."""
     lines = np.arange(meetings.shape[0]).reshape(rank, -1)
     left, right = (each.ravel() for each in np.broadcast_arrays(lines[:, None], lines))
-    counts, size = np.diff(meetings.indptr), meetings.shape[1]
+    counts = np.diff(meetings.indptr)
     entries = meetings[left]  # each is then repeated for every entry of its right row
     partners = meetings[np.repeat(right, counts[left])]
     repeats = np.diff(partners.indptr)
-    cells = np.repeat(entries.indices * size, repeats) + partners.indices
+    cells = corner.locate(np.repeat(entries.indices, repeats), partners.indices)
     values = np.repeat(entries.data, repeats) * partners.data
-    return sparse.csr_array((values, cells, partners.indptr[entries.indptr]), (len(left), size**2))
+    starts = partners.indptr[entries.indptr]
+    return sparse.csr_array((values, cells, starts), (len(left), corner.n_values))
 
 
 class CrossProducts:
-    def __init__(self, sets: list[EffectRows], columns: Array) -> None:
+    def __init__(self, sets: list[EffectRows], columns: Array, is_sparse: bool) -> None:
         first, *others = sets
         self.rank, self.gram = first.features.shape[1], columns.T @ columns
         own = first.matrix
@@ -74,7 +75,26 @@ class CrossProducts:
             rest = sparse.vstack([each.matrix for each in others], "csr")
             self.rest_c, self.rest_squares = rest @ columns, (rest @ rest.T).tocsr()
             self.meetings = (own @ rest.T).tocsr()
-            self.pairs = _pairs(self.meetings, self.rank)
+            self._make_corner(is_sparse)
+
+    def _make_corner(self, is_sparse: bool) -> None:
+        """With the places in it of ``rest_squares``, and of each set's (r, r, levels) blocks."""
+        size, squares = len(self.rest_c), self.rest_squares.tocoo()
+        by_set = [each[:, :, 0] for each in self.by_set(np.arange(size)[:, None])]
+        blocks = [np.array(np.broadcast_arrays(each[:, None], each)) for each in by_set]
+        self.corner: Corner = DenseCorner(size)
+        if is_sparse:
+            met, n_groups = self.meetings.tocoo(), self.squares.shape[2]
+            groups = sparse.csr_array((np.ones(met.nnz), (met.row % n_groups, met.col)))
+            linked = (groups.T @ groups).tocoo()
+            links = [np.array([each.row, each.col]) for each in (linked, squares)]
+            links += [each.reshape(2, -1) for each in blocks]
+            self.corner = SparseCorner(size, np.hstack(links))
+        self.pairs = _pairs(self.meetings, self.rank, self.corner)
+        self.squares_at = self.corner.locate(squares.row, squares.col)
+        self.blocks_at = [
+            self.corner.locate(*each.reshape(2, -1)).reshape(each.shape[1:]) for each in blocks
+        ]
 
     def by_set(self, rest: Array) -> list[Array]:
         """An array with a row for each effect of the other sets, as (r, levels, any) for each."""
@@ -136,25 +156,17 @@ class Solved:
 
     def _factorise(self, rest_c: Array) -> Array:
         """The other effects' precision given the rows. Returns their means for these columns."""
-        products, size = self.products, len(rest_c)
-        matrix = (products.pairs.T @ np.negative(self.k).ravel()).reshape(size, size)
-        for part in products.rest_squares, self._prior_precision:
-            cells = part.tocoo()
-            matrix[cells.row, cells.col] += cells.data
-        self.factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-        self.log_det += np.nan if failed else 2 * np.log(self.factor.diagonal()).sum()
-        for root, (_, levels) in zip(self.roots, products.shapes, strict=True):
-            self.log_det += 2 * levels * np.linalg.slogdet(root)[1]
-        return self._solve(rest_c)
-
-    @property
-    def _prior_precision(self) -> sparse.csr_array:
-        sets = zip(self.precisions, self.products.shapes, strict=True)
-        blocks = [sparse.kron(precision, sparse.identity(n), "coo") for precision, (_, n) in sets]
-        return sparse.block_diag(blocks, "csr")
-
-    def _solve(self, right: Array) -> Array:
-        return lapack.dpotrs(self.factor, right, lower=True)[0]
+        products = self.products
+        values = products.pairs.T @ np.negative(self.k).ravel()
+        values[products.squares_at] += products.rest_squares.data
+        for at, precision, root in zip(
+            products.blocks_at, self.precisions, self.roots, strict=True
+        ):
+            values[at] += precision[:, :, None]
+            self.log_det += 2 * at[0, 0].size * np.linalg.slogdet(root)[1]
+        self.factor = products.corner.factorise(values)
+        self.log_det += self.factor.log_det
+        return self.factor.solve(rest_c)
 
     @cached_property
     def couplings(self) -> Array:
@@ -167,17 +179,13 @@ class Solved:
         products, traces = self.products, [self.couplings.sum(axis=2)]
         if not self.roots:
             return traces
-        # The upper triangle is zero, and the transposed blocks make up for it.
-        half = lapack.dpotri(self.factor, lower=True)[0].T
-        half.flat[:: len(half) + 1] *= 0.5
-        met = (products.pairs @ half.ravel()).reshape(self.k.shape)
+        half = self.factor.half_inverse()
+        met = (products.pairs @ half).reshape(self.k.shape)
         part = np.einsum("dfg,efg->de", _times(self.left, met), self.left)
         traces[0] -= part + part.T
-        first = 0
-        for precision, (r, levels) in zip(self.precisions, products.shapes, strict=True):
-            at = np.arange(first, first := first + r * levels).reshape(r, -1)
-            part = half[at[:, None], at].sum(axis=2)
-            traces.append(levels * precision - precision @ (part + part.T) @ precision)
+        for precision, at in zip(self.precisions, products.blocks_at, strict=True):
+            part = half[at].sum(axis=2)
+            traces.append(at[0, 0].size * precision - precision @ (part + part.T) @ precision)
         return traces
 
     def between(self, effects: list[Array]) -> Array:
@@ -191,4 +199,4 @@ class Solved:
         shrunk = _times(self.k, on_first)
         left = on_rest - products.to_rest(shrunk)
         total = ((first - shrunk) @ on_first.transpose(0, 2, 1)).sum(axis=0) + rest.T @ on_rest
-        return total - left.T @ self._solve(left)
+        return total - left.T @ self.factor.solve(left)

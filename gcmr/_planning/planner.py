@@ -13,6 +13,7 @@ from .._forms.sparse import SparseRule, SparseUnits
 from .._structures.by_level import ByLevel
 from .._structures.structure import Structure
 from .._support.resources import GIB
+from .._support.types import Array
 from . import sizes
 
 forced: str | None = None  # for tests: the one form to try before blocks, whatever it costs
@@ -69,17 +70,39 @@ def plan_for(structure: Structure, without: Collection[str] = ()) -> Plan:
     return plan
 
 
+def _corner_blocks(plan: Plan) -> Array:
+    """How many effects each unit has, beyond those of the largest set."""
+    units = plan.structure.units
+    counts = np.zeros(units.max() + 1)
+    for effects in plan.crossed_effects[1:]:
+        counts += effects.rank * np.bincount(
+            units[effects.rows[effects.edges[:-1]]], None, len(counts)
+        )
+    return counts
+
+
+def has_sparse_corner(plan: Plan) -> bool:
+    """Whether cross-products leave their effects in many independent units, as nesting does."""
+    if len(plan.crossed_effects) < 2:
+        return False
+    blocks = _corner_blocks(plan)
+    is_large = blocks.sum() >= sizes.SPARSE_CORNER_FROM
+    return bool(is_large and _SPARSE_OPERATION * np.sum(blocks**3) < blocks.sum() ** 3)
+
+
 def has_cross_products(plan: Plan) -> bool:
     """Whether a Gaussian model of these rows costs least from their cross-products.
 
-    The largest set of effects is eliminated group by group, and the others make a dense matrix.
+    The largest set of effects is eliminated group by group, and the others make one matrix.
     """
     if not plan.crossed_effects or not all(effects.rank for effects in plan.crossed_effects):
         return False
     (first, *others), n_rows = plan.crossed_effects, len(plan.layout)
-    size = sum(effects.size for effects in others)
-    met = np.minimum(np.diff(first.edges) * sum(effects.rank for effects in others), size)
+    blocks = np.array([sum(effects.size for effects in others)], float)
+    if has_sparse_corner(plan):
+        blocks = _corner_blocks(plan)
+    met = np.minimum(np.diff(first.edges) * sum(effects.rank for effects in others), blocks.max())
     n_pairs = first.rank**2 * float(np.sum(met**2.0))
-    gib = plan.layout.dense_gib(size, 8) + 32 * n_pairs / GIB
-    is_cheaper = size**3 + _PAIR * n_pairs <= _ROW_PASS * max(n_rows, 1000)
-    return is_cheaper and gib <= plan.layout.memory_limit
+    gib = plan.layout.dense_gib(np.linalg.norm(blocks).astype(int), 8) + 32 * n_pairs / GIB
+    is_cheaper = np.sum(blocks**3) + _PAIR * n_pairs <= _ROW_PASS * max(n_rows, 1000)
+    return bool(is_cheaper and gib <= plan.layout.memory_limit)

@@ -7,6 +7,7 @@ of each against the other on the same rows. Sizes of batches, which change nothi
 # Rows of a unit: from where its sparse form may be the cheaper, and up to where its dense one is
 # still quick enough for what the sparse one cannot do.
 SPARSE_FROM, DENSE_BELOW = 220, 2000
+SPARSE_CORNER_FROM = 200  # effects that cross-products leave; fewer make a dense matrix
 THINNED_FROM = 1000  # effects in a factor's dense corner; a thinned one then gives the sites
 
 FEW_DRAWS_FROM = 8000  # rows; a fit then starts with fewer draws, and adds what its accuracy needs

@@ -159,6 +159,8 @@ def _sorted_codes(values: Array) -> Array:
         return np.zeros(len(values), np.int64)
     if values.dtype.kind == "i" and 0 <= values.min() <= values.max() < 4 * values.size:
         return (np.cumsum(np.bincount(values) > 0) - 1)[values]  # which spares a sort
+    if values.dtype.kind == "i" and (values[1:] >= values[:-1]).all():
+        return np.cumsum(np.append(False, values[1:] > values[:-1]))
     return np.unique(values, return_inverse=True)[1]
 
 

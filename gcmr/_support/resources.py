@@ -18,16 +18,21 @@ from .types import Seed
 GIB = 2**30
 DEFAULT_SEED = 20120817
 
-# Until glibc has seen a block this large freed, it returns each pass's arrays to the system and
-# faults them in again, which costs a fit up to a tenth. The block's pages are never touched.
-np.empty(2**21)
-
 
 def generator(rng: Seed) -> np.random.Generator:
     """A generator that never touches global state. None is a fixed seed, so that runs repeat."""
     if isinstance(rng, np.random.RandomState):
         return np.random.default_rng(rng.randint(2**31, size=4))
     return np.random.default_rng(DEFAULT_SEED if rng is None else rng)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Until glibc has seen a block this large freed, it returns each pass's arrays to the system.
+
+    Faulting them in again costs a fit up to a tenth. The block's pages are never touched.
+    """
+    np.empty(2**21)
 
 
 def default_threads() -> int:

@@ -81,6 +81,29 @@ def test_the_sparse_form(formula, both_sides):
     assert_same_fit(*both_sides(fit, "SPARSE_FROM", "DENSE_BELOW", low=20))
 
 
+@pytest.mark.parametrize("terms", ["(1 | school)", "(x | school) + (1 | town)"])
+@pytest.mark.parametrize("reml", [False, True])
+def test_a_sparse_corner(terms, reml, both_sides):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.sort(random.integers(0, 240, 1500))})
+    data = data.assign(school=data["id"] // 4, town=data["id"] // 12, x=random.normal(size=1500))
+    effects = [
+        random.standard_normal(240)[data[name]] for name in ("id", "school", "town", "school")
+    ]
+    data["y"] = sum(effects[:3]) + effects[3] * data["x"] + random.standard_normal(1500)
+
+    def fit():
+        model = gaussian(f"y ~ x + (1 | id) + {terms}", data)
+        corner = model._specification.objective().linear_model.products.corner
+        return type(corner).__name__, model.fit(reml=reml)
+
+    kinds, (dense, sparse) = zip(*both_sides(fit, "SPARSE_CORNER_FROM"), strict=True)
+    assert kinds == ("DenseCorner", "SparseCorner")
+    assert sparse.llf == pytest.approx(dense.llf, abs=1e-8)
+    assert_allclose(sparse.params, dense.params, rtol=1e-6)
+    assert_allclose(sparse.bse, dense.bse, rtol=1e-5)
+
+
 def test_nesting(both_sides):
     def pvalues():
         larger, inside, outside = (
@@ -158,3 +181,11 @@ def test_a_thinned_factor(both_sides):
         return sires_model().fit()
 
     assert_same_fit(*both_sides(fit, "THINNED_FROM"))
+
+
+@pytest.mark.parametrize("n_groups", [8000, 200_000])
+def test_the_sample_for_starts_does_not_grow_with_the_rows(n_groups):
+    data = pd.DataFrame({"id": np.arange(5 * n_groups) // 5, "y": np.arange(5 * n_groups) % 3})
+    model = gcmr.gcmr("y ~ 1", data, marginal="poisson", correlation=ARMA(1, 0), groups="id")
+    pieces = model._specification.objective().plan.some_pieces(sizes.ROWS_FOR_STARTS)
+    assert 0 < sum(len(piece.rows) for piece in pieces) < 2 * sizes.ROWS_FOR_STARTS

@@ -10,6 +10,7 @@ that of the worst coefficient from the exact maximum, in standard errors.
 import importlib.util
 import os
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -22,18 +23,34 @@ import gcmr
 
 from truths import newton_maximum  # isort: skip
 
-OURS = {"probit": gcmr.marginals.Binomial("probit"), "counts": "negbin", "gaussian": "gaussian"}
-THEIRS = {
-    "probit": {"family": "binomial", "link": "probit"},
-    "counts": {"family": "poisson"},
-    "gaussian": {"family": "gaussian", "reml": False},
-}
+LINKS = "probit", "logit", "cloglog"
+OURS = {link: gcmr.marginals.Binomial(link) for link in LINKS}
+OURS |= {"counts": "negbin", "gaussian": "gaussian"}
+THEIRS = {link: {"family": "binomial", "link": link} for link in LINKS}
+THEIRS |= {"counts": {"family": "poisson"}, "gaussian": {"family": "gaussian", "reml": False}}
 FAMILIES = {"probit": "binomial", "counts": "negbin", "gaussian": "gaussian"}
 
 
 def level(n, random, family, size=10):
     z = 0.6 * random.standard_normal(n // size).repeat(size) + 0.8 * random.standard_normal(n)
     return regression(z, random, family, id=np.arange(n) // size)[0], "y ~ x + (1 | id)"
+
+
+def two_slopes(n, random, family):
+    t, u = random.uniform(-1, 1, (2, n))
+    effects = random.standard_normal((3, n // 10)).repeat(10, axis=1)
+    z = 0.7 * effects[0] + 0.5 * (t * effects[1] + u * effects[2]) + random.standard_normal(n)
+    z /= np.sqrt(1.49 + (t**2 + u**2) / 4)
+    data = regression(z, random, family, id=np.arange(n) // 10, t=t, u=u)[0]
+    return data, "y ~ x + t + u + (t + u | id)"
+
+
+def nested(n, random, family):
+    """Five groups in each site."""
+    levels = (random.standard_normal(n // size).repeat(size) for size in (1, 10, 50))
+    z = np.sqrt([0.6, 0.25, 0.15]) @ np.array(list(levels))
+    data = regression(z, random, family, id=np.arange(n) // 10, site=np.arange(n) // 50)[0]
+    return data, "y ~ x + (1 | site) + (1 | id)"
 
 
 def exact_probit(data, start, errors):
@@ -66,14 +83,18 @@ def distances(kind, data, ours, theirs):
 def cases():
     for kind, family in FAMILIES.items():
         n = 100_000 if kind == "gaussian" else 10_000
-        yield f"{kind}, level", kind, *level(n, np.random.default_rng(0), family)
-        yield f"{kind}, slopes", kind, *slopes(n, np.random.default_rng(0), family)
-    yield "probit, level, pairs", "probit", *level(10_000, np.random.default_rng(0), "binomial", 2)
-    yield (
-        "probit, level, of 100",
-        "probit",
-        *level(10_000, np.random.default_rng(0), "binomial", 100),
-    )
+        for shape in level, slopes, two_slopes, nested:
+            title = shape.__name__.replace("_", " ")
+            yield f"{kind}, {title}", kind, *shape(n, np.random.default_rng(0), family)
+    for size in 2, 100:
+        table = level(10_000, np.random.default_rng(0), "binomial", size)
+        yield f"probit, level, of {size}", "probit", *table
+    for link, shape in product(LINKS[1:], (level, slopes)):
+        yield (
+            f"{link}, {shape.__name__}",
+            link,
+            *shape(10_000, np.random.default_rng(0), "binomial"),
+        )
     borrowed = {
         "verbagg": ("probit", "y ~ anger + btype + situ + (1 | person) + (1 | item)"),
         "insteval": ("gaussian", "rating ~ service + (1 | student) + (1 | lecturer)"),
@@ -85,7 +106,7 @@ def cases():
 def compare(title, kind, data, formula):
     import glmm
 
-    ids = data.columns.intersection(["id", "person", "item", "student", "lecturer"])
+    ids = data.columns.intersection(["id", "site", "person", "item", "student", "lecturer"])
     data = data.astype(dict.fromkeys(ids, str))
     seconds, ours = timed(lambda: gcmr.gcmr(formula, data, marginal=OURS[kind], n_threads=1).fit())
     their_seconds, theirs = timed(lambda: glmm.fit(data, formula, **THEIRS[kind]))

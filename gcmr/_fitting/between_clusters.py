@@ -15,6 +15,7 @@ from .._structures.clustered import Equicorrelated
 from .._structures.levels import Levels
 from .._structures.responses import Responses
 from .._structures.sums import Sum
+from .._support.designs import totals, triangle
 from .._support.types import Array
 from .objective import Objective
 
@@ -34,12 +35,11 @@ def _clusters(objective: Objective) -> Iterator[Array]:
 
 def _between(exog: Array, codes: Array) -> Array:
     """Columns that span the coefficients whose predictor is constant within the clusters."""
-    counts = np.maximum(np.bincount(codes), 1)
-    means = np.array([np.bincount(codes, column) / counts for column in exog.T]).T
-    triangle = np.linalg.qr(exog, mode="r")
-    within = linalg.solve_triangular(triangle, (exog - means[codes]).T, trans="T")
+    means = totals(exog, codes) / np.maximum(np.bincount(codes), 1)[:, None]
+    factor = triangle(exog)
+    within = linalg.solve_triangular(factor, (exog - means[codes]).T, trans="T")
     values, vectors = np.linalg.eigh(within @ within.T)
-    return linalg.solve_triangular(triangle, vectors[:, values < _CONSTANT])
+    return linalg.solve_triangular(factor, vectors[:, values < _CONSTANT])
 
 
 def _mean_design(objective: Objective, at: int, is_used: Array) -> tuple[Array, Array]:
@@ -66,8 +66,7 @@ def with_bound(objective: Objective, axes: Array, is_integrated: Array, slopes: 
             if not (margin.marginal.discrete and exog.size):
                 continue
             basis = np.linalg.qr(whiten @ moves @ _between(exog, codes[rows]))[0]
-            weights = np.broadcast_to(objective.weights, len(codes))[rows]
-            df = np.sum(weights / np.bincount(codes[rows])[codes[rows]]) - basis.shape[1]
+            df = objective.n_sets(codes, rows) - basis.shape[1]
             if df < 0.5 or not basis.size:
                 continue
             changes = basis.T @ whiten @ slopes @ whiten.T @ basis

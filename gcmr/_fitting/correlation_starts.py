@@ -71,29 +71,29 @@ class CorrelationObjective:
                 objective.predictors(marginal_params), self.n_threads
             )
             self.bounds = self.latent.bounds
-        used = np.zeros(self.bounds.shape[1], bool)
-        for piece in self.method.pieces:
-            used[piece.rows] = True
-        self.used = np.flatnonzero(used) if self.method.scale != 1 else slice(None)
+        self.used: Array | slice = slice(None)
+        if self.method.scale != 1:
+            self.used = np.unique(np.concatenate([piece.rows for piece in self.method.pieces]))
         self.sites = np.zeros_like(self.bounds)
         self.sites[:, self.used] = independent_sites(self.bounds[:, self.used])
-        self.n_for_each = len(used) / self.sites[0, self.used].size  # of the rows in use
-        self.latest: tuple[bytes, tuple[float, Array]] | None = None
+        self.n_for_each = self.bounds.shape[1] / self.sites[0, self.used].size  # of the rows in use
+        self.known: dict[bytes, tuple[float, Array]] = {}  # with their gradients
 
     @np.errstate(all="ignore")
     def __call__(self, x: Array, gradient: bool = True) -> tuple[float, Array]:
-        if self.latest and self.latest[0] == x.tobytes():
-            return self.latest[1]
+        if known := self.known.get(x.tobytes()):
+            return known
         count_pass()
         params = self.space.natural(x)
         check_all(self.structure.blocks, params)
         ratio = self.method.evaluate(self.bounds, params, gradient, WarmStart())
         if not np.isfinite(ratio.terms.sum() + ratio.params_bar.sum()):
             raise DomainError("The likelihood overflows at these parameters.")
-        value = np.sum(self.objective.weights * ratio.terms)
-        found = value, self.space.chain_rule(x, ratio.params_bar)
-        self.latest = (x.tobytes(), found) if gradient else None
-        return found
+        value = (self.objective.weights * ratio.terms).sum()
+        if not gradient:
+            return value, np.empty(0)
+        self.known[x.tobytes()] = value, self.space.chain_rule(x, ratio.params_bar)
+        return self.known[x.tobytes()]
 
     def value(self, x: Array) -> float:
         """Of a start. A search will follow from an only one, and need its gradient."""
@@ -164,6 +164,20 @@ class CorrelationObjective:
             maximum = maximum._replace(x=0.5 * (x + maximum.x), curvature=guess)
         return [] if is_known(maximum.x) else [maximum]
 
+    @cached_property
+    def _mean_slopes(self) -> tuple[ParameterSpace, Array, Array]:
+        """The marginal's space, the slopes of the sites' means in its parameters, and its axes."""
+        objective = self.objective
+        by_ends, bounds = np.zeros_like(self.bounds), self.bounds[:, self.used]
+        _, at_lower, at_upper, mean, _ = _ep.truncated(*bounds)
+        by_ends[:, self.used] = np.nan_to_num(np.stack([at_lower, -at_upper]) * (mean - bounds))
+        by_ends[0] += self.bounds[0] == self.bounds[1]
+        slopes = objective.latent_map.slopes(self.latent, 0.0, by_ends, self.n_threads)
+        space = ParameterSpace(objective.independent().blocks, self.marginal_fixed)
+        rows = objective.chain_rule(self.marginal_params, slopes, by_row=True)
+        rows *= np.sqrt(objective.weight_column)
+        return space, rows, space.jacobian(space.free(self.marginal_params))
+
     @np.errstate(all="ignore")
     def adjusted(self, curvature: Array, params: Array) -> Array:
         """The marginal's curvature with the Gauss-Newton term of the correlation, -S' H S.
@@ -175,25 +189,18 @@ class CorrelationObjective:
         curvature = curvature * np.mean(self.method.row_weights)
         if not 0 < len(curvature) <= _MOST_ADJUSTED or not self.method.pieces:
             return curvature
-        by_ends, bounds = np.zeros_like(self.bounds), self.bounds[:, self.used]
-        _, at_lower, at_upper, mean, _ = _ep.truncated(*bounds)
-        by_ends[:, self.used] = np.nan_to_num(np.stack([at_lower, -at_upper]) * (mean - bounds))
-        by_ends[0] += self.bounds[0] == self.bounds[1]
-        slopes = objective.latent_map.slopes(self.latent, 0.0, by_ends, self.n_threads)
-        space = ParameterSpace(objective.independent().blocks, self.marginal_fixed)
-        rows = objective.chain_rule(self.marginal_params, slopes, by_row=True)
-        rows *= np.sqrt(objective.weight_column)
-        axes = space.jacobian(space.free(self.marginal_params))
+        space, rows, axes = self._mean_slopes
+        rescales = self.method.scale != 1 and not objective.penalty
 
         def coupled(piece: Piece, stream: Stream) -> Array:
             posterior = piece.at(params)[0].guide.absorb(np.take(self.sites, piece.rows, axis=1))
             own = np.ascontiguousarray((rows[piece.rows] @ axes).T)
-            alone = own / np.maximum(posterior.sites[0], 1e-12)
-            return piece.sign * own @ np.stack([posterior.times(own).T, alone.T])
+            alone = [own / np.maximum(posterior.sites[0], 1e-12)] if rescales else []
+            return piece.sign * own @ np.stack([posterior.times(own), *alone]).transpose(0, 2, 1)
 
-        coupling, alone = self.method.scale * np.sum(self.method.each_piece(coupled), axis=0)
-        if self.method.scale != 1 and not objective.penalty:
+        coupling, *alone = self.method.scale * np.sum(self.method.each_piece(coupled), axis=0)
+        if rescales:
             is_location = objective.is_location[: len(space.is_free)][space.is_free]
-            coupling = _rescaled(coupling, alone, curvature, is_location)
+            coupling = _rescaled(coupling, alone[0], curvature, is_location)
         ratios, axes = eigh(curvature - coupling, curvature, check_finite=False)
         return (curvature @ axes * np.clip(ratios, 0.02, 50)) @ (curvature @ axes).T

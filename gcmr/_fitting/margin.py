@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from statsmodels.genmod.families import links
 
 from .._design.design import Design
 from .._support.resources import serial_blas
@@ -12,6 +11,7 @@ from .._support.transforms import Block, Bounded, Coefficients, Increasing, Para
 from .._support.types import Array
 from ..marginals._continuous import is_linear_gaussian
 from ..marginals._latent import LatentMap
+from ..marginals._links import takes_any_predictor
 from ..marginals._rows import Predictors
 from .regression import Regression
 
@@ -127,8 +127,11 @@ class Margin:
 
     def _is_valid(self, params: Array) -> bool:
         marginal = self.marginal
-        is_unrestricted = isinstance(marginal.link, links.Logit | links.Log)  # Probit is a Logit
-        if marginal.discrete and is_unrestricted and not marginal._has_moving_end:
+        if (
+            marginal.discrete
+            and takes_any_predictor(marginal.link)
+            and not marginal._has_moving_end
+        ):
             return True
         latent_map = LatentMap(self.marginal, self.design.response, needs_bounds=False)
         return bool(np.isfinite(latent_map(self.predictors(params)).log_density).all())

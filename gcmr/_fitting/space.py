@@ -4,7 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._support.transforms import Block, Coefficients, Increasing, Relative, free_blocks, split
+from .._support.transforms import (
+    Block,
+    Coefficients,
+    Increasing,
+    Relative,
+    free_blocks,
+    split,
+    stretches,
+)
 from .._support.types import Array
 
 
@@ -22,6 +30,7 @@ class ParameterSpace:
             if isinstance(block, Increasing)
         ]
         sizes = [len(block.names) for block in self.blocks]
+        self._parts = list(zip(self.blocks, stretches(sizes), strict=True))
         self.limits = np.repeat([block.limit for block in self.blocks], sizes)
         self._last: tuple[bytes | None, Array] = None, np.empty(0)
         self.is_coefficient = np.repeat(
@@ -33,11 +42,13 @@ class ParameterSpace:
         """With nothing fixed."""
         return cls(blocks, np.full(sum(len(block.names) for block in blocks), np.nan))
 
+    @staticmethod
+    def _joined(parts: list[Array]) -> Array:
+        return np.concatenate(parts) if parts else np.empty(0)
+
     def natural(self, free: Array) -> Array:
         params = self.fixed_params.copy()
-        params[self.is_free] = np.concatenate(
-            [[], *(b.natural(x) for b, x in split(self.blocks, free))]
-        )
+        params[self.is_free] = self._joined([block.natural(free[at]) for block, at in self._parts])
         for block, at in self.relative:
             params[at] *= np.exp(block.log_unit(params))
         for at, before, centre in self.centred:
@@ -46,7 +57,7 @@ class ParameterSpace:
 
     def nearest(self, free: Array) -> Array:
         """The closest coordinates within the limits."""
-        return np.clip(free, -self.limits, self.limits)
+        return np.minimum(np.maximum(free, -self.limits), self.limits)
 
     def free(self, params: Array) -> Array:
         """The coordinates of ``params``, or the nearest within the limits."""
@@ -56,38 +67,32 @@ class ParameterSpace:
                 params[at] /= np.exp(block.log_unit(params))
             for at, before, centre in self.centred:
                 params[at] -= centre @ params[before]
-            parts = [
-                block.free(values) for block, values in split(self.blocks, params[self.is_free])
-            ]
-        return self.nearest(np.concatenate([[], *parts]))
+            own = params[self.is_free]
+            return self.nearest(self._joined([block.free(own[at]) for block, at in self._parts]))
 
     def canonical(self, free: Array) -> Array:
-        return np.concatenate([[], *(block.canonical(x) for block, x in split(self.blocks, free))])
+        return self._joined([block.canonical(free[at]) for block, at in self._parts])
 
     def on_edge(self, free: Array) -> Array:
         """The coordinates of the blocks that are on a boundary which is no limit of theirs."""
         flags = [np.full(len(x), b.is_on_edge(b.natural(x))) for b, x in split(self.blocks, free)]
-        return np.concatenate([[], *flags]).astype(bool)
+        return self._joined(flags).astype(bool)
 
     def chain_rule(self, free: Array, gradient: Array) -> Array:
         """A gradient in the parameters as one in the coordinates."""
         if self.relative or self.centred or self._last[0] == free.tobytes():
             return gradient @ self.jacobian(free)
-        pairs = zip(
-            split(self.blocks, free), split(self.blocks, gradient[self.is_free]), strict=True
-        )
-        return np.concatenate([[], *(part @ block.jacobian(x) for (block, x), (_, part) in pairs)])
+        own = gradient[self.is_free]
+        return self._joined([own[at] @ block.jacobian(free[at]) for block, at in self._parts])
 
     def jacobian(self, free: Array) -> Array:
         """(parameters, coordinates), with zero rows for those fixed."""
         if (last := self._last)[0] == free.tobytes():
             return last[1].copy()
         jacobian = np.zeros((len(self.fixed_params), len(free)))
-        places = split(
-            self.blocks, np.array([np.flatnonzero(self.is_free), range(len(free))], int).T
-        )
-        for block, at in places:
-            jacobian[at[:, :1], at[:, 1]] = block.jacobian(free[at[:, 1]])
+        rows = np.flatnonzero(self.is_free)
+        for block, own in self._parts:
+            jacobian[rows[own], own] = block.jacobian(free[own])
         for block, at in self.relative:
             params = self.natural(free)
             jacobian[at] *= np.exp(block.log_unit(params))

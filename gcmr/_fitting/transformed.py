@@ -161,7 +161,7 @@ class TransformedObjective:
         long, short, stale = _LONG, _SHORT, _SAME
         if not self.objective.has_effects_form:  # it costs four gradients, so BFGS does more
             long, short = np.inf, _SHORT / 3
-            stale = _SAME if may_stop_short else short
+            stale = _SAME if may_stop_short else _SHORT
         is_known = self._expansion(x) is not None  # then the given curvature may be a better one
 
         def with_second_order(x: Array) -> tuple[float, Array]:

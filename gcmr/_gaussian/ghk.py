@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import _ghk
+from .._support.lazy import lazy
 from .._support.types import Array
 from .ep import Linearised, LogProbability
 from .form import BASE, LIN, QUAD, SD, Form, Posterior
@@ -54,6 +55,8 @@ def _by_windows(log_weights: Array, continuing: Array) -> tuple[Array, Array]:
     Weights multiplied along a whole series degenerate. The paths forget their past, so we let the
     weights forget it too, which keeps the variance linear in the length.
     """
+    if not len(continuing):
+        return log_mean_exp(log_weights)
     before = log_weights[continuing - 1]
     joint = log_weights.copy()
     joint[continuing] += before
@@ -107,6 +110,11 @@ class Sampler:
         draws = stream.draws(self.steps, self.form.edges)
         return self.proposal.forward(draws, stream.n_threads, will_reverse)
 
+    @lazy
+    def _continuing(self) -> Array:
+        """The segments that do not start a group."""
+        return np.flatnonzero(~np.isin(self.proposal.segments, self.form.edges))
+
     def _has_windows(self) -> bool:
         return self.form.forgets and len(self.proposal.segments) >= len(self.form.edges)
 
@@ -116,7 +124,7 @@ class Sampler:
         if len(segments) == len(edges) - 1:
             estimates, seeds = log_mean_exp(log_weights)
         elif windows and self.form.forgets:
-            estimates, seeds = _by_windows(log_weights, np.flatnonzero(~np.isin(segments, edges)))
+            estimates, seeds = _by_windows(log_weights, self._continuing)
         else:
             firsts, segments = np.searchsorted(segments, edges), edges[:-1]
             estimates, seeds = log_mean_exp(np.add.reduceat(log_weights, firsts[:-1]))
@@ -128,17 +136,23 @@ class Sampler:
         """Terms by row, and the slopes of their sum in the log weights."""
         return self._terms(self._log_weights(stream), windows)
 
+    @lazy
+    def _wide_windows(self) -> tuple[Array, Array]:
+        """Their first segments, and which of them do not start a group."""
+        segments, edges = self.proposal.segments, self.form.edges
+        firsts = np.searchsorted(segments, edges)
+        within = np.arange(len(segments)) - np.repeat(firsts[:-1], np.diff(firsts))
+        cuts = np.flatnonzero(within % _WIDER == 0)
+        return cuts, np.flatnonzero(within[cuts])
+
     def widened(self, stream: Stream) -> tuple[Array, float]:
         """The terms, and what the same draws would add to their sum in wider windows."""
         log_weights = self._log_weights(stream)
         terms = self._terms(log_weights, True)[0]
         if not self._has_windows():
             return terms, 0.0
-        segments, edges = self.proposal.segments, self.form.edges
-        firsts = np.searchsorted(segments, edges)
-        within = np.arange(len(segments)) - np.repeat(firsts[:-1], np.diff(firsts))
-        cuts = np.flatnonzero(within % _WIDER == 0)
-        wide = _by_windows(np.add.reduceat(log_weights, cuts), np.flatnonzero(within[cuts]))[0]
+        cuts, continuing = self._wide_windows
+        wide = _by_windows(np.add.reduceat(log_weights, cuts), continuing)[0]
         return terms, float(wide.sum() - (terms - self.constant).sum())
 
     def log_probability(

@@ -9,23 +9,15 @@ import numpy as np
 from scipy import special
 
 from .._kernels._gamma import (
-    beta_series_slopes,
     log_beta_kernel,
     log_gamma_kernel,
+    log_minus_digamma,
     short_beta,
     stirling_error,
 )
 from .._support.types import Array
-from .intervals import log_phi
 
-_SERIES_FROM = 25.0
 _UNDERFLOW = 1e-250
-
-
-def log_minus_digamma(a: Array) -> Array:
-    s = 1 / a**2
-    series = 0.5 / a + s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s / 240)))
-    return np.where(a > _SERIES_FROM, series, np.log(a) - special.digamma(a))
 
 
 def log_ratio(x: Array, a: Array) -> Array:
@@ -130,23 +122,3 @@ def beta_score(a: Array, b: Array, x: Array, rest: Array) -> Array:
         above = _beta_tail(*mirrored)
         score[high] = -_depth(above, above < _UNDERFLOW, _log_lower_beta, *mirrored)
     return score
-
-
-def log_beta_kernel_slopes(a: Array, b: Array, x: Array, rest: Array) -> Array:
-    """Derivatives of `log_beta_kernel` in log a and log b."""
-    shapes = np.array([a, b, a + b])
-    gaps = log_minus_digamma(shapes)
-    return shapes[:2] * (
-        log_ratio(shapes[2] * np.array([x, rest]), shapes[:2]) + gaps[:2] - gaps[2]
-    )
-
-
-def beta_score_slopes(a: Array, b: Array, x: Array, rest: Array, z: Array) -> Array:
-    """Derivatives of ``z = beta_score(...)`` in log a and log b; NaN where the series is poor."""
-    # The series is quickest in the smaller of x and 1 - x, and cancels far into its upper tail.
-    swap = x > 0.5
-    a, b, x, rest, z = np.where(swap, [b, a, rest, x, -z], [a, b, x, rest, z])
-    slopes = log_beta_kernel_slopes(a, b, x, rest) + beta_series_slopes(a, b, x) * [a, b]
-    slopes[0] -= 1
-    slopes *= np.where(z < 3.5, np.exp(special.log_ndtr(z) - log_phi(z)), np.nan)
-    return np.where(swap, -slopes[::-1], slopes)

@@ -15,13 +15,14 @@ from .._planning import sizes
 from .._prediction.simulation import repeatable, replicate
 from .._structures.layout import crossed_codes, lag_slots
 from .._support import messages
+from .._support.designs import totals
 from .._support.types import Array
 from ..exceptions import AccuracyWarning
 from ..likelihoods._method import WarmStart
 from . import kenward_roger
 from .clusters import Clusters, read_clusters, read_survey
 from .leverage import without_leverage
-from .scores import ROUGH, needs_row_scores, row_scores, set_scores, totals
+from .scores import ROUGH, needs_row_scores, row_scores, set_scores
 
 _KEYWORDS = {
     "nonrobust": (),

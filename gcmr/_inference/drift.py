@@ -17,9 +17,10 @@ from .._fitting.optimizer import RANKED
 from .._fitting.space import ParameterSpace
 from .._fitting.starts import Start, known_independence_fit
 from .._fitting.transformed import TransformedObjective
+from .._support.designs import totals
 from .._support.types import Array
 from ..exceptions import DomainError, DriftWarning
-from .scores import set_scores, totals
+from .scores import set_scores
 
 _LEAST_GROUPS = 10
 # With fewer in effect, as where one family is nearly a whole pedigree, t would have to pass 1e9.

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
 from .._design.ordering import is_nested
 from .._fitting.compatibility import require
@@ -13,6 +12,7 @@ from .._fitting.specification import Specification
 from .._forms.plan import BlockPiece
 from .._gaussian.blocks import Blocks
 from .._kernels import _ep
+from .._support.designs import totals
 from .._support.resources import serial_blas, workers
 from .._support.types import Array
 from ..likelihoods import _predictive
@@ -20,11 +20,6 @@ from ..likelihoods._method import WarmStart
 
 _STEP = 1e-7  # of the latent bounds
 ROUGH = 1e-2  # a tolerance of the sites that moves a row's score by about 0.05%
-
-
-def totals(scores: Array, codes: Array) -> Array:
-    arrays = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
-    return sparse.csc_array(arrays, (codes.max() + 1, len(codes))) @ scores
 
 
 @np.errstate(all="ignore")

@@ -1,6 +1,6 @@
 """Row-wise kernels of the gamma and beta families. Each gives NaN outside its domain."""
 from libc.math cimport M_PI, NAN, exp, expm1, fabs, floor, lgamma, log, log1p, sqrt
-from scipy.special.cython_special cimport psi
+from scipy.special.cython_special cimport erfcx, psi
 
 import numpy as np
 
@@ -15,14 +15,33 @@ cdef inline double stirling(double a) noexcept nogil:
     return lgamma(a) - (a - 0.5) * log(a) + a - LOG_SQRT_2PI
 
 
+cdef inline double log_minus_psi(double a) noexcept nogil:
+    cdef double s = 1 / (a * a)
+    if a > 25:
+        return 0.5 / a + s * (1.0 / 12 - s * (1.0 / 120 - s * (1.0 / 252 - s / 240)))
+    return log(a) - psi(a)
+
+
+cdef inline double log_ratio(double x, double a) noexcept nogil:
+    return log1p((x - a) / a) if x > 0.5 * a else log(x) - log(a)
+
+
 cdef inline double gamma_kernel(double a, double x) noexcept nogil:
     if not a > 0:
         return NAN
     if a <= 25:
         return a * log(x) - x - lgamma(a)
     # The saddle-point form of Loader (2000), in which nothing large cancels.
-    cdef double log_ratio = log1p((x - a) / a) if x > 0.5 * a else log(x) - log(a)
-    return a * log_ratio + (a - x) + 0.5 * log(a) - LOG_SQRT_2PI - stirling(a)
+    return a * log_ratio(x, a) + (a - x) + 0.5 * log(a) - LOG_SQRT_2PI - stirling(a)
+
+
+def log_minus_digamma(const double[:] a):
+    cdef double[::1] out = np.empty(a.shape[0])
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(a.shape[0]):
+            out[i] = log_minus_psi(a[i])
+    return np.asarray(out)
 
 
 def stirling_error(const double[:] a):
@@ -81,32 +100,57 @@ def short_beta(const double[:] a, const double[:] b, const double[:] x, const do
     return np.asarray(out)
 
 
-def beta_series_slopes(const double[:] a, const double[:] b, const double[:] x):
+cdef inline (double, double) beta_series(double a, double b, double x) noexcept nogil:
     """Derivatives in a and b of the log of the sum over n of x^n (a + b)_n / (a + 1)_n.
 
     The incomplete beta function is that sum times x^a (1 - x)^b / (a B(a, b)) (DLMF 8.17.8). They
     are NaN where it needs too many terms.
     """
-    cdef double[:, ::1] out = np.full((2, a.shape[0]), np.nan)
-    cdef double term, total, by_top, by_bottom, sum_top, sum_bottom, top, bottom, inverse
-    cdef Py_ssize_t i
+    cdef double term = 1, total = 1, by_top = 0, by_bottom = 0, sum_top = 0, sum_bottom = 0
+    cdef double top, bottom, inverse
     cdef int n
+    for n in range(4 * MOST_TERMS):
+        top, bottom = a + b + n, a + 1 + n
+        inverse = 1 / (top * bottom)
+        term *= x * top * top * inverse
+        by_top += bottom * inverse
+        by_bottom += top * inverse
+        total += term
+        sum_top += term * by_top
+        sum_bottom += term * by_bottom
+        if term < 1e-17 * total:
+            return (sum_top - sum_bottom) / total, sum_top / total
+    return NAN, NAN
+
+
+def beta_slopes(const double[:] a, const double[:] b, const double[:] x, const double[:] z=None):
+    """Derivatives in log a and log b of `log_beta_kernel`, or of the scores ``z`` at x if given.
+
+    Those of a score are NaN where the series is poor.
+    """
+    cdef double[:, ::1] out = np.empty((2, a.shape[0]))
+    cdef double total, gap, by_a, by_b, of_a, of_b, sign, scale = 1
+    cdef bint of_scores = z is not None
+    cdef Py_ssize_t i
     with nogil:
         for i in range(a.shape[0]):
-            term = total = 1
-            by_top = by_bottom = sum_top = sum_bottom = 0
-            for n in range(4 * MOST_TERMS):
-                top, bottom = a[i] + b[i] + n, a[i] + 1 + n
-                inverse = 1 / (top * bottom)
-                term *= x[i] * top * top * inverse
-                by_top += bottom * inverse
-                by_bottom += top * inverse
-                total += term
-                sum_top += term * by_top
-                sum_bottom += term * by_bottom
-                if term < 1e-17 * total:
-                    out[0, i], out[1, i] = (sum_top - sum_bottom) / total, sum_top / total
-                    break
+            total = a[i] + b[i]
+            gap = log_minus_psi(total)
+            by_a = a[i] * (log_ratio(total * x[i], a[i]) + log_minus_psi(a[i]) - gap)
+            by_b = b[i] * (log_ratio(total * (1 - x[i]), b[i]) + log_minus_psi(b[i]) - gap)
+            if of_scores:
+                # The series is quickest in the smaller of x and 1 - x, and cancels far into its
+                # upper tail.
+                if x[i] > 0.5:
+                    of_b, of_a = beta_series(b[i], a[i], 1 - x[i])
+                    by_b, sign = by_b - 1, -1
+                else:
+                    of_a, of_b = beta_series(a[i], b[i], x[i])
+                    by_a, sign = by_a - 1, 1
+                by_a, by_b = by_a + a[i] * of_a, by_b + b[i] * of_b
+                scale = sign * sqrt(M_PI / 2) if sign * z[i] < 3.5 else NAN
+                scale *= erfcx(-sign * z[i] / sqrt(2))  # which makes it Phi over phi
+            out[0, i], out[1, i] = scale * by_a, scale * by_b
     return np.asarray(out)
 
 

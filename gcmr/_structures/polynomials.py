@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import polynomial
 
-from .._support.transforms import Block
+from .._support.transforms import COMPLEX_STEP, Block, complex_steps
 from .._support.types import Array
 from ..exceptions import DomainError
 
@@ -28,26 +28,38 @@ class Autoregression(Block):
         super().__init__(names)
         self.ranges[-1] = (-1.0, 1.0)
 
-    def natural(self, free: Array) -> Array:
+    @staticmethod
+    def _from_partials(partials: list[Any]) -> list[Any]:
         coefs: list[Any] = []
-        for partial in np.tanh(free).tolist():
+        for partial in partials:
             coefs = [*(a - partial * b for a, b in zip(coefs, coefs[::-1], strict=True)), partial]
-        return np.array(coefs)
+        return coefs
+
+    def natural(self, free: Array) -> Array:
+        return np.array(self._from_partials(np.tanh(free).tolist()))
+
+    def jacobian(self, free: Array) -> Array:
+        steps = np.tanh(complex_steps(free)).tolist()
+        return np.array(list(map(self._from_partials, steps))).imag.T / COMPLEX_STEP
 
     @staticmethod
-    def partials(natural: Array) -> Array:
+    def partials(natural: Array) -> list[float]:
         coefs = natural.tolist()
         for order in range(len(coefs) - 1, 0, -1):
             last, rest = coefs[order], coefs[:order]
             left = 1 - last * last or nan
             coefs[:order] = [(a + last * b) / left for a, b in zip(rest, rest[::-1], strict=True)]
-        return np.array(coefs)
+        return coefs
+
+    @classmethod
+    def is_stationary(cls, natural: Array) -> bool:
+        return all(abs(partial) < 1 for partial in cls.partials(natural))
 
     def free(self, natural: Array) -> Array:
         return np.arctanh(self.partials(natural))
 
     def check(self, natural: Array) -> None:
-        if not abs(self.partials(natural)).max() < 1:
+        if not self.is_stationary(natural):
             raise DomainError(f"{', '.join(self.names)} = {natural} is not stationary.")
 
 
@@ -72,10 +84,10 @@ class MovingAverage(Block):
         return polynomial.polyroots(np.append(natural[::-1], 1))
 
     def canonical(self, free: Array) -> Array:
+        if Autoregression.is_stationary(-free):
+            return free
         roots = self._inverse_roots(free)
         outside = abs(roots) > 1
-        if not outside.any():
-            return free
         roots[outside] = 1 / roots[outside].conj()
         return polynomial.polyfromroots(roots).real[-2::-1]
 
@@ -101,7 +113,7 @@ class WithGaps(Block):
 
     def check(self, natural: Array) -> None:
         whole = at_lags(natural[None], self.lags)[0]
-        if self.is_autoregression and not np.all(abs(Autoregression.partials(whole)) < 1):
+        if self.is_autoregression and not Autoregression.is_stationary(whole):
             raise DomainError(f"{', '.join(self.names)} = {natural} is not stationary.")
 
 

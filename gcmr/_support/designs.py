@@ -1,6 +1,7 @@
-"""The factor of a tall design matrix."""
+"""The factor of a tall design matrix, and the sums of its rows."""
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from .types import Array
@@ -34,3 +35,9 @@ def spans(outer: Array, inner: Array) -> bool:
     basis = np.linalg.qr(outer)[0]
     outside = np.linalg.norm(inner - basis @ (basis.T @ inner), axis=0)
     return bool(np.all(outside <= 1e-7 * np.linalg.norm(inner, axis=0) + 1e-9))
+
+
+def totals(rows: Array, codes: Array) -> Array:
+    """The sum of the rows that have each code."""
+    arrays = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
+    return sparse.csc_array(arrays, (codes.max() + 1, len(codes))) @ rows

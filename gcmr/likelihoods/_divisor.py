@@ -11,8 +11,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from .._gaussian.scores import log_minus_digamma
-from .._kernels._gamma import log_gamma_kernel
+from .._kernels._gamma import log_gamma_kernel, log_minus_digamma
 from .._support.types import Array
 
 # Nodes that keep the error of a group's log probability near 1e-6, by the least shape.

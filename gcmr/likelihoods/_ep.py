@@ -29,13 +29,16 @@ class ExpectationPropagation(Method):
         if (bounds[0] != bounds[1]).any():
             return None
 
+        n_moving = np.flatnonzero(moves.bounds[0].any(axis=1)).max(initial=0) + 1
+        of_rows, hessian = moves.bounds[0, :n_moving], np.zeros((moves.bounds.shape[1],) * 2)
+
         def among_rows(piece: Piece, stream: Stream) -> Array:
-            own, weights = moves.bounds[0].take(piece.rows, axis=1), piece.weights(self.weights)
+            own, weights = of_rows.take(piece.rows, axis=1), piece.weights(self.weights)
             at_zero = piece.at(params)[0].absorb(np.repeat([[1.0], [0.0]], own.shape[1], axis=1))
             return piece.sign * (own if weights is None else own * weights) @ at_zero.times(own).T
 
         ratio, step = self.evaluate(bounds, params, True, warm), _STEP / np.sqrt(bounds.shape[1])
-        hessian = np.sum(self.each_piece(among_rows, self.parts(params)), axis=0)
+        hessian[:n_moving, :n_moving] = sum(self.each_piece(among_rows, self.parts(params)))
         first = len(hessian) - len(moves.params)
         for at, direction in enumerate(moves.params, first):
             try:

@@ -29,6 +29,7 @@ from ._predictive import predictive_logs
 _BLAS_THREADS_FROM = 1000  # the size of matrix at which BLAS's threads beat ours
 _LONG_CALLS_FROM = 5e9  # operations; one call of a library may then hold off Ctrl-C for a second
 _OWN_THREADS_FROM = 4000  # rows; below this, waiting for the GIL costs more than threads gain
+_ONE, _HALVES = np.ones((1, 1)), np.full((2, 1), 0.5)
 
 
 @dataclass
@@ -103,6 +104,7 @@ class _Prepared:
     params: Array
     estimator: Estimator
     pullback: Callable[[FormBar], Array]
+    are_points: bool
 
     def serves(self, method: "Method", piece: Piece, bounds: Array, params: Array) -> bool:
         is_like = type(method) is type(self.method) and method.weights is self.method.weights
@@ -239,8 +241,12 @@ class Method:
     def _prepared(self, piece: Piece, bounds: Array, params: Array, warm: WarmStart) -> _Prepared:
         form, pullback = piece.at(params)
         form.weights, are_points = piece.weights(self.weights), (bounds[0] == bounds[1]).all()
-        own = at_medians(form, bounds) if are_points else self.estimator(piece, form, bounds, warm)
-        return _Prepared(self, piece, bounds, params.copy(), own, pullback)
+        own = (
+            at_medians(form, bounds, True)
+            if are_points
+            else self.estimator(piece, form, bounds, warm)
+        )
+        return _Prepared(self, piece, bounds, params.copy(), own, pullback, are_points)
 
     def is_exact_for_any_bounds(self, params: Array) -> bool:
         return self.is_bypassed
@@ -260,6 +266,9 @@ class Method:
     ) -> list[Any]:
         """Run ``task`` on every piece with its own stream. Threads go where the work is."""
         pieces = self.pieces if pieces is None else pieces
+        if len(pieces) == 1 and pieces[0].work <= _LONG_CALLS_FROM and pieces[0].is_whole:
+            with self.blas():
+                return [task(pieces[0], self.stream)]
         counts = [len(piece.rows[piece.counted]) for piece in pieces]
         is_shared = sum(counts) >= max(_OWN_THREADS_FROM, 1.5 * max(counts, default=0))
         threads = self.stream.n_threads if is_shared and not self.wants_blas_threads else 1
@@ -294,30 +303,27 @@ class Method:
     ) -> Ratio:
         left = warm.memory.pop(_Prepared, None)
 
-        def task(piece: Piece, stream: Stream) -> Ratio:
+        def task(piece: Piece, stream: Stream) -> tuple[Array | None, Array]:
             own = bounds.take(piece.rows, axis=1)
             is_left = left and left.serves(self, piece, own, params)
             prepared = left if is_left else self._prepared(piece, own, params, warm)
             found = prepared.estimator.run(stream, gradient)
-            part = Ratio(
-                found.terms,
-                np.zeros(own.shape) if found.bounds_bar is None else found.bounds_bar,
-                prepared.pullback(found.form_bar) if gradient else np.zeros(len(params)),
-            )
-            if divides and (own[0] != own[1]).any():
-                divide_by_masses(part, own, 1.0)
-            if not self.plan.pieces_overlap:  # so each thread may fill in its own rows
-                for total, values in zip(totals, (part.terms, *part.bounds_bar), strict=True):
-                    total[piece.rows[piece.counted]] = values[piece.counted]
-            return part
+            by_row = np.empty((3, own.shape[1]))
+            by_row[0], by_row[1:] = found.terms, 0 if found.bounds_bar is None else found.bounds_bar
+            if divides and not prepared.are_points:
+                by_row -= log_masses(own)
+            params_bar = prepared.pullback(found.form_bar) if gradient else np.zeros(len(params))
+            if self.plan.pieces_overlap:
+                return by_row, params_bar
+            totals[:, piece.rows[piece.counted]] = by_row[:, piece.counted]  # in its own thread
+            return None, params_bar
 
         pieces, totals = self.parts(params), np.zeros((3, bounds.shape[1]))
         params_bar = np.zeros(len(params))
-        for piece, part in zip(pieces, self.each_piece(task, pieces), strict=True):
-            params_bar += piece.sign * part.params_bar
-            if self.plan.pieces_overlap:
-                for total, values in zip(totals, (part.terms, *part.bounds_bar), strict=True):
-                    np.add.at(total, piece.rows, piece.sign * values)
+        for piece, (by_row, own_bar) in zip(pieces, self.each_piece(task, pieces), strict=True):
+            params_bar += piece.sign * own_bar
+            for total, values in zip(totals, () if by_row is None else by_row, strict=False):
+                np.add.at(total, piece.rows, piece.sign * values)
         return Ratio(totals[0], totals[1:], params_bar)
 
     def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:
@@ -382,27 +388,32 @@ class Method:
         return None
 
 
-def at_medians(form: Form, bounds: Array) -> Estimator:
+def at_medians(form: Form, bounds: Array, are_points: bool = False) -> Estimator:
     """The copula density at each row's median, which for points is the exact answer."""
-    are_points = (bounds[0] == bounds[1]).all()
     z = bounds[0] if are_points else quantile(bounds, 0.5)
     terms, pullback = form.densities(z[None])
 
     def run(stream: Stream, gradient: bool) -> LogProbability:
         if not gradient:
             return LogProbability(terms[0])
-        z_bar, form_bar = pullback(np.ones((1, 1)))
-        slopes = np.full((2, 1), 0.5) if are_points else quantile_slopes(bounds, 0.5, z)
+        z_bar, form_bar = pullback(_ONE)
+        slopes = _HALVES if are_points else quantile_slopes(bounds, 0.5, z)
         return LogProbability(terms[0], z_bar * slopes, form_bar)
 
     return Estimator(run)
 
 
+def log_masses(bounds: Array) -> Array:
+    """(3, n): those of the intervals, and their slopes in each end."""
+    found = _ep.truncated(*bounds)[:3]
+    found[1] *= -1
+    return found
+
+
 def divide_by_masses(ratio: Ratio, bounds: Array, weights: Array | float) -> None:
-    log_mass, at_lower, at_upper = weights * _ep.truncated(*bounds)[:3]
-    ratio.terms -= log_mass
-    ratio.bounds_bar[0] += at_lower
-    ratio.bounds_bar[1] -= at_upper
+    found = weights * log_masses(bounds)
+    ratio.terms -= found[0]
+    ratio.bounds_bar -= found[1:]
 
 
 class IndependentSites(Method):

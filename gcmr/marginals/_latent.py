@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .._kernels import _ep
+from .._support.lazy import lazy
 from .._support.resources import workers
 from .._support.types import Array
 from ._base import Marginal
@@ -24,7 +24,7 @@ class Latent:
     scores: Array  # (2, n) ends before narrow intervals are merged
     slopes: Array | None = None  # as `LatentMap.all_slopes` gives them, if they came at no cost
 
-    @cached_property
+    @lazy
     def narrow(self) -> Array:
         return self.scores[1] - self.scores[0] < _NARROW
 
@@ -67,7 +67,7 @@ class LatentMap:
         found = self.marginal._intervals(self.y, at)
         if found is None:
             return self._step_by_step(at)
-        if len(rows := np.flatnonzero(np.isnan(found[0, 0]))):
+        if len(rows := np.isnan(found[0, 0]).nonzero()[0]):
             rest = LatentMap(self.marginal, self.response[rows], self.needs_bounds)
             latent = rest._step_by_step(at[rows])
             found[0, 0, rows], found[0, 1:][:, rows] = latent.log_density, latent.scores
@@ -155,6 +155,9 @@ class StackedMap:
         self.is_long = self.edges[-1] > _ROWS_AT_ONCE
 
     def __call__(self, predictors: Sequence[Predictors], n_threads: int = 1) -> Stacked:
+        if len(self.maps) == 1:
+            latent = self.maps[0](predictors[0])
+            return Stacked([latent], latent.log_density, np.ascontiguousarray(latent.bounds))
         log_density, bounds = np.empty(self.edges[-1]), np.empty((2, self.edges[-1]))
 
         def task(at: int) -> Latent:
@@ -170,6 +173,8 @@ class StackedMap:
         self, latent: Stacked, weights: Array | float, bounds_bar: Array | None, n_threads: int = 1
     ) -> list[Array]:
         """`LatentMap.slopes`, for each response."""
+        if len(self.maps) == 1:
+            return [self.maps[0].slopes(latent.parts[0], weights, bounds_bar)]
 
         def task(at: int) -> Array:
             place = slice(*self.edges[at : at + 2])

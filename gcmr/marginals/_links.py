@@ -48,6 +48,11 @@ def portable_link(link: links.Link) -> Any:
     return link_name(link) if type(link) in _BY_NAME.values() else link
 
 
+def takes_any_predictor(link: links.Link) -> bool:
+    """Whether it is the log or one of statsmodels' links of a probability, all of them Logits."""
+    return isinstance(link, links.Logit | links.Log)
+
+
 def log_extreme_cdf(log_hazard: Array) -> Array:
     """log(1 - exp(-exp(log_hazard)))."""
     hazard = np.exp(log_hazard)
@@ -74,10 +79,18 @@ def log_sides(link: links.Link, eta: Array) -> tuple[Array, Array]:
     return np.log(mean), np.log1p(-mean)
 
 
-def logit_slope(link: links.Link, eta: Array) -> Array:
+def sides(link: links.Link, eta: Array) -> tuple[Array, Array]:
+    """mu and 1 - mu, each to full relative accuracy."""
+    if type(link) is links.Logit:
+        return special.expit(eta), special.expit(-eta)
+    log_mean, log_rest = log_sides(link, eta)
+    return np.exp(log_mean), np.exp(log_rest)
+
+
+def logit_slope(link: links.Link, eta: Array) -> Array | float:
     """The derivative of logit(mu) in eta."""
     if type(link) is links.Logit:
-        return np.ones_like(eta)
+        return 1.0
     if isinstance(link, links.Probit):
         return np.exp(log_phi(eta) - sum(log_sides(link, eta)))
     if isinstance(link, links.CLogLog | links.LogLog):

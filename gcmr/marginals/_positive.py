@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special, stats
 
 from .._gaussian.intervals import log_phi, score_from_logs
-from .._gaussian.scores import gamma_score, log_minus_digamma, log_ratio
-from .._kernels._gamma import log_gamma_kernel
+from .._gaussian.scores import gamma_score, log_ratio
+from .._kernels._gamma import log_gamma_kernel, log_minus_digamma
 from .._support.types import Array
 from ._base import Marginal, central
 from ._inverses import PositiveMarginal

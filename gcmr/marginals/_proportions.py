@@ -6,13 +6,13 @@ import numpy as np
 from scipy import special, stats
 
 from .._gaussian.intervals import log_phi, score_from_logs
-from .._gaussian.scores import beta_score, beta_score_slopes, log_beta_kernel_slopes
-from .._kernels._gamma import log_beta_kernel
+from .._gaussian.scores import beta_score
+from .._kernels._gamma import beta_slopes, log_beta_kernel
 from .._support.transforms import Block, Increasing
 from .._support.types import Array
 from ..exceptions import NotApplicableError
 from ._base import Marginal, scores_with_slopes
-from ._links import log_sides, logit_slope
+from ._links import logit_slope, sides
 from ._rows import Predictors, Response
 
 
@@ -40,8 +40,8 @@ class Beta(Marginal):
         )
 
     def _shapes(self, at: Predictors) -> tuple[Array, Array]:
-        log_mean, log_rest = log_sides(self.link, at.eta)
-        return at.dispersion * np.exp(log_mean), at.dispersion * np.exp(log_rest)
+        mean, rest = sides(self.link, at.eta)
+        return at.dispersion * mean, at.dispersion * rest
 
     def _start_dispersion(self, y: Array, at: Predictors) -> float:
         a, b = self._shapes(at)
@@ -63,11 +63,11 @@ class Beta(Marginal):
 
     def _log_density_slopes(self, y: Array, at: Predictors) -> list[Array]:
         a, b = self._shapes(at)
-        return self._by_parameters(a, b, log_beta_kernel_slopes(a, b, y, 1 - y), at)
+        return self._by_parameters(a, b, beta_slopes(a, b, y), at)
 
     def _score_slopes(self, y: Array, z: Array, at: Predictors) -> list[Array]:
         a, b = self._shapes(at)
-        slopes = np.array(self._by_parameters(a, b, beta_score_slopes(a, b, y, 1 - y, z), at))
+        slopes = np.array(self._by_parameters(a, b, beta_slopes(a, b, y, z), at))
         rest = np.flatnonzero(np.isnan(slopes[0]))
         if len(rest):
             slopes[:, rest] = super()._score_slopes(y[rest], z[rest], at[rest])

@@ -14,7 +14,7 @@ from .._kernels._gamma import log_beta_kernel
 from .._support import messages
 from .._support.types import Array
 from ._inverses import DiscreteMarginal
-from ._links import log_sides, logit_slope
+from ._links import log_sides, logit_slope, sides
 from ._rows import Predictors, Response
 from ._series import summed_tails
 
@@ -112,24 +112,24 @@ class Binomial(_Successes):
     def _intervals(self, y: Array, at: Predictors) -> Array | None:
         if at.trials.max() > 1:
             return None
-        found, sides = np.empty((2, 3, len(y))), np.array([y, 1 - y])
+        found, outcomes = np.empty((2, 3, len(y))), np.array([y, 1 - y])
         open_ends = _OPEN_ENDS.take(y.astype(int), axis=1)
         if type(self.link) is links.Probit:
             np.subtract(open_ends, at.eta, out=found[0, 1:])
-            np.negative(sides, out=found[1, 1:])
+            np.negative(outcomes, out=found[1, 1:])
             found[0, 0], at_lower, at_upper = _ep.truncated(*found[0, 1:])[:3]
             found[1, 0] = at_lower - at_upper
             return found
-        logits, slope = np.ascontiguousarray(at.eta), np.ones(1)
+        logits, slope = np.ascontiguousarray(at.eta), logit_slope(self.link, at.eta)
         if type(self.link) is not links.Logit:
-            logits, slope = (
-                np.subtract(*log_sides(self.link, at.eta)),
-                logit_slope(self.link, at.eta),
-            )
+            logits = np.subtract(*log_sides(self.link, at.eta))
         z, log_success, log_failure, by_logit = logit_scores(logits)
-        found[0, 0], found[0, 1:] = y * log_success + sides[1] * log_failure + 0 * z, open_ends - z
+        found[0, 0], found[0, 1:] = (
+            y * log_success + outcomes[1] * log_failure + 0 * z,
+            open_ends - z,
+        )
         found[1, 0] = (2 * y - 1) * decays(log_success + log_failure - found[0, 0]) * slope
-        found[1, 1:] = sides * (-slope * by_logit)
+        found[1, 1:] = outcomes * (-slope * by_logit)
         return found
 
     def _log_density(self, y: Array, at: Predictors) -> Array:
@@ -139,7 +139,7 @@ class Binomial(_Successes):
         return _log_choose(at.trials, y) + y * log_success + (at.trials - y) * log_failure
 
     def _log_density_slopes(self, y: Array, at: Predictors) -> list[Array]:
-        success, failure = np.exp(log_sides(self.link, at.eta))
+        success, failure = sides(self.link, at.eta)
         return [(y * failure - (at.trials - y) * success) * logit_slope(self.link, at.eta)]
 
     def _score_slopes(self, y: Array, z: Array, at: Predictors) -> list[Array]:
@@ -188,7 +188,7 @@ class BetaBinomial(_Successes):
         return total
 
     def _log_density_slopes(self, y: Array, at: Predictors) -> list[Array]:
-        success, failure = np.exp(log_sides(self.link, at.eta))
+        success, failure = sides(self.link, at.eta)
         by_a = log_rising_slope(at.dispersion * success, y)
         by_b = log_rising_slope(at.dispersion * failure, at.trials - y)
         by_logit = (y + by_a) * failure - (at.trials - y + by_b) * success

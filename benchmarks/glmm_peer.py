@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from common import data_folder, print_machine, print_table, timed
 from scipy import special
-from tables import regression, slopes
+from tables import level, nested, slopes, two_slopes
 from threadpoolctl import threadpool_limits
 
 import gcmr
@@ -29,28 +29,6 @@ OURS |= {"counts": "negbin", "gaussian": "gaussian"}
 THEIRS = {link: {"family": "binomial", "link": link} for link in LINKS}
 THEIRS |= {"counts": {"family": "poisson"}, "gaussian": {"family": "gaussian", "reml": False}}
 FAMILIES = {"probit": "binomial", "counts": "negbin", "gaussian": "gaussian"}
-
-
-def level(n, random, family, size=10):
-    z = 0.6 * random.standard_normal(n // size).repeat(size) + 0.8 * random.standard_normal(n)
-    return regression(z, random, family, id=np.arange(n) // size)[0], "y ~ x + (1 | id)"
-
-
-def two_slopes(n, random, family):
-    t, u = random.uniform(-1, 1, (2, n))
-    effects = random.standard_normal((3, n // 10)).repeat(10, axis=1)
-    z = 0.7 * effects[0] + 0.5 * (t * effects[1] + u * effects[2]) + random.standard_normal(n)
-    z /= np.sqrt(1.49 + (t**2 + u**2) / 4)
-    data = regression(z, random, family, id=np.arange(n) // 10, t=t, u=u)[0]
-    return data, "y ~ x + t + u + (t + u | id)"
-
-
-def nested(n, random, family):
-    """Five groups in each site."""
-    levels = (random.standard_normal(n // size).repeat(size) for size in (1, 10, 50))
-    z = np.sqrt([0.6, 0.25, 0.15]) @ np.array(list(levels))
-    data = regression(z, random, family, id=np.arange(n) // 10, site=np.arange(n) // 50)[0]
-    return data, "y ~ x + (1 | site) + (1 | id)"
 
 
 def exact_probit(data, start, errors):

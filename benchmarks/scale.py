@@ -20,7 +20,18 @@ import numpy as np
 import pandas as pd
 from common import ONE_THREAD, data_folder, print_machine, print_table
 from scipy import signal, special, stats
-from tables import daily_counts, field, herd, joint_panel, lattice, panel, series, species
+from tables import (
+    daily_counts,
+    field,
+    herd,
+    joint_panel,
+    lattice,
+    nested,
+    panel,
+    series,
+    slopes,
+    species,
+)
 
 import gcmr
 from gcmr.correlations import ARMA
@@ -47,11 +58,17 @@ def heavy_tails(n, random):
     return data, formula, keywords | {"copula": "t"}
 
 
+def mixed(table, family):
+    return lambda n, random: (*table(n, random, family), {"marginal": family})
+
+
 DESIGNS = {
     "series": (series, (100_000, 1_000_000)),
     "smooths": (daily_counts, (5_000, 50_000)),
     "panel": (panel, (100_000, 1_000_000)),
     "level": (level_and_series, (10_000, 100_000)),
+    "slopes": (mixed(slopes, "binomial"), (100_000, 1_000_000)),
+    "nested": (mixed(nested, "gaussian"), (100_000, 1_000_000)),
     "joint": (two_responses, (10_000, 100_000)),
     "t": (heavy_tails, (4_000, 40_000)),
     "vecchia": (lambda n, random: field(n, random, 30), (5_000, 50_000)),

@@ -79,6 +79,12 @@ def joint_panel(n, random):
     return data, ["y ~ x", "b ~ x"]
 
 
+def level(n, random, family, size=10):
+    """Groups that differ in level."""
+    z = 0.6 * random.standard_normal(n // size).repeat(size) + 0.8 * random.standard_normal(n)
+    return regression(z, random, family, id=np.arange(n) // size)[0], "y ~ x + (1 | id)"
+
+
 def slopes(n, random, family):
     """Groups of 10 that differ in level and in trend."""
     t, effects = (
@@ -89,6 +95,23 @@ def slopes(n, random, family):
         1.49 + t**2 / 4
     )
     return regression(z, random, family, id=np.arange(n) // 10, t=t)[0], "y ~ x + t + (t | id)"
+
+
+def two_slopes(n, random, family):
+    t, u = random.uniform(-1, 1, (2, n))
+    effects = random.standard_normal((3, n // 10)).repeat(10, axis=1)
+    z = 0.7 * effects[0] + 0.5 * (t * effects[1] + u * effects[2]) + random.standard_normal(n)
+    z /= np.sqrt(1.49 + (t**2 + u**2) / 4)
+    data = regression(z, random, family, id=np.arange(n) // 10, t=t, u=u)[0]
+    return data, "y ~ x + t + u + (t + u | id)"
+
+
+def nested(n, random, family):
+    """Five groups in each site."""
+    levels = (random.standard_normal(n // size).repeat(size) for size in (1, 10, 50))
+    z = np.sqrt([0.6, 0.25, 0.15]) @ np.array(list(levels))
+    data = regression(z, random, family, id=np.arange(n) // 10, site=np.arange(n) // 50)[0]
+    return data, "y ~ x + (1 | site) + (1 | id)"
 
 
 def field(n, random, neighbors=None):

@@ -213,5 +213,5 @@ class Design:
         keys = np.stack([self.covariates.offset.round(7), projected.round(7), first])
         order = lexical_order(keys)
         ranks = np.empty(len(order), np.int64)
-        ranks[order] = np.cumsum(np.diff(keys[:, order], prepend=np.nan).any(axis=0))
+        ranks[order] = np.cumsum(np.diff(keys.take(order, axis=1), prepend=np.nan).any(axis=0))
         return ranks

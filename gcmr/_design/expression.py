@@ -50,7 +50,7 @@ def take(value: Any, rows: Array) -> Any:
 
 def places_among(chosen: Array) -> Array:
     """The ``rows`` with which `take` puts the values of the chosen rows back among all."""
-    return np.where(chosen, np.cumsum(chosen) - 1, -1)
+    return np.arange(len(chosen)) if chosen.all() else np.where(chosen, np.cumsum(chosen) - 1, -1)
 
 
 def _is_short_list(value: Any, limit: int) -> bool:

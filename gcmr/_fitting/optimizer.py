@@ -255,10 +255,12 @@ class Optimizer:
             return None
         point = Iterate(x, *function(x), approximate_maximum.curvature)
         approximation = TransformedObjective(self.approximation, self.space, function.warm)
-        approximation.second_order(x)
-        if point.active(limits).any() or not approximation.is_one_step_away(x, point.gradient):
+        if approximation.last_step_by(x, point.gradient) is None:
+            approximation.second_order(x)
+        measured_at = approximation.last_step_by(x, point.gradient)
+        if point.active(limits).any() or measured_at is None:
             return None
-        information = self._information(point, approximation)
+        information = self._information(point._replace(x=measured_at), approximation)
         if not information.is_maximum or information.flat.any():
             return None
         return self._stepped(point, information), information

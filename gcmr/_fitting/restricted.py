@@ -193,7 +193,13 @@ def restricted_estimate(objective: Objective, found: Estimate, max_iterations: i
     restricted = RestrictedObjective(objective, found)
     optimizer = Optimizer(restricted, restricted.fixed_params, max_iterations)
     with objective.method.blas():
-        rest = search(optimizer, [restricted.start(found)], "bfgs", False, False)
+        try:
+            rest = search(optimizer, [restricted.start(found)], "bfgs", False, False)
+        except DomainError as error:
+            raise DomainError(
+                f"reml=True has no estimate here. {error} Fit the plain model to see why, as when "
+                "one response determines another."
+            ) from error
         warm = optimizer.function.warm
         centre = restricted.conditional(rest.params, warm, 1e-14)
         has_errors = np.isfinite(rest.cov).all()

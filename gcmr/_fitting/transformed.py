@@ -54,12 +54,19 @@ class TransformedObjective:
         has_adjoint = self.objective.method.corrects_approximation
         return x.tobytes(), self.warm.adjoint_tolerance if has_adjoint else None
 
-    def _expansion(self, x: Array) -> _Expansion | None:
-        """The last one, if it is at x. An objective shares it with an approximation no rougher."""
+    @property
+    def _last_expansion(self) -> _Expansion | None:
+        """An objective shares it with an approximation no rougher."""
         last = self.warm.memory.get(_Expansion)
-        if last and (last.space, last.is_rough) == (self.space, self.objective.method.is_rough):
-            return last if np.array_equal(last.x, x) else None
-        return None
+        is_like = last and (last.space, last.is_rough) == (
+            self.space,
+            self.objective.method.is_rough,
+        )
+        return last if is_like else None
+
+    def _expansion(self, x: Array) -> _Expansion | None:
+        last = self._last_expansion
+        return last if last and np.array_equal(last.x, x) else None
 
     @np.errstate(all="ignore")
     def second_order(self, x: Array) -> SecondOrder | None:
@@ -104,14 +111,19 @@ class TransformedObjective:
         """Without the barrier."""
         return self.objective.evaluate(self.space.natural(x), self.warm, gradient=False)[0]
 
-    def is_one_step_away(self, x: Array, gradient: Array) -> bool:
-        """Whether a Hessian has been found at x, by which a step all but reaches the maximum."""
-        if (curvature := self._known_curvature(x)) is None:
-            return False
-        values, vectors = np.linalg.eigh(curvature)
+    def last_step_by(self, x: Array, gradient: Array) -> Array | None:
+        """The place of any known Hessian by which a step from x all but reaches the maximum."""
+        last = self._last_expansion
+        if not (last and last.found and last.found.curvature is not None):
+            return None
+        if (stale := abs(x - last.x).max()) > _SAME:
+            return None
+        values, vectors = np.linalg.eigh(last.found.curvature)
         step = vectors @ (gradient @ vectors / np.maximum(values, 1e-300))
         distance, longest = step @ gradient, abs(step).max()
-        return bool(distance <= ONE_STEP and longest <= _SAME and distance * longest <= _CUBIC)
+        # In the cubic term of the value, the way before the step counts thrice.
+        is_near = distance <= ONE_STEP and stale + longest <= _SAME
+        return last.x if is_near and distance * (3 * stale + longest) <= _CUBIC else None
 
     def maximize(
         self,
@@ -179,7 +191,7 @@ class TransformedObjective:
             return None if at is x and is_known else self._known_curvature(at)
 
         def is_done(x: Array) -> bool:
-            return may_stop_short and self.is_one_step_away(x, self(x)[1])
+            return may_stop_short and self.last_step_by(x, self(x)[1]) is not None
 
         arguments = x, curvature, self.space.limits, tolerance, max_iterations
         return maximize(with_second_order, *arguments, is_done, curvature_at)

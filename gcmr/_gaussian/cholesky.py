@@ -119,10 +119,6 @@ class Pattern:
         return part
 
     @cached_property
-    def columns(self) -> Array:
-        return np.repeat(np.arange(self.size, dtype=np.int32), self.counts)
-
-    @cached_property
     def has_child(self) -> Array:
         """Whether a node is in the column of another."""
         return np.bincount(self.rows, minlength=self.size) > 1

@@ -44,7 +44,7 @@ class Graph:
         self.nodes = pattern.place[nodes][self.order]
         self.at, self.cells = np.unique(pattern.locate(*pattern.place[links]), return_inverse=True)
         self.i = pattern.rows[self.at].astype(np.int64)
-        self.j = pattern.columns[self.at].astype(np.int64)
+        self.j = np.searchsorted(pattern.starts, self.at, "right") - 1
         self.is_diagonal = self.i == self.j
         self.copies = 2.0 - self.is_diagonal  # in the whole matrix
         mirrored = np.flatnonzero(~self.is_diagonal)

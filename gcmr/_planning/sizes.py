@@ -1,7 +1,8 @@
 """Every threshold of size at which the computation changes its method.
 
 docs/method.rst says what each may do to an answer, and tests/fitting/test_sizes.py holds both sides
-of each against the other on the same rows. Sizes of batches, which change nothing, are not here.
+of each against the other on the same rows. Batches and matrix routines, which change only the
+rounding, have their own.
 """
 
 # Rows of a unit: from where its sparse form may be the cheaper, and up to where its dense one is

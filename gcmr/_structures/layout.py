@@ -234,7 +234,7 @@ def edges_of(sorted_codes: Array) -> Array:
 
 def gaps_within(time: Array, groups: Array) -> Array:
     """The gaps between the successive times of each group."""
-    order = np.lexsort([time, groups])
+    order = lexical_order([time, groups])
     return np.diff(time[order])[np.diff(groups[order]) == 0]
 
 

@@ -31,8 +31,8 @@ def plain(column: pd.Series, nullable: bool = False) -> pd.Series:
     if types.is_numeric_dtype(dtype):
         kind = {"b": "boolean", "i": "integer", "u": "integer"}.get(dtype.kind, "floating")
     else:
-        column = column.astype(object)
-        kind = types.infer_dtype(column, skipna=True)
+        column = column if dtype == np.dtype(object) else column.astype(object)
+        kind = types.infer_dtype(column.to_numpy(), skipna=True)
     if kind == "boolean" and (nullable or not column.hasnans):
         return column.astype("boolean" if column.hasnans else bool)
     if kind == "integer" and dtype.kind in "uO" and not abs(column.dropna()).lt(2**63).all():

@@ -58,10 +58,10 @@ def _are_categories(levels: pd.Index, counts: np.ndarray) -> bool:
 
 def reject_numbers_in_text(column: pd.Series, labels: pd.Index, or_else: str = "") -> None:
     """Text that is mostly numbers would silently become a factor with a level for each."""
-    if column.dtype != object or column.isna().all():
+    if column.dtype != object or not (is_present := pd.notna(column.to_numpy())).any():
         return
-    is_present = column.notna().to_numpy()
-    column, labels = column[is_present], labels[is_present]
+    if not is_present.all():
+        column, labels = column[is_present], labels[is_present]
     codes, levels = pd.factorize(column.astype(str))
     if _are_categories(levels, np.bincount(codes)):
         return

@@ -315,7 +315,8 @@ class Method:
             params_bar = prepared.pullback(found.form_bar) if gradient else np.zeros(len(params))
             if self.plan.pieces_overlap:
                 return by_row, params_bar
-            totals[:, piece.rows[piece.counted]] = by_row[:, piece.counted]  # in its own thread
+            rows = piece.rows[piece.counted]  # which no other thread fills in
+            totals[0][rows], totals[1][rows], totals[2][rows] = by_row[:, piece.counted]
             return None, params_bar
 
         pieces, totals = self.parts(params), np.zeros((3, bounds.shape[1]))

@@ -12,8 +12,9 @@ from truths import newton_maximum
 from zoo import DEPENDENCES, MARGINS, draw, example, model_of
 
 import gcmr
+from gcmr._fitting import restricted
 from gcmr.correlations import ARMA, Crossed, Exchangeable, Matern, Toeplitz
-from gcmr.exceptions import BoundaryWarning, ConvergenceWarning
+from gcmr.exceptions import BoundaryWarning, ConvergenceWarning, DomainError
 
 
 def noise(n, phi=0.0, seed=0):
@@ -364,3 +365,10 @@ def test_a_marginal_of_ones_own_with_no_variance():
     assert results.converged
     assert not results.on_boundary
     assert results.llf >= model.loglike(truth + np.log(1e6) * np.eye(5)[0])
+
+
+def test_reml_says_what_to_do_where_the_coefficients_have_no_maximum(monkeypatch):
+    root = restricted._root
+    monkeypatch.setattr(restricted, "_root", lambda information: root(-information))
+    with pytest.raises(DomainError, match=r"reml=True has no estimate.*Fit the plain model"):
+        example("poisson", "ar1", 20, 4)[1].fit(reml=True)

@@ -31,8 +31,9 @@ EXTRA_FLAGS = {
     "gcmr._kernels._ancestry": LEAN,
     "gcmr._kernels._dense": VECTORS + LEAN,
     "gcmr._kernels._ep": VECTORS + LEAN,
+    "gcmr._kernels._gamma": LEAN,
     "gcmr._kernels._gibbs": VECTORS + LEAN,
-    "gcmr._kernels._sparse": VECTORS + LEAN,
+    "gcmr._kernels._sparse": ["-O3", *LEAN],
     # So that the recursions are specialised for each small order.
     "gcmr._kernels._statespace": ["-O3", "-DCYTHON_INLINE=inline __attribute__((always_inline))"],
 }

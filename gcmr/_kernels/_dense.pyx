@@ -141,7 +141,7 @@ def absorb_sites(const double[:, :, ::1] matrices, const int64_t[::1] patterns,
     cdef double[::1] terms = np.empty(n_blocks * m), root = np.empty(m), pivots = np.empty(stride)
     cdef double[::1] work = np.zeros(is_swept * (stride + 8) * stride + 8)
     cdef double* aligned = &work[0] + (-<size_t>&work[0] & 63) // sizeof(double)
-    cdef double sign = 1 if is_swept else -1
+    cdef double sign = 1 if is_swept else -1, product = 1
     cdef double* inverse
     cdef double* h
     cdef const double* omega
@@ -157,7 +157,9 @@ def absorb_sites(const double[:, :, ::1] matrices, const int64_t[::1] patterns,
             if not positive:
                 break
             for i in range(m):
-                terms[at + i] = -log(pivots[i])
+                terms[at + i], product = 0, product * pivots[i]
+                if i % 8 == 7 or i == m - 1:  # one log serves as many pivots as cannot underflow
+                    terms[at + i], product = -log(product), 1
                 root[i] = 1 / root[i]
             for i in range(m):
                 for j in range(i):

@@ -50,6 +50,9 @@ cdef void fill(
     cdef double scale
     for k in range(n):
         i = first + k
+        if bounds[0, i] == bounds[1, i]:
+            tile.lower[k] = tile.upper[k] = 0
+            continue
         tile.cavities[k] = cavity(sites[0, i], sites[1, i], moments[0, i], moments[1, i])
         scale = 1 / tile.cavities[k].sd
         tile.lower[k] = (bounds[0, i] - tile.cavities[k].mean) * scale

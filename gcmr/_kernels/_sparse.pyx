@@ -339,16 +339,20 @@ cdef void substitute_one(const int64_t* starts, const int32_t* rows, const doubl
                          Py_ssize_t n, double* x, bint both) noexcept nogil:
     """For a vector, whose sums can stay in a register."""
     cdef Py_ssize_t j, at
-    cdef double own
+    cdef double own, other
     for j in range(n if both else 0):
         x[j] = own = x[j] * (1 / factor[starts[j]])
         for at in range(starts[j] + 1, starts[j + 1]):
             x[rows[at]] -= factor[at] * own
     for j in range(n - 1, -1, -1):
-        own = x[j]
-        for at in range(starts[j + 1] - 1, starts[j], -1):  # the latest found comes last
-            own -= factor[at] * x[rows[at]]
-        x[j] = own * (1 / factor[starts[j]])
+        own, other, at = x[j], 0, starts[j + 1] - 1
+        while at > starts[j] + 1:  # two sums are in flight, and the latest found comes last
+            other -= factor[at] * x[rows[at]]
+            own -= factor[at - 1] * x[rows[at - 1]]
+            at -= 2
+        if at > starts[j]:
+            other -= factor[at] * x[rows[at]]
+        x[j] = (own + other) * (1 / factor[starts[j]])
 
 
 def solve(const int64_t[::1] starts, const int32_t[::1] rows, const double[::1] factor,

@@ -13,12 +13,19 @@ INLINE double finite_or_zero(double x) { return isinf(x) ? 0 : x; }
 
 /* `truncated_moments` for up to TILE intervals. A point has no mass or end densities. */
 KERNEL void observe(int n, const double *lower, const double *upper, truncated_t *restrict out) {
-    int count = padded(n);
+    int n_wide = 0, rows[TILE];
     ALIGNED cut_t cut;
     ALIGNED tile_t at_a, at_b, logs;
-    LANES(k) cut.a.x[k] = -1, cut.b.x[k] = 1;
-    for (int k = 0; k < n; k++)
-        if (upper[k] - lower[k] > NARROW) cut.a.x[k] = lower[k], cut.b.x[k] = upper[k];
+    for (int i = 0; i < n; i++) {
+        truncated_t point = {0, 0, 0, lower[i], 0};
+        if (upper[i] - lower[i] > NARROW)
+            cut.a.x[n_wide] = lower[i], cut.b.x[n_wide] = upper[i], rows[n_wide++] = i;
+        else
+            out[i] = lower[i] == upper[i] ? point : truncated_moments(lower[i], upper[i]);
+    }
+    if (!n_wide) return;
+    int count = padded(n_wide);
+    for (int k = n_wide; k < count; k++) cut.a.x[k] = -1, cut.b.x[k] = 1;
     end_evaluate(count, &cut.a);
     end_evaluate(count, &cut.b);
     cut_measure(count, &cut);
@@ -29,16 +36,13 @@ KERNEL void observe(int n, const double *lower, const double *upper, truncated_t
         logs[k] = vector_log(cut.mass[k]);
         cut.a.x[k] = larger(cut.a.x[k], -NEGLIGIBLE), cut.b.x[k] = smaller(cut.b.x[k], NEGLIGIBLE);
     }
-    for (int k = 0; k < n; k++) {
+    for (int k = 0; k < n_wide; k++) {
         double mean = at_a[k] - at_b[k];
         double var = 1 + at_a[k] * (cut.a.x[k] - mean) - at_b[k] * (cut.b.x[k] - mean);
         truncated_t found = {logs[k], at_a[k], at_b[k], mean, smaller(larger(var, 0), 1)};
-        truncated_t point = {0, 0, 0, lower[k], 0};
         /* Beyond 4, the variance is the small difference of large terms. */
-        int is_served = (upper[k] - lower[k] > NARROW) & (fabs(mean) < 4);
-        out[k] = (is_served & !is_far(&cut, k)) ? found
-                 : lower[k] == upper[k]         ? point
-                                                : truncated_moments(lower[k], upper[k]);
+        int i = rows[k], is_served = (fabs(mean) < 4) & !is_far(&cut, k);
+        out[i] = is_served ? found : truncated_moments(lower[i], upper[i]);
     }
 }
 

@@ -24,6 +24,7 @@ SKIPPED = ["thread-jumps", "crossjumping", "tree-tail-merge", "gcse", "schedule-
 LEAN = [f"-fno-{name}" for name in SKIPPED]
 # Cython's shortcuts through Python's internals, which no loop of ours takes.
 PLAIN_CALLS = ["USE_DICT_VERSIONS", "UNPACK_METHODS", "CLINE_IN_TRACEBACK"]
+ALWAYS_INLINE = "-DCYTHON_INLINE=inline __attribute__((always_inline))"
 EXTRA_FLAGS = {
     # -fopenmp-simd only lets sums that are marked so be reordered, and links no library.
     "gcmr._ghk": [*VECTORS, *UNROLLED, "-fopenmp-simd"],
@@ -31,11 +32,10 @@ EXTRA_FLAGS = {
     "gcmr._kernels._ancestry": LEAN,
     "gcmr._kernels._dense": VECTORS + LEAN,
     "gcmr._kernels._ep": VECTORS + LEAN,
-    "gcmr._kernels._gamma": LEAN,
     "gcmr._kernels._gibbs": VECTORS + LEAN,
     "gcmr._kernels._sparse": ["-O3", *LEAN],
     # So that the recursions are specialised for each small order.
-    "gcmr._kernels._statespace": ["-O3", "-DCYTHON_INLINE=inline __attribute__((always_inline))"],
+    "gcmr._kernels._statespace": ["-O3", *LEAN, ALWAYS_INLINE],
 }
 # GCC would turn loops that fill or copy a tile into string instructions, which are slow to start.
 NO_STRINGS = "-fno-tree-loop-distribute-patterns"

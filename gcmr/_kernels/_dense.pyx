@@ -29,11 +29,19 @@ cdef inline double dot(double* x, double* y, int size) noexcept nogil:
     return total
 
 
+cdef bint lapack_cholesky(char* triangle, int m, double* a, int stride) noexcept nogil:
+    """Overwrite a ``triangle`` in column-major order by its factor; false if there is none."""
+    cdef int info
+    dpotrf(triangle, &m, a, &stride, &info)
+    return info == 0
+
+
 cdef bint cholesky(double* a, int m) noexcept nogil:
     """Overwrite the lower triangle by its Cholesky factor; false if singular to rounding."""
-    cdef int info = 0, i, j
+    cdef int i, j
     if m > SMALL:
-        dpotrf(b"U", &m, a, &m, &info)
+        if not lapack_cholesky(b"U", m, a, m):
+            return False
     else:
         for i in range(m):
             for j in range(i):
@@ -42,7 +50,7 @@ cdef bint cholesky(double* a, int m) noexcept nogil:
     for i in range(m):
         if not a[<Py_ssize_t>i * m + i] > LEAST_PIVOT:
             return False
-    return info == 0
+    return True
 
 
 cdef void invert_lower(double* a, int m, int stride) noexcept nogil:

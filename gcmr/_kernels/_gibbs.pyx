@@ -8,9 +8,9 @@ These keep the order and are valid moves on a group (Liu and Sabatti 2000).
 from libc.math cimport INFINITY, cos, exp, log, sqrt
 from libc.stdint cimport int64_t, uint64_t
 from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrsm
-from scipy.linalg.cython_lapack cimport dpotrf
 
 from .._ghk cimport truncated_quantiles
+from ._dense cimport lapack_cholesky
 
 import numpy as np
 
@@ -128,18 +128,18 @@ cdef class Chain:
     cdef int update_precision(self, double* root) noexcept nogil:
         """With prior + Z'Z = L L' and root root' ~ Wishart(I): L'^-1 root root' L^-1."""
         cdef double one = 1, zero = 0
-        cdef int info, i, k
+        cdef int i, k
         for i in range(self.p):
             for k in range(self.p):
                 self.work[i, k] = self.prior[i, k]
         dsyrk(b"L", b"T", &self.p, &self.n, &one, &self.z[0, 0], &self.n, &one, &self.work[0, 0],
               &self.p)
-        dpotrf(b"L", &self.p, &self.work[0, 0], &self.p, &info)
+        cdef bint positive = lapack_cholesky(b"L", self.p, &self.work[0, 0], self.p)
         dtrsm(b"L", b"L", b"T", b"N", &self.p, &self.p, &one, &self.work[0, 0], &self.p, root,
               &self.p)
         dgemm(b"N", b"T", &self.p, &self.p, &self.p, &one, root, &self.p, root, &self.p, &zero,
               &self.precision[0, 0], &self.p)
-        return info
+        return not positive
 
     def scan(self, double[:, :, ::1] roots):
         """One scan for each upper Bartlett factor, which is replaced by the scan's precision."""

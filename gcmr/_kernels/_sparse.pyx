@@ -9,7 +9,8 @@ from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm, dsymm, dsyrk, dtrmm, dtrsm
-from scipy.linalg.cython_lapack cimport dpotrf
+
+from ._dense cimport lapack_cholesky
 
 import numpy as np
 
@@ -256,16 +257,17 @@ def factorise_core(const int64_t[::1] starts, const int32_t[::1] rows, const int
     cdef double one = 1, minus_one = -1, zero = 0
     cdef const int64_t* nodes
     cdef Py_ssize_t panel
-    cdef int w, n, m, failed = 0
+    cdef int w, n, m
+    cdef bint positive = True
     with nogil:
         for panel in range(panels.shape[0] - 1):
             w, nodes = panels[panel + 1] - panels[panel], &core[panels[panel]]
             n = starts[nodes[0] + 1] - starts[nodes[0]]
             m = n - w
             take_panel(&starts[0], nodes, w, n, &values[0], c)
-            dpotrf(b"L", &w, c, &n, &failed)
-            if failed or not c[(w - 1) * (n + 1)] > 0:  # some versions let NaN pass
-                failed = True
+            # Some versions of LAPACK let NaN pass.
+            positive = lapack_cholesky(b"L", w, c, n) and c[(w - 1) * (n + 1)] > 0
+            if not positive:
                 break
             if m:
                 dtrsm(b"R", b"L", b"T", b"N", &m, &w, &one, c, &n, c + w, &n)
@@ -273,7 +275,7 @@ def factorise_core(const int64_t[::1] starts, const int32_t[::1] rows, const int
                 exchange(&starts[0], &rows[0], &values[0], &rows[starts[nodes[0]]] + w, m, &work[0],
                          &places[0], True)
             put_panel(&starts[0], nodes, w, n, &values[0], c)
-    return not failed
+    return positive
 
 
 cdef void panel_reverse(int w, int m, double* c, double* bar, double* below) noexcept nogil:

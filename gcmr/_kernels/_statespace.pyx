@@ -16,6 +16,15 @@ from ._truncated cimport observe, truncated_t
 import numpy as np
 
 
+cdef struct chain_t:
+    Py_ssize_t n
+    const double* transitions
+    const int64_t* moves
+    const double* gains
+    const double* var
+    const double* weights  # of each row in the adjoint of the transitions, or NULL
+
+
 cdef inline double dot(double* x, double* y, Py_ssize_t r) noexcept nogil:
     cdef double total = 0
     cdef Py_ssize_t i
@@ -84,27 +93,85 @@ cdef inline void congruence(const double* t, bint transpose, double* x, double* 
             out[j * r + i] = total
 
 
+cdef inline Py_ssize_t innovate(
+    Py_ssize_t n, Py_ssize_t r, const double* transitions, const int64_t* moves, const double* g,
+    double* gains, double* var, double* state_var, double* half
+) noexcept nogil:
+    cdef Py_ssize_t row, i, j
+    cdef double* state
+    cdef double* k
+    cdef double own
+    for row in range(n):
+        state, k = state_var + row * r * r, gains + row * r
+        if moves[row] < 0:
+            clear(state, r * r)
+        else:
+            congruence(transitions + moves[row] * r * r, False, state - r * r, half, state, r)
+        var[row] = own = 1 - state[0]
+        if not own > 1e-13:
+            return row
+        for i in range(r):
+            k[i] = (g[i] - state[i * r]) / own
+        for i in range(r):
+            for j in range(r):
+                state[i * r + j] += own * (k[i] * k[j])
+    return -1
+
+
 def innovations(const double[:, :, ::1] transitions, const int64_t[::1] moves, const double[::1] g):
     """Gains k, variances, the variances of f, and the first row that is not positive (or -1)."""
-    cdef Py_ssize_t n = moves.shape[0], r = g.shape[0], row, i, j, failed = -1
+    cdef Py_ssize_t n = moves.shape[0], r = g.shape[0], failed
     cdef double[:, ::1] gains = np.empty((n, r))
     cdef double[::1] var = np.empty(n), half = np.empty(r * r)
-    cdef double[:, :, ::1] state_var = np.zeros((n, r, r))
+    cdef double[:, :, ::1] state_var = np.empty((n, r, r))
+    cdef const double* t = &transitions[0, 0, 0]
+    cdef double* states = &state_var[0, 0, 0]
     with nogil:
-        for row in range(n):
-            if moves[row] >= 0:
-                congruence(&transitions[moves[row], 0, 0], False, &state_var[row - 1, 0, 0],
-                           &half[0], &state_var[row, 0, 0], r)
-            var[row] = 1 - state_var[row, 0, 0]
-            if not var[row] > 1e-13:
-                failed = row
-                break
-            for i in range(r):
-                gains[row, i] = (g[i] - state_var[row, i, 0]) / var[row]
-            for i in range(r):
-                for j in range(r):
-                    state_var[row, i, j] += var[row] * (gains[row, i] * gains[row, j])
+        if r == 1:
+            failed = innovate(n, 1, t, &moves[0], &g[0], &gains[0, 0], &var[0], states, &half[0])
+        elif r == 2:
+            failed = innovate(n, 2, t, &moves[0], &g[0], &gains[0, 0], &var[0], states, &half[0])
+        else:
+            failed = innovate(n, r, t, &moves[0], &g[0], &gains[0, 0], &var[0], states, &half[0])
     return np.asarray(gains), np.asarray(var), np.asarray(state_var), failed
+
+
+cdef inline void innovate_reverse(
+    chain_t* c, Py_ssize_t r, double* state_var, double** bars, double* work
+) noexcept nogil:
+    """``bars`` points to the adjoints of the gains, var, transitions and g."""
+    cdef Py_ssize_t row, i, j
+    cdef double* bar = work
+    cdef double* half = bar + r * r
+    cdef double* cross_bar = half + r * r
+    cdef double* k
+    cdef const double* t
+    cdef double total, bar_k
+    clear(bar, r * r)
+    for row in range(c.n - 1, -1, -1):
+        # Var f = Var a + var k k', with k = cross / var and cross = g - Var a[:, 0].
+        k, total = <double*>c.gains + row * r, bars[1][row]
+        for i in range(r):
+            bar_k = dot(bar + i * r, k, r)
+            cross_bar[i] = bars[0][row * r + i] / c.var[row] + 2 * bar_k
+            total += k[i] * (bar_k - cross_bar[i])
+        for i in range(r):
+            bars[3][i] += cross_bar[i]
+            bar[i] -= 0.5 * cross_bar[i]
+            bar[i * r] -= 0.5 * cross_bar[i]
+        bar[0] -= total
+        if c.moves[row] < 0:
+            clear(bar, r * r)
+            continue
+        # Var a = T Var f T'.
+        t = c.transitions + c.moves[row] * r * r
+        congruence(t, True, bar, half, bar, r)
+        for i in range(r):
+            for j in range(r):
+                if t[i * r + j] != 0:
+                    bars[2][(c.moves[row] * r + i) * r + j] += 2 * dot(
+                        half + i * r, state_var + ((row - 1) * r + j) * r, r
+                    )
 
 
 def innovations_reverse(const double[:, :, ::1] transitions, const int64_t[::1] moves,
@@ -112,47 +179,20 @@ def innovations_reverse(const double[:, :, ::1] transitions, const int64_t[::1] 
                         double[:, ::1] gains_bar, double[::1] var_bar,
                         double[:, :, ::1] transitions_bar):
     """Reverse of `innovations`: adds to ``transitions_bar`` and returns the adjoint of g."""
-    cdef Py_ssize_t r = gains.shape[1], row, i, j
-    cdef double[::1] g_bar = np.zeros(r), work = np.zeros(2 * r * r + r)
-    cdef double* bar = &work[0]
-    cdef double* half = bar + r * r
-    cdef double* cross_bar = half + r * r
-    cdef double* k
-    cdef double total, bar_k
+    cdef Py_ssize_t n = gains.shape[0], r = gains.shape[1]
+    cdef chain_t chain = chain_t(n, &transitions[0, 0, 0], &moves[0], &gains[0, 0], &var[0], NULL)
+    cdef double[::1] g_bar = np.zeros(r), work = np.empty(2 * r * r + r)
+    cdef double small[10]
+    cdef double* bars[4]
+    bars[:] = [&gains_bar[0, 0], &var_bar[0], &transitions_bar[0, 0, 0], &g_bar[0]]
     with nogil:
-        for row in range(moves.shape[0] - 1, -1, -1):
-            # Var f = Var a + var k k', with k = cross / var and cross = g - Var a[:, 0].
-            k, total = &gains[row, 0], var_bar[row]
-            for i in range(r):
-                bar_k = dot(bar + i * r, k, r)
-                cross_bar[i] = gains_bar[row, i] / var[row] + 2 * bar_k
-                total += k[i] * (bar_k - cross_bar[i])
-            for i in range(r):
-                g_bar[i] += cross_bar[i]
-                bar[i] -= 0.5 * cross_bar[i]
-                bar[i * r] -= 0.5 * cross_bar[i]
-            bar[0] -= total
-            if moves[row] < 0:
-                clear(bar, r * r)
-                continue
-            # Var a = T Var f T'.
-            congruence(&transitions[moves[row], 0, 0], True, bar, half, bar, r)
-            for i in range(r):
-                for j in range(r):
-                    if transitions[moves[row], i, j] != 0:
-                        transitions_bar[moves[row], i, j] += 2 * dot(
-                            half + i * r, &state_var[row - 1, j, 0], r
-                        )
+        if r == 1:
+            innovate_reverse(&chain, 1, &state_var[0, 0, 0], &bars[0], &small[0])
+        elif r == 2:
+            innovate_reverse(&chain, 2, &state_var[0, 0, 0], &bars[0], &small[0])
+        else:
+            innovate_reverse(&chain, r, &state_var[0, 0, 0], &bars[0], &work[0])
     return np.asarray(g_bar)
-
-
-cdef struct chain_t:
-    Py_ssize_t n
-    const double* transitions
-    const int64_t* moves
-    const double* gains
-    const double* var
-    const double* weights  # of each row in the adjoint of the transitions, or NULL
 
 
 cdef inline void absorb(chain_t* c, Py_ssize_t r, Py_ssize_t row, double p, double s,

@@ -1,5 +1,6 @@
 """Build the compiled kernels. The metadata is in pyproject.toml."""
 
+import gc
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -27,7 +28,7 @@ PLAIN_CALLS = ["USE_DICT_VERSIONS", "UNPACK_METHODS", "CLINE_IN_TRACEBACK"]
 ALWAYS_INLINE = "-DCYTHON_INLINE=inline __attribute__((always_inline))"
 EXTRA_FLAGS = {
     # -fopenmp-simd only lets sums that are marked so be reordered, and links no library.
-    "gcmr._ghk": [*VECTORS, *UNROLLED, "-fopenmp-simd"],
+    "gcmr._ghk": [*VECTORS, *UNROLLED, "-fopenmp-simd", *LEAN],
     SHARED: ["-O1"],
     "gcmr._kernels._ancestry": LEAN,
     "gcmr._kernels._dense": VECTORS + LEAN,
@@ -35,7 +36,7 @@ EXTRA_FLAGS = {
     "gcmr._kernels._gibbs": VECTORS + LEAN,
     "gcmr._kernels._sparse": ["-O3", *LEAN],
     # So that the recursions are specialised for each small order.
-    "gcmr._kernels._statespace": ["-O3", *LEAN, ALWAYS_INLINE],
+    "gcmr._kernels._statespace": ["-O3", "-falign-loops=32", *LEAN, ALWAYS_INLINE],
 }
 # GCC would turn loops that fill or copy a tile into string instructions, which are slow to start.
 NO_STRINGS = "-fno-tree-loop-distribute-patterns"
@@ -75,6 +76,7 @@ def extension(name, *c_sources):
     )
 
 
+gc.disable()  # Cython's trees are no garbage, and scanning them takes a fifth of its time
 setup(
     cmdclass={"build_ext": BuildWithFlags},
     options={"build_ext": {"parallel": 2}},

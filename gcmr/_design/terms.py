@@ -17,7 +17,6 @@ from .._formula.tokens import column_of, tokenize
 from .._support import messages
 from .._support.types import Array
 from .._tables import columns, levels, numerals
-from .._tables.columns import is_category
 from . import factors, smooths
 from .expression import Evaluation, Expression, take
 from .factors import Factor
@@ -129,7 +128,7 @@ def _levels_in_use(text: str, factor: Factor, labels: pd.Index) -> list[Any]:
         numerals.reject_numbers_in_text(values, labels, f"; for categories, write C({text})")
     levels.check(values.rename(_name_in(text)), labels)
     found = pd.Categorical(values)
-    used = found.remove_unused_categories() if is_category(values) else found
+    used = found.remove_unused_categories() if columns.is_category(values) else found
     return used.categories.tolist()
 
 

@@ -127,11 +127,8 @@ class Margin:
 
     def _is_valid(self, params: Array) -> bool:
         marginal = self.marginal
-        if (
-            marginal.discrete
-            and takes_any_predictor(marginal.link)
-            and not marginal._has_moving_end
-        ):
+        has_room = takes_any_predictor(marginal.link) and not marginal._has_moving_end
+        if marginal.discrete and has_room:
             return True
         latent_map = LatentMap(self.marginal, self.design.response, needs_bounds=False)
         return bool(np.isfinite(latent_map(self.predictors(params)).log_density).all())

@@ -158,14 +158,15 @@ def _gaussian_starts(objective: Objective, fixed_params: Array, max_iterations: 
     if start := _for_newton(objective, fixed_params, marginal):
         return [start]
     correlation = CorrelationObjective(objective, marginal.params, fixed_params)
-    starts, is_newton = [], objective.has_hessian and objective.has_cheap_hessian
+    starts_with_hessian = objective.has_hessian and objective.has_cheap_hessian
+    starts: list[Start] = []
     for mode in correlation.modes(max_iterations):
         own = correlation.space.natural(mode.x)
         k = len(marginal.curvature)
         curvature = np.zeros((k + len(mode.x),) * 2)
-        curvature[:k, :k] = (
-            marginal.curvature if is_newton else correlation.adjusted(marginal.curvature, own)
-        )
+        curvature[:k, :k] = marginal.curvature
+        if starts or not starts_with_hessian:
+            curvature[:k, :k] = correlation.adjusted(marginal.curvature, own)
         curvature[k:, k:] = mode.curvature
         starts.append(Start(_joined(objective, fixed_params, marginal.params, own), curvature))
     return starts

@@ -57,12 +57,8 @@ class TransformedObjective:
     @property
     def _last_expansion(self) -> _Expansion | None:
         """An objective shares it with an approximation no rougher."""
-        last = self.warm.memory.get(_Expansion)
-        is_like = last and (last.space, last.is_rough) == (
-            self.space,
-            self.objective.method.is_rough,
-        )
-        return last if is_like else None
+        last, is_rough = self.warm.memory.get(_Expansion), self.objective.method.is_rough
+        return last if last and (last.space, last.is_rough) == (self.space, is_rough) else None
 
     def _expansion(self, x: Array) -> _Expansion | None:
         last = self._last_expansion
@@ -121,8 +117,8 @@ class TransformedObjective:
         values, vectors = np.linalg.eigh(last.found.curvature)
         step = vectors @ (gradient @ vectors / np.maximum(values, 1e-300))
         distance, longest = step @ gradient, abs(step).max()
-        # In the cubic term of the value, the way before the step counts thrice.
         is_near = distance <= ONE_STEP and stale + longest <= _SAME
+        # In the cubic term of the value, the way before the step counts thrice.
         return last.x if is_near and distance * (3 * stale + longest) <= _CUBIC else None
 
     def maximize(

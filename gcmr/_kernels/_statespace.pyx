@@ -146,17 +146,21 @@ cdef inline void innovate_reverse(
     cdef double* cross_bar = half + r * r
     cdef double* k
     cdef const double* t
-    cdef double total, bar_k
+    cdef double total, bar_k, inverse
+    cdef double* gains_bar = bars[0]
+    cdef double* var_bar = bars[1]
+    cdef double* transitions_bar = bars[2]
+    cdef double* g_bar = bars[3]
     clear(bar, r * r)
     for row in range(c.n - 1, -1, -1):
         # Var f = Var a + var k k', with k = cross / var and cross = g - Var a[:, 0].
-        k, total = <double*>c.gains + row * r, bars[1][row]
+        k, total, inverse = <double*>c.gains + row * r, var_bar[row], 1 / c.var[row]
         for i in range(r):
             bar_k = dot(bar + i * r, k, r)
-            cross_bar[i] = bars[0][row * r + i] / c.var[row] + 2 * bar_k
+            cross_bar[i] = gains_bar[row * r + i] * inverse + 2 * bar_k
             total += k[i] * (bar_k - cross_bar[i])
         for i in range(r):
-            bars[3][i] += cross_bar[i]
+            g_bar[i] += cross_bar[i]
             bar[i] -= 0.5 * cross_bar[i]
             bar[i * r] -= 0.5 * cross_bar[i]
         bar[0] -= total
@@ -169,7 +173,7 @@ cdef inline void innovate_reverse(
         for i in range(r):
             for j in range(r):
                 if t[i * r + j] != 0:
-                    bars[2][(c.moves[row] * r + i) * r + j] += 2 * dot(
+                    transitions_bar[(c.moves[row] * r + i) * r + j] += 2 * dot(
                         half + i * r, state_var + ((row - 1) * r + j) * r, r
                     )
 
@@ -182,7 +186,7 @@ def innovations_reverse(const double[:, :, ::1] transitions, const int64_t[::1] 
     cdef Py_ssize_t n = gains.shape[0], r = gains.shape[1]
     cdef chain_t chain = chain_t(n, &transitions[0, 0, 0], &moves[0], &gains[0, 0], &var[0], NULL)
     cdef double[::1] g_bar = np.zeros(r), work = np.empty(2 * r * r + r)
-    cdef double small[10]
+    cdef double small[36]
     cdef double* bars[4]
     bars[:] = [&gains_bar[0, 0], &var_bar[0], &transitions_bar[0, 0, 0], &g_bar[0]]
     with nogil:
@@ -190,6 +194,10 @@ def innovations_reverse(const double[:, :, ::1] transitions, const int64_t[::1] 
             innovate_reverse(&chain, 1, &state_var[0, 0, 0], &bars[0], &small[0])
         elif r == 2:
             innovate_reverse(&chain, 2, &state_var[0, 0, 0], &bars[0], &small[0])
+        elif r == 3:
+            innovate_reverse(&chain, 3, &state_var[0, 0, 0], &bars[0], &small[0])
+        elif r == 4:
+            innovate_reverse(&chain, 4, &state_var[0, 0, 0], &bars[0], &small[0])
         else:
             innovate_reverse(&chain, r, &state_var[0, 0, 0], &bars[0], &work[0])
     return np.asarray(g_bar)

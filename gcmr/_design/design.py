@@ -210,8 +210,10 @@ class Design:
         exog = self.covariates.exog
         basis = orthonormal(exog)
         projected = basis @ (basis.T @ (scramble(first) / 2.0**64))
-        keys = np.stack([self.covariates.offset.round(7), projected.round(7), first])
+        digits = np.rint(1e7 * projected).astype(np.int64)
+        keys = self.covariates.offset.round(7), digits - digits.min(), first
         order = lexical_order(keys)
         ranks = np.empty(len(order), np.int64)
-        ranks[order] = np.cumsum(np.diff(keys.take(order, axis=1), prepend=np.nan).any(axis=0))
+        changes = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+        ranks[order] = np.cumsum(np.append(True, changes))
         return ranks

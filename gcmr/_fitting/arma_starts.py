@@ -1,6 +1,6 @@
 """Further starts for a moving average, whose likelihood can have many maxima."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def _by_regression(blocks: Sequence[Block], series: Array) -> list[Array]:
     return [np.concatenate([ar * 0.999 ** np.arange(1, p + 1), average.canonical(coefs[p:])])]
 
 
-def further_starts(structure: Structure, params: Array, scores: Array) -> list[Array]:
+def further_starts(structure: Structure, params: Array, scores: Callable[[], Array]) -> list[Array]:
     """None, unless a root is near the circle or a pair can cancel."""
     blocks = structure.blocks
     averages = [pair for pair in split(blocks, params) if isinstance(pair[0], MovingAverage)]
@@ -56,4 +56,4 @@ def further_starts(structure: Structure, params: Array, scores: Array) -> list[A
         return []
     random, count = generator(None), min(4 * len(params), 24)
     starts = [np.concatenate([_at_random(each, random) for each in blocks]) for _ in range(count)]
-    return [*_by_regression(blocks, scores[structure.sequence[0]]), *starts]
+    return [*_by_regression(blocks, scores()[structure.sequence[0]]), *starts]

@@ -73,7 +73,8 @@ class CorrelationObjective:
             self.bounds = self.latent.bounds
         self.used: Array | slice = slice(None)
         if self.method.scale != 1:
-            self.used = np.unique(np.concatenate([piece.rows for piece in self.method.pieces]))
+            rows = np.concatenate([piece.rows for piece in self.method.pieces])
+            self.used = np.flatnonzero(np.bincount(rows))
         self.sites = np.zeros_like(self.bounds)
         self.sites[:, self.used] = independent_sites(self.bounds[:, self.used])
         self.n_for_each = self.bounds.shape[1] / self.sites[0, self.used].size  # of the rows in use

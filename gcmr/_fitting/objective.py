@@ -267,7 +267,9 @@ class Objective:
         return Pass(value, slopes, ratio.params_bar, latent.bounds, ratio.terms)
 
     def total(self, latent: Stacked, ratio: Ratio) -> float:
-        value = (self.weights * (self.method.row_weights * latent.log_density + ratio.terms)).sum()
+        terms = self.method.row_weights * latent.log_density
+        terms += ratio.terms
+        value = (terms if self.method.weights is None else self.method.weights * terms).sum()
         if not np.isfinite(value):
             raise DomainError("The likelihood overflows at these parameters.")
         return float(value)

@@ -226,6 +226,9 @@ class Optimizer:
             point = Iterate(x, *function(x), approximate_maximum.curvature)
             shift = abs(np.linalg.solve(point.curvature, point.gradient)).max()
             if shift > _SAME_MAXIMUM:
+                if point.distance(limits) > RANKED:  # a search will leave, by this rough gradient
+                    warm.adjoint_tolerance = None
+                    function.keep_latest(x)
                 return None
             approximation = self.last_approximation or TransformedObjective(
                 self.approximation, self.space, warm

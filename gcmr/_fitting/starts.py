@@ -193,14 +193,17 @@ def restarts(
     if not objective.correlation_params(space.is_free).all() or objective.has_effects_form:
         return []
     k = objective.n_marginal
-    scores = independent_sites(objective.latent(first.params).bounds)[1]
     own = objective.correlation_params(found)
     copula = found[k + len(own) :]
     curvature = np.diag(first.curvature.diagonal().copy())
     places = space.is_free[:k].sum() + np.arange(len(own))
-    curvature[places, places] = len(scores)
-    others = further_starts(objective.structure, own, scores)
-    if len(others) * len(scores) > sizes.MOST_RESTARTED:
+    curvature[places, places] = len(objective.layout)
+    others = further_starts(
+        objective.structure,
+        own,
+        lambda: independent_sites(objective.latent(first.params).bounds)[1],
+    )
+    if len(others) * len(objective.layout) > sizes.MOST_RESTARTED:
         screen = CorrelationObjective(objective, found[:k], space.fixed_params)
         others = screen.rivals(own, others)
     return [Start(np.concatenate([first.params[:k], each, copula]), curvature) for each in others]

@@ -54,6 +54,10 @@ class TransformedObjective:
         has_adjoint = self.objective.method.corrects_approximation
         return x.tobytes(), self.warm.adjoint_tolerance if has_adjoint else None
 
+    def keep_latest(self, x: Array) -> None:
+        """Let the evaluation just made at x serve, though the adjoint's tolerance has changed."""
+        self.latest = self.latest and (self._key(x), self.latest[1])
+
     @property
     def _last_expansion(self) -> _Expansion | None:
         """An objective shares it with an approximation no rougher."""

@@ -18,10 +18,9 @@ from .._structures.layout import (
     some_units,
 )
 from .._structures.responses import Responses
-from .._structures.stacks import ROWS_PER_PIECE
 from .._structures.structure import Structure
 from .._structures.sums import Sum
-from .._support.resources import GIB, default_memory_limit
+from .._support.resources import GIB, default_memory_limit, even_cuts
 from .._support.transforms import COMPLEX_STEP, complex_steps
 from .._support.types import Array
 from ..exceptions import DomainError
@@ -182,7 +181,7 @@ class Chained(Plan):
         return [piece for part in parts for piece in self._cut(*part)]
 
     def _cut(self, order: Array, edges: Array) -> list[Piece]:
-        cuts = np.searchsorted(edges, [*range(0, len(order), ROWS_PER_PIECE), len(order)])
+        cuts = np.searchsorted(edges, even_cuts(len(order)))
         runs = (edges[first : end + 1] for first, end in pairwise(np.unique(cuts)))
         return [ChainPiece(self.dynamics, order[own[0] : own[-1]], own - own[0]) for own in runs]
 

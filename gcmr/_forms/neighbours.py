@@ -135,7 +135,7 @@ class Vecchia(Plan):
 
     def some_pieces(self, most_rows: int) -> list[Piece]:
         """Fewer rows than in other forms, as each costs more and has many neighbours."""
-        return super().some_pieces(most_rows // 2)
+        return super().some_pieces(most_rows // 4)
 
     def draw(self, params: Array, count: int, random: np.random.Generator) -> Array:
         noise = random.standard_normal((count, len(self.layout)))

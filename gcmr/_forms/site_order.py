@@ -35,8 +35,8 @@ def maxmin_order(points: Array) -> Array:
             heapq.heappush(heap, (-float(gaps[site]), site))
             continue
         order.append(site)
-        near = tree.query_ball_point(points[site], (gaps[site] + 1e-7) * extent)
-        gaps[near] = np.minimum(gaps[near], lengths(centred[near] - centred[site]))
+        near = np.array(tree.query_ball_point(points[site], (gaps[site] + 1e-7) * extent))
+        gaps[near] = np.minimum(gaps[near], lengths(centred.take(near, 0) - centred[site]))
     return np.array(order)
 
 

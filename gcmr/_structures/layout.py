@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -174,14 +175,20 @@ def as_first_seen(codes: Array) -> tuple[Array, Array]:
 
 def lexical_order(keys: Sequence[Array] | Array) -> Array:
     """`numpy.lexsort`, by one sort of whole numbers where the keys can be packed into those."""
-    packed, span = np.arange(n := len(keys[0])), n
-    for key in keys if n > _SHORT else ():
-        codes = _sorted_codes(key)
-        if span * (int(codes.max()) + 1) >= 2**63:
+    if (n := len(keys[0])) <= _SHORT:
+        return np.lexsort(keys)
+    codes = [
+        key if key.dtype.kind == "i" and key.min() >= 0 else _sorted_codes(key) for key in keys
+    ]
+    if n * prod(int(own.max()) + 1 for own in codes) >= 2**63:
+        codes = list(map(_sorted_codes, codes))
+    packed, span = np.arange(n), n
+    for own in codes:
+        if span * (int(own.max()) + 1) >= 2**63:
             return np.lexsort(keys)
-        packed += span * codes
-        span *= int(codes.max()) + 1
-    return np.sort(packed) % n if n > _SHORT else np.lexsort(keys)
+        packed += span * own.astype(np.int64, copy=False)
+        span *= int(own.max()) + 1
+    return np.sort(packed) % n
 
 
 def crossed_codes(first: Array, *others: Array) -> Array:

@@ -8,14 +8,14 @@ from scipy import sparse
 from .._support.types import Array
 
 # Pieces this small stay in cache, and give threads and Ctrl-C their turns.
-ROWS_PER_PIECE = 8192
+_ROWS_PER_PIECE = 8192
 _ENTRIES_PER_PIECE = 2**18
 
 
 def in_batches(stack: Array) -> Iterator[Array]:
     """A (blocks, m) array of rows, a piece's worth at a time."""
     m = stack.shape[1]
-    step = max(1, min(ROWS_PER_PIECE // m, _ENTRIES_PER_PIECE // m**2))
+    step = max(1, min(_ROWS_PER_PIECE // m, _ENTRIES_PER_PIECE // m**2))
     return (stack[at : at + step] for at in range(0, len(stack), step))
 
 

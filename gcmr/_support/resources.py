@@ -17,6 +17,7 @@ from .types import Seed
 
 GIB = 2**30
 DEFAULT_SEED = 20120817
+_ROWS_AT_ONCE = 12_500
 
 
 def generator(rng: Seed) -> np.random.Generator:
@@ -40,6 +41,12 @@ def default_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     asked = os.environ.get("OMP_NUM_THREADS", "")
     return max(1, min(cores or 1, int(asked) if asked.isdigit() else 8))
+
+
+def even_cuts(n_rows: int) -> list[int]:
+    """The edges of equal batches that stay in cache, and whose number suits threads."""
+    count = 2 * -(-n_rows // (2 * _ROWS_AT_ONCE)) if n_rows > _ROWS_AT_ONCE else 1
+    return [n_rows * at // count for at in range(count + 1)]
 
 
 @cache

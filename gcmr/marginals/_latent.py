@@ -2,19 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 
 import numpy as np
 
 from .._kernels import _ep
 from .._support.lazy import lazy
-from .._support.resources import workers
+from .._support.resources import even_cuts, workers
 from .._support.types import Array
 from ._base import Marginal
 from ._rows import Predictors, Response
 
 # A narrower interval is a point times its mass. The error is its squared width over 24.
 _NARROW = 1e-4
-_ROWS_AT_ONCE = 12288  # so that they stay in cache, and threads have their turns
 
 
 @dataclass(frozen=True)
@@ -146,13 +146,11 @@ class StackedMap:
         self.maps: list[LatentMap] = []
         self.stretches: list[tuple[int, slice]] = []  # a response, and some of its rows
         for index, (marginal, response) in enumerate(responses):
-            n = len(response.values)
-            size = -(-n // -(-n // _ROWS_AT_ONCE))
-            for rows in (slice(first, first + size) for first in range(0, n, size)):
+            for rows in starmap(slice, pairwise(even_cuts(len(response.values)))):
                 self.maps.append(LatentMap(marginal, response[rows], needs_bounds))
                 self.stretches.append((index, rows))
         self.edges = np.cumsum([0, *(len(own.y) for own in self.maps)])
-        self.is_long = self.edges[-1] > _ROWS_AT_ONCE
+        self.is_long = len(even_cuts(self.edges[-1])) > 2
 
     def __call__(self, predictors: Sequence[Predictors], n_threads: int = 1) -> Stacked:
         if len(self.maps) == 1:

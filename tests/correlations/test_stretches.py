@@ -9,6 +9,7 @@ from scipy import signal
 import gcmr
 from gcmr._forms import chain
 from gcmr._forms.plan import Piece
+from gcmr._support import resources
 from gcmr.correlations import ARMA, Shared
 from gcmr.likelihoods._method import WarmStart
 
@@ -27,7 +28,7 @@ def series(marginal, correlation, **keywords):
 @pytest.fixture(autouse=True)
 def short_stretches(monkeypatch):
     monkeypatch.setattr(chain, "_HALOS_IN_A_STRETCH", 2)
-    monkeypatch.setattr(chain, "ROWS_PER_PIECE", 1000)
+    monkeypatch.setattr(resources, "_ROWS_AT_ONCE", 1000)
 
 
 def n_cuts(model, params):

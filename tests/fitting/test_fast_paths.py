@@ -139,9 +139,10 @@ def test_ctrl_c_does_not_wait_for_a_librarys_long_call():
     release.set()
 
 
-@pytest.mark.parametrize("spans", [(3, 50, 7), (10**9, 10**9), (4000,) * 6])
-def test_packed_keys_sort_as_numpys(spans):
+@pytest.mark.parametrize("spans", [(3, 50, 7), (10**9, 10**9), (10**9,) * 3, (4000,) * 6])
+@pytest.mark.parametrize("least", [-1, 0])
+def test_packed_keys_sort_as_numpys(spans, least):
     random = np.random.default_rng(0)
-    keys = [random.integers(-span, span, 5000) for span in spans] + [np.zeros(5000)]
+    keys = [random.integers(least * span, span, 5000) for span in spans] + [np.zeros(5000)]
     keys[0] = keys[0] / 3
     assert np.array_equal(lexical_order(keys), np.lexsort(keys))

@@ -87,10 +87,14 @@ class BlockPiece(Piece):
         self.work = len(stack) * float(self.width) ** 3
         self.distinct, self.patterns = stack, np.arange(len(stack))
         if structure.kinds is not None and len(stack) > 1:
-            kinds = structure.kinds[stack]
-            _, first, patterns = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
-            if len(first) < len(stack):
-                self.distinct, self.patterns = stack[first], patterns.ravel()
+            self._share_matrices(structure.kinds[stack])
+
+    def _share_matrices(self, kinds: Array) -> None:
+        if len(np.unique(kinds[:, -1])) == len(kinds):  # which spares a slow sort of whole rows
+            return
+        _, first, patterns = np.unique(kinds, axis=0, return_index=True, return_inverse=True)
+        if len(first) < len(kinds):
+            self.distinct, self.patterns = self.stack[first], patterns.ravel()
 
     def at(self, params: Array) -> tuple[Form, Callable[[FormBar], Array]]:
         matrices, pullback = self.structure.matrices(params, self.distinct)

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from .._support.types import Array
 
-_CLUSTER = 32
+_CLUSTER, _FEW = 32, 16
 _OPENING = 64  # so many first sites form one exact block
 
 
@@ -25,6 +25,9 @@ def maxmin_order(points: Array) -> Array:
         # Rounded so that ties on a grid fall the same way in any units.
         return (np.sqrt(np.einsum("ij,ij->i", offsets, offsets)) / extent).round(7)
 
+    # Most sites come when their gap is so small that only their nearest few can be within it.
+    nearest = tree.query(points, np.arange(min(_FEW, len(points))) + 1)[1]
+    to_nearest = np.column_stack([lengths(centred[each] - centred) for each in nearest.T])
     order = [int(lengths(centred).argmin())]
     gaps = lengths(centred - centred[order[0]])
     heap = [(-gap, site) for site, gap in enumerate(gaps.tolist()) if site != order[0]]
@@ -35,8 +38,12 @@ def maxmin_order(points: Array) -> Array:
             heapq.heappush(heap, (-float(gaps[site]), site))
             continue
         order.append(site)
-        near = np.array(tree.query_ball_point(points[site], (gaps[site] + 1e-7) * extent))
-        gaps[near] = np.minimum(gaps[near], lengths(centred.take(near, 0) - centred[site]))
+        if gaps[site] + 1e-7 < to_nearest[site, -1]:
+            near, found = nearest[site], to_nearest[site]
+        else:
+            near = np.array(tree.query_ball_point(points[site], (gaps[site] + 1e-7) * extent))
+            found = lengths(centred.take(near, 0) - centred[site])
+        gaps[near] = np.minimum(gaps[near], found)
     return np.array(order)
 
 

@@ -42,7 +42,7 @@ def fit_sites(form: Form, bounds: Array, start: Array, tolerance: float) -> Post
         posterior = form.absorb(sites)
         new, size = _ep.update(bounds, sites, posterior.moments)
         if form.costly and tolerance < size < 0.5:
-            new = sites + Linearised(posterior, bounds).newton_step(new - sites, size)
+            new = sites + Linearised(posterior, bounds).newton_step(new - sites, size, tolerance)
         return new, size
 
     fixed_point(step, start.copy(), tolerance)
@@ -81,8 +81,8 @@ class Linearised:
         self.posterior, self.alpha = posterior, posterior.moments[1]
         self.slopes = _ep.update_slopes(bounds, posterior.sites, posterior.moments)
 
-    def newton_step(self, change: Array, size: float) -> Array:
-        """Solve (I - J) x = change, about as closely as the linearisation holds."""
+    def newton_step(self, change: Array, size: float, tolerance: float) -> Array:
+        """Solve (I - J) x = change, as closely as the linearisation holds and the sites need."""
         largest = abs(change).max()
 
         def step(x: Array) -> tuple[Array, float]:
@@ -91,7 +91,7 @@ class Linearised:
             new = change + np.einsum("jkn,jn->kn", self.slopes[:4], inputs)
             return new, abs(new - x).max() / largest
 
-        return fixed_point(step, change, max(0.05 * size, 1e-5))
+        return fixed_point(step, change, max(0.05 * size, 0.1 * tolerance / size, 1e-5))
 
     def adjoint(self, sites_bar: Array, tolerance: float) -> tuple[Array, Array, Array]:
         """Solve (I - J') x = sites_bar. Returns x, and what it sends to the moments and bounds."""

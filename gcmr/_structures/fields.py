@@ -65,7 +65,7 @@ class Field(Structure):
         return self.sites.points / self.sites.spacing if isinstance(self.sites, Sites) else None
 
     def separation(self, rows: Array) -> Array:
-        return self.sites.within(rows[None])[0]
+        return self.sites.within(rows[None])[0].copy()
 
     def compact_sample(self, rows: Array, size: int) -> Array:
         return rows[:: 1 + len(rows) // size]

@@ -14,6 +14,7 @@ from .._support.types import Array
 from .layout import Layout
 
 EARTH_RADIUS_KM = 6371.0088  # the IUGG's mean radius
+_MOST_KEPT = 2**22  # distances
 
 
 def longitude_first(names: list[Any]) -> list[int]:
@@ -82,6 +83,8 @@ class Sites:
             [_numbers(v, name, layout.labels) for name, v in columns.items()]
         )
         self.haversine = haversine
+        self._kept: dict[Any, Array] = {}
+        self._n_kept = 0
         self.names = [name if isinstance(name, str) else f"coords[:, {name}]" for name in columns]
         self.points = (
             _on_sphere(self.coords, self.names, layout.labels) if haversine else self.coords
@@ -98,7 +101,15 @@ class Sites:
         return self.from_straight(np.sqrt(sum((x[first] - x[second]) ** 2 for x in self.points.T)))
 
     def within(self, stack: Array) -> Array:
-        return self.from_straight(_dense.distances(self.points[stack].transpose(0, 2, 1).copy()))
+        """Distances in each block. Every pass asks again, so some are kept, read-only."""
+        key = stack.shape, stack.tobytes()
+        if (found := self._kept.get(key)) is None:
+            points = self.points[stack].transpose(0, 2, 1).copy()
+            found = self.from_straight(_dense.distances(points))
+            if self._n_kept + found.size <= _MOST_KEPT:
+                found.flags.writeable = False
+                self._kept[key], self._n_kept = found, self._n_kept + found.size
+        return found
 
     def nearest_pairs(self, rows: Array, count: int) -> Array:
         """Positions in ``rows`` of the pairs in which one is among the other's nearest."""

@@ -320,11 +320,13 @@ class Method:
             return None, params_bar
 
         pieces, totals = self.parts(params), np.zeros((3, bounds.shape[1]))
-        params_bar = np.zeros(len(params))
+        params_bar, signed = np.zeros(len(params)), []
         for piece, (by_row, own_bar) in zip(pieces, self.each_piece(task, pieces), strict=True):
             params_bar += piece.sign * own_bar
-            for total, values in zip(totals, () if by_row is None else by_row, strict=False):
-                np.add.at(total, piece.rows, piece.sign * values)
+            signed += [] if by_row is None else [piece.sign * by_row]
+        if signed:
+            rows = np.concatenate([piece.rows for piece in pieces])
+            totals[:] = [np.bincount(rows, each, bounds.shape[1]) for each in np.hstack(signed)]
         return Ratio(totals[0], totals[1:], params_bar)
 
     def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:

@@ -11,6 +11,7 @@ def count_intervals(y: Array, mean: Array, k: Array) -> Array: ...
 def integrate_factors(
     rule: object,
     edges: Array,
+    inner_edges: Array | None,
     ends: Array,
     loadings: Array,
     features: Array,

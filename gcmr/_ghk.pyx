@@ -55,6 +55,7 @@ cdef extern from "kernels.h" nogil:
         ptrdiff_t n_rows, n_groups, longest, rank, most_nodes, n_probes, n_fixed, n_moves, n_turns
         double spacing, depth
         const int64_t* edges
+        const int64_t* inner_edges
         const double* lower
         const double* upper
         const double* loadings
@@ -358,8 +359,8 @@ cdef double* start_of(array) except? NULL:
     return <double*>&flat[0]
 
 
-def integrate_factors(rule, const int64_t[::1] edges, ends, loadings, features, bint with_slopes,
-                      moves=None, turns=None, weights=None):
+def integrate_factors(rule, const int64_t[::1] edges, const int64_t[::1] inner_edges, ends,
+                      loadings, features, bint with_slopes, moves=None, turns=None, weights=None):
     """The five outputs of ``factor_t``, or None if a group needs too many nodes."""
     n_groups, (n, r) = edges.shape[0] - 1, loadings.shape
     p = 0 if moves is None else moves.shape[1]
@@ -368,9 +369,13 @@ def integrate_factors(rule, const int64_t[::1] edges, ends, loadings, features, 
         out[1:3] = np.zeros((3, n)), np.zeros((n_groups, r, r))
     if p:
         out[3:] = np.zeros((3 + r * (2 + r), n)), np.zeros((p, p))
+    longest = np.diff(edges if inner_edges is None else inner_edges).max()
+    cdef const int64_t* inner = NULL
+    if inner_edges is not None:
+        inner = &inner_edges[0]
     cdef factor_t job = factor_t(
-        n, n_groups, np.diff(edges).max(), r, rule.most_nodes, rule.probes.shape[1],
-        rule.fixed.shape[1], p, len(turns) if p else 0, rule.spacing, rule.depth, &edges[0],
+        n, n_groups, longest, r, rule.most_nodes, rule.probes.shape[1], rule.fixed.shape[1], p,
+        len(turns) if p else 0, rule.spacing, rule.depth, &edges[0], inner,
         start_of(ends[0]), start_of(ends[1]), start_of(loadings), start_of(features),
         start_of(rule.probes), start_of(rule.fixed), start_of(moves), start_of(turns),
         start_of(weights), start_of(out[0]), start_of(out[1]), start_of(out[2]), start_of(out[3]),

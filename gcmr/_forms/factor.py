@@ -1,10 +1,11 @@
 """Units whose rows share a few effects, and otherwise have only noise of their own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from .._gaussian.factor import Factors
 from .._structures.by_level import ByLevel
@@ -63,6 +64,12 @@ class EffectCovariance:
         values[self.correlations] = covariance / np.sqrt(np.outer(variances, variances))
         return values[:-3]
 
+    def beside(self, other: "EffectCovariance") -> "EffectCovariance":
+        """With the independent effects of another."""
+        correlations = block_diag(self.correlations + 1, other.correlations + 1) - 1
+        deviations = np.append(self.deviations, other.deviations)
+        return replace(self, deviations=deviations, correlations=correlations)
+
     def is_valid(self, params: Array) -> bool:
         """Not for a negative share, which `Exchangeable` allows, nor without noise."""
         values = self.extended(params[None])[0]
@@ -75,24 +82,35 @@ class FactorBatch:
     form: Factors
 
 
+@dataclass(eq=False)
 class SharedEffects:
-    """The units that read one stretch of the parameters.
+    """The units that read one stretch of the parameters. Their ``rows`` start at the ``edges``."""
 
-    Their covariates are made orthonormal, so that no origin or unit changes the rounding.
-    """
+    rows: Array
+    edges: Array
+    features: Array  # (rows, rank); times the basis, they are the covariates
+    basis: Array
+    given: EffectCovariance
+    own: slice
+    inner_edges: Array | None = None  # as `Factors` has them
 
-    def __init__(
-        self, units: Array, rows: Array, design: Array, covariance: EffectCovariance, own: slice
-    ) -> None:
-        self.rows = rows[np.argsort(units[rows], kind="stable")]
-        self.edges, self.given, self.own = edges_of(units[self.rows]), covariance, own
-        design = np.take(design, self.rows, axis=0)
+    @classmethod
+    def of_design(
+        cls, units: Array, rows: Array, design: Array, given: EffectCovariance, own: slice
+    ) -> "SharedEffects":
+        """The features are orthonormal, so that no origin or unit changes the rounding."""
+        rows = rows[np.argsort(units[rows], kind="stable")]
+        design = np.take(design, rows, axis=0)
         sizes = np.sqrt(np.mean(design**2, axis=0)) + 1e-300
         root = triangle(design / sizes) / np.sqrt(len(rows))
         _, values, axes = np.linalg.svd(root, full_matrices=False)
-        values, axes = values[values > 1e-12], axes[values > 1e-12]
-        self.basis = values[:, None] * axes * sizes
-        self.features, self.rank = design @ (axes / sizes / values[:, None]).T, len(values)
+        values, axes = values[values > 1e-12, None], axes[values > 1e-12]
+        features = design @ (axes / sizes / values).T
+        return cls(rows, edges_of(units[rows]), features, values * axes * sizes, given, own)
+
+    @property
+    def rank(self) -> int:
+        return self.features.shape[1]
 
     @property
     def size(self) -> int:
@@ -103,11 +121,13 @@ class SharedEffects:
         n, edges = len(self.rows), self.edges
         marks = np.linspace(0, n, 1 + -(-n // _ROWS_AT_ONCE))
         runs = (edges[a : b + 1] for a, b in pairwise(np.unique(np.searchsorted(edges, marks))))
-        return [
-            FactorBatch(self.rows[own], Factors(run - run[0], self.features[own]))
-            for run in runs
-            for own in [slice(run[0], run[-1])]
-        ]
+        return [self._batch(run) for run in runs]
+
+    def _batch(self, edges: Array) -> FactorBatch:
+        own, inner = slice(edges[0], edges[-1]), self.inner_edges
+        if inner is not None:
+            inner = inner[slice(*np.searchsorted(inner, [own.start, own.stop + 1]))] - own.start
+        return FactorBatch(self.rows[own], Factors(edges - own.start, self.features[own], inner))
 
     def by_moments(self, strengths: Array, scores: Array, weights: Array | float) -> Array | None:
         """Rough parameters, if G is free, from E[s_i s_j] = p_i p_j x_i' A x_j within a group.
@@ -115,17 +135,20 @@ class SharedEffects:
         The ``scores`` s have the ``strengths`` p as their variances (Haseman and Elston 1972). As
         those depend on the responses, weighting the pairs by them would add a bias.
         """
-        if len(self.given.deviations) != self.rank or np.any(self.given.correlations == -1):
+        r, is_free = (
+            self.rank,
+            self.inner_edges is not None or np.all(self.given.correlations != -1),
+        )
+        if len(self.given.deviations) != r or not is_free:
             return None
-        r, firsts = self.rank, self.edges[:-1]
         x, s, p = self.features.T, scores[self.rows], strengths[self.rows]
         by_row = np.broadcast_to(weights, len(scores))[self.rows]
-        squares = (x[:, None] * x).reshape(r * r, -1)
-        weighted = squares * p
-        sums, grams = (np.add.reduceat(each, firsts, axis=1) for each in (x * s, weighted))
-        right = (sums * by_row[firsts] @ sums.T).ravel() - squares @ (by_row * s**2)
-        left = (grams * by_row[firsts]) @ grams.T - (weighted * by_row) @ weighted.T
-        left = left.reshape((r,) * 4).transpose(0, 2, 1, 3).reshape(r * r, -1)
+        left, right = _moment_equations(self.edges[:-1], x, s, p, by_row)
+        if self.inner_edges is not None:  # only the last entry of A links different inner groups
+            inner = _moment_equations(self.inner_edges[:-1], x, s, p, by_row)
+            inner[0][-1, -1], inner[1][-1] = left[-1, -1], right[-1]
+            left, right = inner[0] * np.eye(r).ravel(), inner[1]
+            left[1:-1] = 0
         values, axes = np.linalg.eigh(np.linalg.lstsq(left, right, 1e-10)[0].reshape(r, r))
         values = np.maximum(values, _LEAST_START)
         root = np.linalg.solve(self.basis, axes * np.sqrt(values / max(1 - values.sum(), 0.05)))
@@ -142,6 +165,19 @@ class SharedEffects:
         ends = params + BEND_STEP * np.stack([directions, -directions])[:, :, None]
         slopes = self.covariance(ends, directions)[1].reshape(*ends.shape[:2], len(directions), -1)
         return (slopes[0] - slopes[1]) @ covariance_bar.ravel() / (2 * BEND_STEP)
+
+
+def _moment_equations(
+    firsts: Array, x: Array, s: Array, p: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Those of `SharedEffects.by_moments` in the flattened A, for groups that start at ``firsts``."""
+    r = len(x)
+    squares = (x[:, None] * x).reshape(r * r, -1)
+    weighted = squares * p
+    sums, grams = (np.add.reduceat(each, firsts, axis=1) for each in (x * s, weighted))
+    right = (sums * weights[firsts] @ sums.T).ravel() - squares @ (weights * s**2)
+    left = (grams * weights[firsts]) @ grams.T - (weighted * weights) @ weighted.T
+    return left.reshape((r,) * 4).transpose(0, 2, 1, 3).reshape(r * r, -1), right
 
 
 def _of_terms(total: Sum, terms: list[int], noise: int) -> tuple[Array, EffectCovariance]:
@@ -189,8 +225,23 @@ def _effects(structure: Structure) -> list[tuple[Array, Array, EffectCovariance]
 def crossed_effects(structure: Structure) -> list[SharedEffects]:
     """Sets of effects that may cross or nest, the largest first. Empty if it has other terms."""
     rows, own = np.arange(len(structure.layout)), slice(0, len(structure.names))
-    found = [SharedEffects(codes, rows, x, given, own) for codes, x, given in _effects(structure)]
+    found = [
+        SharedEffects.of_design(codes, rows, *rest, own) for codes, *rest in _effects(structure)
+    ]
     return sorted(found, key=lambda effects: -effects.size)
+
+
+def nested_effects(units: Array, inner: SharedEffects, outer: SharedEffects) -> list[SharedEffects]:
+    """One set for both, if each has one effect and the outer groups are whole ``units``."""
+    if not (inner.rank == outer.rank == 1 and len(outer.edges) == units.max() + 2):
+        return []
+    order = np.argsort(units[inner.rows], kind="stable")
+    rows, codes = inner.rows[order], np.repeat(inner.edges[:-1], np.diff(inner.edges))
+    by_row = np.empty_like(outer.features)
+    by_row[outer.rows] = outer.features
+    features = np.hstack([inner.features[order], by_row[rows]])
+    rest = block_diag(inner.basis, outer.basis), inner.given.beside(outer.given), inner.own
+    return [SharedEffects(rows, edges_of(units[rows]), features, *rest, edges_of(codes[order]))]
 
 
 def effects_by_level(structure: ByLevel) -> list[SharedEffects]:
@@ -200,5 +251,5 @@ def effects_by_level(structure: ByLevel) -> list[SharedEffects]:
         if len(partitions := _effects(part)) != 1:
             return []
         if len(rows := np.flatnonzero(structure.codes == at)):
-            found.append(SharedEffects(structure.units, rows, *partitions[0][1:], own))
+            found.append(SharedEffects.of_design(structure.units, rows, *partitions[0][1:], own))
     return found

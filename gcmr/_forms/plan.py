@@ -16,7 +16,7 @@ from .._structures.responses import Responses
 from .._structures.stacks import stacks
 from .._structures.structure import Structure
 from .._support.types import Array
-from .factor import SharedEffects, crossed_effects, effects_by_level
+from .factor import SharedEffects, crossed_effects, effects_by_level, nested_effects
 from .order import sampling_keys
 
 
@@ -139,6 +139,8 @@ class Plan:
         """The factor form. Pieces serve wherever it does not, and all but the likelihood."""
         if self.may_integrate and isinstance(self.structure, ByLevel):
             strata = effects_by_level(self.structure)
+        elif len(self.crossed_effects) == 2:
+            strata = nested_effects(self.structure.units, *self.crossed_effects)
         else:
             strata = self.crossed_effects if len(self.crossed_effects) == 1 else []
         return strata if all(0 < effects.rank <= MOST_RANK for effects in strata) else []

@@ -17,10 +17,11 @@ from .._kernels import _ep
 from .._support.types import Array
 from ..exceptions import DomainError
 
-# By rank: the lattice's step, which leaves an error of exp(-2 pi^2 / step^2) in a group at worst,
-# and the depth below the peak at which it ends. A rough one serves the search and the Hessian.
-_LATTICES = {1: (0.88, 26.0), 2: (1.04, 19.0), 3: (1.15, 17.0)}
-_ROUGH_LATTICES = {1: _LATTICES[1], 2: (1.45, 12.5), 3: (1.5, 13.0)}
+# By rank: the spacing of the lattice's planes, which leaves an error of some exp(-2 pi^2 / spacing^2)
+# in a group at worst, and the depth below the peak at which it ends. A rough one serves the search
+# and the Hessian.
+_LATTICES = {1: (0.88, 26.0), 2: (1.028, 19.0), 3: (1.124, 17.0)}
+_ROUGH_LATTICES = {1: _LATTICES[1], 2: (1.42, 12.5), 3: (1.444, 13.0)}
 MOST_RANK, LATTICE_RANK = _ghk.MOST_RANK, max(_LATTICES)  # for points, and for intervals
 _MOST_NODES = {1: 2**24, 2: 2**14, 3: 2**15}  # beyond them the sampler is the quicker
 
@@ -92,9 +93,13 @@ def _outer(first: Array, second: Array) -> Array:
 
 
 class Factors:
-    """Groups that start at ``edges``, with (n, r) ``features`` x."""
+    """Groups that start at ``edges``, with (n, r) ``features`` x.
 
-    def __init__(self, edges: Array, features: Array) -> None:
+    With ``inner_edges`` there are two effects and a diagonal G. The first is new from each of those.
+    """
+
+    def __init__(self, edges: Array, features: Array, inner_edges: Array | None = None) -> None:
+        self.inner_edges = inner_edges
         self.edges, self.features, self.rank = edges, features, features.shape[1]
         self.columns = np.ascontiguousarray(features.T)
         self.squares = _outer(self.columns, self.columns)
@@ -116,9 +121,8 @@ class Factors:
         finite = np.where(np.isinf(bounds), 0, bounds)
         second = along and _SecondOrder(self, along, finite, scales)
         rule, moves = rule_for(self.rank, is_rough), second.for_kernel if second else {}
-        found = _ghk.integrate_factors(
-            rule, self.edges, bounds * scales, loadings, self.features, gradient, **moves
-        )
+        rows = bounds * scales, loadings, self.features
+        found = _ghk.integrate_factors(rule, self.edges, self.inner_edges, *rows, gradient, **moves)
         if not found:
             return None
         (logs, slopes, pulls, bends, spread), points = found, finite[0] * is_point

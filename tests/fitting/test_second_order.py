@@ -21,7 +21,7 @@ def ragged(n_groups=40):
     t, x, noise = random.standard_normal((3, len(ids)))
     level, trend = random.standard_normal((2, n_groups))[:, ids]
     data = pd.DataFrame({"id": ids, "t": t, "x": x, "w": 1 + ids % 3, "arm": ids % 2})
-    data = data.assign(a=random.integers(0, 7, len(ids)), school=ids // 5)
+    data = data.assign(a=random.integers(0, 7, len(ids)), school=ids // 5, sw=1 + ids // 5 % 2)
     y = 0.3 * x + 0.8 * level + 0.6 * trend * t + random.standard_normal(7)[data["a"]] / 2 + noise
     counts = np.floor(np.exp(0.5 + y / 2))
     return data.assign(y=y, count=counts, seen=y < 1, low=np.minimum(y, 1)).sample(
@@ -36,6 +36,10 @@ MODELS = {
     "two slopes": ("count ~ x + (t + x | id)", "negbin", {}),
     "censored": ("low ~ x + (t | id)", "gaussian", {"status": "seen"}),
     "dispersion": ("y ~ x + (t + x || id) | x", "gaussian", {}),
+    "two levels": ("I(y > 0) ~ x + (1 | school) + (1 | id)", "binomial", {}),
+    "inner slope": ("count ~ x + (1 | school) + (0 + t | id)", "negbin", {"freq_weights": "sw"}),
+    "censored levels": ("low ~ x + (1 | school / id)", "gaussian", {"status": "seen"}),
+    "levels of points": ("y ~ x + (1 | school) + (1 | id) | x", "gaussian", {}),
     "by": ("count ~ x", "negbin", {"correlation": Exchangeable().by("arm"), "groups": "id"}),
     "linear": ("y ~ x + offset(t) + (t | id)", "gaussian", {}),
     "apart": ("y ~ x + (t + x || id)", "gaussian", {}),
@@ -94,7 +98,9 @@ def test_the_hessian_of_every_marginal(margin):
     )
 
 
-@pytest.mark.parametrize("name", ["binary", "weights", "censored", "by", "linear", "crossed"])
+@pytest.mark.parametrize(
+    "name", ["binary", "weights", "censored", "two levels", "by", "linear", "crossed"]
+)
 @pytest.mark.filterwarnings("ignore::gcmr.exceptions.DriftWarning")
 def test_a_last_step_with_no_pass_ends_at_the_maximum(name, monkeypatch):
     model = model_of(name, ragged(250))
@@ -107,8 +113,9 @@ def test_a_last_step_with_no_pass_ends_at_the_maximum(name, monkeypatch):
     assert_allclose(results.bse, confirmed.bse, rtol=5e-3)
 
 
-def test_the_error_of_a_lattice_is_reported():
-    results = model_of("binary", ragged(250)).fit()
+@pytest.mark.parametrize("name", ["binary", "two levels"])
+def test_the_error_of_a_lattice_is_reported(name):
+    results = model_of(name, ragged(250)).fit()
     assert 0 < results.llf_mcse < 0.012
     assert "Quadrature Error" in str(results.summary())
     assert not results.params_mcse.any()
@@ -122,9 +129,10 @@ def test_the_sampler_takes_over_where_the_noise_is_small():
     assert objective.error(params, WarmStart()).noise > 0
 
 
-def test_threads_change_nothing():
+@pytest.mark.parametrize("name", ["binary", "two levels"])
+def test_threads_change_nothing(name):
     data = ragged(1200)
-    one, two = (model_of("binary", data, n_threads=count).fit() for count in (1, 2))
+    one, two = (model_of(name, data, n_threads=count).fit() for count in (1, 2))
     assert one.llf == two.llf
     assert one.cov_params().equals(two.cov_params())
 

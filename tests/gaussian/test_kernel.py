@@ -5,6 +5,8 @@ import signal
 import threading
 
 import mpmath
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -120,6 +122,58 @@ def test_a_lattice_against_a_plain_grid(rank, tolerance, scale, kind):
     expected = factor_log_ratio(loadings, *bounds, n_nodes={1: 2001, 2: 301, 3: 81}[rank])
     found = factor_ratio(bounds, loadings, np.eye(rank))
     assert found.log_ratios[0] == pytest.approx(expected, abs=tolerance)
+
+
+def nested_log_ratio(loadings, inner_edges, bounds):
+    """On a plain grid, with the inner effect along its last axis."""
+    grid, step = np.linspace(-9, 9, 241, retstep=True)
+    log_prior = stats.norm.logpdf(grid) + np.log(step)
+    scales, is_point = np.sqrt(1 + np.sum(loadings**2, axis=1)), bounds[0] == bounds[1]
+    total = log_prior - log_masses(bounds) - stats.norm.logpdf(bounds[0, is_point]).sum()
+    for first, end in pairwise(inner_edges):
+        logs = log_prior
+        for row in range(first, end):
+            lower, upper = bounds[:, row, None, None] * scales[row] - np.add.outer(
+                loadings[row, 1] * grid, loadings[row, 0] * grid
+            )
+            with np.errstate(divide="ignore"):
+                own = np.log(special.ndtr(-lower) - special.ndtr(-upper))
+            logs = logs + (stats.norm.logpdf(lower) + np.log(scales[row]) if is_point[row] else own)
+        total = total + special.logsumexp(logs, axis=1)
+    return special.logsumexp(total)
+
+
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize(
+    "scales", [(0, 1), (1, 0), (1e-4, 0.5), (0.7, 0.5), (2.5, 0.3), (0.3, 2.5)]
+)
+@pytest.mark.parametrize("kind", ["alike", "mixed", "points", "outlier"])
+def test_nested_groups_against_a_plain_grid(scales, kind):
+    inner_edges, bounds = np.array([0, 1, 4, 6, 10]), np.array([[0.3] * 10, [np.inf] * 10])
+    loadings = np.linspace(0.8, 1.2, 10)[:, None] * scales
+    if kind == "points":
+        bounds[:] = np.linspace(-0.5, 1, 10)
+    elif kind != "alike":
+        bounds[:, 2:7] = [[-np.inf, -0.2, 0.4, 0.1, 0.6], [0.5, 0.1, 0.4, 0.1, 0.6]]
+    if kind == "outlier":
+        bounds[0, 9] = 6 / np.sqrt(1 + loadings[9] @ loadings[9])
+    form = Factors(np.array([0, 10]), np.ones((10, 2)), inner_edges)
+    assert form.integrate(bounds, loadings, False).log_ratios[0] == pytest.approx(
+        nested_log_ratio(loadings, inner_edges, bounds), abs=1e-9 if kind == "points" else 1e-6
+    )
+
+
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize("threshold", [0.0, 2.0])
+def test_an_outer_group_far_from_its_first_guess(threshold):
+    """Inner groups of one row are more noise, which leaves one effect."""
+    n, inner, outer = 400, 1.5, 2.0
+    bounds = np.array([[threshold] * n, [np.inf] * n])
+    nested = Factors(np.array([0, n]), np.ones((n, 2)), np.arange(n + 1))
+    found = nested.integrate(bounds, np.tile([inner, outer], (n, 1)), True)
+    expected = factor_ratio(bounds, np.ones((n, 1)), [[outer / np.hypot(1, inner)]], True)
+    assert found.log_ratios == pytest.approx(expected.log_ratios, abs=1e-6)
+    assert_allclose(found.bounds_bar, expected.bounds_bar, atol=1e-6)
 
 
 @pytest.mark.usefixtures("instruction_set")

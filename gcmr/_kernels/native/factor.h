@@ -1,19 +1,26 @@
 /* Groups whose rows are independent given a few normal effects u, by the trapezoid rule in u.
  *
  * The log integrand is concave, with curvature between I and C = I + sum w w', for loadings w. On a
- * lattice with the step h in the metric of C the error is at most about exp(-2 pi^2 / h^2), also
- * where the integrand has the sharp edges that defeat Gauss-Hermite rules. Tangent planes bound the
- * region where it is within `depth` of its peak, and only nodes in that region are used. The same
- * nodes give the first and second derivatives (Louis 1982). */
+ * lattice whose planes are at most h apart in the metric of C, each family of the widest gives an
+ * error of at most about exp(-2 pi^2 / h^2), also where the integrand has the sharp edges that defeat
+ * Gauss-Hermite rules. Tangent planes bound the region where it is within `depth` of its peak, and
+ * only nodes in that region are used. The same nodes give the first and second derivatives (Louis
+ * 1982). */
 #ifndef GCMR_FACTOR_H
 #define GCMR_FACTOR_H
 
 #include "rows.h"
 
 #define LATTICE_RANK 3
+#define MOST_WEIGHT 1e100 /* beyond it, the peak was poorly found */
 #define AXES(d) for (int d = 0; d < r; d++)
 
 typedef double square_t[MOST_RANK][MOST_RANK];
+
+/* The columns are unit normals of a lattice's planes, at 60 degrees to each other. That makes it
+ * hexagonal or body-centred, with the fewest nodes for its h (Petersen and Middleton 1962). */
+static const double NORMALS[LATTICE_RANK][LATTICE_RANK] = {
+    {0.816496580927726, 0, 0}, {0.28867513459481287, 0.8660254037844386, 0}, {0.5, 0.5, 1}};
 
 typedef struct {
     tile_t mean, at_lower, at_upper;
@@ -35,12 +42,20 @@ typedef struct {
 typedef struct {
     double basis[LATTICE_RANK][LATTICE_RANK], low[LATTICE_RANK], high[LATTICE_RANK];
     double j[LATTICE_RANK], at, last;
+    int line, n_lines;
     tile_t least, normal[LATTICE_RANK]; /* each plane keeps normal . j >= least */
+    tile_t firsts, lasts;               /* of some lines that differ in j[1] */
 } lattice_t;
 
 INLINE double lanes_dot(int count, const double *restrict x, const double *restrict y) {
     double sum = 0;
     SUMMING(sum) LANES(k) sum += x[k] * y[k];
+    return sum;
+}
+
+INLINE double lanes_sum(int count, const double *restrict x) {
+    double sum = 0;
+    SUMMING(sum) LANES(k) sum += x[k];
     return sum;
 }
 
@@ -54,6 +69,25 @@ static inline void cholesky(int r, square_t a) {
             for (int k = 0; k < j; k++) a[i][j] -= a[i][k] * a[j][k];
             a[i][j] = i == j ? sqrt(a[j][j]) : a[i][j] / a[j][j];
         }
+}
+
+INLINE double relative_weight(double log_weight) {
+    return vector_exp2(LOG2_E * smaller(larger(log_weight, -200), 400));
+}
+
+static inline int has_only_points(const factor_t *job, const group_t *g) {
+    int are_points = 1;
+    for (ptrdiff_t i = g->first; i < g->end; i++) are_points &= job->lower[i] == job->upper[i];
+    return are_points;
+}
+
+/* The Cholesky factor of C. */
+KERNEL void sharpest_root(const factor_t *job, const group_t *g, square_t root) {
+    int r = g->rank;
+    AXES(d) AXES(e) root[d][e] = d == e;
+    for (const double *w = job->loadings + g->first * r; w < job->loadings + g->end * r; w += r)
+        AXES(d) for (int e = 0; e <= d; e++) root[d][e] += w[d] * w[e];
+    cholesky(r, root);
 }
 
 /* x becomes L^-T x. */
@@ -96,7 +130,7 @@ INLINE void factor_expand(const factor_t *job, group_t *restrict g, int are_poin
 }
 
 /* Newton's method. The centre plus the last step need only be near the mode, and for points is it. */
-INLINE void factor_centre(const factor_t *job, group_t *restrict g, int are_points) {
+KERNEL void factor_centre(const factor_t *job, group_t *restrict g, int are_points) {
     int r = g->rank;
     double *step = g->step, last = -INFINITY;
     AXES(d) g->centre[d] = step[d] = 0;
@@ -189,7 +223,7 @@ INLINE void factor_row(int count, double lower, double upper, seen_t *restrict r
 }
 
 /* The log integrand at the nodes, and as `pull` the sum of g_i along_i. */
-INLINE void factor_evaluate(const factor_t *job, group_t *restrict g, const double *along) {
+KERNEL void factor_evaluate(const factor_t *job, group_t *restrict g, const double *along) {
     int r = g->rank, count = g->count, n_factors = 0;
     LANES(k) g->log_value[k] = 0, g->top[k] = g->bottom[k] = 1;
     AXES(d) LANES(k) g->log_value[k] -= 0.5 * g->u[d][k] * g->u[d][k], g->pull[d][k] = 0;
@@ -223,7 +257,7 @@ INLINE void factor_evaluate(const factor_t *job, group_t *restrict g, const doub
 }
 
 /* Add the nodes, with their weights, to the sums behind the first derivatives. */
-INLINE void factor_slopes(const factor_t *job, group_t *restrict g, double *pulls) {
+KERNEL void factor_slopes(const factor_t *job, group_t *restrict g, double *pulls) {
     int r = g->rank, count = g->count;
     ALIGNED tile_t term;
     for (ptrdiff_t i = g->first; i < g->end; i++) {
@@ -244,13 +278,41 @@ INLINE void factor_slopes(const factor_t *job, group_t *restrict g, double *pull
     }
 }
 
+/* The slopes of the log integrand as the ends move. Four densities at a time spare loads and stores,
+ * and an open end has none. */
+INLINE void factor_scores(const factor_t *job, group_t *restrict g) {
+    int count = g->count, held = 0;
+    ptrdiff_t p = job->n_moves, n = job->n_rows;
+    const double *densities[4], *moves[4];
+    double signs[4];
+    for (ptrdiff_t j = 0; j < p; j++) LANES(k) g->scores[j][k] = 0;
+    for (ptrdiff_t end = 2 * g->first; end < 2 * g->end || held; end++) {
+        ptrdiff_t i = end / 2, is_upper = end % 2;
+        if (i >= g->end) {
+            densities[held] = densities[0], moves[held] = moves[0], signs[held++] = 0;
+        } else if (!isinf(is_upper ? job->upper[i] : job->lower[i])) {
+            const seen_t *row = g->seen + (i - g->first);
+            densities[held] = is_upper ? row->at_upper : row->at_lower;
+            moves[held] = job->moves + is_upper * p * n + i, signs[held++] = is_upper ? 1 : -1;
+        }
+        if (held < 4) continue;
+        const double *restrict a = densities[0], *restrict b = densities[1];
+        const double *restrict c = densities[2], *restrict d = densities[3];
+        for (ptrdiff_t j = 0; j < p; j++) {
+            double *restrict score = g->scores[j], by[4];
+            for (int at = 0; at < 4; at++) by[at] = signs[at] * moves[at][j * n];
+            LANES(k) score[k] += by[0] * a[k] + by[1] * b[k] + by[2] * c[k] + by[3] * d[k];
+        }
+        held = 0;
+    }
+}
+
 /* Likewise for the second. `sums` has the scores' products, and in its last row the scores. */
-INLINE void factor_bends(const factor_t *job, group_t *restrict g) {
+KERNEL void factor_bends(const factor_t *job, group_t *restrict g) {
     int r = g->rank, count = g->count;
     ptrdiff_t p = job->n_moves, n = job->n_rows;
     ALIGNED tile_t of_lower, of_upper, term;
     tile_t *restrict scores = g->scores;
-    for (ptrdiff_t j = 0; j < p; j++) LANES(k) scores[j][k] = 0;
     for (ptrdiff_t i = g->first; i < g->end; i++) {
         const seen_t *restrict row = g->seen + (i - g->first);
         double lower = finite_or_zero(job->lower[i]), upper = finite_or_zero(job->upper[i]);
@@ -278,11 +340,8 @@ INLINE void factor_bends(const factor_t *job, group_t *restrict g) {
                 out[(3 + r * (2 + d) + e) * n] += product, out[(3 + r * (2 + e) + d) * n] += product;
             }
         }
-        for (ptrdiff_t j = 0; j < p; j++) {
-            double by_lower = job->moves[j * n + i], by_upper = job->moves[(p + j) * n + i];
-            LANES(k) scores[j][k] += by_upper * row->at_upper[k] - by_lower * row->at_lower[k];
-        }
     }
+    factor_scores(job, g);
     AXES(d) AXES(e) {
         LANES(k) term[k] = g->pull[d][k] * g->u[e][k];
         for (ptrdiff_t j = 0; j < job->n_turns; j++)
@@ -300,10 +359,11 @@ INLINE double lattice_start(const factor_t *job, const group_t *restrict g, latt
     int r = g->rank, count = g->count;
     square_t root;
     double reach = 2 * job->depth, volume = 1;
-    AXES(d) AXES(e) root[d][e] = d == e;
-    for (const double *w = job->loadings + g->first * r; w < job->loadings + g->end * r; w += r)
-        AXES(d) for (int e = 0; e <= d; e++) root[d][e] += w[d] * w[e];
-    cholesky(r, root);
+    sharpest_root(job, g, root);
+    AXES(d) for (int e = 0, skip = LATTICE_RANK - r; e <= d; e++) {
+        root[d][e] *= NORMALS[skip + e][skip + e];
+        for (int f = e + 1; f <= d; f++) root[d][e] += root[d][f] * NORMALS[skip + f][skip + e];
+    }
     memset(grid, 0, offsetof(lattice_t, least));
     LANES(k) grid->least[k] = g->peak - job->depth - g->log_value[k];
     for (int e = 0; e < LATTICE_RANK; e++) LANES(k) grid->normal[e][k] = 0;
@@ -328,24 +388,34 @@ INLINE double lattice_start(const factor_t *job, const group_t *restrict g, latt
     return log(volume);
 }
 
+/* Where the planes cut the lines that follow the present one. False if none is left. */
+INLINE int lattice_cut(lattice_t *restrict grid, int n_planes) {
+    double *j = grid->j;
+    if (j[1] >= grid->high[1]) j[1] = grid->low[1] - 1, j[2]++;
+    if (j[2] > grid->high[2]) return 0;
+    grid->line = 0, grid->n_lines = (int)smaller(grid->high[1] - j[1], TILE);
+    int count = padded(grid->n_lines);
+    ALIGNED tile_t across;
+    double next = j[1] + 1, low = grid->low[0], high = grid->high[0];
+    LANES(k) across[k] = next + k, grid->firsts[k] = low, grid->lasts[k] = high;
+    for (int plane = 0; plane < n_planes; plane++) {
+        double room = grid->least[plane] - j[2] * grid->normal[2][plane];
+        double slope = grid->normal[1][plane], scale = 1 / grid->normal[0][plane];
+        if (scale < 0) LANES(k) grid->lasts[k] = smaller((room - across[k] * slope) * scale, grid->lasts[k]);
+        else LANES(k) grid->firsts[k] = larger((room - across[k] * slope) * scale, grid->firsts[k]);
+    }
+    return 1;
+}
+
 /* Put the next nodes into the group's tile, and return how many there are. */
-INLINE int lattice_fill(lattice_t *restrict grid, int count, group_t *restrict g) {
+INLINE int lattice_fill(lattice_t *restrict grid, int n_planes, group_t *restrict g) {
     int r = g->rank, filled = 0;
     double *j = grid->j;
-    while (filled < TILE && j[2] <= grid->high[2]) {
+    while (filled < TILE) {
         if (grid->at > grid->last) {
-            if (++j[1] > grid->high[1]) {
-                j[1] = grid->low[1] - 1, j[2]++;
-                continue;
-            }
-            double low = grid->low[0], high = grid->high[0];
-            ALIGNED tile_t ends;
-            LANES(k) ends[k] = (grid->least[k] - j[1] * grid->normal[1][k] - j[2] * grid->normal[2][k])
-                               / grid->normal[0][k];
-            for (int k = 0; k < count; k++)
-                if (grid->normal[0][k] < 0) high = smaller(ends[k], high);
-                else low = larger(ends[k], low);
-            grid->at = ceil(low), grid->last = floor(high);
+            if (grid->line == grid->n_lines && !lattice_cut(grid, n_planes)) break;
+            grid->at = ceil(grid->firsts[grid->line]), grid->last = floor(grid->lasts[grid->line]);
+            grid->line++, j[1]++;
             continue;
         }
         int n = (int)smaller(grid->last - grid->at + 1, TILE - filled);
@@ -360,7 +430,7 @@ INLINE int lattice_fill(lattice_t *restrict grid, int count, group_t *restrict g
     return filled;
 }
 
-static inline void factor_finish(const factor_t *job, const group_t *g, ptrdiff_t group) {
+KERNEL void factor_finish(const factor_t *job, const group_t *g, ptrdiff_t group) {
     ptrdiff_t r = g->rank, p = job->n_moves, n = job->n_rows;
     double scale = 1 / g->total, *means = g->sums + p * p;
     if (!job->slopes) return;
@@ -382,16 +452,15 @@ static inline void factor_finish(const factor_t *job, const group_t *g, ptrdiff_
 }
 
 INLINE int factor_group(const factor_t *job, group_t *restrict g, ptrdiff_t group) {
-    int r = g->rank, are_points = 1;
     g->first = job->edges[group], g->end = job->edges[group + 1], g->total = 0;
-    for (ptrdiff_t i = g->first; i < g->end; i++) are_points &= job->lower[i] == job->upper[i];
+    int r = g->rank, are_points = has_only_points(job, g);
     if (!are_points && r > LATTICE_RANK) return 1;
     factor_centre(job, g, are_points);
     if (!isfinite(g->peak)) return 1;
     ALIGNED lattice_t grid;
     double log_volume = 0;
     if (are_points) AXES(d) log_volume -= log(g->root[d][d]);
-    /* One loop, so that the kernel is compiled once. With intervals, round -1 is of the probes. */
+    /* With intervals, round -1 is of the probes. */
     for (ptrdiff_t done = are_points ? 0 : -1; are_points ? done < job->n_fixed : 1;) {
         int n = 0;
         if (are_points || done < 0) {
@@ -413,12 +482,10 @@ INLINE int factor_group(const factor_t *job, group_t *restrict g, ptrdiff_t grou
         if (are_points)
             LANES(k) g->weight[k] = job->fixed[done + k];
         else
-            LANES(k) {
-                double log_weight = smaller(larger(g->log_value[k] - g->peak, -200), 400);
-                g->weight[k] = k < n ? vector_exp2(LOG2_E * log_weight) : 0;
-            }
-        for (int k = 0; k < n; k++) g->total += g->weight[k];
-        if ((done += n) > job->most_nodes || g->total > 1e100) return 1; /* or the centre was poor */
+            LANES(k) g->weight[k] = relative_weight(g->log_value[k] - g->peak);
+        for (int k = n; k < count; k++) g->weight[k] = 0;
+        g->total += lanes_sum(count, g->weight);
+        if ((done += n) > job->most_nodes || g->total > MOST_WEIGHT) return 1;
         if (job->slopes) factor_slopes(job, g, job->pulls + group * r * r);
         if (job->bends) factor_bends(job, g);
     }
@@ -427,20 +494,10 @@ INLINE int factor_group(const factor_t *job, group_t *restrict g, ptrdiff_t grou
     return 0;
 }
 
-KERNEL int factor(const factor_t *job) {
-    ptrdiff_t p = job->n_moves;
+KERNEL int plain_groups(const factor_t *job, group_t *g) {
     int status = 0;
-    ALIGNED group_t g;
-    g.rank = (int)job->rank;
-    EACH(k) g.u[1][k] = g.pull[1][k] = 0;
-    g.seen = workspace(job->longest * sizeof(seen_t));
-    g.scores = workspace(p * (TILE + p + 1) * sizeof(double));
-    if (g.seen && g.scores) g.sums = memset(g.scores + p, 0, p * (p + 1) * sizeof(double));
-    else status = -1;
     for (ptrdiff_t group = 0; group < job->n_groups && !status; group++)
-        status = factor_group(job, &g, group);
-    release(g.seen);
-    release(g.scores);
+        status = factor_group(job, g, group);
     return status;
 }
 

@@ -70,6 +70,7 @@ typedef struct {
     ptrdiff_t n_rows, n_groups, longest, rank, most_nodes, n_probes, n_fixed, n_moves, n_turns;
     double spacing, depth;
     const int64_t *edges;
+    const int64_t *inner_edges; /* or NULL; the first of two effects is then new from each of these */
     const double *lower, *upper;
     const double *loadings, *features; /* (rows, rank) */
     const double *probes;  /* (rank, n_probes) the origin, and points near the unit sphere */

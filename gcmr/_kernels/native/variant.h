@@ -3,8 +3,26 @@
 #include "chain.h"
 #include "factor.h"
 #include "inverse.h"
+#include "nested.h"
 #include "rows.h"
 #include "sparse.h"
+
+KERNEL int factor(const factor_t *job) {
+    ptrdiff_t p = job->n_moves;
+    ALIGNED group_t g;
+    g.rank = (int)job->rank;
+    EACH(k) g.u[1][k] = g.pull[1][k] = 0;
+    g.seen = workspace(job->longest * sizeof(seen_t));
+    g.scores = workspace(p * (TILE + p + 1) * sizeof(double));
+    int status = -1;
+    if (g.seen && g.scores) {
+        g.sums = memset(g.scores + p, 0, p * (p + 1) * sizeof(double));
+        status = job->inner_edges ? nested_groups(job, &g) : plain_groups(job, &g);
+    }
+    release(g.seen);
+    release(g.scores);
+    return status;
+}
 
 KERNEL void quantiles(ptrdiff_t n_tiles, const double *a, const double *b, const double *u,
                       double *x) {

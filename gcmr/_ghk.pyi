@@ -57,7 +57,8 @@ class SparseSampler:
         edges: Array,
         starts: Array,
         rows: Array,
-        coefs: Array,
+        factor: Array,
+        scales: tuple[Array, Array],
         is_read: Array,
         slots: tuple[Array, Array],
     ) -> None: ...

@@ -5,7 +5,7 @@ the GIL and covers a range of tiles, so that the caller can share tiles among th
 Ctrl-C between calls.
 """
 from libc.stddef cimport ptrdiff_t
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from scipy.linalg.cython_blas cimport dgemm
 
 import numpy as np
@@ -40,12 +40,14 @@ cdef extern from "kernels.h" nogil:
         pass
 
     ctypedef struct sparse_t:
-        ptrdiff_t n_segments, n_slots
+        ptrdiff_t n_segments, n_read, n_slots
         const int64_t* edges
         const int64_t* starts
         const int32_t* rows
-        const double* coefs
-        const uint8_t* is_read
+        const double* factor
+        const double* by_column
+        const double* by_row
+        const int32_t* tile_of
         const int32_t* slot_of
         const slot_t* slots
         double* scratch
@@ -298,15 +300,17 @@ cdef class SparseSampler:
 
     cdef Draws draws
     cdef const int64_t[::1] edges, starts
-    cdef const int32_t[::1] rows, slot_of
+    cdef const int32_t[::1] rows, slot_of, tile_of
     cdef const int32_t[:, ::1] slots
-    cdef const double[::1] coefs
-    cdef const uint8_t[::1] is_read
+    cdef const double[::1] factor, by_column, by_row
+    cdef Py_ssize_t n_read
 
-    def __init__(self, draws, edges, starts, rows, coefs, is_read, slots):
+    def __init__(self, draws, edges, starts, rows, factor, scales, is_read, slots):
+        self.draws, self.edges, self.n_read = draws, edges, np.count_nonzero(is_read)
+        self.tile_of = np.where(is_read, np.cumsum(is_read) - 1, -1).astype(np.int32)
+        self.starts, self.rows, self.factor = starts, rows, factor
+        self.by_column, self.by_row = scales
         self.slot_of, self.slots = slots
-        self.draws, self.edges, self.is_read = draws, edges, is_read.view(np.uint8)
-        self.starts, self.rows, self.coefs = starts, rows, coefs
 
     cdef scratch(self):
         _, n_far, widths = np.asarray(self.slots, np.int64).T
@@ -314,9 +318,10 @@ cdef class SparseSampler:
 
     cdef sparse_t graph(self, double[::1] scratch):
         return sparse_t(
-            self.edges.shape[0] - 1, self.slots.shape[0], &self.edges[0], &self.starts[0],
-            &self.rows[0], &self.coefs[0], &self.is_read[0], &self.slot_of[0],
-            <const slot_t*>&self.slots[0, 0], &scratch[0], <void*>dgemm,
+            self.edges.shape[0] - 1, self.n_read, self.slots.shape[0], &self.edges[0],
+            &self.starts[0], &self.rows[0], &self.factor[0], &self.by_column[0], &self.by_row[0],
+            &self.tile_of[0], &self.slot_of[0], <const slot_t*>&self.slots[0, 0], &scratch[0],
+            <void*>dgemm,
         )
 
     def forward(self, tile, double[:, ::1] log_weights):
@@ -324,7 +329,7 @@ cdef class SparseSampler:
         cdef draws_t draws = self.draws.over(range(tile, tile + 1))
         scratch = self.scratch()
         cdef sparse_t graph = self.graph(scratch)
-        space = np.empty((self.edges[0] + self.slots.shape[0] + 1) * C_TILE)
+        space = np.empty((self.n_read + self.slots.shape[0] + 1) * C_TILE)
         skipped = -space.ctypes.data % 64 // 8  # so that tiles start on a cache line
         cdef double[:, ::1] x = space[skipped : skipped - C_TILE].reshape(-1, C_TILE)
         cdef double* out = NULL if log_weights is None else &log_weights[0, 0]
@@ -339,7 +344,7 @@ cdef class SparseSampler:
         scratch = self.scratch()
         cdef sparse_t graph = self.graph(scratch)
         cdef double[:, ::1] node_bar = np.zeros_like(self.draws.steps)
-        cdef double[::1] coefs_bar = np.zeros_like(self.coefs)
+        cdef double[::1] coefs_bar = np.zeros(self.factor.shape[0])
         cdef int status
         with nogil:
             status = kernels.sparse_reverse(

@@ -95,7 +95,7 @@ class Pattern:
         self.starts = np.concatenate([[0], np.cumsum(self.counts)])
         self.diagonal = self.starts[:-1]
         self.flops = float(np.sum(self.counts**2.0))
-        self.gib = (_BYTES_PER_ENTRY * int(self.starts[-1]) + 8 * self.n_updates) / GIB
+        self.gib = (_BYTES_PER_ENTRY * int(self.starts[-1]) + 4 * self.n_updates) / GIB
 
     @cached_property
     def rows(self) -> Array:

@@ -248,20 +248,19 @@ class SparseProposal:
     def __init__(self, posterior: SparsePosterior) -> None:
         self.posterior, self.graph = posterior, posterior.graph
         self.pattern = posterior.graph.pattern
+        self.columns = self.pattern.starts, self.pattern.rows, posterior.factor.values
         self.segments = np.arange(0, len(self.graph.nodes), SEGMENT)
         self.last: tuple[tuple[int, int], Array] | None = None  # a stream, and its log weights
         self._remove_own_sites()
         self.base, self.var = self.bases[self.graph.nodes], self.variances[self.graph.nodes]
 
     def _remove_own_sites(self) -> None:
-        posterior, pattern = self.posterior, self.pattern
+        posterior = self.posterior
         pivots, self.is_drawn = posterior.factor.diagonal, posterior.root > 0
         self.d = np.where(self.is_drawn, pivots**2 - posterior.p, 1.0)
         self.variances = np.where(self.is_drawn, posterior.root**2 / self.d, 1.0)
         self.scales = -pivots * posterior.root / self.d, posterior.inverse_root
-        self.coefs, sums = _sparse.scaled_below(
-            pattern.starts, pattern.rows, posterior.factor.values, *self.scales, posterior.mean
-        )
+        sums = _sparse.scaled_below(*self.columns, *self.scales, posterior.mean)
         self.centres = self.is_drawn * (pivots**2 * posterior.mean - posterior.s) / self.d
         self.bases = self.centres - sums
 
@@ -270,9 +269,9 @@ class SparseProposal:
         posterior, pattern = self.posterior, self.pattern
         pivots, mean = posterior.factor.diagonal, posterior.mean
         base_bar, var_bar = base_bar * self.is_drawn, var_bar * self.is_drawn
-        factor_bar = self.coefs_bar
+        factor_bar, self.coefs_bar = self.coefs_bar, np.empty(0)  # so that it is soon freed
         by_own, by_later, mean_bar = _sparse.scaled_below_reverse(
-            pattern.starts, pattern.rows, self.coefs, *self.scales, mean, -base_bar, factor_bar
+            *self.columns, *self.scales, mean, -base_bar, factor_bar
         )
         d_bar = -(by_own + var_bar * self.variances + base_bar * self.centres) / self.d
         mean_bar += base_bar * pivots**2 / self.d
@@ -292,9 +291,8 @@ class SparseProposal:
         # Other pieces have the keys that follow those of our rows, and we have more nodes.
         own = _ghk.Draws(steps, lattice, draws.key * _ODD % 2**64, draws.n_draws)
         edges = np.concatenate([[graph.size], graph.nodes[self.segments[1:] - 1], [0]])
-        pattern = self.pattern
-        columns = pattern.starts, pattern.rows, self.coefs
-        return _ghk.SparseSampler(own, edges, *columns, is_read, pattern.slots)
+        slots = self.pattern.slots
+        return _ghk.SparseSampler(own, edges, *self.columns, self.scales, is_read, slots)
 
     def forward(self, draws: _ghk.Draws, n_threads: int, will_reverse: bool = False) -> Array:
         if self.last and self.last[0] == (draws.key, draws.n_draws):

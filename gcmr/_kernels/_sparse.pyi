@@ -35,11 +35,11 @@ def copy_core(
 ) -> None: ...
 def scaled_below(
     starts: Array, rows: Array, factor: Array, by_column: Array, by_row: Array, x: Array
-) -> tuple[Array, Array]: ...
+) -> Array: ...
 def scaled_below_reverse(
     starts: Array,
     rows: Array,
-    coefs: Array,
+    factor: Array,
     by_column: Array,
     by_row: Array,
     x: Array,

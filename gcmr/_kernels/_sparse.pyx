@@ -6,7 +6,7 @@ diagonal stands for two. The symbolic steps are those of Liu (1990).
 """
 
 from libc.math cimport sqrt
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport INT32_MAX, int32_t, int64_t
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm, dsymm, dsyrk, dtrmm, dtrsm
 
@@ -16,6 +16,7 @@ import numpy as np
 
 cdef enum:
     SHORTEST_RUN = 4  # that repays a loop of vectors
+    STRIP = 256  # columns of a panel's update at a time, so that its whole square is never held
 
 
 def elimination_tree(const int64_t[::1] row_starts, const int32_t[::1] columns):
@@ -114,7 +115,10 @@ def update_targets(const int64_t[::1] starts, const int32_t[::1] rows, const int
     ``in_dense_core``, if not -1, spares the search. If all the targets of an entry are consecutive,
     they are given as the complement of the first. Where each leaf's begin comes with them.
     """
-    cdef int64_t[::1] targets = np.empty(count, np.int64), firsts = np.empty_like(leaves)
+    if rows.shape[0] >= INT32_MAX:
+        raise MemoryError("The sparse factor has 2**31 entries or more. Split the rows with groups=.")
+    cdef int32_t[::1] targets = np.empty(count, np.int32)
+    cdef int64_t[::1] firsts = np.empty_like(leaves)
     cdef Py_ssize_t k, a, b, end, at, used = 0
     cdef bint is_run
     with nogil:
@@ -129,7 +133,7 @@ def update_targets(const int64_t[::1] starts, const int32_t[::1] rows, const int
                     else:
                         at = find(&rows[0], at, starts[rows[a] + 1], rows[a + b])
                         at = at if rows[at] == rows[a + b] else rows.shape[0]
-                    targets[used + b] = at
+                    targets[used + b] = <int32_t>at
                     is_run &= at == targets[used] + b and at < rows.shape[0]
                 if is_run:
                     targets[used] = ~targets[used]
@@ -137,7 +141,7 @@ def update_targets(const int64_t[::1] starts, const int32_t[::1] rows, const int
     return np.array(targets[:used]), np.asarray(firsts)
 
 
-def eliminate(const int64_t[::1] starts, const int64_t[::1] leaves, const int64_t[::1] targets,
+def eliminate(const int64_t[::1] starts, const int64_t[::1] leaves, const int32_t[::1] targets,
               double[::1] values):
     """Turn the leaves' columns into C's, and the rest into their Schur complement."""
     cdef Py_ssize_t k, a, b, first, end, used = 0
@@ -168,7 +172,7 @@ def eliminate(const int64_t[::1] starts, const int64_t[::1] leaves, const int64_
 
 
 def eliminate_reverse(const int64_t[::1] starts, const int64_t[::1] leaves,
-                      const int64_t[::1] targets, const int64_t[::1] firsts,
+                      const int32_t[::1] targets, const int64_t[::1] firsts,
                       const double[::1] factor, double[::1] bar):
     """Reverse of `eliminate`: in the leaves' columns, the adjoint of C becomes that of M."""
     cdef Py_ssize_t k, a, b, first, end, at
@@ -203,13 +207,14 @@ def eliminate_reverse(const int64_t[::1] starts, const int64_t[::1] leaves,
 cdef void exchange(const int64_t* starts, const int32_t* rows, double* values,
                    const int32_t* wanted, int m, double* block, int32_t* places,
                    bint adds) noexcept nogil:
-    """Read the lower triangle among the ``wanted`` nodes into a column-major block, or add to it.
+    """Read a first strip of the lower triangle among the ``wanted`` nodes, or add to it.
 
-    A column that is the tail of an earlier one has its rows at the ``places`` found there.
+    The block is in column-major order. A column that is the tail of an earlier one has its rows at
+    the ``places`` found there.
     """
     cdef Py_ssize_t a, b, at, first, count, searched = -1
     cdef double* column
-    for a in range(m):
+    for a in range(min(m, <int>STRIP)):
         first = starts[wanted[a]]
         count = starts[wanted[a] + 1] - first
         if not a or count != searched - places[a]:
@@ -251,13 +256,13 @@ def factorise_core(const int64_t[::1] starts, const int32_t[::1] rows, const int
     ``panels`` are edges in ``core``, between which the columns have the same rows further down.
     None has more rows than ``longest``, or more columns than ``widest``.
     """
-    cdef double[::1] work = np.empty(longest * (longest + widest))
+    cdef double[::1] work = np.empty(longest * (STRIP + widest))
     cdef int32_t[::1] places = np.empty(longest, np.int32)
-    cdef double* c = &work[longest * longest]
+    cdef double* c = &work[longest * STRIP]
     cdef double one = 1, minus_one = -1, zero = 0
     cdef const int64_t* nodes
     cdef Py_ssize_t panel
-    cdef int w, n, m
+    cdef int w, n, m, s, rest
     cdef bint positive = True
     with nogil:
         for panel in range(panels.shape[0] - 1):
@@ -271,22 +276,40 @@ def factorise_core(const int64_t[::1] starts, const int32_t[::1] rows, const int
                 break
             if m:
                 dtrsm(b"R", b"L", b"T", b"N", &m, &w, &one, c, &n, c + w, &n)
-                dsyrk(b"L", b"N", &m, &w, &minus_one, c + w, &n, &zero, &work[0], &m)
-                exchange(&starts[0], &rows[0], &values[0], &rows[starts[nodes[0]]] + w, m, &work[0],
-                         &places[0], True)
+            while m > 0:  # the last m rows are still to be updated
+                s = min(m, <int>STRIP)
+                rest = m - s
+                dsyrk(b"L", b"N", &s, &w, &minus_one, c + n - m, &n, &zero, &work[0], &m)
+                if rest:
+                    dgemm(b"N", b"T", &rest, &s, &w, &minus_one, c + n - rest, &n, c + n - m, &n,
+                          &zero, &work[s], &m)
+                exchange(&starts[0], &rows[0], &values[0], &rows[starts[nodes[0]]] + n - m, m,
+                         &work[0], &places[0], True)
+                m = rest
             put_panel(&starts[0], nodes, w, n, &values[0], c)
     return positive
 
 
-cdef void panel_reverse(int w, int m, double* c, double* bar, double* below) noexcept nogil:
-    """Reverse of C1 = chol(M1), C2 = M2 C1^-T and M3 -= C2 C2' (Murray 2016).
+cdef void strip_reverse(int w, int n, int m, double* c, double* bar, double* strip) noexcept nogil:
+    """Reverse of M3 -= C2 C2', for a ``strip`` of the adjoint of M3 in the last m rows of C2."""
+    cdef int s = min(m, <int>STRIP), rest = m - s
+    cdef double one = 1, minus_two = -2
+    dsymm(b"L", b"L", &s, &w, &minus_two, strip, &m, c + n - m, &n, &one, bar + n - m, &n)
+    if rest:
+        dgemm(b"T", b"N", &s, &w, &rest, &minus_two, strip + s, &m, c + n - rest, &n, &one,
+              bar + n - m, &n)
+        dgemm(b"N", b"N", &rest, &w, &s, &minus_two, strip + s, &m, c + n - m, &n, &one,
+              bar + n - rest, &n)
 
-    ``c`` and ``bar`` are (w + m, w) in column-major order, and ``below`` is the adjoint of M3.
+
+cdef void panel_reverse(int w, int m, double* c, double* bar) noexcept nogil:
+    """Reverse of C1 = chol(M1) and C2 = M2 C1^-T (Murray 2016).
+
+    ``c`` and ``bar`` are (w + m, w) in column-major order.
     """
     cdef int rows = w + m, i, j
     cdef double one = 1, half = 0.5, minus_two = -2
     if m:
-        dsymm(b"L", b"L", &m, &w, &minus_two, below, &m, c + w, &rows, &one, bar + w, &rows)
         dtrsm(b"R", b"L", b"N", b"N", &m, &w, &half, c, &rows, bar + w, &rows)
         dgemm(b"T", b"N", &w, &w, &m, &minus_two, bar + w, &rows, c + w, &rows, &one, bar, &rows)
     dtrmm(b"L", b"L", b"T", b"N", &w, &w, &half, c, &rows, bar, &rows)
@@ -301,22 +324,26 @@ def core_reverse(const int64_t[::1] starts, const int32_t[::1] rows, const int64
                  const int64_t[::1] panels, Py_ssize_t longest, Py_ssize_t widest,
                  const double[::1] factor, double[::1] bar):
     """Reverse of `factorise_core`: in the core's columns, the adjoint of C becomes that of M."""
-    cdef double[::1] work = np.empty(longest * (longest + 2 * widest))
+    cdef double[::1] work = np.empty(longest * (STRIP + 2 * widest))
     cdef int32_t[::1] places = np.empty(longest, np.int32)
-    cdef double* c = &work[longest * longest]
+    cdef double* c = &work[longest * STRIP]
     cdef double* c_bar = c + longest * widest
     cdef const int64_t* nodes
     cdef Py_ssize_t panel
-    cdef int w, n
+    cdef int w, n, m
     with nogil:
         for panel in range(panels.shape[0] - 2, -1, -1):
             w, nodes = panels[panel + 1] - panels[panel], &core[panels[panel]]
             n = starts[nodes[0] + 1] - starts[nodes[0]]
-            exchange(&starts[0], &rows[0], &bar[0], &rows[starts[nodes[0]]] + w, n - w, &work[0],
-                     &places[0], False)
             take_panel(&starts[0], nodes, w, n, &factor[0], c)
             take_panel(&starts[0], nodes, w, n, &bar[0], c_bar)
-            panel_reverse(w, n - w, c, c_bar, &work[0])
+            m = n - w
+            while m > 0:
+                exchange(&starts[0], &rows[0], &bar[0], &rows[starts[nodes[0]]] + n - m, m,
+                         &work[0], &places[0], False)
+                strip_reverse(w, n, m, c, c_bar, &work[0])
+                m -= STRIP
+            panel_reverse(w, n - w, c, c_bar)
             put_panel(&starts[0], nodes, w, n, &bar[0], c_bar)
 
 
@@ -420,37 +447,36 @@ def copy_core(const int64_t[::1] starts, const int64_t[::1] core, double[::1] va
 
 def scaled_below(const int64_t[::1] starts, const int32_t[::1] rows, const double[::1] factor,
                  const double[::1] by_column, const double[::1] by_row, const double[::1] x):
-    """The entries below the diagonal with both scales, and each column's product with x."""
-    cdef double[::1] coefs = np.empty(rows.shape[0]), sums = np.empty(x.shape[0])
+    """Each column's product with x, of its *coefs*: those below the diagonal, with both scales."""
+    cdef double[::1] sums = np.empty(x.shape[0])
     cdef Py_ssize_t j, at
     cdef double total
     with nogil:
         for j in range(x.shape[0]):
-            coefs[starts[j]] = total = 0
+            total = 0
             for at in range(starts[j] + 1, starts[j + 1]):
-                coefs[at] = by_column[j] * by_row[rows[at]] * factor[at]
-                total += coefs[at] * x[rows[at]]
-            sums[j] = total
-    return np.asarray(coefs), np.asarray(sums)
+                total += by_row[rows[at]] * factor[at] * x[rows[at]]
+            sums[j] = by_column[j] * total
+    return np.asarray(sums)
 
 
 def scaled_below_reverse(const int64_t[::1] starts, const int32_t[::1] rows,
-                         const double[::1] coefs, const double[::1] by_column,
+                         const double[::1] factor, const double[::1] by_column,
                          const double[::1] by_row, const double[::1] x, const double[::1] sums_bar,
                          double[::1] bar):
     """The adjoints of both scales' logs and of x. That of the coefs becomes the factor's."""
     cdef double[:, ::1] out = np.zeros((3, x.shape[0]))
     cdef Py_ssize_t j, at, i
-    cdef double own
+    cdef double own, scale
     with nogil:
         for j in range(x.shape[0]):
             for at in range(starts[j] + 1, starts[j + 1]):
                 i = rows[at]
-                own = bar[at] + sums_bar[j] * x[i]
-                out[0, j] += own * coefs[at]
-                out[1, i] += own * coefs[at]
-                out[2, i] += sums_bar[j] * coefs[at]
-                bar[at] = own * by_column[j] * by_row[i]
+                scale = by_column[j] * by_row[i]
+                bar[at] = own = (bar[at] + sums_bar[j] * x[i]) * scale
+                out[0, j] += own * factor[at]
+                out[1, i] += own * factor[at]
+                out[2, i] += sums_bar[j] * scale * factor[at]
     return np.asarray(out)
 
 

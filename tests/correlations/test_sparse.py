@@ -6,6 +6,7 @@ import pytest
 from algebra import LEAVES, NOISE, panel, product, total, whole_matrix
 from numpy.testing import assert_allclose
 from scipy import sparse, stats
+from scipy.linalg import lapack
 from truths import assert_gradient
 from zoo import example, ladder
 
@@ -116,6 +117,22 @@ def test_the_factor_and_its_inverse_are_lapacks(side):
     assert_allclose((4.2 * column - lattice(side) @ column)[side + 2], 1)
     assert_allclose(factor.inverse()[at][is_first], column[links[0, is_first]])
     assert factor.inverse()[pattern.diagonal].sum() == pytest.approx((1 / values).sum())
+
+
+def test_panels_with_several_strips_below_them():
+    """Cliques, of which the last is linked to all the others."""
+    cliques = np.repeat(np.arange(13), [220] * 12 + [300])
+    is_linked = (cliques[:, None] == cliques) | (cliques[:, None] == 12)
+    links = np.array(np.nonzero(np.tril(is_linked)))
+    pattern = Pattern(links, len(cliques), np.zeros(len(cliques), bool), 4.0)
+    assert not pattern.has_dense_core
+    entries = np.random.default_rng(0).uniform(-1, 1, links.shape[1]) + 100 * (links[0] == links[1])
+    matrix = sparse.coo_array((entries, tuple(links))).toarray()
+    at = pattern.locate(*pattern.place[links])
+    factor = Factor(pattern, np.bincount(at, entries, pattern.starts[-1]))
+    root = np.linalg.cholesky(matrix + np.tril(matrix, -1).T)
+    assert factor.log_det == pytest.approx(2 * np.log(root.diagonal()).sum(), rel=1e-12)
+    assert_allclose(factor.inverse()[at], lapack.dpotri(root, True)[0][tuple(links)], atol=1e-14)
 
 
 @pytest.mark.parametrize("diagonal", [3.99, np.nan])

@@ -39,21 +39,22 @@ typedef struct {
     double *latent;      /* (blocks, size, tiles in the call * TILE) or NULL */
 } blocks_t;
 
-/* c_j = BASE + the sum of coefs times the draws at `rows`, over column j below its diagonal.
+/* c_j = BASE + the sum of coefs times the draws at `rows`, over column j below its diagonal. They
+ * are the entries of `factor` with both scales, and are never stored, as they may be very many.
  * Segment s has the nodes from edges[s] - 1 down to edges[s + 1].
  *
  * A *panel* is some columns that end in the same far rows. Their sums over those are one product of
- * matrices, and are kept in *slots*: tiles that follow those of the nodes. */
+ * matrices, and are kept in *slots*: tiles that follow those of the nodes that are read. */
 typedef struct {
     int32_t node, n_far, width; /* the width is 0 but in the last slot of a panel */
 } slot_t;
 
 typedef struct {
-    ptrdiff_t n_segments, n_slots;
+    ptrdiff_t n_segments, n_read, n_slots;
     const int64_t *edges, *starts;
     const int32_t *rows;
-    const double *coefs;
-    const uint8_t *is_read; /* by node: whether its draw is wanted, as by an earlier column */
+    const double *factor, *by_column, *by_row;
+    const int32_t *tile_of; /* by node, or -1 unless its draw is wanted, as by an earlier column */
     const int32_t *slot_of; /* by node, or -1 */
     const slot_t *slots;
     double *scratch; /* for any panel, (n_far, 2 TILE + width) */

@@ -103,7 +103,7 @@ class Formulas:
             else:
                 column = frames.named_column(frame, name, "the formula")
             table[name] = _formula_column(take(column, rows))
-        self.frame = pd.DataFrame(table, index=pd.RangeIndex(len(rows)))
+        self.frame = pd.DataFrame(table, index=pd.RangeIndex(len(rows)), copy=False)
         self.labels = frame.index if in_subset.all() else frame.index[in_subset]
         scope = Scope(cut_to_rows(self.values, in_subset))
         self.evaluation = Evaluation(self.frame, scope.names(), assembly.timeline.earlier, {})

@@ -31,7 +31,7 @@ def _take_response(assembly: Assembly, left: Left, table: Formulas) -> None:
     found = [factor.without_blanks() for factor in found]
     back = places_among(assembly.in_subset)
     series = [
-        take(_response_column(factor, part), back)
+        take(_response_column(factor, part, not assembly.in_subset.all()), back)
         for factor, part in zip(found, left.parts, strict=True)
     ]
     if left.kind == "interval":
@@ -41,9 +41,9 @@ def _take_response(assembly: Assembly, left: Left, table: Formulas) -> None:
     assembly.take_response(left.name, left.kind, series, absent)
 
 
-def _response_column(factor: Factor, text: str) -> pd.Series:
+def _response_column(factor: Factor, text: str, has_gaps: bool) -> pd.Series:
     column = factor.values.rename(text.strip("`"))
-    if factor.is_boolean or column.dtype.kind == "i":  # so that they may be missing
+    if has_gaps and (factor.is_boolean or column.dtype.kind == "i"):
         column = column.astype("boolean" if factor.is_boolean else "Int64")
     return column.astype("category") if factor.metadata and factor.is_categorical else column
 

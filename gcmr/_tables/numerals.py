@@ -27,7 +27,7 @@ def is_total(label: object) -> bool:
     return isinstance(label, str) and bool(_TOTAL.fullmatch(label.strip()))
 
 
-def _has_one_unit(levels: pd.Index) -> bool:
+def _has_one_unit(levels: np.ndarray) -> bool:
     """Whether most labels are a quantity in one unit, as "5 mg" and "USD 1.5" are."""
     found = [match for match in map(_WITH_UNIT.fullmatch, levels) if match]
     has_fractions = any(re.search(r"[.,]\d", match["number"]) for match in found)
@@ -42,7 +42,7 @@ def _has_one_unit(levels: pd.Index) -> bool:
     return commonest > max(_MOST_NUMBERED_LEVELS, 0.6 * len(levels))
 
 
-def _are_categories(levels: pd.Index, counts: np.ndarray) -> bool:
+def _are_categories(levels: np.ndarray, counts: np.ndarray) -> bool:
     """A few codes, perhaps beside bands such as 3+ and <25, or names that recur such as K."""
     others = [(text.strip(), n) for text, n in zip(levels, counts, strict=True)]
     others = [(text, n) for text, n in others if not text.isdigit()]
@@ -62,7 +62,8 @@ def reject_numbers_in_text(column: pd.Series, labels: pd.Index, or_else: str = "
         return
     if not is_present.all():
         column, labels = column[is_present], labels[is_present]
-    codes, levels = pd.factorize(column.astype(str))
+    is_text = pd.api.types.infer_dtype(column.to_numpy()) == "string"
+    codes, levels = pd.factorize((column if is_text else column.astype(str)).to_numpy())
     if _are_categories(levels, np.bincount(codes)):
         return
     is_number = np.array([bool(_NUMBER.fullmatch(level)) for level in levels])

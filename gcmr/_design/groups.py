@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._structures.layout import as_first_seen, firsts_of
+from .._structures.layout import as_first_seen, firsts_of, is_nested
 from .._support import messages
 from .._support.types import Array
-from . import ordering
 from .design import Design
 from .timeline import Timeline
 
@@ -17,14 +16,14 @@ def _say_which_terms_are_cut(timeline: Timeline, keep: Array) -> None:
     groups = timeline.coded(())[0][keep]
     for names in timeline.terms:
         own = timeline.coded(names)[0][keep]
-        if ordering.is_nested(own, groups):
+        if is_nested(own, groups):
             continue
         note = (
             f"Levels of {messages.listing(names)} recur in several groups, but groups= makes those "
             "independent, so each group has levels of its own."
         )
         timeline.notes.append(note)
-        if ordering.is_nested(groups, own):
+        if is_nested(groups, own):
             messages.warn(
                 f"{note} That term is then one of the groups themselves. To share it across them, "
                 "leave groups= out, and multiply what acts within a group by Shared(...), as in "
@@ -38,7 +37,7 @@ def _labels(timeline: Timeline, keep: Array, groups: Array) -> list[Any]:
     firsts = firsts_of(groups)
     for names in timeline.terms:
         codes, labels = timeline.coded(names)
-        if np.count_nonzero(np.bincount(codes[keep])) == len(firsts) and ordering.is_nested(
+        if np.count_nonzero(np.bincount(codes[keep])) == len(firsts) and is_nested(
             codes[keep], groups
         ):
             return labels[codes[keep][firsts]].tolist()

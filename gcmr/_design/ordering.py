@@ -20,15 +20,6 @@ def places_in_groups(groups: Array, dates: pd.Series | None = None) -> Array:
     return places
 
 
-def is_nested(inner: Array, outer: Array) -> bool:
-    """Whether the rows of each inner code have one outer code, among those that have both."""
-    has_both = (inner >= 0) & (outer >= 0)
-    inner, outer = inner[has_both], outer[has_both]
-    of_inner = np.zeros(inner.max(initial=0) + 1, outer.dtype)
-    of_inner[inner] = outer
-    return np.array_equal(of_inner[inner], outer)
-
-
 def earlier_rows(groups: Array, time: Array, lag: int) -> Array:
     """For each row, the last one of its group that is ``lag`` steps earlier, or -1."""
     slots = pd.MultiIndex.from_arrays([groups, time.astype(float)])

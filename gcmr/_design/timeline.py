@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._structures.layout import as_first_seen
+from .._structures.layout import as_first_seen, is_nested
 from .._support import messages
 from .._support.types import Array
 from .._tables import levels, times
@@ -67,7 +67,7 @@ class Timeline:
         if self.groups or not self.terms or () in self.correlation._id_terms:
             return ()
         outer, *inner = (self.coded(names)[0] for names in self.terms)
-        return self.terms[0] if all(ordering.is_nested(own, outer) for own in inner) else ()
+        return self.terms[0] if all(is_nested(own, outer) for own in inner) else ()
 
     @cached_property
     def columns(self) -> tuple[Any, ...]:

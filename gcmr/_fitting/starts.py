@@ -88,10 +88,12 @@ def _joined(objective: Objective, fixed_params: Array, marginal: Array, own: Arr
 @np.errstate(all="ignore")
 def _by_moments(objective: Objective, marginal: Array) -> Array:
     """The correlation's parameters, or its usual start where the form has no such estimate."""
-    params, strata = objective.structure.starts[0].copy(), objective.plan.shared_effects
-    if not strata:
+    params, plan = objective.structure.starts[0].copy(), objective.plan
+    linear = objective.linear_model
+    # With several sets of effects, the steps from cross-products cost less than these sums.
+    if (linear and len(plan.crossed_effects) > 1) or not (strata := plan.shared_effects):
         return params
-    if linear := objective.linear_model:
+    if linear:
         sites = np.ones(linear.n), linear.residuals / marginal[-1]
     else:
         sites = tuple(

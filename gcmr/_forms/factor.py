@@ -141,7 +141,7 @@ class SharedEffects:
         )
         if len(self.given.deviations) != r or not is_free:
             return None
-        x, s, p = self.features.T, scores[self.rows], strengths[self.rows]
+        x, s, p = self.features.T.copy(), scores[self.rows], strengths[self.rows]
         by_row = np.broadcast_to(weights, len(scores))[self.rows]
         left, right = _moment_equations(self.edges[:-1], x, s, p, by_row)
         if self.inner_edges is not None:  # only the last entry of A links different inner groups
@@ -170,14 +170,17 @@ class SharedEffects:
 def _moment_equations(
     firsts: Array, x: Array, s: Array, p: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """Those of `SharedEffects.by_moments` in the flattened A, for groups that start at ``firsts``."""
+    """Those of `SharedEffects.by_moments` in the flat A, for groups that start at ``firsts``."""
     r = len(x)
-    squares = (x[:, None] * x).reshape(r * r, -1)
+    first, second = np.triu_indices(r)
+    cells = np.empty((r, r), int)
+    cells[first, second] = cells[second, first] = np.arange(len(first))
+    squares = x[first] * x[second]
     weighted = squares * p
     sums, grams = (np.add.reduceat(each, firsts, axis=1) for each in (x * s, weighted))
-    right = (sums * weights[firsts] @ sums.T).ravel() - squares @ (weights * s**2)
+    right = sums * weights[firsts] @ sums.T - (squares @ (weights * s**2))[cells]
     left = (grams * weights[firsts]) @ grams.T - (weighted * weights) @ weighted.T
-    return left.reshape((r,) * 4).transpose(0, 2, 1, 3).reshape(r * r, -1), right
+    return left[cells[:, None, :, None], cells[:, None]].reshape(r * r, -1), right.ravel()
 
 
 def _of_terms(total: Sum, terms: list[int], noise: int) -> tuple[Array, EffectCovariance]:

@@ -17,7 +17,7 @@ from .._kernels import _ep
 from .._support.types import Array
 from ..exceptions import DomainError
 
-# By rank: the spacing of the lattice's planes, which leaves an error of some exp(-2 pi^2 / spacing^2)
+# By rank: the spacing h of the lattice's planes, which leaves an error of some exp(-2 pi^2 / h^2)
 # in a group at worst, and the depth below the peak at which it ends. A rough one serves the search
 # and the Hessian.
 _LATTICES = {1: (0.88, 26.0), 2: (1.028, 19.0), 3: (1.124, 17.0)}
@@ -95,7 +95,7 @@ def _outer(first: Array, second: Array) -> Array:
 class Factors:
     """Groups that start at ``edges``, with (n, r) ``features`` x.
 
-    With ``inner_edges`` there are two effects and a diagonal G. The first is new from each of those.
+    With ``inner_edges`` there are two effects and a diagonal G. The first is new from each edge.
     """
 
     def __init__(self, edges: Array, features: Array, inner_edges: Array | None = None) -> None:

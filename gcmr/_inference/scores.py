@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._design.ordering import is_nested
 from .._fitting.compatibility import require
 from .._fitting.information import derivative
 from .._fitting.objective import Objective
@@ -12,6 +11,7 @@ from .._fitting.specification import Specification
 from .._forms.plan import BlockPiece
 from .._gaussian.blocks import Blocks
 from .._kernels import _ep
+from .._structures.layout import is_nested
 from .._support.designs import totals
 from .._support.resources import serial_blas, workers
 from .._support.types import Array

@@ -212,10 +212,20 @@ def first_rows(codes: Array) -> Array:
     return firsts_of(codes)[codes]
 
 
+def is_nested(inner: Array, outer: Array) -> bool:
+    """Whether the rows of each inner code have one outer code, among those that have both."""
+    if not (has_both := (inner >= 0) & (outer >= 0)).all():
+        inner, outer = inner[has_both], outer[has_both]
+    outer_of = np.empty(inner.max(initial=0) + 1, outer.dtype)
+    outer_of[inner] = outer
+    return np.array_equal(outer_of[inner], outer)
+
+
 def joined_codes(partitions: list[Array]) -> Array:
     """Codes of the sets of rows that the partitions connect."""
-    if all(np.bincount(codes).max() == 1 for codes in partitions[1:]):  # those are noise
-        return crossed_codes(partitions[0])
+    coarsest = min(partitions, key=np.max)
+    if all(codes is coarsest or is_nested(codes, coarsest) for codes in partitions):
+        return crossed_codes(coarsest)
     firsts = np.cumsum([0, *(codes.max() + 1 for codes in partitions)])
     nodes = np.array(partitions) + firsts[:-1, None]
     links = np.tile(nodes[0], len(nodes)), nodes.ravel()

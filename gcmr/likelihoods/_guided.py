@@ -60,9 +60,11 @@ class QuadratureOrEP(ExpectationPropagation):
 
     def is_exact_for_any_bounds(self, params: Array) -> bool:
         """With one effect, the lattice's error is that of rounding."""
+        if self.is_bypassed:
+            return True
         strata = self.plan.shared_effects
         are_exact = [each.rank == 1 and each.given.is_valid(params[each.own]) for each in strata]
-        return (bool(strata) and all(are_exact)) or self.is_bypassed
+        return bool(strata) and all(are_exact)
 
     def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:
         if not self.integrates or self.is_exact(bounds, params):

@@ -219,7 +219,7 @@ class Method:
     @property
     def needs_pieces(self) -> bool:
         """If not, a fit is spared the making of them."""
-        return not (self.integrates or self.is_bypassed)
+        return not (self.is_bypassed or self.integrates)
 
     @property
     def wants_blas_threads(self) -> bool:

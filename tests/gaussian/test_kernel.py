@@ -3,10 +3,9 @@
 import _thread
 import signal
 import threading
-
-import mpmath
 from itertools import pairwise
 
+import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal

@@ -81,10 +81,14 @@ static inline int has_only_points(const factor_t *job, const group_t *g) {
     return are_points;
 }
 
-/* The Cholesky factor of C. */
-KERNEL void sharpest_root(const factor_t *job, const group_t *g, square_t root) {
+/* Where the rows say little of an effect, the groups' errors have one sign, and their mean is the
+ * lattice's error for the density of u alone. A curvature of this much holds that to exp(-16). */
+INLINE double least_curvature(const factor_t *job) { return 0.81 * job->spacing * job->spacing; }
+
+/* The Cholesky factor of C, with more on its diagonal. */
+KERNEL void sharpest_root(const factor_t *job, const group_t *g, double more, square_t root) {
     int r = g->rank;
-    AXES(d) AXES(e) root[d][e] = d == e;
+    AXES(d) AXES(e) root[d][e] = (d == e) * (1 + more);
     for (const double *w = job->loadings + g->first * r; w < job->loadings + g->end * r; w += r)
         AXES(d) for (int e = 0; e <= d; e++) root[d][e] += w[d] * w[e];
     cholesky(r, root);
@@ -354,16 +358,34 @@ KERNEL void factor_bends(const factor_t *job, group_t *restrict g) {
     }
 }
 
+/* Its columns become the normals of the lattice's planes, and their length h over the planes' gap.
+ * Their differences are normals too. Returns the least of all those squared lengths. */
+KERNEL double lattice_normals(const factor_t *job, const group_t *g, double more, square_t root) {
+    int r = g->rank, skip = LATTICE_RANK - r;
+    double least = INFINITY;
+    sharpest_root(job, g, more, root);
+    AXES(d) for (int e = 0; e <= d; e++) {
+        root[d][e] *= NORMALS[skip + e][skip + e];
+        for (int f = e + 1; f <= d; f++) root[d][e] += root[d][f] * NORMALS[skip + f][skip + e];
+    }
+    AXES(e) for (int f = 0; f <= e; f++) {
+        double square = 0;
+        AXES(d) {
+            double entry = root[d][e] - (f < e) * root[d][f];
+            square += entry * entry;
+        }
+        least = smaller(square, least);
+    }
+    return least;
+}
+
 /* From the probes, which have just been evaluated. Returns the log volume of a cell. */
 INLINE double lattice_start(const factor_t *job, const group_t *restrict g, lattice_t *restrict grid) {
     int r = g->rank, count = g->count;
     square_t root;
     double reach = 2 * job->depth, volume = 1;
-    sharpest_root(job, g, root);
-    AXES(d) for (int e = 0, skip = LATTICE_RANK - r; e <= d; e++) {
-        root[d][e] *= NORMALS[skip + e][skip + e];
-        for (int f = e + 1; f <= d; f++) root[d][e] += root[d][f] * NORMALS[skip + f][skip + e];
-    }
+    double more = least_curvature(job) - lattice_normals(job, g, 0, root);
+    if (more > 0) lattice_normals(job, g, more, root);
     memset(grid, 0, offsetof(lattice_t, least));
     LANES(k) grid->least[k] = g->peak - job->depth - g->log_value[k];
     for (int e = 0; e < LATTICE_RANK; e++) LANES(k) grid->normal[e][k] = 0;

@@ -52,6 +52,10 @@ INLINE line_t *line_at(const nest_t *nest, ptrdiff_t line, ptrdiff_t inner) {
     return (line_t *)nest->lines.start + line * nest->n_inner + inner;
 }
 
+INLINE double nest_step(const factor_t *job, double sharpest) {
+    return job->spacing / sqrt(larger(sharpest, least_curvature(job)));
+}
+
 INLINE void nest_put(nest_t *nest, group_t *g, ptrdiff_t line, double u) {
     int k = nest->filled++;
     g->u[0][k] = u, g->u[1][k] = nest->v[line], nest->line_of[k] = (int)line;
@@ -178,8 +182,8 @@ KERNEL int nest_integrate(const factor_t *job, nest_t *nest, group_t *g, double 
         double u = g->centre[0] + g->step[0], v = g->centre[1] + g->step[1], sd = 1 / g->root[0][0];
         double slope = -g->root[1][0] * sd, own = g->root[1][1] * g->root[1][1];
         square_t root;
-        sharpest_root(job, g, root);
-        double step = is_exact ? SQRT_3 * sd : job->spacing / root[0][0];
+        sharpest_root(job, g, 0, root);
+        double step = is_exact ? SQRT_3 * sd : nest_step(job, root[0][0] * root[0][0]);
         ridges[inner] = (ridge_t){u - slope * v, slope, sd, step, is_exact};
         precision += own - 1, mean += own * v, sharpest += root[1][1] * root[1][1] - 1;
         are_points &= is_exact;
@@ -192,7 +196,7 @@ KERNEL int nest_integrate(const factor_t *job, nest_t *nest, group_t *g, double 
         *log_prob = nest->log_value[1] - 0.5 * log(precision);
         return 0;
     }
-    double step = job->spacing / sqrt(sharpest), reach = 1.1 * sqrt(2 * job->depth / precision);
+    double step = nest_step(job, sharpest), reach = 1.1 * sqrt(2 * job->depth / precision);
     double low = ceil((mean - reach) / step), count = floor((mean + reach) / step) - low + 1;
     if ((status = nest_add_lines(job, nest, g, low * step, step, count))) return status;
     ptrdiff_t last = nest->n_lines - 1;

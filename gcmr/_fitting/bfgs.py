@@ -17,6 +17,8 @@ Function = Callable[[Array], tuple[float, Array]]
 
 _MAX_STEP = 2.0  # the longest step along a log or logit coordinate
 _MAX_TRIES = 25
+_FAR_OUT = 5.0  # of a log or logit
+_NEAR_THE_END = 0.5  # squared standard errors from the maximum
 
 
 class Iterate(NamedTuple):
@@ -99,6 +101,31 @@ def _line_search(
     return found._replace(max_step=max_step, n_infeasible=(start.n_infeasible + 1) * was_infeasible)
 
 
+def are_far_out(x: Array, limits: Array) -> Array:
+    return np.isfinite(limits) & (abs(x) > _FAR_OUT)
+
+
+def _running_off(point: Iterate, direction: Array, limits: Array) -> Array:
+    """The logs that Newton's step lowers by over 1, and so takes their parameters beyond zero."""
+    is_near = point.gradient @ direction < _NEAR_THE_END
+    return is_near & are_far_out(point.x, limits) & (direction * np.sign(point.x) > 1)
+
+
+def _leap(
+    function: Function, start: Iterate, direction: Array, limits: Array, leaping: Array
+) -> Iterate | None:
+    """Newton's step with some coordinates at their limits, if it is better and they would stay."""
+    x = np.where(
+        leaping, np.copysign(limits, start.x), np.clip(start.x + direction, -limits, limits)
+    )
+    try:
+        value, gradient = function(x)
+    except DomainError:
+        return None
+    found = start._replace(x=x, value=value, gradient=gradient)
+    return found if value > start.value and found.active(limits)[leaping].all() else None
+
+
 def _updated(curvature: Array, step: Array, decrease: Array) -> Array:
     """Powell's damped BFGS update, which stays positive definite."""
     expected = curvature @ step
@@ -132,16 +159,21 @@ def maximize(
 ) -> Iterate:
     """Iterate until the maximum is within ``tolerance``, in squared standard errors.
 
-    Wherever ``curvature_at`` gives a matrix, the step is Newton's.
+    Wherever ``curvature_at`` gives a matrix, the step is Newton's. Steps of one or two would then
+    be a slow way to a limit, so it leaps there, unless that has once failed.
     """
     point = Iterate(x, *function(x), curvature)
     if (known := curvature_at(x)) is not None:
         point = point._replace(curvature=_safe(known, point.gradient, limits), max_step=_MAX_STEP)
+    may_leap = True
     while point.iterations < max_iterations and point.n_infeasible < 8 and not is_done(point.x):
         direction = _direction(point, limits)
         if not point.gradient @ direction > tolerance:
             return point._replace(n_infeasible=0)
-        found = _line_search(function, point, direction, limits)
+        found, leaping = None, _running_off(point, direction, limits)
+        if may_leap and known is not None and leaping.any():
+            may_leap = bool(found := _leap(function, point, direction, limits, leaping))
+        found = found or _line_search(function, point, direction, limits)
         if found is None:
             break
         if (known := curvature_at(found.x)) is not None:

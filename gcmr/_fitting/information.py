@@ -73,9 +73,7 @@ def _on_limits(information: Array, space: ParameterSpace, point: Iterate) -> Arr
     force[space.is_free] = np.linalg.lstsq(
         (jacobian / lengths).T, point.gradient * active / lengths, None
     )[0]
-    steps = 1e-4 * np.eye(len(active))
-    bend = np.array([difference(lambda x: space.chain_rule(x, force), point.x, s) for s in steps])
-    return (information - 0.5 * (bend + bend.T) / 1e-4) * np.outer(~active, ~active)
+    return (information - space.bend(point.x, force)) * np.outer(~active, ~active)
 
 
 @dataclass(frozen=True)

@@ -258,9 +258,9 @@ class Optimizer:
             return None
         point = Iterate(x, *function(x), approximate_maximum.curvature)
         approximation = TransformedObjective(self.approximation, self.space, function.warm)
-        if approximation.last_step_by(x, point.gradient) is None:
+        if (measured_at := approximation.last_step_by(x, point.gradient)) is None:
             approximation.second_order(x)
-        measured_at = approximation.last_step_by(x, point.gradient)
+            measured_at = approximation.last_step_by(x, point.gradient)
         if point.active(limits).any() or measured_at is None:
             return None
         information = self._information(point._replace(x=measured_at), approximation)

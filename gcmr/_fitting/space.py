@@ -1,6 +1,7 @@
 """The free coordinates in which the optimiser moves, with some parameters fixed."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from .._support.transforms import (
     stretches,
 )
 from .._support.types import Array
+
+_STEP = 1e-4
 
 
 class ParameterSpace:
@@ -84,6 +87,12 @@ class ParameterSpace:
             return gradient @ self.jacobian(free)
         own = gradient[self.is_free]
         return self._joined([own[at] @ block.jacobian(free[at]) for block, at in self._parts])
+
+    def bend(self, free: Array, gradient: Array) -> Array:
+        """The second derivatives of the parameters' product with a fixed gradient."""
+        rule = partial(self.chain_rule, gradient=gradient)
+        changes = np.array([rule(free + h) - rule(free - h) for h in _STEP * np.eye(len(free))])
+        return (changes + changes.T) / (4 * _STEP)
 
     def jacobian(self, free: Array) -> Array:
         """(parameters, coordinates), with zero rows for those fixed."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._support.types import Array
 from ..likelihoods._method import IndependentSites, WarmStart
-from .bfgs import Iterate, maximize
+from .bfgs import Iterate, are_far_out, maximize
 from .objective import Objective
 from .second_order import SecondOrder, second_order
 from .space import ParameterSpace
@@ -84,8 +84,16 @@ class TransformedObjective:
         return found
 
     def _known_curvature(self, x: Array) -> Array | None:
+        """Near a singular G the slopes do not vanish, so the other coordinates' bend counts."""
         known = self._expansion(x)
-        return known.found.curvature if known and known.found else None
+        if not (known and (found := known.found)):
+            return None
+        is_inside = ~are_far_out(x, self.space.limits)
+        if is_inside.all() or not (found.bend and self.objective.has_effects_form):
+            return found.curvature
+        bend = found.bend() + self.space.bend(x, found.gradient)
+        values, vectors = np.linalg.eigh(bend * np.outer(is_inside, is_inside))
+        return found.curvature - (vectors * np.minimum(values, 0)) @ vectors.T
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:
         params = self.space.natural(x)

@@ -228,9 +228,7 @@ def _effects(structure: Structure) -> list[tuple[Array, Array, EffectCovariance]
 def crossed_effects(structure: Structure) -> list[SharedEffects]:
     """Sets of effects that may cross or nest, the largest first. Empty if it has other terms."""
     rows, own = np.arange(len(structure.layout)), slice(0, len(structure.names))
-    found = [
-        SharedEffects.of_design(codes, rows, *rest, own) for codes, *rest in _effects(structure)
-    ]
+    found = [SharedEffects.of_design(codes, rows, x, g, own) for codes, x, g in _effects(structure)]
     return sorted(found, key=lambda effects: -effects.size)
 
 

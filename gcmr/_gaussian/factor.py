@@ -22,6 +22,8 @@ from ..exceptions import DomainError
 # and the Hessian.
 _LATTICES = {1: (0.88, 26.0), 2: (1.028, 19.0), 3: (1.124, 17.0)}
 _ROUGH_LATTICES = {1: _LATTICES[1], 2: (1.42, 12.5), 3: (1.444, 13.0)}
+# In the outer variance's second derivative, large terms of the inner groups all but cancel.
+_LEAST_NESTED_DEPTH = 17.0
 MOST_RANK, LATTICE_RANK = _ghk.MOST_RANK, max(_LATTICES)  # for points, and for intervals
 _MOST_NODES = {1: 2**24, 2: 2**14, 3: 2**15}  # beyond them the sampler is the quicker
 
@@ -69,7 +71,7 @@ class Directions:
 
     bounds: Array  # (2, any, n); the two ends of a point move together, and an open end does not
     covariances: Array  # (some, r, r)
-    root: Array  # M
+    turns: Array  # of M, which give those changes
     weights: Array  # of each row's group
 
 
@@ -85,6 +87,17 @@ def symmetric_root(covariance: Array) -> tuple[Array, float]:
     """It is smooth even where G is singular. G's least eigenvalue comes with it."""
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T, values[0]
+
+
+def least_turns(covariance: Array, changes: Array) -> Array:
+    """The smallest changes T of G's symmetric root M for which T M + M T' are those of G.
+
+    Any others would divide by a weak effect's deviation, and magnify the errors of a lattice.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    values = np.maximum(values, 1e-300)
+    scales = np.sqrt(values) / np.add.outer(values, values)
+    return vectors @ (vectors.T @ changes @ vectors * scales) @ vectors.T
 
 
 def _outer(first: Array, second: Array) -> Array:
@@ -121,6 +134,8 @@ class Factors:
         finite = np.where(np.isinf(bounds), 0, bounds)
         second = along and _SecondOrder(self, along, finite, scales)
         rule, moves = rule_for(self.rank, is_rough), second.for_kernel if second else {}
+        if self.inner_edges is not None:
+            rule = rule._replace(depth=max(rule.depth, _LEAST_NESTED_DEPTH))
         rows = bounds * scales, loadings, self.features
         found = _ghk.integrate_factors(rule, self.edges, self.inner_edges, *rows, gradient, **moves)
         if not found:
@@ -154,10 +169,9 @@ class _SecondOrder:
     def __init__(self, form: Factors, along: Directions, finite: Array, scales: Array) -> None:
         self.form, self.along, self.weights, self.finite = form, along, along.weights, finite
         self.scales = scales
-        changes, root = along.covariances, along.root
+        changes, self.turns = along.covariances, along.turns
         self.last = slice(along.bounds.shape[1] - len(changes), None)
-        self.turns = np.ascontiguousarray(0.5 * changes @ np.linalg.inv(root).T)
-        self.log_scales = changes.reshape(-1, root.size) @ form.squares * (0.5 / scales**2)
+        self.log_scales = changes.reshape(-1, form.rank**2) @ form.squares * (0.5 / scales**2)
         self.moves = along.bounds * scales
         self.moves[:, self.last] += (finite * scales)[:, None] * self.log_scales
         self.by_group = self.weights[form.edges[:-1]]

@@ -251,6 +251,7 @@ class SparseProposal:
         self.columns = self.pattern.starts, self.pattern.rows, posterior.factor.values
         self.segments = np.arange(0, len(self.graph.nodes), SEGMENT)
         self.last: tuple[tuple[int, int], Array] | None = None  # a stream, and its log weights
+        self.coefs_bar: Array = np.empty(0)
         self._remove_own_sites()
         self.base, self.var = self.bases[self.graph.nodes], self.variances[self.graph.nodes]
 

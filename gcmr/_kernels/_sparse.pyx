@@ -116,7 +116,7 @@ def update_targets(const int64_t[::1] starts, const int32_t[::1] rows, const int
     they are given as the complement of the first. Where each leaf's begin comes with them.
     """
     if rows.shape[0] >= INT32_MAX:
-        raise MemoryError("The sparse factor has 2**31 entries or more. Split the rows with groups=.")
+        raise MemoryError("The sparse factor has over 2**31 entries. Split the rows with groups=.")
     cdef int32_t[::1] targets = np.empty(count, np.int32)
     cdef int64_t[::1] firsts = np.empty_like(leaves)
     cdef Py_ssize_t k, a, b, end, at, used = 0

@@ -5,13 +5,14 @@ from functools import partial
 import numpy as np
 
 from .._forms.factor import FactorBatch, SharedEffects
-from .._gaussian.factor import Directions, Integral, symmetric_root
+from .._gaussian.factor import Directions, Integral, least_turns, symmetric_root
 from .._support.resources import serial_blas, workers
 from .._support.types import Array
 from ._method import Method, Moves, Ratio
 
-# Nearer a singular G, rounding would swamp the second derivatives in its smallest direction.
-_LEAST_VARIANCE = 1e-6
+# A turn of G's root, beyond which a lattice's errors would swamp the second derivatives. It counts
+# as a multiple of the change in G, except along the free coordinate of an effect that vanishes.
+_MOST_TURN = 500.0
 
 
 def _add_stratum(
@@ -25,8 +26,9 @@ def _add_stratum(
     k = len(params)
     directions = np.eye(k) if moves is None else np.vstack([np.eye(k), moves.params])
     covariance, slopes = effects.covariance(params, directions)
-    root, least = symmetric_root(covariance)
-    if least < _LEAST_VARIANCE:
+    root, turns = symmetric_root(covariance)[0], least_turns(covariance, slopes[k:])
+    sizes, changes = (abs(each).max(axis=(1, 2)) for each in (turns, slopes[k:]))
+    if not np.all(sizes <= np.maximum(_MOST_TURN * changes, 1)):
         moves = ratio.hessian = None
 
     def task(batch: FactorBatch) -> Integral | None:
@@ -35,7 +37,9 @@ def _add_stratum(
             weights = (
                 np.ones(len(batch.rows)) if method.weights is None else method.weights[batch.rows]
             )
-            along = Directions(np.take(moves.bounds, batch.rows, axis=2), slopes[k:], root, weights)
+            along = Directions(
+                np.take(moves.bounds, batch.rows, axis=2), slopes[k:], turns, weights
+            )
         own, loadings = np.take(bounds, batch.rows, axis=1), batch.form.features @ root
         return batch.form.integrate(own, loadings, gradient, is_rough, along)
 

@@ -314,7 +314,7 @@ class Method:
                 by_row -= log_masses(own)
             params_bar = prepared.pullback(found.form_bar) if gradient else np.zeros(len(params))
             if self.plan.pieces_overlap:
-                return by_row, params_bar
+                return piece.sign * by_row, params_bar
             rows = piece.rows[piece.counted]  # which no other thread fills in
             totals[0][rows], totals[1][rows], totals[2][rows] = by_row[:, piece.counted]
             return None, params_bar
@@ -323,10 +323,13 @@ class Method:
         params_bar, signed = np.zeros(len(params)), []
         for piece, (by_row, own_bar) in zip(pieces, self.each_piece(task, pieces), strict=True):
             params_bar += piece.sign * own_bar
-            signed += [] if by_row is None else [piece.sign * by_row]
+            signed += [] if by_row is None else [by_row]
         if signed:
             rows = np.concatenate([piece.rows for piece in pieces])
-            totals[:] = [np.bincount(rows, each, bounds.shape[1]) for each in np.hstack(signed)]
+            for at, total in enumerate(totals):
+                total[:] = np.bincount(
+                    rows, np.concatenate([own[at] for own in signed]), len(total)
+                )
         return Ratio(totals[0], totals[1:], params_bar)
 
     def error(self, bounds: Array, params: Array, warm: WarmStart) -> Error:

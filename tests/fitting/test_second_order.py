@@ -121,6 +121,43 @@ def test_the_error_of_a_lattice_is_reported(name):
     assert not results.params_mcse.any()
 
 
+def binary_groups(level, slope, school=0.0):
+    random, ids = np.random.default_rng(1), np.arange(9000) // 6
+    t, effects = random.uniform(-1, 1, 9000), random.standard_normal((3, 1500))
+    z = level * effects[0, ids] + slope * t * effects[1, ids] + school * effects[2, ids // 5]
+    return pd.DataFrame(
+        {"y": z > random.standard_normal(9000), "t": t, "id": ids, "school": ids // 5}
+    )
+
+
+@pytest.mark.parametrize(
+    ("terms", "scales"), [("(t | id)", (3, 0.5)), ("(1 | school / id)", (3.3, 0, 0.7))]
+)
+def test_a_rough_lattice_gives_the_errors_of_a_weak_effect_beside_a_strong_one(terms, scales):
+    model = gcmr.gcmr(f"y ~ t + {terms}", binary_groups(*scales), marginal="binomial")
+    objective, params = model._specification.objective(), ordinary_point(model)
+    params[2:] = (0.9, 0.1, 0.2) if terms == "(t | id)" else (0.02, 0.9)
+    space = ParameterSpace.whole(objective.blocks)
+    rough, fine = (
+        second_order(each, params, space.jacobian(space.free(params)), WarmStart()).curvature
+        for each in (objective.approximation(is_rough=True), objective)
+    )
+    assert_allclose(np.linalg.inv(rough).diagonal(), np.linalg.inv(fine).diagonal(), rtol=6e-3)
+
+
+@pytest.mark.parametrize("terms", ["(t | id)", "(1 | school / id)"])
+def test_an_effect_that_vanishes_is_soon_at_its_limit_and_raises_no_alarm(terms):
+    data = binary_groups(0, 0)
+    data["y"] = np.arange(9000) % 2 == (data["id"] % 3 > 0)  # each group has as many of both
+    with pytest.warns(gcmr.exceptions.BoundaryWarning):
+        results = gcmr.gcmr(f"y ~ t + {terms}", data, marginal="binomial").fit()
+    simpler = gcmr.gcmr("y ~ t", data, marginal="binomial").fit()
+    assert results.converged
+    assert results.llf_mcse < 0.012
+    assert results.llf > simpler.llf - 1e-3
+    assert results.mle_retvals["iterations"] < 12
+
+
 @pytest.mark.filterwarnings("ignore::gcmr.exceptions.AccuracyWarning")
 def test_the_sampler_takes_over_where_the_noise_is_small():
     model = model_of("binary", n_draws=1024)

@@ -115,9 +115,8 @@ def _leap(
     function: Function, start: Iterate, direction: Array, limits: Array, leaping: Array
 ) -> Iterate | None:
     """Newton's step with some coordinates at their limits, if it is better and they would stay."""
-    x = np.where(
-        leaping, np.copysign(limits, start.x), np.clip(start.x + direction, -limits, limits)
-    )
+    x = np.clip(start.x + direction, -limits, limits)
+    x[leaping] = np.copysign(limits, start.x)[leaping]
     try:
         value, gradient = function(x)
     except DomainError:

@@ -130,25 +130,23 @@ class SharedEffects:
         return FactorBatch(self.rows[own], Factors(edges - own.start, self.features[own], inner))
 
     def by_moments(self, strengths: Array, scores: Array, weights: Array | float) -> Array | None:
-        """Rough parameters, if G is free, from E[s_i s_j] = p_i p_j x_i' A x_j within a group.
+        """Rough parameters of a free or nested G, from E[s_i s_j] = p_i p_j x_i' A x_j in a group.
 
         The ``scores`` s have the ``strengths`` p as their variances (Haseman and Elston 1972). As
         those depend on the responses, weighting the pairs by them would add a bias.
         """
-        r, is_free = (
-            self.rank,
-            self.inner_edges is not None or np.all(self.given.correlations != -1),
-        )
+        r, inner_edges = self.rank, self.inner_edges
+        is_free = inner_edges is not None or np.all(self.given.correlations != -1)
         if len(self.given.deviations) != r or not is_free:
             return None
         x, s, p = self.features.T.copy(), scores[self.rows], strengths[self.rows]
         by_row = np.broadcast_to(weights, len(scores))[self.rows]
         left, right = _moment_equations(self.edges[:-1], x, s, p, by_row)
-        if self.inner_edges is not None:  # only the last entry of A links different inner groups
-            inner = _moment_equations(self.inner_edges[:-1], x, s, p, by_row)
-            inner[0][-1, -1], inner[1][-1] = left[-1, -1], right[-1]
-            left, right = inner[0] * np.eye(r).ravel(), inner[1]
-            left[1:-1] = 0
+        if inner_edges is not None:  # A is diagonal, and only its last entry links inner groups
+            outer = left[-1, -1], right[-1]
+            left, right = _moment_equations(inner_edges[:-1], x, s, p, by_row)
+            left[-1, -1], right[-1] = outer
+            left[1:-1] = left[:, 1:-1] = 0
         values, axes = np.linalg.eigh(np.linalg.lstsq(left, right, 1e-10)[0].reshape(r, r))
         values = np.maximum(values, _LEAST_START)
         root = np.linalg.solve(self.basis, axes * np.sqrt(values / max(1 - values.sum(), 0.05)))

@@ -1,11 +1,10 @@
 /* Groups whose rows are independent given a few normal effects u, by the trapezoid rule in u.
  *
  * The log integrand is concave, with curvature between I and C = I + sum w w', for loadings w. On a
- * lattice whose planes are at most h apart in the metric of C, each family of the widest gives an
- * error of at most about exp(-2 pi^2 / h^2), also where the integrand has the sharp edges that defeat
- * Gauss-Hermite rules. Tangent planes bound the region where it is within `depth` of its peak, and
- * only nodes in that region are used. The same nodes give the first and second derivatives (Louis
- * 1982). */
+ * lattice whose planes are at most h apart in the metric of C, the error is a few exp(-2 pi^2 / h^2)
+ * at most, also where the integrand has the sharp edges that defeat Gauss-Hermite rules. Tangent
+ * planes bound the region where it is within `depth` of its peak, and only nodes in that region are
+ * used. The same nodes give the first and second derivatives (Louis 1982). */
 #ifndef GCMR_FACTOR_H
 #define GCMR_FACTOR_H
 
@@ -358,8 +357,8 @@ KERNEL void factor_bends(const factor_t *job, group_t *restrict g) {
     }
 }
 
-/* Its columns become the normals of the lattice's planes, and their length h over the planes' gap.
- * Their differences are normals too. Returns the least of all those squared lengths. */
+/* The columns of `root` become normals of the lattice's planes, each as long as h over their gap.
+ * So are their differences. Returns the least of all those squared lengths. */
 KERNEL double lattice_normals(const factor_t *job, const group_t *g, double more, square_t root) {
     int r = g->rank, skip = LATTICE_RANK - r;
     double least = INFINITY;

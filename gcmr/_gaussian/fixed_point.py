@@ -10,6 +10,7 @@ from .._support.types import Array
 from ..exceptions import DomainError
 
 _MAX_STEPS = 400
+_LEAST_DAMPING = 0.1
 _ROUNDING_FLOOR = 1e-4  # a change this small that will not shrink is rounding error
 
 
@@ -29,9 +30,10 @@ def fixed_point(step: Callable[[Array], tuple[Array, float]], x: Array, toleranc
         stalled = 0 if size < 0.9 * best else stalled + 1
         if size <= tolerance or (stalled >= 5 and size < _ROUNDING_FLOOR):
             return new
-        if size > last and stalled:
+        # A slow rise despite all damping is an unstable mode, which only mixing can hold.
+        if stalled and size > (last if damping > _LEAST_DAMPING else 2 * last):
             history.forget()
-            damping = max(0.7 * damping, 0.1)
+            damping = max(0.7 * damping, _LEAST_DAMPING)
         history.record(x, new)
         if size > 0.15 * last and history.count > 1 and size < 1:
             x = history.mixed(damping)

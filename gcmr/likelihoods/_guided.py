@@ -16,6 +16,9 @@ from ._integrated import integrated
 from ._method import Error, Estimator, Method, Moves, Ratio, WarmStart
 
 _FEW_DRAWS = 64
+# The value jumps where a lattice gives up, and a search could stall there. So after this many tries
+# it keeps to the pieces.
+_MOST_DECLINED = 24
 
 
 class QuadratureOrEP(ExpectationPropagation):
@@ -29,33 +32,40 @@ class QuadratureOrEP(ExpectationPropagation):
         return super().estimator(piece, form.guide, bounds, warm)
 
     def evaluate(self, bounds: Array, params: Array, gradient: bool, warm: WarmStart) -> Ratio:
-        ratio = integrated(self, bounds, params, gradient, self.is_rough)
-        if ratio is None:
-            return super().evaluate(bounds, params, gradient, warm)
-        return self._remembered(ratio, bounds, params, self.is_rough, warm)
+        ratio = self._by_lattice(bounds, params, gradient, self.is_rough, warm)
+        return ratio or super().evaluate(bounds, params, gradient, warm)
 
     def with_hessian(
         self, bounds: Array, params: Array, moves: Moves, warm: WarmStart
     ) -> Ratio | None:
-        ratio = integrated(self, bounds, params, True, self.is_rough, moves)
-        if ratio is None:
-            return None if self.integrates else super().with_hessian(bounds, params, moves, warm)
-        return self._remembered(ratio, bounds, params, self.is_rough, warm)
+        if not self.integrates:
+            return super().with_hessian(bounds, params, moves, warm)
+        return self._by_lattice(bounds, params, True, self.is_rough, warm, moves)
 
-    def _remembered(
-        self, ratio: Ratio, bounds: Array, params: Array, is_rough: bool, warm: WarmStart
-    ) -> Ratio:
-        total = np.sum(ratio.terms if self.weights is None else ratio.terms * self.weights)
-        warm.memory.setdefault("integrated", {})[is_rough] = bounds, params.copy(), total
+    def _by_lattice(
+        self,
+        bounds: Array,
+        params: Array,
+        gradient: bool,
+        is_rough: bool,
+        warm: WarmStart,
+        moves: Moves | None = None,
+    ) -> Ratio | None:
+        if (n_declined := warm.memory.get("declined", 0)) >= _MOST_DECLINED:
+            return None
+        if ratio := integrated(self, bounds, params, gradient, is_rough, moves):
+            total = np.sum(ratio.terms if self.weights is None else ratio.terms * self.weights)
+            warm.memory.setdefault("integrated", {})[is_rough] = bounds, params.copy(), total
+        elif any(effects.rank > 1 for effects in self.plan.shared_effects):
+            warm.memory["declined"], warm.memory["integrated"] = n_declined + 1, {}
         return ratio
 
     def _total(self, bounds: Array, params: Array, is_rough: bool, warm: WarmStart) -> float:
         """By a lattice, or NaN. A search has mostly just found it."""
         last = warm.memory.get("integrated", {}).get(is_rough)
-        if not (last and np.array_equal(last[0], bounds) and np.array_equal(last[1], params)):
-            if not (ratio := integrated(self, bounds, params, False, is_rough)):
-                return np.nan
-            self._remembered(ratio, bounds, params, is_rough, warm)
+        is_known = last and np.array_equal(last[0], bounds) and np.array_equal(last[1], params)
+        if not (is_known or self._by_lattice(bounds, params, False, is_rough, warm)):
+            return np.nan
         return float(warm.memory["integrated"][is_rough][2])
 
     def is_exact_for_any_bounds(self, params: Array) -> bool:

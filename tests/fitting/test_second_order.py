@@ -166,6 +166,21 @@ def test_the_sampler_takes_over_where_the_noise_is_small():
     assert objective.error(params, WarmStart()).noise > 0
 
 
+@pytest.mark.parametrize("seed", [21, 38, 48])
+@pytest.mark.filterwarnings("ignore::gcmr.exceptions.AccuracyWarning")
+def test_a_search_passes_from_the_lattice_to_a_maximum_with_no_noise(seed):
+    random = np.random.default_rng(seed)
+    n_groups, size = random.choice([10, 20, 40]), random.choice([2, 3, 5])
+    ids = np.arange(n_groups).repeat(size)
+    (t, x), effects = random.normal(size=(2, len(ids))), random.normal(size=(3, n_groups))[:, ids]
+    other = t * effects[1] if seed % 3 else 2 * effects[2, ids // 3 * size]
+    y = 2.5 * effects[0] + other + random.normal(size=len(ids)) + x > 0
+    data = pd.DataFrame({"y": y, "x": x, "t": t, "id": ids, "school": ids // 3})
+    terms = "(t | id)" if seed % 3 else "(1 | school / id)"
+    with pytest.warns(gcmr.exceptions.BoundaryWarning):
+        assert gcmr.gcmr(f"y ~ x + {terms}", data, marginal="binomial").fit().converged
+
+
 @pytest.mark.parametrize("name", ["binary", "two levels"])
 def test_threads_change_nothing(name):
     data = ragged(1200)

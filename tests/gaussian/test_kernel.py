@@ -18,6 +18,7 @@ from gcmr._gaussian.blocks import Blocks
 from gcmr._gaussian.chain import Chain
 from gcmr._gaussian.ep import fit_sites, independent_sites, point_sites
 from gcmr._gaussian.factor import Factors
+from gcmr._gaussian.fixed_point import fixed_point
 from gcmr._gaussian.ghk import Sampler, Stream
 from gcmr._kernels import _ep
 from gcmr.exceptions import DomainError
@@ -318,3 +319,13 @@ def test_blocks_absorb_sites_as_numpy_does(m, instruction_set):
     matrices[1, m - 1, 0] = matrices[1, 0, m - 1] = 5
     with pytest.raises(DomainError):
         Blocks(matrices, np.arange(2), is_positive=True).absorb(np.ones((2, 2 * m)))
+
+
+def test_a_fixed_point_that_repels_slowly_is_found():
+    """As EP's does where a group has almost no noise. No damping holds a slope above 1."""
+    slopes = np.array([1.07, -0.5, 0.3])
+
+    def step(x):
+        return 1 + slopes * (x - 1), abs((slopes - 1) * (x - 1)).max()
+
+    assert_allclose(fixed_point(step, np.array([1.1, 1.001, 1.001]), 1e-10), 1, atol=1e-8)

@@ -100,14 +100,15 @@ def joint():
 
 
 def tails():
-    for family, marginal in (
-        ("gaussian", "gaussian"),
-        ("gamma", gcmr.marginals.Gamma("log")),
-        ("poisson", "poisson"),
+    for family, marginal, df in (
+        ("gaussian", "gaussian", 5),
+        ("gamma", gcmr.marginals.Gamma("log"), 5),
+        ("poisson", "poisson", 5),
+        ("poisson", "poisson", 3),
     ):
-        table = seeded(panel, 10_000, df=5, family=family)
+        table = seeded(panel, 10_000, df=df, family=family)
         yield (
-            f"t / Gaussian copula, {family}",
+            f"t({df}) / Gaussian copula, {family}",
             fitter(table, marginal, copula="t"),
             fitter(table, marginal),
         )

@@ -69,6 +69,7 @@ DESIGNS = {
     "level": (level_and_series, (10_000, 100_000)),
     "slopes": (mixed(slopes, "binomial"), (100_000, 1_000_000)),
     "nested": (mixed(nested, "gaussian"), (100_000, 1_000_000)),
+    "nested_binary": (mixed(nested, "binomial"), (100_000, 1_000_000)),
     "joint": (two_responses, (10_000, 100_000)),
     "t": (heavy_tails, (4_000, 40_000)),
     "vecchia": (lambda n, random: field(n, random, 30), (5_000, 50_000)),

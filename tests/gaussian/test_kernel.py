@@ -323,9 +323,9 @@ def test_blocks_absorb_sites_as_numpy_does(m, instruction_set):
 
 def test_a_fixed_point_that_repels_slowly_is_found():
     """As EP's does where a group has almost no noise. No damping holds a slope above 1."""
-    slopes = np.array([1.07, -0.5, 0.3])
+    slopes = np.array([[1.07], [-0.5]])
 
     def step(x):
         return 1 + slopes * (x - 1), abs((slopes - 1) * (x - 1)).max()
 
-    assert_allclose(fixed_point(step, np.array([1.1, 1.001, 1.001]), 1e-10), 1, atol=1e-8)
+    assert_allclose(fixed_point(step, np.array([[1.1], [1.001]]), 1e-10), 1, atol=1e-8)

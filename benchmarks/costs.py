@@ -21,10 +21,17 @@ from cases import CASES  # isort: skip
 
 
 @cache
-def seconds(job):
-    """The median of a few runs, or of one that is long."""
-    first = timed(job, 1)[0]
-    return first if first > 3 else timed(job, 3)[0]
+def paired(first, second, budget=20):
+    """Medians of both times and of their ratio. The jobs take turns, as the machine's speed drifts.
+
+    There are 21 pairs, or as many as start within the ``budget`` in seconds, and at least 3.
+    """
+    pairs = []
+    while len(pairs) < 3 or (len(pairs) < 21 and np.sum(pairs) < budget):
+        pairs.append([timed(job, 1)[0] for job in (first, second)])
+    times = np.median(pairs, axis=0)
+    ratio = np.median([one / other for one, other in pairs])
+    return {"first (s)": times[0], "second (s)": times[1], "ratio": ratio}
 
 
 def fitter(table, marginal="poisson", fit=None, **keywords):
@@ -190,15 +197,5 @@ if __name__ == "__main__":
     fitter(seeded(panel, 200), fit={"cov_type": "HAC"})()
     with threadpool_limits(1):
         for family in sys.argv[1:] or FAMILIES:
-            rows = []
-            for title, *fits in FAMILIES[family]():
-                first, second = map(seconds, fits)
-                rows.append(
-                    {
-                        "case": title,
-                        "first (s)": first,
-                        "second (s)": second,
-                        "ratio": first / second,
-                    }
-                )
-            print_table(rows)
+            cases = FAMILIES[family]()
+            print_table([{"case": title, **paired(*fits)} for title, *fits in cases])

@@ -262,14 +262,17 @@ class Objective:
         value = self.total(latent, ratio)
         if not gradient:
             return Pass(value, [], np.empty(0), latent.bounds, ratio.terms)
-        arguments = self.method.row_weights, ratio.bounds_bar, self.method.stream.n_threads
+        bounds_bar = ratio.bounds_bar if self.method.links_rows else None
+        arguments = self.method.row_weights, bounds_bar, self.method.stream.n_threads
         slopes = self.latent_map.slopes(latent, *arguments)
         return Pass(value, slopes, ratio.params_bar, latent.bounds, ratio.terms)
 
     def total(self, latent: Stacked, ratio: Ratio) -> float:
-        terms = self.method.row_weights * latent.log_density
-        terms += ratio.terms
-        value = (terms if self.method.weights is None else self.method.weights * terms).sum()
+        by_row, weights = self.method.row_weights, self.method.weights
+        if weights is None and np.isscalar(by_row):  # which spares an array of all the rows
+            value = by_row * latent.log_density.sum() + ratio.terms.sum()
+        else:
+            value = np.sum(self.weights * (by_row * latent.log_density + ratio.terms))
         if not np.isfinite(value):
             raise DomainError("The likelihood overflows at these parameters.")
         return float(value)

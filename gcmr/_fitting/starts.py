@@ -38,9 +38,9 @@ def marginal_curvature(
     scores = objective.independent_scores(params) if scores is None else scores
     scores = scores @ space.jacobian(x)
     # Far from the optimum a few rows swamp this estimate, so no row may count for too much.
-    lengths = np.linalg.norm(scores, axis=1, keepdims=True)
-    scores *= np.minimum(1, 10 * np.sqrt(len(x)) / np.maximum(lengths, 1e-300))
-    scores *= np.sqrt(objective.weight_column)
+    lengths = np.sqrt(np.einsum("ij,ij->i", scores, scores))
+    shares = np.minimum(1, 10 * np.sqrt(len(x)) / np.maximum(lengths, 1e-300))
+    scores *= (shares * np.sqrt(objective.weights))[:, None]
     product = scores.T @ scores
     product += np.diag(np.where(product.diagonal() > 0, 0.01, 0.1) * n)
     return product + (objective.penalty.curvature(space.jacobian(x)) if objective.penalty else 0)

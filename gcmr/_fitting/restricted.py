@@ -140,6 +140,7 @@ class RestrictedObjective(Objective):
 def _cov_slopes(
     restricted: RestrictedObjective, centre: Conditional, cov: Array, warm: WarmStart
 ) -> Array:
+    """By central differences, or the arbitrary sign of each axis would show in the fourth digit."""
     errors = np.sqrt(cov.diagonal())
     divisor = np.where(errors > 0, errors, np.inf)
     values, vectors = np.linalg.eigh(cov / np.outer(divisor, divisor))
@@ -158,7 +159,7 @@ def _cov_slopes(
 
     for slope, step in zip(slopes, _SHORT_STEP * axes, strict=False):
         try:
-            slope[:] = difference(cov_given, centre.params, step, _outer(centre.axes))
+            slope[:] = difference(cov_given, centre.params, step)
         except DomainError:
             slope[:] = along_boundary(step)
     return slopes / _SHORT_STEP

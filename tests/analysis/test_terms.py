@@ -74,7 +74,7 @@ def test_likelihood_ratios_are_those_of_separate_fits():
 def test_a_balanced_split_plot_has_yates_table(options):
     table = fit(SPLIT_PLOT, data=OATS, options=options).anova()
     expected = [[1.4853, 2, 10], [37.686, 3, 45], [0.30282, 6, 45]]
-    assert_allclose(table[["F", "df", "df_denom"]], expected, rtol=1e-3)
+    assert_allclose(table[["F", "df", "df_denom"]], expected, rtol=1e-4)
 
 
 def test_kenward_roger_gives_hotellings_test():

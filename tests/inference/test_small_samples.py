@@ -59,12 +59,12 @@ def test_a_balanced_design_has_the_exact_degrees_of_freedom():
         "y ~ C(arm) + visit", data, marginal="gaussian", correlation=cr.Exchangeable(), groups="id"
     ).fit(reml=True)
     assert_allclose(
-        results.df_satterthwaite[["C(arm)[T.1]", "visit", "sigma"]], [6, 44, np.inf], rtol=1e-3
+        results.df_satterthwaite[["C(arm)[T.1]", "visit", "sigma"]], [6, 44, np.inf], rtol=1e-4
     )
     means = smf.ols("y ~ C(arm)", data.groupby("id").mean()).fit()
     arm = results.wald_test_terms().table.loc["C(arm)"]
     assert_allclose(
-        arm[["statistic", "pvalue", "df_denom"]], [means.fvalue, means.f_pvalue, 6], rtol=1e-3
+        arm[["statistic", "pvalue", "df_denom"]], [means.fvalue, means.f_pvalue, 6], rtol=1e-4
     )
     tests = results.t_test(["C(arm)[T.1]", "visit"])
     assert_allclose(tests.pvalue, results.pvalues[["C(arm)[T.1]", "visit"]])

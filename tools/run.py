@@ -73,6 +73,8 @@ def pytest(python, *arguments, **environment):
         "4",
         *arguments,
         cwd=ROOT / "tests",
+        OMP_NUM_THREADS="1",  # Each core already has a worker.
+        OPENBLAS_NUM_THREADS="1",
         **environment,
     )
 

@@ -96,8 +96,9 @@ def test_marginaleffects():
     assert_allclose(
         [predicted["estimate"], predicted["std_error"]], [ours.predicted, ours.se], rtol=1e-4
     )
-    slope = effects.avg_slopes(model, variables="x")
+    # Its default step, 1e-8, is inside the slope's own difference: rounding leaves three digits.
+    slope = effects.avg_slopes(model, variables="x", eps_vcov=1e-6)
     ours = results.get_margeff().summary_frame().loc["x"]
-    assert_allclose([slope["estimate"][0], slope["std_error"][0]], ours.iloc[:2], rtol=1e-3)
+    assert_allclose([slope["estimate"][0], slope["std_error"][0]], ours.iloc[:2], rtol=1e-4)
     change = results.predict(data.assign(g="v")).mean() - results.predict(data.assign(g="u")).mean()
     assert effects.avg_comparisons(model, variables="g")["estimate"][0] == pytest.approx(change)

@@ -268,14 +268,11 @@ class Objective:
         return Pass(value, slopes, ratio.params_bar, latent.bounds, ratio.terms)
 
     def total(self, latent: Stacked, ratio: Ratio) -> float:
-        by_row, weights = self.method.row_weights, self.method.weights
-        if weights is None and np.isscalar(by_row):  # which spares an array of all the rows
-            value = by_row * latent.log_density.sum() + ratio.terms.sum()
-        else:
-            value = np.sum(self.weights * (by_row * latent.log_density + ratio.terms))
+        method = self.method
+        value = method.total(method.row_weights * latent.log_density) + method.total(ratio.terms)
         if not np.isfinite(value):
             raise DomainError("The likelihood overflows at these parameters.")
-        return float(value)
+        return value
 
     def weighted(self, slopes: list[Array]) -> list[Array]:
         weights = self.method.weights

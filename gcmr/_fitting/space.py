@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._support.transforms import (
+    BEND_STEP,
     Block,
     Coefficients,
     Increasing,
@@ -15,8 +16,6 @@ from .._support.transforms import (
     stretches,
 )
 from .._support.types import Array
-
-_STEP = 1e-4
 
 
 class ParameterSpace:
@@ -91,8 +90,8 @@ class ParameterSpace:
     def bend(self, free: Array, gradient: Array) -> Array:
         """The second derivatives of the parameters' product with a fixed gradient."""
         rule = partial(self.chain_rule, gradient=gradient)
-        changes = np.array([rule(free + h) - rule(free - h) for h in _STEP * np.eye(len(free))])
-        return (changes + changes.T) / (4 * _STEP)
+        changes = np.array([rule(free + h) - rule(free - h) for h in BEND_STEP * np.eye(len(free))])
+        return (changes + changes.T) / (4 * BEND_STEP)
 
     def jacobian(self, free: Array) -> Array:
         """(parameters, coordinates), with zero rows for those fixed."""

@@ -16,11 +16,12 @@ from .._structures.levels import Levels
 from .._structures.structure import Structure
 from .._structures.sums import Sum
 from .._support.designs import triangle
+from .._support.resources import even_cuts
 from .._support.transforms import BEND_STEP, COMPLEX_STEP
 from .._support.types import Array
 
 _LEAST_START = 0.02  # a share; nearer zero the likelihood is too flat to leave
-_ROWS_AT_ONCE = 6000  # so that they stay in cache, and threads have their turns
+_ROWS_AT_ONCE = 6000  # in a batch; a row here has many more numbers than in a chain
 
 
 @dataclass(frozen=True)
@@ -118,8 +119,7 @@ class SharedEffects:
 
     @cached_property
     def batches(self) -> list[FactorBatch]:
-        n, edges = len(self.rows), self.edges
-        marks = np.linspace(0, n, 1 + -(-n // _ROWS_AT_ONCE))
+        edges, marks = self.edges, even_cuts(len(self.rows), _ROWS_AT_ONCE)
         runs = (edges[a : b + 1] for a, b in pairwise(np.unique(np.searchsorted(edges, marks))))
         return [self._batch(run) for run in runs]
 

@@ -63,60 +63,29 @@ def _lower_rows(links: Array, size: int) -> tuple[Array, Array]:
     return lower.indptr.astype(np.int64), lower.indices.astype(np.int32)
 
 
-class Pattern:
-    """The order and the fill for symmetric matrices with the (2, any) ``links``.
-
-    Making it counts the fill, and allocates none. ``first`` are nodes that add no fill.
+class Columns:
+    """Where the entries of a factor lie, given how many each column has.
 
     Attributes
     ----------
+    rows : ndarray
+        Of each entry, column by column, with the diagonal first.
     place : ndarray
         Of each node in the order of elimination, in which all vectors and matrices are kept.
     """
 
-    def __init__(self, links: Array, size: int, first: Array, memory_limit: float) -> None:
-        self.size = size
-        place = _minimum_degree(links, size, first)
-        tree = _sparse.elimination_tree(*_lower_rows(place[links], size))
-        self.place = _sparse.postorder(tree)[place]
-        self.lower = _lower_rows(self.place[links], size)
-        self.parent = _sparse.elimination_tree(*self.lower)
-        self.counts = np.zeros(size, np.int64)
-        most = 20 * memory_limit * GIB / _BYTES_PER_ENTRY
-        self.is_counted = _sparse.walk_pattern(*self.lower, self.parent, self.counts, None, most)
-        is_long = self.counts > _LEAF_COUNT
-        is_leaf = _sparse.heights(self.parent, 1 + _LEAF_HEIGHT * is_long) <= _LEAF_HEIGHT
+    def __init__(self, place: Array, counts: Array, is_leaf: Array, has_dense_core: bool) -> None:
+        self.size, self.place, self.counts = len(place), place, counts
         self.leaves, self.core = np.flatnonzero(is_leaf), np.flatnonzero(~is_leaf)
-        self.n_updates = int(np.sum(self.counts[is_leaf] * (self.counts[is_leaf] - 1) // 2))
-        # A dense core takes a third of this cube, at some four times the speed of panels.
-        self.has_dense_core = len(self.core) ** 3 < 12 * np.sum(self.counts[self.core] ** 2.0) + 1e6
-        if self.has_dense_core:
-            self.counts[self.core] = np.arange(len(self.core), 0, -1)
-        self.starts = np.concatenate([[0], np.cumsum(self.counts)])
+        self.has_dense_core = has_dense_core
+        self.n_updates = int(np.sum(counts[is_leaf] * (counts[is_leaf] - 1) // 2))
+        self.starts = np.concatenate([[0], np.cumsum(counts)])
         self.diagonal = self.starts[:-1]
-        self.flops = float(np.sum(self.counts**2.0))
-        self.gib = (_BYTES_PER_ENTRY * int(self.starts[-1]) + 4 * self.n_updates) / GIB
+        self.flops = float(np.sum(counts**2.0))
 
     @cached_property
     def rows(self) -> Array:
-        rows = np.empty(self.starts[-1], np.int32)
-        _sparse.walk_pattern(*self.lower, self.parent, self.diagonal.copy(), rows, np.inf)
-        if self.has_dense_core:
-            for at, node in enumerate(self.core):
-                rows[self.starts[node] : self.starts[node + 1]] = self.core[at:]
-        return rows
-
-    def thinned(self, is_kept: Array) -> "Pattern":
-        """Some of the entries, all in leaves. Its factors drop the updates of the others."""
-        part = object.__new__(Pattern)
-        part.size, part.place, part.rows = self.size, self.place, self.rows[is_kept]
-        part.counts = np.add.reduceat(is_kept, self.diagonal, dtype=np.int64)
-        part.starts = np.concatenate([[0], np.cumsum(part.counts)])
-        part.diagonal, part.has_dense_core = part.starts[:-1], False
-        part.leaves, part.core = np.arange(self.size), np.arange(0)
-        part.n_updates = int(np.sum(part.counts * (part.counts - 1) // 2))
-        part.flops = float(np.sum(part.counts**2.0))
-        return part
+        raise NotImplementedError
 
     @cached_property
     def has_child(self) -> Array:
@@ -180,10 +149,43 @@ class Pattern:
         return _sparse.factorise_core(*self.in_panels, values)
 
 
+class Pattern(Columns):
+    """The order and the fill for symmetric matrices with the (2, any) ``links``.
+
+    Making it counts the fill, and allocates none. ``first`` are nodes that add no fill.
+    """
+
+    def __init__(self, links: Array, size: int, first: Array, memory_limit: float) -> None:
+        place = _minimum_degree(links, size, first)
+        place = _sparse.postorder(_sparse.elimination_tree(*_lower_rows(place[links], size)))[place]
+        self.lower = _lower_rows(place[links], size)
+        self.parent = _sparse.elimination_tree(*self.lower)
+        counts, most = np.zeros(size, np.int64), 20 * memory_limit * GIB / _BYTES_PER_ENTRY
+        self.is_counted = _sparse.walk_pattern(*self.lower, self.parent, counts, None, most)
+        is_long = counts > _LEAF_COUNT
+        is_leaf = _sparse.heights(self.parent, 1 + _LEAF_HEIGHT * is_long) <= _LEAF_HEIGHT
+        in_core = counts[~is_leaf]
+        # A dense core takes a third of this cube, at some four times the speed of panels.
+        has_dense_core = len(in_core) ** 3 < 12 * np.sum(in_core**2.0) + 1e6
+        if has_dense_core:
+            counts[~is_leaf] = np.arange(len(in_core), 0, -1)
+        super().__init__(place, counts, is_leaf, has_dense_core)
+        self.gib = (_BYTES_PER_ENTRY * int(self.starts[-1]) + 4 * self.n_updates) / GIB
+
+    @cached_property
+    def rows(self) -> Array:
+        rows = np.empty(self.starts[-1], np.int32)
+        _sparse.walk_pattern(*self.lower, self.parent, self.diagonal.copy(), rows, np.inf)
+        if self.has_dense_core:
+            for at, node in enumerate(self.core):
+                rows[self.starts[node] : self.starts[node + 1]] = self.core[at:]
+        return rows
+
+
 class Factor:
     """C with M = C C'. It overwrites the ``values``: the lower triangle of M, on the pattern."""
 
-    def __init__(self, pattern: Pattern, values: Array) -> None:
+    def __init__(self, pattern: Columns, values: Array) -> None:
         self.pattern, self.values = pattern, values
         is_positive = _sparse.eliminate(
             pattern.starts, pattern.leaves, pattern.targets[0], self.values

@@ -58,9 +58,10 @@ def _degree_five(rank: int) -> Array:
 
 
 @cache
-def rule_for(rank: int, is_rough: bool = False) -> Rule:
+def rule_for(rank: int, is_rough: bool, is_nested: bool) -> Rule:
     own = min(rank, LATTICE_RANK)
     spacing, depth = (_ROUGH_LATTICES if is_rough else _LATTICES)[own]
+    depth = max(depth, _LEAST_NESTED_DEPTH) if is_nested else depth
     arrays = map(np.ascontiguousarray, (_probes(own), _degree_five(rank)))
     return Rule(spacing, depth, _MOST_NODES[own] // (1 + (is_rough and own > 1)), *arrays)
 
@@ -133,9 +134,8 @@ class Factors:
         scales, is_point = np.sqrt(variances), bounds[0] == bounds[1]
         finite = np.where(np.isinf(bounds), 0, bounds)
         second = along and _SecondOrder(self, along, finite, scales)
-        rule, moves = rule_for(self.rank, is_rough), second.for_kernel if second else {}
-        if self.inner_edges is not None:
-            rule = rule._replace(depth=max(rule.depth, _LEAST_NESTED_DEPTH))
+        rule = rule_for(self.rank, is_rough, self.inner_edges is not None)
+        moves = second.for_kernel if second else {}
         rows = bounds * scales, loadings, self.features
         found = _ghk.integrate_factors(rule, self.edges, self.inner_edges, *rows, gradient, **moves)
         if not found:

@@ -70,15 +70,13 @@ def _by_windows(log_weights: Array, continuing: Array) -> tuple[Array, Array]:
 class Sampler:
     """GHK on the posterior, with each row's own site taken out as that row is drawn.
 
-    ``guide`` is the posterior whose fixed point gave the sites, if that is another form's.
+    ``guide`` has the sites. It is a posterior of the form, or of the form's own `Form.guide`.
     """
 
-    def __init__(
-        self, form: Form, posterior: Posterior, bounds: Array, guide: Posterior | None = None
-    ) -> None:
-        self.form, self.posterior, self.bounds = form, posterior, bounds
-        self.guide = guide or posterior
-        self.proposal = posterior.proposal()
+    def __init__(self, form: Form, guide: Posterior, bounds: Array) -> None:
+        self.form, self.guide, self.bounds = form, guide, bounds
+        self.posterior = form.following(guide)
+        self.proposal = self.posterior.proposal()
         self.is_interval = bounds[0] != bounds[1]
         self._make_steps()
 

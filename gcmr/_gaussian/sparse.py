@@ -16,7 +16,7 @@ from .._kernels import _sparse
 from .._support.lazy import lazy
 from .._support.resources import workers
 from .._support.types import Array
-from .cholesky import Factor, Pattern
+from .cholesky import Columns, Factor
 from .form import BASE, SD, DensityPullback, Form, FormBar
 from .lattice import generators
 
@@ -38,7 +38,7 @@ class Graph:
         Of the ``nodes`` given, as they are drawn. The form has its rows in this order.
     """
 
-    def __init__(self, pattern: Pattern, links: Array, nodes: Array) -> None:
+    def __init__(self, pattern: Columns, links: Array, nodes: Array) -> None:
         self.pattern, self.size = pattern, pattern.size
         self.order = np.argsort(-pattern.place[nodes])
         self.nodes = pattern.place[nodes][self.order]

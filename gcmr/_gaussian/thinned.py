@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from .._support.types import Array
 from ..exceptions import DomainError
-from .cholesky import Factor
+from .cholesky import Columns, Factor
 from .form import NOT_POSITIVE
 from .sparse import Graph, Sparse, SparsePosterior
 
@@ -22,6 +22,15 @@ _MOST_KEPT = 0.25  # of the corner
 _RESIDUAL = 1e-12  # relative; posteriors are differenced over steps of 1e-6
 # Of what a guess leaves. EP's next step mends the rest, and its last ones are under 1e-6.
 _LEFT = 1e-4
+
+
+class KeptEntries(Columns):
+    """Some of a pattern's, all in leaves. Its factors drop the updates of the others."""
+
+    def __init__(self, whole: Columns, is_kept: Array) -> None:
+        counts = np.add.reduceat(is_kept, whole.diagonal, dtype=np.int64)
+        super().__init__(whole.place, counts, np.ones(whole.size, bool), has_dense_core=False)
+        self.rows = whole.rows[is_kept]
 
 
 class IncompleteFactor(Factor):
@@ -52,12 +61,11 @@ def thinned_graph(typical: Sparse) -> Graph | None:
     factor = typical.factor(np.sqrt(graph.by_node(np.full(len(graph.nodes), 0.5), 1)))
     is_kept = abs(factor.values) > _LEAST_ENTRY * factor.diagonal[pattern.rows]
     is_kept[graph.at] = True
-    kept = np.add.reduceat(is_kept, pattern.diagonal, dtype=np.int64)[pattern.core].sum()
-    if kept > _MOST_KEPT * pattern.counts[pattern.core].sum():
+    kept = KeptEntries(pattern, is_kept)
+    if kept.counts[pattern.core].sum() > _MOST_KEPT * pattern.counts[pattern.core].sum():
         return None
     thinned = copy.copy(graph)
-    thinned.pattern = pattern.thinned(is_kept)
-    thinned.at = thinned.pattern.locate(graph.i, graph.j)
+    thinned.pattern, thinned.at = kept, kept.locate(graph.i, graph.j)
     return thinned
 
 

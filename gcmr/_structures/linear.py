@@ -97,7 +97,7 @@ class Linear(Structure):
         return [term.pairs for term in self.known]
 
 
-class Factors(Linear):
+class CrossedFactors(Linear):
     """Only the dense form takes a negative parameter, so large units start inside the shares."""
 
     has_effects = True

@@ -43,9 +43,10 @@ def default_threads() -> int:
     return max(1, min(cores or 1, int(asked) if asked.isdigit() else 8))
 
 
-def even_cuts(n_rows: int) -> list[int]:
+def even_cuts(n_rows: int, most: int | None = None) -> list[int]:
     """The edges of equal batches that stay in cache, and whose number suits threads."""
-    count = 2 * -(-n_rows // (2 * _ROWS_AT_ONCE)) if n_rows > _ROWS_AT_ONCE else 1
+    most = most or _ROWS_AT_ONCE
+    count = 2 * -(-n_rows // (2 * most)) if n_rows > most else 1
     return [n_rows * at // count for at in range(count + 1)]
 
 

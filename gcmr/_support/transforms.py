@@ -14,7 +14,7 @@ from .designs import triangle
 from .types import Array
 
 COMPLEX_STEP = 1e-30
-BEND_STEP = 1e-4  # of a free coordinate, for a second derivative from complex steps
+BEND_STEP = 1e-4  # of a free coordinate, for a second derivative from exact first ones
 
 
 def complex_steps(values: Array) -> Array:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._planning import sizes
 from .._structures.layout import Layout, crossed_codes, joined_codes
-from .._structures.linear import Factors, Linear, Term
+from .._structures.linear import CrossedFactors, Linear, Term
 from .._structures.structure import Structure
 from .._support import messages
 from .._support.types import Array
@@ -84,7 +84,7 @@ class Crossed(Correlation):
 
     def _bind(self, layout: Layout) -> Structure:
         levels = dict(zip(self.columns, self._levels(layout), strict=True))
-        return Factors(layout, levels, sizes.SPARSE_FROM, sizes.DENSE_BELOW)
+        return CrossedFactors(layout, levels, sizes.SPARSE_FROM, sizes.DENSE_BELOW)
 
 
 class Pattern(Correlation):

@@ -51,22 +51,22 @@ class QuadratureOrEP(ExpectationPropagation):
         warm: WarmStart,
         moves: Moves | None = None,
     ) -> Ratio | None:
-        if (n_declined := warm.memory.get("declined", 0)) >= _MOST_DECLINED:
+        if warm.n_declined >= _MOST_DECLINED:
             return None
         if ratio := integrated(self, bounds, params, gradient, is_rough, moves):
-            total = np.sum(ratio.terms if self.weights is None else ratio.terms * self.weights)
-            warm.memory.setdefault("integrated", {})[is_rough] = bounds, params.copy(), total
+            warm.integrals[is_rough] = bounds, params.copy(), self.total(ratio.terms)
         elif any(effects.rank > 1 for effects in self.plan.shared_effects):
-            warm.memory["declined"], warm.memory["integrated"] = n_declined + 1, {}
+            warm.n_declined += 1
+            warm.integrals.clear()
         return ratio
 
     def _total(self, bounds: Array, params: Array, is_rough: bool, warm: WarmStart) -> float:
         """By a lattice, or NaN. A search has mostly just found it."""
-        last = warm.memory.get("integrated", {}).get(is_rough)
+        last = warm.integrals.get(is_rough)
         is_known = last and np.array_equal(last[0], bounds) and np.array_equal(last[1], params)
         if not (is_known or self._by_lattice(bounds, params, False, is_rough, warm)):
             return np.nan
-        return float(warm.memory["integrated"][is_rough][2])
+        return warm.integrals[is_rough][2]
 
     def is_exact_for_any_bounds(self, params: Array) -> bool:
         """With one effect, the lattice's error is that of rounding."""
@@ -105,8 +105,7 @@ class Guided(QuadratureOrEP):
         return method
 
     def estimator(self, piece: Piece, form: Form, bounds: Array, warm: WarmStart) -> Estimator:
-        guide = warm.fit(piece, form.guide, bounds)
-        sampler = Sampler(form, form.following(guide), bounds, guide)
+        sampler = Sampler(form, warm.fit(piece, form.guide, bounds), bounds)
 
         def run(stream: Stream, gradient: bool) -> LogProbability:
             return sampler.log_probability(

@@ -15,6 +15,13 @@ from ._method import Method, Moves, Ratio
 _MOST_TURN = 500.0
 
 
+def _steady_turns(covariance: Array, changes: Array) -> Array | None:
+    """Those of G's root that give some ``changes`` of G, or None if any is too large."""
+    turns = least_turns(covariance, changes)
+    sizes, by = (abs(each).max(axis=(1, 2)) for each in (turns, changes))
+    return turns if np.all(sizes <= np.maximum(_MOST_TURN * by, 1)) else None
+
+
 def _add_stratum(
     ratio: Ratio,
     method: Method,
@@ -26,14 +33,14 @@ def _add_stratum(
     k = len(params)
     directions = np.eye(k) if moves is None else np.vstack([np.eye(k), moves.params])
     covariance, slopes = effects.covariance(params, directions)
-    root, turns = symmetric_root(covariance)[0], least_turns(covariance, slopes[k:])
-    sizes, changes = (abs(each).max(axis=(1, 2)) for each in (turns, slopes[k:]))
-    if not np.all(sizes <= np.maximum(_MOST_TURN * changes, 1)):
+    root = symmetric_root(covariance)[0]
+    turns = None if moves is None else _steady_turns(covariance, slopes[k:])
+    if turns is None:
         moves = ratio.hessian = None
 
     def task(batch: FactorBatch) -> Integral | None:
         along = None
-        if moves is not None:
+        if moves is not None and turns is not None:
             weights = (
                 np.ones(len(batch.rows)) if method.weights is None else method.weights[batch.rows]
             )

@@ -60,6 +60,9 @@ class WarmStart:
     # If given, the sites of evaluations are kept here, and any that are here already are final.
     sites: dict[Any, Array] | None = None
     pass_follows: bool = False  # whether `Method.error` leaves its work for one at the same point
+    # The last bounds, parameters and total of the factor form, by whether its lattice was rough.
+    integrals: dict[bool, tuple[Array, Array, float]] = field(default_factory=dict)
+    n_declined: int = 0  # how often a lattice has given up
 
     def branch(self, key: Any) -> "WarmStart":
         """For one of several problems that each evaluation solves."""
@@ -187,6 +190,10 @@ class Method:
     def units(self) -> Array:
         """Codes of the sets of rows whose terms are independent."""
         return self.structure.units
+
+    def total(self, by_row: Array) -> float:
+        """The sum, with each row as often as its group occurs."""
+        return float(np.sum(by_row if self.weights is None else by_row * self.weights))
 
     def prepare(self, rough_bounds: Callable[[], Array]) -> None:
         """Settle what must not change with the parameters."""

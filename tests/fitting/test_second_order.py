@@ -121,13 +121,16 @@ def test_the_error_of_a_lattice_is_reported(name):
     assert not results.params_mcse.any()
 
 
+def six_rows_a_group(random):
+    ids = np.arange(9000) // 6
+    return pd.DataFrame({"t": random.uniform(-1, 1, 9000), "id": ids, "school": ids // 5})
+
+
 def binary_groups(level, slope, school=0.0):
-    random, ids = np.random.default_rng(1), np.arange(9000) // 6
-    t, effects = random.uniform(-1, 1, 9000), random.standard_normal((3, 1500))
-    z = level * effects[0, ids] + slope * t * effects[1, ids] + school * effects[2, ids // 5]
-    return pd.DataFrame(
-        {"y": z > random.standard_normal(9000), "t": t, "id": ids, "school": ids // 5}
-    )
+    random = np.random.default_rng(1)
+    data, effects = six_rows_a_group(random), random.standard_normal((3, 1500))
+    z = level * effects[0, data["id"]] + slope * data["t"] * effects[1, data["id"]]
+    return data.assign(y=z + school * effects[2, data["school"]] > random.standard_normal(9000))
 
 
 @pytest.mark.parametrize(
@@ -147,8 +150,8 @@ def test_a_rough_lattice_gives_the_errors_of_a_weak_effect_beside_a_strong_one(t
 
 @pytest.mark.parametrize("terms", ["(t | id)", "(1 | school / id)"])
 def test_an_effect_that_vanishes_is_soon_at_its_limit_and_raises_no_alarm(terms):
-    data = binary_groups(0, 0)
-    data["y"] = np.arange(9000) % 2 == (data["id"] % 3 > 0)  # each group has as many of both
+    data = six_rows_a_group(np.random.default_rng(1))
+    data["y"] = data.index % 2 == (data["id"] % 3 > 0)  # each group has as many of both
     with pytest.warns(gcmr.exceptions.BoundaryWarning):
         results = gcmr.gcmr(f"y ~ t + {terms}", data, marginal="binomial").fit()
     simpler = gcmr.gcmr("y ~ t", data, marginal="binomial").fit()

@@ -43,9 +43,9 @@ typedef struct {
 
 static void *reserved(buffer_t *buffer, size_t size) {
     if (size <= buffer->size) return buffer->start;
-    void *larger = realloc(buffer->start, size + size / 2);
-    if (larger) buffer->start = larger, buffer->size = size + size / 2;
-    return larger;
+    void *grown = realloc(buffer->start, size + size / 2);
+    if (grown) buffer->start = grown, buffer->size = size + size / 2;
+    return grown;
 }
 
 INLINE line_t *line_at(const nest_t *nest, ptrdiff_t line, ptrdiff_t inner) {

@@ -3,7 +3,7 @@
 Given G, the coefficients and the scale have closed forms, so a search is over G alone.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,6 @@ from .._support.resources import serial_blas
 from .._support.types import Array
 from .margin import Margin
 
-# Cross-products lose as many digits as G is large, and the dense part as many as it is small.
 _MOST_VARIANCE, _LEAST_VARIANCE = 1e4, 1e-9
 _STEP = 1e-5  # of a free coordinate
 
@@ -51,6 +50,17 @@ def _along(changes: list[Array], slopes: list[Array]) -> Array:
     return np.sum([np.einsum("kde,de->k", *pair) for pair in zip(changes, slopes, strict=True)], 0)
 
 
+def _keeps_digits(covariances: Sequence[Array], least: Sequence[float]) -> bool:
+    """Cross-products lose as many as a G is large.
+
+    The corner holds the later sets' inverses. Its slopes lose as many digits as such a G's
+    ``least`` eigenvalue is small, and as many again as that is below the others.
+    """
+    totals = np.array([np.trace(each) for each in covariances])
+    is_small = np.square(least) <= _LEAST_VARIANCE * totals
+    return bool(totals.sum() < _MOST_VARIANCE and not is_small[1:].any())
+
+
 class LinearModel:
     """Its columns are an orthogonal design and the residuals of least squares, for the rounding."""
 
@@ -76,8 +86,7 @@ class LinearModel:
         last = memory.get("solved")
         if last is None or not np.allclose(last[0], params, rtol=4e-15, atol=0):
             roots, least = zip(*map(symmetric_root, covariances), strict=True)
-            is_large = not sum(map(np.trace, covariances)) < _MOST_VARIANCE
-            if is_large or min(least[1:], default=1) < _LEAST_VARIANCE:
+            if not _keeps_digits(covariances, least):
                 return None
             count_pass()
             last = memory["solved"] = params.copy(), Solved(self.products, list(roots))

@@ -8,6 +8,7 @@ from truths import assert_gradient, central_gradient
 from zoo import DEPENDENCES, MARGINS, example
 
 import gcmr
+from gcmr._fitting import linear_model
 from gcmr._fitting.second_order import second_order
 from gcmr._fitting.space import ParameterSpace
 from gcmr._planning import planner, sizes
@@ -198,6 +199,25 @@ def test_the_rows_take_over_from_cross_products_where_the_noise_is_small(monkeyp
     found = gcmr.gcmr("y ~ x + (1 | id)", data, marginal="gaussian").fit()
     monkeypatch.setattr(planner, "forced", "chain")
     expected = gcmr.gcmr("y ~ x + (1 | id)", data, marginal="gaussian").fit()
+    assert found.llf == pytest.approx(expected.llf, abs=1e-5)
+    assert_allclose(found.bse, expected.bse, rtol=5e-3)
+
+
+@pytest.mark.filterwarnings("ignore::gcmr.exceptions.BoundaryWarning")
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_crossed_slopes_that_end_singular_keep_their_errors(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    subject, item = random.integers(0, [[50], [15]], (2, 300))
+    x, noise = random.standard_normal((2, 300))
+    level, trend = random.standard_normal((2, 50))[:, subject]
+    y = level + trend * x + 0.3 * random.standard_normal(15)[item] * (1 + x) + noise
+    data = {"y": y, "x": x, "subject": subject, "item": item}
+    formula = "y ~ x + (x | subject) + (x | item)"
+    found = gcmr.gcmr(formula, data, marginal="gaussian").fit()
+    monkeypatch.setattr(linear_model, "_keeps_digits", lambda *_: False)
+    expected = gcmr.gcmr(formula, data, marginal="gaussian").fit()
+    assert found.converged
+    assert abs(found.params.iloc[-1]) > 0.999
     assert found.llf == pytest.approx(expected.llf, abs=1e-5)
     assert_allclose(found.bse, expected.bse, rtol=5e-3)
 

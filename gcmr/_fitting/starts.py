@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from .._forms.factor import by_moments
 from .._gaussian.ep import independent_sites
 from .._gaussian.factor import LATTICE_RANK
 from .._planning import sizes
@@ -90,8 +91,11 @@ def _by_moments(objective: Objective, marginal: Array) -> Array:
     """The correlation's parameters, or its usual start where the form has no such estimate."""
     params, plan = objective.structure.starts[0].copy(), objective.plan
     linear = objective.linear_model
-    # With several sets of effects, the steps from cross-products cost less than these sums.
-    if (linear and len(plan.crossed_effects) > 1) or not (strata := plan.shared_effects):
+    strata = [[effects] for effects in plan.shared_effects]
+    if linear and len(plan.crossed_effects) > 1:
+        # With nested sets, the steps from cross-products cost less than these sums.
+        strata = [] if strata else [plan.crossed_effects]
+    if not strata:
         return params
     if linear:
         sites = np.ones(linear.n), linear.residuals / marginal[-1]
@@ -99,9 +103,9 @@ def _by_moments(objective: Objective, marginal: Array) -> Array:
         sites = tuple(
             independent_sites(objective.latent_map(objective.predictors(marginal)).bounds)
         )
-    for effects in strata:
-        if (found := effects.by_moments(sites[0], sites[1], objective.weights)) is not None:
-            params[effects.own] = found
+    for sets in strata:
+        if (found := by_moments(sets, sites[0], sites[1], objective.weights)) is not None:
+            params[sets[0].own] = found
     return params
 
 

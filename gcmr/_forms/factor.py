@@ -1,7 +1,7 @@
 """Units whose rows share a few effects, and otherwise have only noise of their own."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -129,8 +129,8 @@ class SharedEffects:
             inner = inner[slice(*np.searchsorted(inner, [own.start, own.stop + 1]))] - own.start
         return FactorBatch(self.rows[own], Factors(edges - own.start, self.features[own], inner))
 
-    def by_moments(self, strengths: Array, scores: Array, weights: Array | float) -> Array | None:
-        """Rough parameters of a free or nested G, from E[s_i s_j] = p_i p_j x_i' A x_j in a group.
+    def moments(self, strengths: Array, scores: Array, weights: Array | float) -> Array | None:
+        """A root of a rough A, free or nested, from E[s_i s_j] = p_i p_j x_i' A x_j in a group.
 
         The ``scores`` s have the ``strengths`` p as their variances (Haseman and Elston 1972). As
         those depend on the responses, weighting the pairs by them would add a bias.
@@ -148,9 +148,7 @@ class SharedEffects:
             left[-1, -1], right[-1] = outer
             left[1:-1] = left[:, 1:-1] = 0
         values, axes = np.linalg.eigh(np.linalg.lstsq(left, right, 1e-10)[0].reshape(r, r))
-        values = np.maximum(values, _LEAST_START)
-        root = np.linalg.solve(self.basis, axes * np.sqrt(values / max(1 - values.sum(), 0.05)))
-        return self.given.params_of(root @ root.T)
+        return axes * np.sqrt(np.maximum(values, _LEAST_START))
 
     def covariance(self, params: Array, directions: Array) -> tuple[Array, Array]:
         """G of the features, and its slopes along some (any, k) directions of the parameters."""
@@ -165,10 +163,25 @@ class SharedEffects:
         return (slopes[0] - slopes[1]) @ covariance_bar.ravel() / (2 * BEND_STEP)
 
 
+def by_moments(
+    sets: list[SharedEffects], strengths: Array, scores: Array, weights: Array | float
+) -> Array | None:
+    """Rough parameters of one set of effects, or of several whose groups seldom share two rows."""
+    covariances, noise = [], 1.0
+    for effects in sets:
+        if (root := effects.moments(strengths, scores, weights)) is None:
+            return None
+        noise -= np.sum(root**2)
+        root = np.linalg.solve(effects.basis, root)
+        covariances.append(root @ root.T)
+    given = reduce(EffectCovariance.beside, (effects.given for effects in sets))
+    return given.params_of(reduce(block_diag, covariances) / max(noise, 0.05))
+
+
 def _moment_equations(
     firsts: Array, x: Array, s: Array, p: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """Those of `SharedEffects.by_moments` in the flat A, for groups that start at ``firsts``."""
+    """Those of `SharedEffects.moments` in the flat A, for groups that start at ``firsts``."""
     r = len(x)
     first, second = np.triu_indices(r)
     cells = np.empty((r, r), int)

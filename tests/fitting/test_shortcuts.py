@@ -43,3 +43,14 @@ def test_moments_start_a_binary_level_a_short_step_from_its_estimate():
     results = model.fit()
     start = starts._by_moments(model._specification.objective(), results.params.to_numpy()[:1])
     assert abs(logit(start[0]) - logit(results.params.iloc[1])) < transformed._SHORT
+
+
+def test_moments_start_crossed_levels_near_their_estimates():
+    random = np.random.default_rng(0)
+    a, b = random.integers(0, [[400], [200]], (2, 8000))
+    y = 0.4 * random.standard_normal(400)[a] + 0.8 * random.standard_normal(200)[b]
+    data = {"y": y + random.standard_normal(8000), "a": a, "b": b}
+    model = gcmr.gcmr("y ~ (1 | a) + (1 | b)", data, marginal="gaussian")
+    results, objective = model.fit(), model._specification.objective()
+    start = starts._by_moments(objective, objective.rough_params)
+    assert (abs(start - results.params[2:]) < 2 * results.bse[2:]).all()

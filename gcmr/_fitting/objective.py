@@ -204,8 +204,11 @@ class Objective:
 
     def n_sets(self, codes: Array, rows: slice = slice(None)) -> float:
         """How many sets of the rows the codes name, with the copies that the weights stand for."""
-        own, weights = codes[rows], np.broadcast_to(self.weights, len(codes))[rows]
-        return float(np.sum(weights / np.bincount(own)[own]))
+        own, weights = codes[rows], self.method.weights
+        counts = np.bincount(own)
+        return float(
+            np.count_nonzero(counts) if weights is None else np.sum(weights[rows] / counts[own])
+        )
 
     @property
     def weight_column(self) -> Array:

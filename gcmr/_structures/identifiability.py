@@ -101,6 +101,14 @@ def _dependent_params(structure: Composite) -> Array:
     return dependent
 
 
+def _is_one_level(structure: Composite) -> bool:
+    """Whether its only parameter is the correlation of some rows that share a level."""
+    if not (isinstance(structure, Sum) and len(structure.names) == 1) or structure.is_uneven:
+        return False
+    linked = [part for part in structure.parts if not part.is_noise]
+    return len(linked) == 1 and isinstance(linked[0], Levels)
+
+
 def require_identifiable(structure: Composite, title: str) -> None:
     for term in terms_of(structure):
         if isinstance(term, Levels) and term.units.max() == 0:
@@ -108,8 +116,9 @@ def require_identifiable(structure: Composite, title: str) -> None:
                 f"All rows share one level of {term.title}, which cannot be "
                 "told from the intercept. Name the clusters, as in Shared('id') or with groups=."
             )
-    dependent = _dependent_params(structure) if structure.names else np.zeros(0, bool)
-    if dependent.any():
+    if not structure.names or _is_one_level(structure):
+        return
+    if (dependent := _dependent_params(structure)).any():
         names = listing(np.array(structure.names)[dependent])
         raise ValueError(
             f"These rows cannot tell the terms of {title} apart: other values of {names} give the "

@@ -167,7 +167,7 @@ def _sorted_codes(values: Array) -> Array:
 
 def as_first_seen(codes: Array) -> tuple[Array, Array]:
     """`pandas.factorize` of codes from 0, which are mostly in that order already."""
-    highest = np.maximum.accumulate(codes)
+    highest = codes if np.all(codes[1:] >= codes[:-1]) else np.maximum.accumulate(codes)
     if len(codes) and codes[0] == 0 and np.diff(highest).max(initial=0) <= 1:
         return codes, np.arange(highest[-1] + 1)
     return pd.factorize(codes)

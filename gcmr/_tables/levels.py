@@ -222,9 +222,8 @@ class Ids:
     """`ids` of a long column, found from its distinct cells: row i has ``few[cells[i]]``."""
 
     def __init__(self, column: pd.Series) -> None:
-        self.cells = pd.factorize(column, use_na_sentinel=False)[0]
-        is_first = np.diff(np.maximum.accumulate(self.cells), prepend=-1) > 0
-        self.few = ids(column[is_first].reset_index(drop=True))
+        self.cells, distinct = column.array.factorize(use_na_sentinel=False)
+        self.few = ids(pd.Series(distinct, dtype=column.dtype, name=column.name, copy=False))
         codes, self.labels = pd.factorize(self.few)
         self.codes = codes[self.cells]
 

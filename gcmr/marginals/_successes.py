@@ -67,10 +67,10 @@ class _Successes(DiscreteMarginal):
     def _start_eta(self, response: Response) -> Array:
         if response.trials is None:
             mean = response.endog.mean()
-            ends = self.link((np.arange(2) + mean) / 2)
+            centre, *ends = self.link(np.array([mean, mean / 2, (1 + mean) / 2]))
             if isinstance(self.link, links.Logit) and abs(mean - 0.5) < _MODERATE:
                 # A step of Fisher's scoring from a constant, which overshoots for rare events.
-                ends = self.link(mean) + self.link.deriv(mean) * (np.arange(2) - mean)
+                return centre + (response.values - mean) / self.link.inverse_deriv(centre)
             return ends[0] + (ends[1] - ends[0]) * response.values
         return self.link((response.values + response.endog.mean()) / (response.trials + 1))
 

@@ -6,7 +6,7 @@ from scipy import optimize
 from .._support.transforms import split
 from .._support.types import Array
 from ..exceptions import DomainError
-from .bfgs import Iterate
+from .bfgs import Iterate, are_far_out
 from .information import Information
 from .objective import Objective
 from .space import ParameterSpace
@@ -175,6 +175,19 @@ class Optimizer:
             return None
         return self.space.nearest(tries[np.argmax(values)])
 
+    def _at_limits(self, point: Iterate) -> Array:
+        """With the coordinates that are running off at their limits, if that loses nothing.
+
+        Where a level and its slopes all vanish, only the force of those limits gives the
+        coordinates between them a curvature.
+        """
+        limits = self.space.limits
+        is_running = are_far_out(point.x, limits) & (point.gradient * point.x >= 0)
+        if self.function.barrier or not is_running.any():
+            return point.x
+        x = np.where(is_running, np.copysign(limits, point.x), point.x)
+        return x if self._value(x) >= point.value - 1e-6 else point.x
+
     def is_almost_singular(self, point: Iterate) -> bool:
         """Whether a tiny move of one parameter leaves no positive definite matrix."""
         objective, steps = self.objective, _ON_THE_EDGE * np.eye(len(point.x))
@@ -293,10 +306,9 @@ class Optimizer:
                 x, curvature = better, information.positive(0.01)
                 # That floor hides what is left to gain along a flat ridge.
                 tolerance = min(tolerance, 100 * TIGHT)
-            elif (
-                information.distance(point, self.space.limits) > enough
-                or not information.is_maximum
-            ):
+            elif not information.is_maximum:
+                x, curvature = self._at_limits(point), information.positive(1e-9)
+            elif information.distance(point, self.space.limits) > enough:
                 x, curvature = point.x, information.positive(1e-9)
             else:
                 break

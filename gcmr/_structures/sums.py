@@ -195,8 +195,8 @@ class Sum(Composite):
                 notes.append(f"A slope of {title} does not vary: the fit is as good without it.")
             elif by_slopes[at].any():
                 notes.append(
-                    f"The level and slopes of {title} are perfectly correlated, so fewer of them "
-                    "would fit as well."
+                    f"The level and slopes of {title} fit as well when perfectly correlated, so "
+                    "fewer of them would do."
                 )
         return notes
 

@@ -372,3 +372,19 @@ def test_reml_says_what_to_do_where_the_coefficients_have_no_maximum(monkeypatch
     monkeypatch.setattr(restricted, "_root", lambda information: root(-information))
     with pytest.raises(DomainError, match=r"reml=True has no estimate.*Fit the plain model"):
         example("poisson", "ar1", 20, 4)[1].fit(reml=True)
+
+
+@pytest.mark.parametrize(("marginal", "seed"), [("poisson", 23), ("binomial", 4)])
+def test_a_crossed_level_and_slope_that_both_vanish_leave_the_fit_without_them(marginal, seed):
+    random = np.random.default_rng(seed)
+    subject, item = random.integers(0, [[30], [12]], (2, 200))
+    x, own = random.standard_normal((2, 200))
+    z = 0.6 * random.standard_normal(30)[subject] + 0.8 * own
+    y = stats.poisson.ppf(special.ndtr(z), 2) if marginal == "poisson" else z > 0
+    data = {"y": y, "x": x, "subject": subject, "item": item}
+    with pytest.warns(BoundaryWarning, match="maximum on the boundary"):
+        found = gcmr.gcmr("y ~ x + (1 | subject) + (x | item)", data, marginal=marginal).fit()
+    without = gcmr.gcmr("y ~ x + (1 | subject)", data, marginal=marginal).fit()
+    assert found.converged
+    assert found.llf == pytest.approx(without.llf, abs=1e-4 + 4 * found.llf_mcse)
+    assert_allclose(found.bse[:3], without.bse, rtol=0.01)

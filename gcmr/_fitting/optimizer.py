@@ -175,18 +175,22 @@ class Optimizer:
             return None
         return self.space.nearest(tries[np.argmax(values)])
 
-    def _at_limits(self, point: Iterate) -> Array:
-        """With the coordinates that are running off at their limits, if that loses nothing.
+    def _from_limits(
+        self, point: Iterate, curvature: Array, tolerance: float
+    ) -> tuple[Iterate, Information] | None:
+        """A maximum that is as high, with the coordinates that are running off at their limits.
 
         Where a level and its slopes all vanish, only the force of those limits gives the
         coordinates between them a curvature.
         """
         limits = self.space.limits
         is_running = are_far_out(point.x, limits) & (point.gradient * point.x >= 0)
-        if self.function.barrier or not is_running.any():
-            return point.x
         x = np.where(is_running, np.copysign(limits, point.x), point.x)
-        return x if self._value(x) >= point.value - 1e-6 else point.x
+        if self.function.barrier or np.all(x == point.x) or self._value(x) < point.value - 1e-6:
+            return None
+        point = self.maximize(x, curvature, tolerance)
+        information = self._information(point, self.function)
+        return (point, information) if information.is_maximum else None
 
     def is_almost_singular(self, point: Iterate) -> bool:
         """Whether a tiny move of one parameter leaves no positive definite matrix."""
@@ -306,13 +310,16 @@ class Optimizer:
                 x, curvature = better, information.positive(0.01)
                 # That floor hides what is left to gain along a flat ridge.
                 tolerance = min(tolerance, 100 * TIGHT)
-            elif not information.is_maximum:
-                x, curvature = self._at_limits(point), information.positive(1e-9)
-            elif information.distance(point, self.space.limits) > enough:
+            elif (
+                information.distance(point, self.space.limits) > enough
+                or not information.is_maximum
+            ):
                 x, curvature = point.x, information.positive(1e-9)
             else:
                 break
-        return point, information
+        if information.is_maximum or point.iterations >= self.max_iterations:
+            return point, information
+        return self._from_limits(point, curvature, tolerance) or (point, information)
 
     def final_newton_step(
         self, point: Iterate, information: Information, negligible: float

@@ -1,4 +1,5 @@
 import functools
+import signal
 
 import matplotlib
 import pytest
@@ -14,6 +15,14 @@ settings.load_profile("seeded")
 def fitted():
     """The default fit of a case, made once. Tests must not change it."""
     return functools.cache(lambda name: CASES[name].model().fit())
+
+
+@pytest.fixture
+def _interruptible():
+    """A shell starts its background jobs with SIGINT ignored, and Python inherits that."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture(autouse=True)

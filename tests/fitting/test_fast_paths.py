@@ -127,6 +127,7 @@ def test_a_long_fit_shows_its_progress_and_says_early_what_is_cheaper(monkeypatc
         field.fit()
 
 
+@pytest.mark.usefixtures("_interruptible")
 def test_ctrl_c_does_not_wait_for_a_librarys_long_call():
     release = threading.Event()
 

@@ -1,7 +1,6 @@
 """The compiled sampler against its slow twin, on every instruction set."""
 
 import _thread
-import signal
 import threading
 from itertools import pairwise
 
@@ -264,14 +263,6 @@ def test_threads_do_not_change_a_bit(dependence, n_groups, size):
         )
         found.append([model.loglike(truth), *model.score(truth)])
     assert_array_equal(*found)
-
-
-@pytest.fixture
-def _interruptible():
-    """A shell starts its background jobs with SIGINT ignored, and Python inherits that."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.mark.usefixtures("_interruptible")

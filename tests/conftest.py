@@ -1,4 +1,5 @@
 import functools
+import gc
 import signal
 
 import matplotlib
@@ -9,6 +10,10 @@ from hypothesis import settings
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The modules and tests live to the end, so no collection need scan them.
 
 
 @pytest.fixture(scope="session")

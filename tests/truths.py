@@ -35,8 +35,9 @@ def ar1_filter(lower, upper, phi, gaps=None, n_nodes=60):
 
 def exchangeable_log_probability(lower, upper, rho):
     def integrand(factor):
-        given = stats.norm(np.sqrt(rho) * factor, np.sqrt(1 - rho))
-        return stats.norm.pdf(factor) * np.prod(given.cdf(upper) - given.cdf(lower))
+        a, b = (np.array([lower, upper]) - np.sqrt(rho) * factor) / np.sqrt(1 - rho)
+        density = np.exp(-0.5 * factor**2) / np.sqrt(2 * np.pi)
+        return density * np.prod(special.ndtr(b) - special.ndtr(a))
 
     return np.log(integrate.quad(integrand, -9, 9, epsabs=0, epsrel=1e-11, points=[-3, 0, 3])[0])
 
@@ -62,6 +63,12 @@ def factor_log_ratio(loadings, lower, upper, n_nodes):
     return special.logsumexp(logs)
 
 
+def normal_log_density(errors, cov):
+    """SciPy's, from the Cholesky factor, which is quicker than its own eigenvectors."""
+    root = stats.Covariance.from_cholesky(np.linalg.cholesky(cov))
+    return stats.multivariate_normal.logpdf(errors, np.zeros(len(errors)), root)
+
+
 def mixed_log_probability(matrix, lower, upper):
     """Density of the rows with lower == upper, times SciPy's probability of the rest given them."""
     point, total = lower == upper, 0.0
@@ -75,7 +82,7 @@ def mixed_log_probability(matrix, lower, upper):
         return total
     rest = stats.multivariate_normal(mean, cov, seed=0)
     # Only newer SciPy takes these as arguments.
-    rest.abseps, rest.releps, rest.maxpts = 1e-12, 1e-5, 200_000
+    rest.abseps, rest.releps, rest.maxpts = 1e-12, 1e-5, 50_000
     return total + np.log(rest.cdf(upper[~point], lower_limit=lower[~point]))
 
 

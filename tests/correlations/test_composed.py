@@ -12,7 +12,7 @@ from algebra import LEAVES, NOISE, panel, product, random_twin, total, whole_mat
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
-from truths import assert_gradient, central_gradient
+from truths import assert_gradient, central_gradient, normal_log_density
 from zoo import example, ladder
 
 import gcmr
@@ -32,7 +32,7 @@ def form_of(model):
 def normal_density(twin, data):
     def density(p):
         cov = p[2] ** 2 * whole_matrix(twin, data, p[3:])
-        return stats.multivariate_normal(p[0] + p[1] * data["x"], cov).logpdf(data["y"])
+        return normal_log_density(data["y"] - p[0] - p[1] * data["x"], cov)
 
     return density
 

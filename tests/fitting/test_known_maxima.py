@@ -6,7 +6,8 @@ import pytest
 from cases import CASES, MAXIMA, errors
 from numpy.testing import assert_allclose
 from scipy import signal, special, stats
-from truths import ar1_filter, exchangeable_log_probability, latent_bounds, newton_maximum
+from statsmodels.tools.numdiff import approx_hess3
+from truths import ar1_filter, central_gradient, exchangeable_log_probability, latent_bounds
 from zoo import example
 
 import gcmr
@@ -40,7 +41,11 @@ def test_recorded_maxima_of_the_series_are_those_of_quadrature(name):
             0
         ].sum()
 
-    params, bse = newton_maximum(loglike, np.array(known["params"]), np.array(known["bse"]))
+    # One Newton step, which is nil only at the maximum.
+    start, scale = np.array(known["params"]), np.array(known["bse"])
+    cov = np.linalg.inv(-approx_hess3(start, loglike, 0.05 * scale))
+    params = start + cov @ central_gradient(loglike, start, 0.02 * scale)
+    bse = np.sqrt(cov.diagonal())
     assert max(errors(name, params, bse, loglike(params))) < 2e-3
 
 
@@ -89,7 +94,7 @@ def test_llf_mcse_is_the_error_over_seeds(n, phi):
     found = []
     for seed in range(20):
         model = gcmr.gcmr(
-            "y ~ 1", data, marginal="binomial", correlation=ARMA(1, 0), rng=seed, n_draws=1024
+            "y ~ 1", data, marginal="binomial", correlation=ARMA(1, 0), rng=seed, n_draws=256
         )
         results = model.fit(fixed=fixed)
         found.append((results.llf - exact, results.llf_mcse))

@@ -1,6 +1,7 @@
 """The compiled sampler against its slow twin, on every instruction set."""
 
 import _thread
+import functools
 import threading
 from itertools import pairwise
 
@@ -106,11 +107,9 @@ def test_one_factor_is_quadrature(rho):
     )
 
 
-@pytest.mark.usefixtures("instruction_set")
-@pytest.mark.parametrize(("rank", "tolerance"), [(1, 1e-9), (2, 1e-6), (3, 1e-5)])
-@pytest.mark.parametrize("scale", [0.01, 1, 3])
-@pytest.mark.parametrize("kind", ["alike", "mixed", "outlier"])
-def test_a_lattice_against_a_plain_grid(rank, tolerance, scale, kind):
+@functools.cache
+def factor_problem(rank, scale, kind):
+    """Bounds, loadings and their log ratio by a plain grid, for every instruction set."""
     random = np.random.default_rng(rank)
     loadings = scale * random.standard_normal((5, rank)) / rank
     bounds = np.array([[0.3] * 5, [np.inf] * 5])
@@ -118,7 +117,15 @@ def test_a_lattice_against_a_plain_grid(rank, tolerance, scale, kind):
         bounds[:, :3] = [[-np.inf, -0.2, 0.4], [0.5, 0.1, 0.4]]
     if kind == "outlier":
         bounds[0, 4] = 9 / np.sqrt(1 + loadings[4] @ loadings[4])
-    expected = factor_log_ratio(loadings, *bounds, n_nodes={1: 2001, 2: 301, 3: 81}[rank])
+    return bounds, loadings, factor_log_ratio(loadings, *bounds, {1: 2001, 2: 301, 3: 81}[rank])
+
+
+@pytest.mark.usefixtures("instruction_set")
+@pytest.mark.parametrize(("rank", "tolerance"), [(1, 1e-9), (2, 1e-6), (3, 1e-5)])
+@pytest.mark.parametrize("scale", [0.01, 1, 3])
+@pytest.mark.parametrize("kind", ["alike", "mixed", "outlier"])
+def test_a_lattice_against_a_plain_grid(rank, tolerance, scale, kind):
+    bounds, loadings, expected = factor_problem(rank, scale, kind)
     found = factor_ratio(bounds, loadings, np.eye(rank))
     assert found.log_ratios[0] == pytest.approx(expected, abs=tolerance)
 

@@ -37,15 +37,20 @@ def long_jobs(data, results, **keywords):
     )
 
 
-def test_workers_change_nothing(series):
-    for one, many in zip(long_jobs(*series), long_jobs(*series, n_jobs=2), strict=True):
+@pytest.fixture(scope="module")
+def serial_jobs(series):
+    return long_jobs(*series)
+
+
+def test_workers_change_nothing(series, serial_jobs):
+    for one, many in zip(serial_jobs, long_jobs(*series, n_jobs=2), strict=True):
         pd.testing.assert_frame_equal(one, many, check_exact=True)
 
 
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
-def test_dask_changes_nothing(series):
+def test_dask_changes_nothing(series, serial_jobs):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
         n_workers=2,
@@ -57,7 +62,7 @@ def test_dask_changes_nothing(series):
     with cluster, distributed.Client(cluster) as client, joblib.parallel_config(backend="dask"):
         remote = long_jobs(*series)
         assert all(client.run(lambda: "gcmr" in __import__("sys").modules).values())
-    for one, many in zip(long_jobs(*series), remote, strict=True):
+    for one, many in zip(serial_jobs, remote, strict=True):
         pd.testing.assert_frame_equal(one, many, check_exact=True)
 
 

@@ -83,6 +83,7 @@ def test_beta_score(a, b, x):
 
 
 @functools.cache
+@mp.workdps(20)
 def pair_log_probability(first, second, rho):
     """Of two latent intervals, the second far out and its upper end finite or not."""
     sd, start = mp.sqrt(1 - mp.mpf(rho) ** 2), second[0]

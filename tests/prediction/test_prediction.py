@@ -216,7 +216,8 @@ def test_correlation_between_responses():
         (both - p.prod()) / np.sqrt(np.prod(p * (1 - p))), abs=1e-6
     )
     for name in "negbin", "weibull", "ordinal":
-        results = example(name, "ar1", 10, 4)[1].fit()
+        _, model, truth = example(name, "ar1", 3, 4)
+        results = model.fit(fixed=dict(zip(model.param_names, truth, strict=True)))
         assert_allclose(
             results.correlation_matrix(0, "response"),
             np.corrcoef(results.simulate(40_000)[:4]),

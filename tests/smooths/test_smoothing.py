@@ -8,7 +8,7 @@ import pytest
 import zoo
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
-from truths import central_gradient
+from truths import central_gradient, normal_log_density
 
 import gcmr
 from gcmr._fitting.penalty import Penalty
@@ -52,7 +52,7 @@ def test_a_gaussian_fit_is_the_linear_mixed_model(reml):
         cov = np.exp(2 * free[0]) * np.tanh(free[1]) ** lags + prior
         inverse = np.linalg.inv(cov)
         mean = x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse @ y)
-        value = stats.multivariate_normal(mean, cov).logpdf(y)
+        value = normal_log_density(y - mean, cov)
         value -= reml * 0.5 * np.linalg.slogdet(x.T @ inverse @ x / (2 * np.pi))[1]
         return -value, mean + prior @ inverse @ (y - mean)
 

@@ -112,13 +112,13 @@ def central_gradient(function, x, steps):
     return np.array(slopes).T
 
 
-def newton_maximum(function, x, scale):
+def newton_maximum(function, x, scale, n_steps=2):
     """The maximum of a smooth function near x, and the standard errors there."""
 
     def gradient(at):
         return central_gradient(function, at, 0.02 * scale)
 
-    for _ in range(2):
+    for _ in range(n_steps):
         changes = [gradient(x + step) - gradient(x - step) for step in np.diag(0.05 * scale)]
         cov = np.linalg.inv(-np.array(changes) / (0.1 * scale[:, None]))
         x = x + cov @ gradient(x)

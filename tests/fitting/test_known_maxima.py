@@ -6,8 +6,7 @@ import pytest
 from cases import CASES, MAXIMA, errors
 from numpy.testing import assert_allclose
 from scipy import signal, special, stats
-from statsmodels.tools.numdiff import approx_hess3
-from truths import ar1_filter, central_gradient, exchangeable_log_probability, latent_bounds
+from truths import ar1_filter, exchangeable_log_probability, latent_bounds, newton_maximum
 from zoo import example
 
 import gcmr
@@ -43,9 +42,7 @@ def test_recorded_maxima_of_the_series_are_those_of_quadrature(name):
 
     # One Newton step, which is nil only at the maximum.
     start, scale = np.array(known["params"]), np.array(known["bse"])
-    cov = np.linalg.inv(-approx_hess3(start, loglike, 0.05 * scale))
-    params = start + cov @ central_gradient(loglike, start, 0.02 * scale)
-    bse = np.sqrt(cov.diagonal())
+    params, bse = newton_maximum(loglike, start, scale, n_steps=1)
     assert max(errors(name, params, bse, loglike(params))) < 2e-3
 
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from statsmodels.tsa.arima_process import arma_acf
-from zoo import DampedWave, car_matrix, ladder
+from zoo import DampedWave, arma_matrix, car_matrix, distances, ladder, lags
 
 from gcmr import correlations as cr
 
@@ -30,24 +29,11 @@ def same(rows, name):
     return 1.0 * np.equal.outer(*[rows[name].to_numpy()] * 2)
 
 
-def lags(rows):
-    return abs(np.subtract.outer(*[rows["t"].to_numpy()] * 2))
-
-
-def distances(rows):
-    points = rows[["east", "north"]].to_numpy()
-    return np.linalg.norm(points[:, None] - points, axis=2)
-
-
 @dataclass
 class Twin:
     correlation: cr.Correlation
     params: list
     matrix: object  # from the parameters and one group's rows
-
-
-def _arma(ar, ma):
-    return lambda p, rows: arma_acf(np.r_[1, -p[:ar]], np.r_[1, p[ar:]], 60)[lags(rows)]
 
 
 def _car(p, rows):
@@ -62,9 +48,9 @@ LEAVES = {
     "site": Twin(cr.Shared("site"), [], lambda p, rows: same(rows, "site")),
     "pair": Twin(cr.Shared("pair"), [], lambda p, rows: same(rows, "pair")),
     "day": Twin(cr.Shared("t"), [], lambda p, rows: same(rows, "t")),
-    "ar1": Twin(cr.ARMA(1, 0), [0.6], _arma(1, 0)),
-    "ar2": Twin(cr.ARMA(2, 0), [0.6, -0.3], _arma(2, 0)),
-    "ma1": Twin(cr.ARMA(0, 1), [0.5], _arma(0, 1)),
+    "ar1": Twin(cr.ARMA(1, 0), [0.6], arma_matrix(1)),
+    "ar2": Twin(cr.ARMA(2, 0), [0.6, -0.3], arma_matrix(2)),
+    "ma1": Twin(cr.ARMA(0, 1), [0.5], arma_matrix(0)),
     "car": Twin(cr.CAR(ladder(N_SITES), "site"), [0.7], _car),
     "matern": Twin(cr.Matern(["east", "north"], nugget=True), [1.5, 0.2], _with_nugget),
     "own": Twin(DampedWave(), [0.7, 0.8], lambda p, r: p[0] ** lags(r) * np.cos(p[1] * lags(r))),

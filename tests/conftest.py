@@ -4,7 +4,6 @@ import signal
 
 import matplotlib
 import pytest
-from cases import CASES
 from hypothesis import settings
 
 matplotlib.use("Agg")
@@ -19,6 +18,8 @@ def pytest_collection_finish():
 @pytest.fixture(scope="session")
 def fitted():
     """The default fit of a case, made once. Tests must not change it."""
+    from cases import CASES  # Here, or the workers would wait while xdist imports gcmr.
+
     return functools.cache(lambda name: CASES[name].model().fit())
 
 

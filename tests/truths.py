@@ -1,7 +1,10 @@
 """Slow, obvious answers that use none of gcmr's code."""
 
+import functools
+
 import numpy as np
 from scipy import integrate, special, stats
+from statsmodels.tools.numdiff import approx_hess3
 
 
 def latent_bounds(distribution, y):
@@ -18,19 +21,25 @@ def ar1_filter(lower, upper, phi, gaps=None, n_nodes=60):
     """Log predictive probabilities of an AR(1) by Gauss-Legendre, and the last nodes and masses."""
     unit_nodes, unit_weights = special.roots_legendre(n_nodes)
     gaps = np.ones(len(lower), int) if gaps is None else gaps
-    nodes, masses, terms = np.zeros(1), np.ones(1), []
+
+    def nodes(a, b):
+        return 0.5 * (a + b) + 0.5 * (b - a) * unit_nodes
+
+    @functools.lru_cache(8)  # A binary series with no covariate has only four transitions.
+    def transition(before, a, b, slope):
+        sd = np.sqrt(1 - slope**2)
+        scores = np.subtract.outer(nodes(a, b) / sd, slope / sd * nodes(*before))
+        weights = 0.5 * (b - a) * unit_weights / (sd * np.sqrt(2 * np.pi))
+        return weights, np.exp(-0.5 * scores**2)
+
+    before, masses, totals = (0, 0), unit_weights / 2, []
     for row, (a, b) in enumerate(zip(lower, upper, strict=True)):
         a, b = max(a, min(b, 0) - 8), min(b, max(a, 0) + 8)
-        new = 0.5 * (a + b) + 0.5 * (b - a) * unit_nodes
-        slope = phi ** gaps[row] if row else 0.0
-        var = 1 - slope**2
-        density = np.exp(-0.5 * (new[:, None] - slope * nodes) ** 2 / var) / np.sqrt(
-            2 * np.pi * var
-        )
-        masses = 0.5 * (b - a) * unit_weights * (density @ masses)
-        terms.append(np.log(masses.sum()))
-        nodes, masses = new, masses / masses.sum()
-    return np.array(terms), nodes, masses
+        weights, density = transition(before, a, b, phi ** gaps[row] if row else 0.0)
+        masses = weights * (density @ masses)
+        totals.append(masses.sum())
+        before, masses = (a, b), masses / totals[-1]
+    return np.log(totals), nodes(*before), masses
 
 
 def exchangeable_log_probability(lower, upper, rho):
@@ -75,7 +84,7 @@ def mixed_log_probability(matrix, lower, upper):
     mean, cov = np.zeros((~point).sum()), matrix[~point][:, ~point]
     if point.any():
         among = matrix[point][:, point]
-        total = stats.multivariate_normal(cov=among).logpdf(lower[point])
+        total = normal_log_density(lower[point], among)
         regression = np.linalg.solve(among, matrix[point][:, ~point]).T
         mean, cov = regression @ lower[point], cov - regression @ matrix[point][:, ~point]
     if point.all():
@@ -114,14 +123,9 @@ def central_gradient(function, x, steps):
 
 def newton_maximum(function, x, scale, n_steps=2):
     """The maximum of a smooth function near x, and the standard errors there."""
-
-    def gradient(at):
-        return central_gradient(function, at, 0.02 * scale)
-
     for _ in range(n_steps):
-        changes = [gradient(x + step) - gradient(x - step) for step in np.diag(0.05 * scale)]
-        cov = np.linalg.inv(-np.array(changes) / (0.1 * scale[:, None]))
-        x = x + cov @ gradient(x)
+        cov = np.linalg.inv(-approx_hess3(x, function, 0.025 * scale))
+        x = x + cov @ central_gradient(function, x, 0.02 * scale)
     return x, np.sqrt(cov.diagonal())
 
 

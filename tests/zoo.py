@@ -1,11 +1,14 @@
 """Every marginal and correlation beside a twin written with SciPy, and data from the twins."""
 
+import functools
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import twins
 from scipy import linalg, special, stats
+from scipy.spatial.distance import cdist
 from statsmodels.distributions.discrete import zipoisson
 from statsmodels.tsa.arima_process import arma_acf
 
@@ -26,7 +29,7 @@ class Logistic(mg.Marginal):
 
 
 class Skewed(mg.Marginal):
-    """A user's own marginal with a further parameter."""
+    """A user's own marginal with a further parameter, and only the methods that we document."""
 
     default_link = "log"
     dispersion_name = "shape"
@@ -34,7 +37,11 @@ class Skewed(mg.Marginal):
     further_parameters = (cr.Parameter("tail", 2.0, 0),)
 
     def distribution(self, mean, dispersion, tail):
-        return stats.burr12(dispersion, tail, scale=mean)
+        def bound(name):
+            return functools.partial(getattr(stats.burr12, name), c=dispersion, d=tail, scale=mean)
+
+        names = "logpdf", "logcdf", "logsf", "ppf", "isf", "mean", "var"
+        return SimpleNamespace(**{name: bound(name) for name in names})
 
 
 def _negbin(eta, k):
@@ -51,8 +58,8 @@ class DampedWave(cr.Correlation):
     parameters = (cr.Parameter("corr.decay", 0.5, 0, 1), cr.Parameter("corr.turn", 0.5, 0, np.pi))
 
     def matrix(self, params, rows):
-        lags = abs(np.subtract.outer(*[rows["time"].to_numpy()] * 2))
-        return params[0] ** lags * np.cos(params[1] * lags)
+        apart = abs(np.subtract.outer(*[rows["time"].to_numpy()] * 2))
+        return params[0] ** apart * np.cos(params[1] * apart)
 
 
 class _Categories:
@@ -198,19 +205,24 @@ MIXED = ["tweedie", "ordbeta", "own_hurdle"]  # with masses as well as a density
 CONTINUOUS = [name for name, own in MARGINS.items() if not (own.marginal.discrete or name in MIXED)]
 
 
-def _lags(rows):
+def lags(rows):
     return abs(np.subtract.outer(*[rows["t"].to_numpy()] * 2))
 
 
-def _distances(rows, names=("east", "north")):
-    points = rows[list(names)].to_numpy()
-    return np.linalg.norm(points[:, None] - points, axis=2)
+def distances(rows, names=("east", "north")):
+    points = np.column_stack([rows[name].to_numpy() for name in names])
+    return cdist(points, points)
 
 
-def _arma(p):
+@functools.cache
+def _autocorrelations(p, params, n_lags):
+    return arma_acf(np.r_[1, -np.array(params[:p])], np.r_[1, params[p:]], n_lags)
+
+
+def arma_matrix(p):
     def twin(params, rows):
-        lags = _lags(rows)
-        return arma_acf(np.r_[1, -params[:p]], np.r_[1, params[p:]], lags.max() + 5)[lags]
+        apart = lags(rows)
+        return _autocorrelations(p, tuple(params), apart.max() + 5)[apart]
 
     return twin
 
@@ -252,7 +264,7 @@ def _unstructured(params, rows):
 
 
 def _seasonal(params, rows):
-    return _arma(1)(np.array([params[0], 0, params[1]]), rows)
+    return arma_matrix(1)(np.array([params[0], 0, params[1]]), rows)
 
 
 def _slopes(params, rows):
@@ -306,7 +318,7 @@ def _related(make, id):
 
 
 def _by_side(params, rows):
-    return _same(rows, "a") * params[rows["side"].to_numpy()] ** _lags(rows)
+    return _same(rows, "a") * params[rows["side"].to_numpy()] ** lags(rows)
 
 
 _UNSCALED = {"groups": "id", "time": "t", "variance": "marginal"}
@@ -331,13 +343,13 @@ class Dependence:
 _PLANE = ["east", "north"]
 DEPENDENCES = {
     "independence": Dependence(lambda _: cr.Independence(), (), lambda p, rows: np.eye(len(rows))),
-    "ar1": Dependence(lambda _: cr.ARMA(1, 0), (0.6,), _arma(1)),
-    "ma2": Dependence(lambda _: cr.ARMA(0, 2), (0.5, 0.3), _arma(0)),
-    "arma21": Dependence(lambda _: cr.ARMA(2, 1), (0.7, -0.4, 0.4), _arma(2)),
+    "ar1": Dependence(lambda _: cr.ARMA(1, 0), (0.6,), arma_matrix(1)),
+    "ma2": Dependence(lambda _: cr.ARMA(0, 2), (0.5, 0.3), arma_matrix(0)),
+    "arma21": Dependence(lambda _: cr.ARMA(2, 1), (0.7, -0.4, 0.4), arma_matrix(2)),
     "toeplitz": Dependence(
         lambda _: cr.Toeplitz(2),
         (0.4, 0.2),
-        lambda p, rows: np.r_[1, p, 0][np.minimum(_lags(rows), 3)],
+        lambda p, rows: np.r_[1, p, 0][np.minimum(lags(rows), 3)],
     ),
     "exchangeable": Dependence(
         lambda _: cr.Exchangeable(), (0.45,), lambda p, rows: np.full((len(rows),) * 2, p[0])
@@ -352,42 +364,42 @@ DEPENDENCES = {
         lambda _: cr.Unstructured(), (0.5, 0.2, -0.2, 0.4, 0.1, 0.3), _unstructured, size=4
     ),
     "exponential": Dependence(
-        lambda _: cr.Matern(_PLANE), (1.2,), lambda p, rows: np.exp(-_distances(rows) / p[0])
+        lambda _: cr.Matern(_PLANE), (1.2,), lambda p, rows: np.exp(-distances(rows) / p[0])
     ),
     "matern15": Dependence(
         lambda _: cr.Matern(_PLANE, 1.5, True),
         (0.9, 0.25),
-        lambda p, rows: (1 - p[1]) * _matern(_distances(rows) / p[0], 1.5),
+        lambda p, rows: (1 - p[1]) * _matern(distances(rows) / p[0], 1.5),
     ),
     "smoothness": Dependence(
         lambda _: cr.Matern(_PLANE, None),
         (0.7, 0.9),
-        lambda p, rows: _matern(_distances(rows) / p[0], p[1]),
+        lambda p, rows: _matern(distances(rows) / p[0], p[1]),
     ),
     "distances": Dependence(
-        lambda data: cr.Matern(distances=_distances(data), smoothness=2.5, nugget=True),
+        lambda data: cr.Matern(distances=distances(data), smoothness=2.5, nugget=True),
         (0.5, 0.3),
-        lambda p, rows: (1 - p[1]) * _matern(_distances(rows) / p[0], 2.5),
+        lambda p, rows: (1 - p[1]) * _matern(distances(rows) / p[0], 2.5),
     ),
     "line": Dependence(
         lambda _: cr.Matern("when", nugget=True),
         (2.5, 0.3),
-        lambda p, rows: (1 - p[1]) * np.exp(-_distances(rows, ["when"]) / p[0]),
+        lambda p, rows: (1 - p[1]) * np.exp(-distances(rows, ["when"]) / p[0]),
     ),
     "vecchia": Dependence(
         lambda _: cr.Matern(_PLANE, neighbors=20),
         (1.2,),
-        lambda p, rows: np.exp(-_distances(rows) / p[0]),
+        lambda p, rows: np.exp(-distances(rows) / p[0]),
     ),
     "powered": Dependence(
         lambda _: cr.PoweredExponential(_PLANE, None),
         (1.2, 1.3),
-        lambda p, rows: np.exp(-((_distances(rows) / p[0]) ** p[1])),
+        lambda p, rows: np.exp(-((distances(rows) / p[0]) ** p[1])),
     ),
     "spherical": Dependence(
         lambda _: cr.Spherical(_PLANE, nugget=True),
         (3, 0.2),
-        lambda p, rows: (1 - p[1]) * _spherical(_distances(rows) / p[0]),
+        lambda p, rows: (1 - p[1]) * _spherical(distances(rows) / p[0]),
     ),
     "car": Dependence(
         lambda data: cr.CAR(pd.DataFrame(np.argwhere(ladder(data["size"].iloc[0]))), "t"),
@@ -406,13 +418,13 @@ DEPENDENCES = {
     "lags": Dependence(
         lambda _: cr.ARMA([1, 3]),
         (0.5, -0.3),
-        lambda p, rows: _arma(3)(np.array([p[0], 0, p[1]]), rows),
+        lambda p, rows: arma_matrix(3)(np.array([p[0], 0, p[1]]), rows),
     ),
     "level": Dependence(lambda _: cr.Shared("a"), (0.4,), lambda p, rows: p[0] * _same(rows, "a")),
     "level_ar": Dependence(
         lambda _: cr.Shared() + cr.ARMA(1, 0),
         (0.3, 0.5),
-        lambda p, rows: p[0] + (1 - p[0]) * p[1] ** _lags(rows),
+        lambda p, rows: p[0] + (1 - p[0]) * p[1] ** lags(rows),
     ),
     "slopes": Dependence(lambda _: cr.Shared(slopes="x"), (0.4, 0.4, 0.3), _slopes, _UNSCALED),
     "tree": Dependence(
@@ -436,17 +448,17 @@ DEPENDENCES = {
     "space_time": Dependence(
         lambda _: cr.Matern("a") * cr.Matern("b") + cr.Independence(),
         (0.7, 1.5, 2.0),
-        lambda p, rows: p[0] * np.exp(-_distances(rows, "a") / p[1] - _distances(rows, "b") / p[2]),
+        lambda p, rows: p[0] * np.exp(-distances(rows, "a") / p[1] - distances(rows, "b") / p[2]),
     ),
     "product": Dependence(
         lambda _: cr.Shared("a") * cr.ARMA(1, 0),
         (0.8,),
-        lambda p, rows: _same(rows, "a") * p[0] ** _lags(rows),
+        lambda p, rows: _same(rows, "a") * p[0] ** lags(rows),
     ),
     "own": Dependence(
         lambda _: DampedWave(),
         (0.7, 0.8),
-        lambda p, rows: p[0] ** _lags(rows) * np.cos(p[1] * _lags(rows)),
+        lambda p, rows: p[0] ** lags(rows) * np.cos(p[1] * lags(rows)),
     ),
 }
 
@@ -456,9 +468,7 @@ def draw(margin, dependence, n_groups, size, seed=0, params=None):
     random, size = np.random.default_rng(seed), dependence.size or size
     n, side, k = n_groups * size, int(np.ceil(np.sqrt(size))), len(margin.params)
     t = np.tile(np.arange(size), n_groups)
-    data = pd.DataFrame(
-        {"id": np.repeat(np.arange(n_groups), size), "t": t, "size": size, "trials": TRIALS}
-    )
+    data = {"id": np.repeat(np.arange(n_groups), size), "t": t, "size": size, "trials": TRIALS}
     data["x"], data["when"] = random.uniform(-2, 2, n), t + random.uniform(0, 0.8, n)
     data["a"], data["b"] = t // side, t % side
     data["side"], data["animal"] = data["a"] % 2, t + 2
@@ -466,16 +476,19 @@ def draw(margin, dependence, n_groups, size, seed=0, params=None):
         data["a"] + random.uniform(0, 0.8, n),
         data["b"] + random.uniform(0, 0.8, n),
     )
+    table, own = pd.DataFrame(data), None if params is None else params[k:]
     roots = [
-        linalg.cholesky(dependence.matrix(rows, None if params is None else params[k:]))
-        for _, rows in data.groupby("id")
+        linalg.cholesky(dependence.matrix(table[first : first + size], own))
+        for first in range(0, n, size)
     ]
     z = np.concatenate([random.standard_normal(size) @ root for root in roots])
-    return data.assign(
-        y=margin.distribution(data["x"].to_numpy(), None if params is None else params[:k]).ppf(
-            special.ndtr(z)
-        )
-    )
+    twin = margin.distribution(data["x"], None if params is None else params[:k])
+    return table.assign(y=twin.ppf(special.ndtr(z)))
+
+
+@functools.cache
+def _drawn(margin, dependence, n_groups, size, seed):
+    return draw(MARGINS[margin], DEPENDENCES[dependence], n_groups, size, seed)
 
 
 def model_of(margin, dependence, data, formula=None, **keywords):
@@ -490,8 +503,8 @@ def model_of(margin, dependence, data, formula=None, **keywords):
 
 def example(margin, dependence, n_groups=30, size=6, seed=0, **keywords):
     """By their names: a table, its model and the true parameters."""
+    data = _drawn(margin, dependence, n_groups, size, seed).copy()
     margin, dependence = MARGINS[margin], DEPENDENCES[dependence]
-    data = draw(margin, dependence, n_groups, size, seed)
     return (
         data,
         model_of(margin, dependence, data, **keywords),

@@ -83,7 +83,7 @@ def test_every_marginal_over_the_rows(margin):
     assert_allclose(ours["estimate"], standardised(params), rtol=1e-9)
     assert_allclose(ours["std err"], np.sqrt(np.sum(slopes * (cov @ slopes), axis=0)), rtol=1e-4)
     assert ((ours["lower"] < ours["estimate"]) & (ours["estimate"] < ours["upper"])).all()
-    on_grid = results.marginal_means("x").contrast("consecutive", "difference", "holm")
+    on_grid = results.marginal_means("x").contrast("consecutive", "difference", "bonferroni")
     assert np.isfinite(on_grid.summary_frame().drop(columns="df")).all(axis=None)
 
 
@@ -175,6 +175,8 @@ def test_ways_to_write_a_contrast():
     against = means.contrast("control", adjust="bonferroni", control="placebo").summary_frame()
     assert_allclose(against["estimate"], 1 / pairs["estimate"][1:])
     assert_allclose(against["pvalue"], np.minimum(2 * pairs["pvalue"][1:], 1))
+    stepped = np.maximum.accumulate(np.sort(pairs["pvalue"]) * [3, 2, 1]).clip(max=1)
+    assert_allclose(np.sort(means.contrast(adjust="holm").summary_frame()["pvalue"]), stepped)
     assert "placebo / low" in repr(means.contrast())
     assert "<table" in means._repr_html_()
 

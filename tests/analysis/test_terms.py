@@ -23,19 +23,23 @@ def fit(formula, marginal="gaussian", data=TRIAL, options=None, **keywords):
     return gcmr.gcmr(formula, data, marginal=marginal, **keywords).fit(**(options or {}))
 
 
-@pytest.mark.parametrize(("typ", "test"), [(2, "wald"), (3, "wald"), (2, "lr"), (3, "lr")])
-@pytest.mark.parametrize("options", [{"reml": True}, ADJUSTED])
-def test_the_coding_changes_nothing(typ, test, options):
+@pytest.fixture(scope="module", params=[{"reml": True}, ADJUSTED])
+def two_codings(request):
     other = TRIAL.assign(
         arm=pd.Categorical(TRIAL["arm"], ["placebo", "high", "low"]), site=TRIAL["site"] == "east"
     )
-    first, second = (
-        fit(f"score ~ {side} + (1 | id)", data=data, options=options).anova(typ, test)
+    return [
+        fit(f"score ~ {side} + (1 | id)", data=data, options=request.param)
         for side, data in (
             ("arm * C(visit) * site + arm * age", TRIAL),
             ("C(arm, Helmert) * C(visit, Sum) * site + C(arm, Helmert) * I(age + 2000)", other),
         )
-    )
+    ]
+
+
+@pytest.mark.parametrize(("typ", "test"), [(2, "wald"), (3, "wald"), (2, "lr"), (3, "lr")])
+def test_the_coding_changes_nothing(typ, test, two_codings):
+    first, second = (results.anova(typ, test) for results in two_codings)
     assert_allclose(first, second, rtol=1e-4, atol=1e-7)
 
 

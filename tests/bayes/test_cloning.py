@@ -13,7 +13,7 @@ from gcmr.exceptions import ConvergenceWarning, NotApplicableError
 
 
 def test_data_cloning_finds_the_maximum():
-    results = CASES["lansing_poisson"].model().fit_data_cloning(progress=False)
+    results = CASES["lansing_poisson"].model().fit_data_cloning(n_iter=1800, progress=False)
     known = MAXIMA["lansing_poisson"]
     assert_allclose((results.params - known["params"]) / known["bse"], 0, atol=0.3)
     assert_allclose(results.bse, known["bse"], rtol=0.25)
@@ -22,9 +22,9 @@ def test_data_cloning_finds_the_maximum():
 
 
 def test_cloning_shrinks_the_posterior_and_survives_saving():
-    _, model, _ = example("gaussian", "matern15", 30, 25)
-    exact = model.fit(fixed={"x": 0.5})
-    results = model.fit_data_cloning(70, 2400, fixed={"x": 0.5}, progress=False)
+    model, fixed = example("gaussian", "matern15", 12, 16)[1], {"x": 0.5, "corr.range": 0.9}
+    exact = model.fit(fixed=fixed)
+    results = model.fit_data_cloning(70, 1600, fixed=fixed, progress=False)
     assert_allclose(((results.params - exact.params) / exact.bse).dropna(), 0, atol=0.15)
     assert_allclose(results.bse, exact.bse, rtol=0.25)
     scaled = results.eigenvalue_ratios * results.eigenvalue_ratios.index

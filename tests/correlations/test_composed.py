@@ -42,7 +42,9 @@ def assert_is_its_twin(twin, data):
     density = normal_density(twin, data)
     assert model.loglike(params) == pytest.approx(density(params), abs=1e-8)
     assert_allclose(model.score(params), central_gradient(density, params, 1e-3), atol=1e-5)
-    binary = model_of(twin.correlation, data.assign(y=data["y"] > 0.5), marginal="binomial")
+    binary = model_of(
+        twin.correlation, data.assign(y=data["y"] > 0.5), marginal="binomial", n_draws=64
+    )
     assert_gradient(binary, np.delete(params, 2))
     return model
 

@@ -53,8 +53,8 @@ def test_workers_change_nothing(series, serial_jobs):
 def test_dask_changes_nothing(series, serial_jobs):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
+        n_workers=1,
+        threads_per_worker=2,
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},

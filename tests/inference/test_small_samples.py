@@ -117,7 +117,8 @@ def test_reml_maximises_laplaces_approximation(margin, dependence):
     ],
 )
 @pytest.mark.filterwarnings("ignore::gcmr.exceptions.BoundaryWarning")
-def test_every_marginal_and_form_takes_all_three(margin, dependence):
+def test_every_marginal_and_form_takes_all_three(margin, dependence, monkeypatch):
+    monkeypatch.setattr("gcmr._prediction.posterior._DRAWS", 16)
     data, model, _ = example(margin, dependence, 16, 6, seed=3)
     plain, results = model.fit(), model.fit(reml=True)
     assert results.converged

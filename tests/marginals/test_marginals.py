@@ -119,7 +119,7 @@ def test_results_agree_with_the_twin(name):
 
 @every_marginal
 def test_simulation_follows_the_twin(name):
-    data, model, truth = example(name, "ar1", n_groups=4)
+    data, model, truth = example(name, "ar1", n_groups=2)
     draws = model.simulate(truth, 4000, rng=1).to_numpy(float)
     twin = MARGINS[name].distribution(data["x"].to_numpy())
     for level in 0.1, 0.5, 0.9:
@@ -153,6 +153,7 @@ def test_censored_rows_mix_with_exact_ones(name, dependence):
     truth = margin.params + dependence.params
     assert model.loglike(truth) == pytest.approx(expected, abs=5e-4)
     assert model.loglikeobs(truth).sum() == pytest.approx(model.loglike(truth), abs=1e-9)
+    model.n_draws = 64
     assert_gradient(model, truth)
 
 

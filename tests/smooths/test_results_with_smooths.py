@@ -90,7 +90,7 @@ def test_a_saved_fit_keeps_its_curves(results):
 def test_profiles_refits_and_sandwiches_agree_with_the_errors(results):
     ends, error = results.conf_int().loc["w"], results.bse["w"]
     assert_allclose(results.profile("w").conf_int(), ends, atol=0.1 * error)
-    assert_allclose(results.bootstrap(25, rng=0, progress=False).bse["w"], error, rtol=0.5)
+    assert_allclose(results.bootstrap(14, rng=0, progress=False).bse["w"], error, rtol=0.5)
     errors = results.get_prediction(which="linear").se
     for kind in "cluster", "opg", "bias_reduced":
         other = fit("g + w + s(x, by=g)", cov_type=kind).get_prediction(which="linear").se

@@ -186,7 +186,8 @@ def assert_finds_the_line(margin, dependence, n_groups):
 
 
 @pytest.mark.parametrize("margin", zoo.MARGINS)
-def test_every_marginal(margin):
+def test_every_marginal(margin, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.tight_layout", lambda _: None)  # which is slow
     points = assert_finds_the_line(margin, "ar1", 25).plot_smooths().axes[0].lines[1].get_ydata()
     assert len(points) == 150
     assert np.isfinite(points).all()

@@ -245,8 +245,7 @@ def test_pickles_name_no_private_class():
     }
 
 
-@pytest.mark.parametrize("remove_data", [False, True])
-def test_a_new_process_predicts_and_summarises(remove_data, tmp_path):
+def test_a_new_process_predicts_and_summarises(tmp_path):
     def bend(x):
         return np.abs(x)
 
@@ -259,18 +258,18 @@ def test_a_new_process_predicts_and_summarises(remove_data, tmp_path):
         groups="id",
     ).fit()
     expected = f"{results.summary()}\n{results.predict({'x': [-1.0], 'g': ['w']}, 'var').item()}\n"
-    results.save(tmp_path / "fit.pickle", remove_data=remove_data)
+    bare, whole = tmp_path / "bare.pickle", tmp_path / "whole.pickle"
+    results.save(whole)
+    results.save(bare, remove_data=True)
     code = (
-        "import statsmodels.api as sm; r = sm.load('fit.pickle'); print(r.summary()); "
-        "print(r.predict({'x': [-1.0], 'g': ['w']}, 'var').item())"
+        "import sys, statsmodels.api as sm\n"
+        "for r in map(sm.load, sys.argv[1:]):\n"
+        "    print(r.summary()); print(r.predict({'x': [-1.0], 'g': ['w']}, 'var').item())"
     )
-    assert (
-        subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == expected
-    )
-    assert (
-        sm.load(tmp_path / "fit.pickle").wald_test("ar.L1 = 0").pvalue
-        == results.wald_test("ar.L1 = 0").pvalue
-    )
+    command = [sys.executable, "-c", code, bare, whole]
+    assert subprocess.check_output(command, cwd=tmp_path, text=True) == 2 * expected
+    for path in bare, whole:
+        assert sm.load(path).wald_test("ar.L1 = 0").pvalue == results.wald_test("ar.L1 = 0").pvalue
 
 
 def test_remove_data_leaves_no_rows_and_spares_other_fits():

@@ -237,8 +237,25 @@ TIMES = {
 }
 
 
+@pytest.fixture(scope="module")
+def forecast(data, expected):
+    """From a table to the forecast of group 1's last row, made without that row."""
+    last, fixed = (data["id"] == 1) & (data["t"] == 8), expected.params.to_dict()
+
+    def of(table):
+        results = gcmr.gcmr(FORMULA, table[~last], **KEYWORDS).fit(fixed=fixed)
+        return results.predict_conditional(table[last])
+
+    return of
+
+
+@pytest.fixture(scope="module")
+def expected_forecast(data, forecast):
+    return forecast(data).mean()
+
+
 @pytest.mark.parametrize("form", TIMES)
-def test_times(form, data, expected):
+def test_times(form, data, expected, forecast, expected_forecast):
     convert, step = TIMES[form]
     table = data.assign(
         t=convert(data["t"].to_numpy())
@@ -248,15 +265,9 @@ def test_times(form, data, expected):
     results = gcmr.gcmr(FORMULA, table, **KEYWORDS).fit()
     assert_same(results, expected)
     assert ["Time Step:", step] in [row[:2] for row in results.summary().tables[0].lines]
-    # Group 1 loses its last row, and then forecasts it.
-    last = (data["id"] == 1) & (data["t"] == 8)
-    held = {"fixed": expected.params.to_dict()}
-    forecasts = [
-        gcmr.gcmr(FORMULA, t[~last], **KEYWORDS).fit(**held).predict_conditional(t[last])
-        for t in (table, data)
-    ]
-    assert_allclose(forecasts[0].mean(), forecasts[1].mean())
-    assert forecasts[0].plot().canvas.draw() is None
+    ahead = forecast(table)
+    assert_allclose(ahead.mean(), expected_forecast)
+    assert ahead.plot().canvas.draw() is None
 
 
 def test_an_unused_level_of_time_is_a_gap(data):

@@ -18,7 +18,7 @@ def held(formula, data, params, **keywords):
 @pytest.mark.parametrize("lacking", ["x", "y"])
 @pytest.mark.parametrize("count", [1, 3])
 def test_future_rows_are_not_the_dropped_ones(lacking, count):
-    data = example("gaussian", "ar1", 1, 50)[0][["y", "x"]]
+    data = example("gaussian", "ar1", 1, 50)[0][["y", "x"]].copy()
     data.loc[0, lacking] = np.nan
     results = held("y ~ x", data, [1, 0.5, 1, 0.9], correlation=cr.ARMA(1, 0))
     found = results.predict_conditional(pd.DataFrame({"x": np.zeros(count), "y": np.nan}))

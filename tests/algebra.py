@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from zoo import DampedWave, arma_matrix, car_matrix, distances, ladder, lags
+from zoo import DampedWave, arma_matrix, car_matrix, distances, ladder, lags, same
 
 from gcmr import correlations as cr
 
@@ -23,10 +23,6 @@ def panel(n_groups=2, n_times=5, seed=0):
     return data.assign(
         east=places[:, 0], north=places[:, 1], pair=data["site"] // 2, x=x, y=z + data["site"] / 4
     )
-
-
-def same(rows, name):
-    return 1.0 * np.equal.outer(*[rows[name].to_numpy()] * 2)
 
 
 @dataclass

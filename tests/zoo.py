@@ -236,8 +236,8 @@ def _spherical(x):
     return np.where(x < 1, 1 - 1.5 * x + 0.5 * x**3, 0)
 
 
-def _same(rows, name):
-    return np.equal.outer(*[rows[name].to_numpy()] * 2)
+def same(rows, name):
+    return 1.0 * np.equal.outer(*[rows[name].to_numpy()] * 2)
 
 
 def ladder(size):
@@ -276,7 +276,7 @@ def _slopes(params, rows):
 
 
 def _pattern(data):
-    return cr.Pattern({name: _same(data, name) & ~np.eye(len(data), dtype=bool) for name in "ab"})
+    return cr.Pattern({name: same(data, name) - np.eye(len(data)) == 1 for name in "ab"})
 
 
 def ladder_tree(size):
@@ -318,7 +318,7 @@ def _related(make, id):
 
 
 def _by_side(params, rows):
-    return _same(rows, "a") * params[rows["side"].to_numpy()] ** lags(rows)
+    return same(rows, "a") * params[rows["side"].to_numpy()] ** lags(rows)
 
 
 _UNSCALED = {"groups": "id", "time": "t", "variance": "marginal"}
@@ -409,10 +409,10 @@ DEPENDENCES = {
     "crossed": Dependence(
         lambda _: cr.Crossed("a", "b"),
         (0.3, 0.2),
-        lambda p, rows: p[0] * _same(rows, "a") + p[1] * _same(rows, "b"),
+        lambda p, rows: p[0] * same(rows, "a") + p[1] * same(rows, "b"),
     ),
     "pattern": Dependence(
-        _pattern, (0.3, 0.2), lambda p, rows: p[0] * _same(rows, "a") + p[1] * _same(rows, "b")
+        _pattern, (0.3, 0.2), lambda p, rows: p[0] * same(rows, "a") + p[1] * same(rows, "b")
     ),
     "seasonal": Dependence(lambda _: cr.ARMA(1, 0, seasonal=(0, 1, 2)), (0.5, 0.4), _seasonal),
     "lags": Dependence(
@@ -420,7 +420,7 @@ DEPENDENCES = {
         (0.5, -0.3),
         lambda p, rows: arma_matrix(3)(np.array([p[0], 0, p[1]]), rows),
     ),
-    "level": Dependence(lambda _: cr.Shared("a"), (0.4,), lambda p, rows: p[0] * _same(rows, "a")),
+    "level": Dependence(lambda _: cr.Shared("a"), (0.4,), lambda p, rows: p[0] * same(rows, "a")),
     "level_ar": Dependence(
         lambda _: cr.Shared() + cr.ARMA(1, 0),
         (0.3, 0.5),
@@ -453,7 +453,7 @@ DEPENDENCES = {
     "product": Dependence(
         lambda _: cr.Shared("a") * cr.ARMA(1, 0),
         (0.8,),
-        lambda p, rows: _same(rows, "a") * p[0] ** lags(rows),
+        lambda p, rows: same(rows, "a") * p[0] ** lags(rows),
     ),
     "own": Dependence(
         lambda _: DampedWave(),

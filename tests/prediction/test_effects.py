@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from algebra import LEAVES, NOISE, panel, same, total, whole_matrix
+from algebra import LEAVES, NOISE, panel, total, whole_matrix
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from truths import latent_bounds
-from zoo import car_matrix, example, ladder
+from zoo import car_matrix, example, ladder, same
 
 import gcmr
 from gcmr._planning import planner

@@ -7,11 +7,13 @@ import numpy as np
 
 import gcmr
 from gcmr.correlations import Matern
+from gcmr.marginals import ZeroInflatedPoisson
 
 woods, field = gcmr.datasets.load("lansing"), Matern(["x", "y"], nugget=True)
+marginals = {"poisson": "poisson", "extra zeros": ZeroInflatedPoisson(), "negbin": "negbin"}
 fits = {
-    name: gcmr.gcmr("maple ~ hickory", woods, marginal=name, correlation=field).fit()
-    for name in ("poisson", "zip", "negbin")
+    name: gcmr.gcmr("maple ~ hickory", woods, marginal=marginal, correlation=field).fit()
+    for name, marginal in marginals.items()
 }
 for results in fits.values():
     print(results.summary(), end="\n\n")

@@ -385,7 +385,7 @@ class GCMR(GenericLikelihoodModel):
         nsim : int, default 1
             How many replicates.
         rng : int or numpy.random.Generator, optional
-            The seed; by default a fixed one.
+            The seed. Without one, every call gives new draws.
 
         Returns
         -------

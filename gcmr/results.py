@@ -1,5 +1,6 @@
 """The results class. Each method checks its arguments elsewhere and delegates."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -35,7 +36,7 @@ from ._prediction.conditional import LEFT_OUT, ConditionalPrediction
 from ._prediction.predict import predict
 from ._prediction.simulation import simulate
 from ._report import diagnostics, estimates, summary
-from ._storage import records
+from ._storage import files, records
 from ._support.confidence import two_sided_p
 from ._support.types import Array, Seed
 from .correlations import Correlation
@@ -115,6 +116,20 @@ class GCMRResults(GenericLikelihoodModelResults):
         fit = replace(saved["fit"], specification=saved["model"]._specification)
         GCMRResults.__init__(self, saved["model"], fit, saved["cautions"])
         self.__dict__.update(saved["known"])
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the fit to a file, which ``statsmodels.api.load`` opens.
+
+        If that fails, any earlier file of the same name and the fit itself stay as they were.
+
+        Parameters
+        ----------
+        fname : str, path or file
+            Where to write.
+        remove_data : bool, default False
+            Whether to leave the data out. As in statsmodels, this fit then loses them too.
+        """
+        _save(self, fname, remove_data)
 
     def remove_data(self) -> None:
         """Drop the rows, to make a saved fit small.
@@ -297,7 +312,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         nrep : int, default 100
             How many replicates.
         rng : int or numpy.random.Generator, optional
-            The seed; by default a fixed one.
+            The seed. Without one, every call gives new replicates.
         n_jobs : int, optional
             joblib's workers, on which no result depends. By default those of the active
             ``joblib.parallel_config``, or else one.
@@ -459,7 +474,9 @@ class GCMRResults(GenericLikelihoodModelResults):
             The marginal parameters to compare. By default all.
         nrep : int, default 200
             Bootstrap replicates, which give the variance of the difference.
-        rng, n_jobs, progress
+        rng : int or numpy.random.Generator, optional
+            The seed; by default a fixed one, so that the test repeats.
+        n_jobs, progress
             As for `bootstrap`.
 
         Returns
@@ -1036,6 +1053,17 @@ class GCMRResults(GenericLikelihoodModelResults):
         )
 
 
+def _save(results: Any, target: Any, remove_data: bool) -> None:
+    """The results lose their data only once the file is written."""
+    saved = copy.copy(getattr(results, "_results", results))
+    if remove_data:
+        saved.remove_data()
+    is_wrapped = isinstance(results, GCMRResultsWrapper)
+    files.write_pickle(GCMRResultsWrapper(saved) if is_wrapped else saved, target)
+    if remove_data:
+        results.remove_data()
+
+
 class GCMRResultsWrapper(LikelihoodResultsWrapper):
     """Puts pandas labels on a :class:`GCMRResults`."""
 
@@ -1051,6 +1079,10 @@ class GCMRResultsWrapper(LikelihoodResultsWrapper):
         """stargazer reads this to choose its adapter, and may be imported after the fit."""
         stargazer.register(type(self))
         return type(self)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the fit to a file. See :meth:`GCMRResults.save`."""
+        _save(self, fname, remove_data)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "__doc__"}

@@ -14,7 +14,7 @@ import pandas as pd
 
 import gcmr
 from gcmr.correlations import ARMA, Exchangeable, Matern
-from gcmr.marginals import Gamma
+from gcmr.marginals import Gamma, ZeroInflatedPoisson
 
 DATA = Path(__file__).parent / "data"
 MAXIMA = json.loads((DATA / "maxima.json").read_text())
@@ -81,7 +81,7 @@ CASES = {
     "us_gamma": Case("us_unemployment", "rate ~ trend", Gamma("log"), ARMA(2, 0)),
     "lansing_negbin": Case("lansing", "maple ~ hickory", "negbin", _WOODS),
     "lansing_poisson": Case("lansing", "maple ~ hickory", "poisson", _WOODS),
-    "lansing_zip": Case("lansing", "maple ~ hickory", "zip", _WOODS),
+    "lansing_zip": Case("lansing", "maple ~ hickory", ZeroInflatedPoisson(), _WOODS),
     "binary_series": Case("binary_series", "y ~ x", "binomial", ARMA(1, 0)),
     "count_series": Case("count_series", "y ~ x", "poisson", ARMA(1, 0)),
     "binary_panel": Case("binary_panel", "y ~ x", "binomial", Exchangeable(), {"groups": "id"}),

@@ -1,15 +1,22 @@
-"""An adapter to stargazer, which gives three stars to a p-value of NaN and none to None."""
+"""An adapter to stargazer, whose own takes any fit with residuals for one by least squares."""
 
 import sys
 from typing import Any
 
 
 def _extract(results: Any) -> dict[str, Any]:
-    from stargazer.translators.statsmodels import extract_model_data
+    from stargazer.translators.statsmodels import statsmodels_map
 
-    data = extract_model_data(results)
-    data["p_values"] = data["p_values"].astype(object).where(data["p_values"].notna(), None)
-    return data
+    ends, pvalues = results.conf_int(), results.pvalues
+    return {key: getattr(results, name, None) for key, name in statsmodels_map.items()} | {
+        "dependent_variable": results.model.endog_names,
+        "cov_names": results.params.index.to_numpy(),
+        "conf_int_low_values": ends[0],
+        "conf_int_high_values": ends[1],
+        # It gives three stars to a p-value of NaN, and none to None.
+        "p_values": pvalues.astype(object).where(pvalues.notna(), None),
+        "resid_std_err": None,
+    }
 
 
 def register(wrapper: type) -> None:

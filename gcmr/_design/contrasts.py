@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
+from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts
 
+from .._support import messages
 from .._support.types import Array
 
 
@@ -57,13 +60,28 @@ def _treatment(reference: Any = None) -> Any:
     return TRANSFORMS["Treatment"]() if reference is None else TRANSFORMS["Treatment"](reference)
 
 
-def categorical(data: Any, contrasts: Any = None, *, contrast: Any = None, **keywords: Any) -> Any:
+def categorical(
+    data: Any, contrasts: Any = None, *, contrast: Any = None, levels: Any = None, **keywords: Any
+) -> Any:
     coding = contrasts if contrast is None else contrast
     if callable(coding):
         coding = coding()
     if hasattr(coding, "code_without_intercept"):
         coding = _FromPatsy(coding)
-    return TRANSFORMS["C"](data, coding, **keywords)
+    factor = TRANSFORMS["C"](data, coding, levels=levels, **keywords)
+    metadata = factor.__formulaic_metadata__
+
+    def checked_encoder(values: Any, **arguments: Any) -> Any:
+        column = pd.Series(getattr(values, "__wrapped__", values))
+        # formulaic would only warn, and count the other values as the baseline.
+        if levels is not None and (others := set(column.unique()).difference(levels)):
+            raise ValueError(
+                f"The factor has {messages.listing(sorted(others, key=str))} outside of the "
+                f"nominated levels, {messages.listing(levels)}. Add them, or drop those rows."
+            )
+        return metadata.encoder(values, **arguments)
+
+    return FactorValues(factor.__wrapped__, metadata=metadata.replace(encoder=checked_encoder))
 
 
 CODINGS = {"C": categorical, "Sum": _sum, "Treatment": _treatment}

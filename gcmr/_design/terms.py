@@ -4,7 +4,6 @@ Only plain data are kept, so a saved fit needs none of formulaic's classes.
 """
 
 import copy
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -69,7 +68,7 @@ def _materialise(
     if not categories and (plain := _products(side, found, len(labels))):
         return *plain, {}
     from formulaic import Formula, ModelSpec
-    from formulaic.errors import DataMismatchWarning, FormulaicError
+    from formulaic.errors import FormulaicError
     from formulaic.parser.types import Factor as Symbol
     from formulaic.parser.types import Term
 
@@ -84,11 +83,9 @@ def _materialise(
     formula = Formula([Term(map(symbol, term)) for term in side.terms])
     spec = ModelSpec(formula, na_action="ignore", output="numpy")
     try:
-        # Given C(x, levels=...), formulaic would only warn, and put other values in the baseline.
-        with warnings.catch_warnings(action="error", category=DataMismatchWarning):
-            matrix = spec.get_model_matrix(pd.DataFrame(index=range(len(labels))), context=context)
-    except (FormulaicError, DataMismatchWarning) as error:
-        raise ValueError(str(error).partition(". They are being")[0]) from error
+        matrix = spec.get_model_matrix(pd.DataFrame(index=range(len(labels))), context=context)
+    except FormulaicError as error:
+        raise ValueError(str(error)) from error
     spec = matrix.model_spec
     plain_booleans = [text for text in categories if text in found and found[text].is_boolean]
     by_term = {

@@ -16,7 +16,7 @@ from .._prediction.simulation import repeatable, replicate
 from .._storage.records import StoredAttributes
 from .._support import messages
 from .._support.jobs import own_threads, run_jobs
-from .._support.resources import generator
+from .._support.resources import fresh_generator, generator
 from .._support.types import Array, Seed
 from ..exceptions import ConvergenceWarning, DomainError, NotApplicableError
 
@@ -54,7 +54,7 @@ def _refit(
 
 
 def _replicates(
-    fit: Fit, nrep: int, rng: Seed, n_jobs: int | None, progress: bool, as_gap: bool
+    fit: Fit, nrep: int, rng: np.random.Generator, n_jobs: int | None, progress: bool, as_gap: bool
 ) -> tuple[pd.DataFrame, dict[int, str]]:
     objective = repeatable(fit.specification, fit.estimate.n_draws)
     stream = objective.method.stream
@@ -62,7 +62,7 @@ def _replicates(
     objective, reml = objective.with_stream(stream), fit.estimate.is_restricted
     refit = partial(_refit, objective, fit.fixed_params, fit.params, as_gap, reml)
     messages.require_count("nrep", nrep, 2)
-    seeds = np.random.SeedSequence(generator(rng).integers(2**63)).spawn(nrep)
+    seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(nrep)
     outcomes = dict(enumerate(run_jobs(refit, seeds, n_jobs, "Refits", progress)))
     failures = {number: outcome for number, outcome in outcomes.items() if isinstance(outcome, str)}
     if failures:
@@ -138,7 +138,7 @@ class Bootstrap(StoredAttributes):
 
 
 def bootstrap(fit: Fit, nrep: int, rng: Seed, n_jobs: int | None, progress: bool) -> Bootstrap:
-    return Bootstrap(*_replicates(fit, nrep, rng, n_jobs, progress, as_gap=False))
+    return Bootstrap(*_replicates(fit, nrep, fresh_generator(rng), n_jobs, progress, as_gap=False))
 
 
 @dataclass(frozen=True)
@@ -190,7 +190,7 @@ def hausman_test(
         )
     messages.require_count("nrep", nrep, len(chosen) + 2)
     gap = _gap(fit.objective, fit.fixed_params, fit.params, fit.estimate.is_restricted)[chosen]
-    gaps, failures = _replicates(fit, nrep, rng, n_jobs, progress, as_gap=True)
+    gaps, failures = _replicates(fit, nrep, generator(rng), n_jobs, progress, as_gap=True)
     cov = gaps.iloc[:, chosen].cov().to_numpy()
     # Where the two estimators coincide, as in a balanced design, a direction has nothing to test.
     whiten = np.linalg.inv(np.linalg.cholesky(fit.estimate.cov[np.ix_(chosen, chosen)]))

@@ -11,7 +11,7 @@ from .._fitting.fit import Fit
 from .._report.plots import FAN_LEVELS, plot_prediction
 from .._storage import records
 from .._support import messages
-from .._support.resources import generator, serial_blas
+from .._support.resources import fresh_generator, serial_blas
 from .._support.types import Array, Seed
 from .._tables.levels import match
 from ..correlations import Correlation
@@ -203,14 +203,14 @@ class ConditionalPrediction:
         n : int, default 1
             How many.
         rng : int or numpy.random.Generator, optional
-            The seed; by default a fixed one.
+            The seed. Without one, every call gives new draws.
 
         Returns
         -------
         DataFrame
             One column for each draw.
         """
-        target, count, random = self._target, messages.require_count("n", n), generator(rng)
+        target, count, random = self._target, messages.require_count("n", n), fresh_generator(rng)
         groups = target.fit.specification.divisor_groups(target.structure)[target.places]
         is_new = bool(target.structure.layout.n_new)
         chosen = choices(self._scenarios, groups if is_new else target.places, count, random)

@@ -9,7 +9,7 @@ from .._fitting.compatibility import require
 from .._fitting.objective import Objective
 from .._fitting.specification import Specification
 from .._support import messages
-from .._support.resources import generator, serial_blas
+from .._support.resources import fresh_generator, serial_blas
 from .._support.types import Array, Seed
 from ..marginals._rows import Response
 from .by_response import side_by_side
@@ -47,7 +47,9 @@ def as_recorded(
 def simulate(specification: Specification, params: Array, nsim: int, rng: Seed) -> pd.DataFrame:
     objective, count = specification.objective(), messages.require_count("nsim", nsim)
     drawn = zip(
-        objective.margins, draw_responses(objective, params, count, generator(rng)), strict=True
+        objective.margins,
+        draw_responses(objective, params, count, fresh_generator(rng)),
+        strict=True,
     )
     frames = [
         as_recorded(

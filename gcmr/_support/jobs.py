@@ -87,15 +87,19 @@ def run_jobs(
     progress: bool,
 ) -> list[Any]:
     """Results in the order of the items. Batches spare sending the model with each one."""
-    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
+    from joblib.parallel import get_active_backend
 
+    # The multiprocessing backend has only the plain pickler, and returns all results at the end.
+    function = wrap_non_picklable_objects(function, keep_wrapper=False)
+    form = "generator" if get_active_backend()[0].supports_return_generator else "list"
     size = min(max(len(items) // (8 * effective_n_jobs(n_jobs)), 1), 10)
     batches = (
         delayed(_run_batch)(function, items[at : at + size]) for at in range(0, len(items), size)
     )
     results: list[Any] = []
     with progress_bar(len(items), description, progress) as bar:
-        for done in Parallel(n_jobs, return_as="generator")(batches):
+        for done in Parallel(n_jobs, return_as=form)(batches):
             results += done
             bar.update(len(done))
     return results

@@ -20,11 +20,16 @@ DEFAULT_SEED = 20120817
 _ROWS_AT_ONCE = 12_500
 
 
-def generator(rng: Seed) -> np.random.Generator:
-    """A generator that never touches global state. None is a fixed seed, so that runs repeat."""
+def fresh_generator(rng: Seed) -> np.random.Generator:
+    """For the draws that users ask for. As in NumPy, None gives new ones at every call."""
     if isinstance(rng, np.random.RandomState):
         return np.random.default_rng(rng.randint(2**31, size=4))
-    return np.random.default_rng(DEFAULT_SEED if rng is None else rng)
+    return np.random.default_rng(rng)
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """For the draws inside an estimate or a test. None is a fixed seed, so that they repeat."""
+    return fresh_generator(DEFAULT_SEED if rng is None else rng)
 
 
 @cache

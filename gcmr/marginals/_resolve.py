@@ -8,7 +8,7 @@ from statsmodels.genmod import families
 from .._support.messages import require_choice, warn
 from ._base import Marginal
 from ._continuous import Gaussian, StudentT
-from ._counts import NegativeBinomial, Poisson, ZeroInflatedPoisson
+from ._counts import NegativeBinomial, Poisson
 from ._generalized_poisson import GeneralizedPoisson
 from ._links import resolve_link
 from ._ordinal import Ordinal
@@ -34,7 +34,6 @@ BY_NAME: dict[str, Callable[..., Marginal]] = {
     "poisson": Poisson,
     "negbin": NegativeBinomial,
     "genpoisson": GeneralizedPoisson,
-    "zip": ZeroInflatedPoisson,
     "ordinal": Ordinal,
 }
 _BY_TWEEDIE_POWER = {0: Gaussian, 2: Gamma, 3: InverseGaussian}

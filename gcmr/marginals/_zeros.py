@@ -12,7 +12,7 @@ from .._support.transforms import Parameter
 from .._support.types import Array
 from ..exceptions import NotApplicableError
 from ._base import Marginal, scores_with_slopes
-from ._counts import NegativeBinomial
+from ._counts import NegativeBinomial, Poisson
 from ._resolve import BY_NAME, resolve_marginal
 from ._rows import Predictors, Response
 
@@ -296,4 +296,5 @@ class Hurdle(_WithZeros):
         return Truncated(self.base) if self.discrete else self.base
 
 
+BY_NAME["zip"] = lambda: ZeroInflated(Poisson())
 BY_NAME["zinb"] = lambda: ZeroInflated(NegativeBinomial())

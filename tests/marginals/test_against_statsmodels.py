@@ -110,7 +110,7 @@ def test_negative_binomial(p):
 
 def test_zero_inflated_poisson():
     data, exog = table("zip")
-    ours = gcmr.gcmr("y ~ x", data, marginal="zip").fit()
+    ours = gcmr.gcmr("y ~ x", data, marginal=gcmr.marginals.ZeroInflatedPoisson()).fit()
     theirs = quietly(
         sm.ZeroInflatedPoisson(data["y"], exog).fit, gtol=1e-9, maxiter=200, disp=False
     )

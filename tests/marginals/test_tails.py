@@ -106,7 +106,7 @@ OUTLIERS = {
     "underflow": ("poisson", [np.log(3)], 3, 600, lambda y: gamma_tails(y + 1, 3)[::-1]),
     "negbin": ("negbin", [np.log(2), 0.5], 2, 1500, lambda y: beta_tails(2, y + 1, 0.5)),
     "zip": (
-        "zip",
+        mg.ZeroInflatedPoisson(),
         [np.log(2), 0.5],
         2,
         400,

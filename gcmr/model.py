@@ -84,7 +84,7 @@ class GCMR(GenericLikelihoodModel):
         Slopes, and a known matrix with an uneven diagonal, give each row a total variance v.
         ``"implied"`` multiplies the marginal's scale by its root, as a mixed model does, and
         ``"marginal"`` drops it. The default is ``"implied"`` for a Gaussian, t, log-normal,
-        log-logistic or Weibull marginal with no dispersion part.
+        log-logistic or Weibull marginal.
     copula : {"gaussian", "t"}
         The t copula divides each group's latent variables by one random number, so that extremes
         come together. Its last parameter is ``copula.df``.
@@ -432,7 +432,7 @@ class GCMR(GenericLikelihoodModel):
             For ``"cluster"``: ``groups`` (by default the model's; two columns cluster in two
             ways), ``use_correction`` (True), and ``bias_reduced`` (False), which corrects for each
             cluster's leverage instead. ``strata`` gives a survey's errors, with ``groups`` as its
-            primary sampling units.
+            primary sampling units, which are then one column.
             For ``"HAC"``: ``maxlags`` (by default the rule of Newey and West), ``kernel``
             (``"bartlett"`` or ``"uniform"``) and ``use_correction`` (False).
         fixed : mapping of str to float, optional

@@ -140,7 +140,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         """
         self._fit = replace(self._fit, fingerprint=self._fit.rows_key)
         self.model = object.__new__(type(self.model))
-        bare = self._fit.specification.without_rows(self.nobs)
+        bare = self._fit.specification.without_data()
         self.model._attach(bare, self._fit.names, self.n_draws, self.nobs)
         self.__setstate__(self.__getstate__())
 

@@ -105,6 +105,7 @@ class Assembly:
             self.drop(column.name, column.isna().to_numpy())
         self.given_correlation = [] if correlation is None else [self.correlation]
         self.other_columns: list[Any] = []  # that belong to the other responses of a joint model
+        self.formula_groupings: list[tuple[Any, ...]] = []
         self._ids: dict[Any, levels.Ids] = {}
         self._drop_ungrouped()
 
@@ -117,6 +118,7 @@ class Assembly:
     def set_terms(self, terms: Sequence[Correlation]) -> None:
         """Put a formula's terms before the correlation that was given."""
         if terms:
+            self.formula_groupings = [tuple(term.columns) for term in terms]
             terms = [*terms, *self.given_correlation]
             self.correlation = terms[0] if len(terms) == 1 else CorrelationSum(*terms)
             self._drop_ungrouped()
@@ -298,7 +300,7 @@ class Assembly:
             lag_time=lag_time,
             weights=weights,
         )
-        design = with_groups(design, timeline, self.keep)
+        design = with_groups(design, timeline, self.keep, self.formula_groupings)
         schema = Schema(
             response_name=name,
             levels=response.levels,

@@ -66,17 +66,19 @@ def fitted_table(
         if role == "time":
             column, spellings[name] = _times(column, keep, frame.index, None, False)
         table[name] = _as_array(column)
-    for what, ids in correlation._labelled.items():
-        source = labelled.find_source(frame, in_subset, ids, what)
+    for what, labels in correlation._labelled.items():
+        source = labelled.find_source(frame, in_subset, labels, what)
         if source is not None:
-            sources[what] = source
-            table[ids_key(what)] = _as_array(labelled.source_column(frame, source, what))
+            sources[what], column = source, labelled.source_column(frame, source, what)
+            if source != labelled.INDEX:
+                levels.check(column[keep], frame.index[keep], are_ids=True)
+            table[ids_key(what)] = _as_array(column)
     return table, {"time_spellings": spellings, "id_sources": sources}
 
 
 def _respelt(column: pd.Series, fitted: Array) -> pd.Series:
     known = levels.as_index(pd.Series(fitted).dropna().unique())
-    codes = levels.match(column, known, f"Column {column.name!r} of the new data")
+    codes = levels.match(column, known, f"Column {column.name!r} of the new data", are_ids=True)
     values = column.to_numpy(object, copy=True)
     values[codes >= 0] = known[codes[codes >= 0]]
     return levels.exact(pd.Series(values, dtype=object))
@@ -115,6 +117,11 @@ def joined_table(
             spelling = schema.time_spellings.get(name)
             column = _new_times(column, new.index, design.table[name], spelling)
         added[name] = _as_array(column)
+    if correlation._labelled and (others := schema.id_sources.keys() - correlation._labelled):
+        raise ValueError(
+            f"The fit had {', '.join(others)}, but correlation= has "
+            f"{', '.join(correlation._labelled)}. Give it the same id= and the same name of index."
+        )
     for what in correlation._labelled.keys() & schema.id_sources.keys():
         source = schema.id_sources[what]
         if source == labelled.INDEX and frames.is_numbered(new.index) and is_fresh.any():

@@ -1,6 +1,6 @@
 """The checked arrays of a model, and the schema that reads new rows in the same way."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -107,6 +107,16 @@ class Schema:
     @property
     def all_terms(self) -> list[Terms]:
         return [*self.terms.values(), *self.slopes.values()]
+
+    def with_terms(self, change: Callable[[Terms], Terms]) -> "Schema":
+        """With each of `all_terms` changed."""
+        return replace(
+            self,
+            mean=self.mean and change(self.mean),
+            dispersion=self.dispersion and change(self.dispersion),
+            further_terms={part: change(terms) for part, terms in self.further_terms.items()},
+            slopes={text: change(terms) for text, terms in self.slopes.items()},
+        )
 
     @property
     def scores(self) -> Array | None:

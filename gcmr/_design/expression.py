@@ -27,6 +27,11 @@ _COMPARISONS = {
 _COMPARING_METHODS = {*_COMPARISONS.values(), "isin", "between"}
 _SCALARS = (int, float, str, np.generic, datetime.date, datetime.timedelta, pd.Period)
 _LONGEST_STATISTIC = 24  # values, as of a list of quantiles
+# Functions whose arguments after the first are settings, such as knots, levels and breaks.
+TAKE_SETTINGS = (
+    *("C", "Treatment", "Sum", "Poly", "s", "bs", "cr", "cs", "cc", "te", "poly"),
+    *("center", "scale", "standardize", "cut", "qcut", "digitize", "quantile", "percentile"),
+)
 
 
 def take(value: Any, rows: Array) -> Any:
@@ -158,6 +163,11 @@ class _Rewriter(ast.NodeTransformer):
         self.compared: list[str] = []
         self.values: list[str] = []
         self.functions: list[str] = []
+        self.settings: list[str] = []  # the values, at each use as an argument of `TAKE_SETTINGS`
+        self.calls: set[str] = set()
+        self.lags: list[str] = []  # the outermost calls of lag
+        self.unlagged: list[str] = []  # the columns that are read outside those
+        self._lag_depth = 0
         nodes = list(ast.walk(tree))
         self.bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
         names = (node for node in nodes if isinstance(node, ast.Name))
@@ -165,6 +175,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def _column(self, name: str) -> ast.AST:
         self.columns.append(name)
+        self.unlagged += [name] * (not self._lag_depth)
         return ast.Subscript(ast.Name("_table_", ast.Load()), ast.Constant(name), ast.Load())
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
@@ -195,9 +206,17 @@ class _Rewriter(ast.NodeTransformer):
         return self._remembered(node, self._call)
 
     def _call(self, node: ast.Call, text: str) -> ast.AST:
+        function = node.func
+        self.calls.add(text)
+        if getattr(function, "attr", getattr(function, "id", None)) in TAKE_SETTINGS:
+            later = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
+            self.settings += [each.id for each in later if isinstance(each, ast.Name)]
+        is_lag = getattr(function, "id", None) == "lag"
+        self.lags += [text] * (is_lag and not self._lag_depth)
+        self._lag_depth += is_lag
         arguments = [self.visit(argument) for argument in node.args]
         keywords = [self.visit(keyword) for keyword in node.keywords]
-        function = node.func
+        self._lag_depth -= is_lag
         if isinstance(function, ast.Attribute) and function.attr in _COMPARING_METHODS:
             owner = self.visit(function.value)
             return _hook("compare_by_method", function.attr, owner, *arguments, keywords=keywords)
@@ -230,6 +249,14 @@ class Expression:
         self.compared = rewriter.compared
         self.values = list(dict.fromkeys(rewriter.values))
         self.functions = list(dict.fromkeys(rewriter.functions))
+        self.settings = [
+            name
+            for name in self.values
+            if rewriter.settings.count(name) == rewriter.values.count(name)
+        ]
+        self.calls = rewriter.calls
+        self.lags = list(dict.fromkeys(rewriter.lags))
+        self.unlagged = list(dict.fromkeys(rewriter.unlagged))
         self.is_column = isinstance(tree.body, ast.Subscript) and len(self.columns) == 1
 
     def __call__(self, evaluation: Evaluation) -> Any:

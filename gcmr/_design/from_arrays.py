@@ -56,17 +56,31 @@ def lookup_table(endog: Any, exog: Any, data: Any) -> pd.DataFrame:
     return pd.DataFrame(labelled[0]) if labelled else pd.DataFrame(index=pd.RangeIndex(len(endog)))
 
 
+def _require_same_order(what: str, values: Any, index: pd.Index) -> None:
+    """Arrays go by position, which their labels must not contradict."""
+    own = values.index if isinstance(values, pd.Series | pd.DataFrame) else index
+    if not (own.equals(index) or len(own) != len(index)) and own.isin(index).all():
+        raise ValueError(
+            f"{what} has the other arguments' row labels in another order. Align them, or pass "
+            "arrays."
+        )
+
+
 def design_from_arrays(
     endog: Any, exog: Any, others: dict[str, Any], scope: Mapping[str, Any], assembly: Assembly
 ) -> tuple[Schema, Design]:
     """``scope`` has the names that the correlation's slopes may use."""
     n, marginal = len(assembly.frame), assembly.marginal
     if exog is None:
-        exog = pd.DataFrame({} if marginal._absorbs_intercept else {"const": 1.0}, index=range(n))
+        constant = {} if marginal._absorbs_intercept else {"const": 1.0}
+        exog = pd.DataFrame(constant, index=assembly.frame.index)
     responses = pd.DataFrame(frames.to_pandas(endog)).reset_index(drop=True)
     given = {"mean": exog} | {part: value for part, value in others.items() if value is not None}
     for part in given.keys() - {"mean", "disp"}:
         checks.require_part(marginal, part, keyword_of(part))
+    for part, value in given.items():
+        _require_same_order(keyword_of(part), value, assembly.frame.index)
+    _require_same_order("endog", endog, assembly.frame.index)
     for part in marginal._further_parts:
         given.setdefault(part, pd.DataFrame({"Intercept": 1.0}, index=range(n)))
     designs = {

@@ -16,7 +16,7 @@ from .design import Covariates, Design, Schema, title_of
 from .expression import Expression, places_among, take
 from .factors import Factor
 from .formulas import Formulas
-from .random_terms import as_shared, warn_of_lost_brackets
+from .random_terms import as_shared, reject_lost_brackets
 from .response import is_missing
 
 
@@ -94,7 +94,7 @@ def design_from_formula(
     """``with_bars`` stand for the formula's own terms in brackets, in another spelling."""
     with_bars = with_bars or random_terms(formula, frames.column_names(assembly.frame))
     assembly.set_terms(as_shared(with_bars))
-    warn_of_lost_brackets(formula, assembly.id_columns)
+    reject_lost_brackets(formula, assembly.id_columns)
     sides = _sides(formula, _trees(formula, further, assembly), assembly)
     assembly.require_rows()
     table = Formulas(assembly, sides, names, formula.response.parts)

@@ -1,9 +1,11 @@
 """The independent sets of rows: those that ``groups`` gives, or else that the correlation does."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._structures.layout import as_first_seen, firsts_of, is_nested
 from .._support import messages
@@ -12,24 +14,33 @@ from .design import Design
 from .timeline import Timeline
 
 
-def _say_which_terms_are_cut(timeline: Timeline, keep: Array) -> None:
+def _check_terms_within_groups(
+    timeline: Timeline, keep: Array, of_formula: Collection[tuple[Any, ...]]
+) -> None:
+    """A correlation acts within the groups, which cannot be meant of two kinds of term.
+
+    In a formula, (1 | site) says that all the rows of a site share it. And a term of which most
+    groups have one level would be a term of the groups themselves.
+    """
     groups = timeline.coded(())[0][keep]
     for names in timeline.terms:
-        own = timeline.coded(names)[0][keep]
-        if is_nested(own, groups):
+        codes, labels = timeline.coded(names)
+        if is_nested(codes[keep], groups):
             continue
-        note = (
+        pairs = pd.DataFrame({"level": codes[keep], "group": groups}).drop_duplicates()
+        spread = pairs["level"][pairs["level"].duplicated()].unique()
+        if names in of_formula or pairs["group"].value_counts().median() == 1:
+            raise ValueError(
+                f"Levels of {messages.listing(names)} recur in several groups "
+                f"({messages.listing(labels[spread])}), but groups= makes those independent. To "
+                "share a level across them, leave groups= out, and multiply what acts within a "
+                "group by its column, as in Shared('id') * ARMA(1, 0). If each group has levels of "
+                f"its own, name both columns, as in (1 | id:{names[-1]})."
+            )
+        timeline.notes.append(
             f"Levels of {messages.listing(names)} recur in several groups, but groups= makes those "
             "independent, so each group has levels of its own."
         )
-        timeline.notes.append(note)
-        if is_nested(groups, own):
-            messages.warn(
-                f"{note} That term is then one of the groups themselves. To share it across them, "
-                "leave groups= out, and multiply what acts within a group by Shared(...), as in "
-                "Shared('id') * ARMA(1, 0).",
-                UserWarning,
-            )
 
 
 def _labels(timeline: Timeline, keep: Array, groups: Array) -> list[Any]:
@@ -44,10 +55,12 @@ def _labels(timeline: Timeline, keep: Array, groups: Array) -> list[Any]:
     return list(range(len(firsts)))
 
 
-def with_groups(design: Design, timeline: Timeline, keep: Array) -> Design:
-    """From a design whose groups are its series."""
+def with_groups(
+    design: Design, timeline: Timeline, keep: Array, of_formula: Collection[tuple[Any, ...]]
+) -> Design:
+    """From a design whose groups are its series. ``of_formula`` are its random terms' columns."""
     if timeline.groups:
-        _say_which_terms_are_cut(timeline, keep)
+        _check_terms_within_groups(timeline, keep, of_formula)
         return design
     whole = replace(design, groups=np.zeros(len(design), np.int64), group_labels=[0])
     if not timeline.correlation._id_terms:  # independent rows, such as a series, are one group

@@ -151,7 +151,9 @@ def _rows_with_any(
         own = part.design.positions
         hashes[own] = scramble((3 * hashes[own]).view(np.int64) + part.design.ranks)
         is_used[own] = True
-    stand_in = pd.Series(np.where(is_used, hashes / 2.0**64, np.nan), name=", ".join(parts))
+    stand_in = pd.Series(
+        np.where(is_used, hashes / 2.0**64, np.nan), assembly.frame.index, name=", ".join(parts)
+    )
     schema, design = design_from_arrays(stand_in, None, {}, scope, assembly)
     notes = [note for note in schema.notes if not note.startswith("Dropped")]
     for name, part in parts.items():

@@ -33,10 +33,11 @@ def _require_repeatable(rows: NewRows, terms: Terms, expression: Expression) -> 
     removed = [
         n for n in rows.schema.scope.removed if n in expression.values + expression.functions
     ]
-    if removed:
+    if removed or expression.text in terms.emptied:
         raise ValueError(
-            f"The term {expression.text!r} uses {messages.listing(removed)}, which held rows of "
-            "the data, so remove_data() removed it. Compute the term as a column before fitting."
+            f"The term {expression.text!r} uses {messages.listing(removed) or 'learnt values'}, "
+            "which held rows or a list that could be data, so remove_data() removed it. Compute "
+            "the term as a column before fitting, or write its constants into the formula."
         )
     if expression.text in terms.sample_bound and not rows.is_fitted_table:
         raise ValueError(
@@ -98,7 +99,11 @@ def _by_matrix(rows: NewRows, values: Any, names: list[str], what: str) -> _Part
     if values is None:
         raise ValueError(f"The model has more than one design, so new rows need {what}=.")
     frame = as_columns(values, what).reset_index(drop=True)
-    frame = frame[names] if set(names) <= set(frame.columns) else frame
+    if hasattr(values, "columns") and not isinstance(values.columns, pd.RangeIndex):
+        # statsmodels calls the constant "const" in arrays, and "Intercept" in formulas.
+        pairs = ("const", "Intercept"), ("Intercept", "const")
+        constant = {old: new for old, new in pairs if old not in names and new not in frame}
+        frame = frames.in_order_of(names, frame.rename(columns=constant), f"The new {what}")
     if frame.shape != (len(rows), len(names)):
         raise ValueError(
             f"The new {what} has shape {frame.shape}, but needs {len(rows)} rows and the columns "

@@ -116,7 +116,7 @@ class NewRows:
         if column is None:
             return np.zeros(len(self), np.int64)
         known = self.design.series_labels if self.design else []
-        codes = levels.match(column, known, f"Column {column.name!r} of the new data")
+        codes = levels.match(column, known, f"Column {column.name!r} of the new data", True)
         codes[codes < 0] = len(known) + pd.factorize(levels.with_new_ids(column)[codes < 0])[0]
         return codes
 

@@ -37,15 +37,41 @@ def index_steps(index: pd.Index, groups: Array) -> tuple[TimeScale, Array] | Non
     return scale, scale.steps(dates, index)
 
 
-def warn_of_uneven_index(index: pd.Index, groups: Array) -> None:
-    """Without ``time``, each row is one step after the last, whatever its date."""
+def reject_uneven_index(index: pd.Index, groups: Array) -> None:
+    """Without ``time``, each row would be one step after the last, whatever its date."""
     found = index_steps(index, groups)
-    if found and np.any(gaps_within(found[1], groups) != 1):
-        messages.warn(
-            "The dates of the index have gaps or repeats, but without time= each row counts as one "
-            "step after the last. Give time=data.index to count the gaps, groups= if there are "
-            "several series, or reset_index() to keep this reading.",
-            UserWarning,
+    if found is None:
+        return
+    order = np.lexsort([found[1], groups])
+    is_uneven = (np.diff(found[1][order]) != 1) & (np.diff(groups[order]) == 0)
+    if is_uneven.any():
+        raise ValueError(
+            "The dates of the index have gaps or repeats, before "
+            f"{messages.rows(index, order[1:][is_uneven])}, but without time= each row would count "
+            "as one step after the last. Give time=data.index to count the gaps, groups= if there "
+            "are several series, or call reset_index() to count only the rows."
+        )
+
+
+def reject_gaps_of_subset(
+    series: Array, in_subset: Array, labels: pd.Index, are_levels: bool
+) -> None:
+    """Rows that ``subset`` takes from a series could be gaps in it, or another series' rows.
+
+    ``series`` has a code for every row of the table, or -1. Where the places ``are_levels``, all
+    that matters is that each series has lost the same ones.
+    """
+    located = np.flatnonzero(series >= 0)
+    is_kept = in_subset[located]
+    whole, rows = places_in_groups(series[located])[is_kept], located[is_kept]
+    own = places_in_groups(series[rows])
+    skipped = pd.Series(whole - own)
+    usual = skipped.groupby(own if are_levels else series[rows]).transform("first")
+    if (is_moved := (skipped != usual).to_numpy()).any():
+        raise ValueError(
+            f"subset= takes rows out of a series, before {messages.rows(labels, rows[is_moved])}, "
+            "and without time= they could count as gaps or not. Give time=, or to count only the "
+            "rows that remain, filter the table first."
         )
 
 

@@ -7,7 +7,6 @@ from typing import Any
 from .._formula.expansion import RandomTerm
 from .._formula.tokens import column_of, source
 from .._formula.tree import Formula, atoms
-from .._support import messages
 from ..correlations import Shared
 
 _NAME_OF_IDS = re.compile(r"(.*[_. ])?(id|subj|subject|patient|participant)", re.IGNORECASE)
@@ -26,7 +25,7 @@ def as_shared(
     return found
 
 
-def warn_of_lost_brackets(formula: Formula, id_columns: Collection[Any]) -> None:
+def reject_lost_brackets(formula: Formula, id_columns: Collection[Any]) -> None:
     """Without its brackets, (1 | id) is a valid dispersion part."""
     if formula.dispersion is None:
         return
@@ -39,9 +38,8 @@ def warn_of_lost_brackets(formula: Formula, id_columns: Collection[Any]) -> None
     ids = [name for name in names if name and (name in id_columns or _NAME_OF_IDS.fullmatch(name))]
     if all(names) and "1" not in names and (ends_in_one or ids):
         grouping = source(formula.dispersion.tokens)
-        messages.warn(
-            f"In {formula.text!r}, {grouping} is the dispersion part. If rows share its levels, "
-            f"write (1 | {grouping}) with its brackets. If the dispersion is meant, write "
-            f"| 1 + {grouping}.",
-            UserWarning,
+        raise ValueError(
+            f"In {formula.text!r}, {grouping} is the dispersion part, but looks like a random "
+            f"effect that has lost its brackets. If rows share its levels, write (1 | {grouping}). "
+            f"If the dispersion is meant, write | 1 + {grouping}."
         )

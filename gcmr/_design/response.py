@@ -1,5 +1,7 @@
 """Responses of every kind, from one or two columns."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,16 @@ from .._tables.columns import numbers, uncategorised
 from .._tables.numerals import reject_numbers_in_text
 from ..marginals import Marginal
 from ..marginals._rows import Response
+
+_NO_AND_YES = (
+    ("no", "yes"),
+    ("n", "y"),
+    ("false", "true"),
+    ("0", "1"),
+    ("failure", "success"),
+    ("negative", "positive"),
+    ("absent", "present"),
+)
 
 
 def is_missing(kind: str, columns: list[pd.Series]) -> Array:
@@ -23,21 +35,27 @@ def is_missing(kind: str, columns: list[pd.Series]) -> Array:
     return (lower & upper).to_numpy(bool)
 
 
-def _labelled(name: str, column: pd.Series, labels: pd.Index, needs_order: bool) -> Response:
+def _has_one_order(order: list[Any]) -> bool:
+    """Whether the labels themselves say which is the higher."""
+    words = tuple(str(label).strip().casefold() for label in order)
+    return words in _NO_AND_YES or all(isinstance(label, int | float) for label in order)
+
+
+def _labelled(name: str, column: pd.Series, labels: pd.Index, marginal: Marginal) -> Response:
     reject_numbers_in_text(column, labels)
     levels.check(column, labels)
     order = levels.in_order(column)
-    is_ordered = hasattr(column, "cat") and column.cat.ordered
-    are_numbers = all(isinstance(level, int | float) for level in order)
-    remedy = "Give them one with pandas.Categorical(..., categories=[...], ordered=True)."
-    if needs_order and not (is_ordered or are_numbers):
-        fault = f"The labels of the response {name!r} ({messages.listing(order)}) have no order"
-        if len(order) > 2:
-            raise ValueError(f"{fault}. {remedy}")
-        if not levels.has_declared_order(column):
-            messages.warn(
-                f"{fault}, so {order[-1]!r} is taken as the higher. {remedy}", UserWarning
-            )
+    is_ordered = _has_one_order(order) or (hasattr(column, "cat") and column.cat.ordered)
+    fault = f"The labels of the response {name!r} ({messages.listing(order)}) have no order"
+    remedy = "Give them one with pandas.Categorical(..., categories=[...], ordered=True)"
+    if marginal._absorbs_intercept and len(order) > 2 and not is_ordered:
+        raise ValueError(f"{fault}. {remedy}.")
+    is_binary = marginal._takes_labels and len(order) == 2
+    if is_binary and not (is_ordered or levels.has_declared_order(column)):
+        raise ValueError(
+            f"{fault}, so either could be the success. {remedy}, with the success last, or name it "
+            f"in the formula, as in I({name} == {order[0]!r})."
+        )
     return Response(name, levels.match(column, order).astype(float), levels=order)
 
 
@@ -84,7 +102,7 @@ def read_response(
     if kind == "interval":
         response = _interval(name, columns, labels)
     elif kind == "plain" and first.dtype.kind == "O":
-        response = _labelled(name, first, labels, marginal._absorbs_intercept)
+        response = _labelled(name, first, labels, marginal)
     else:
         values = [numbers(column, f"The response {name!r}", labels) for column in columns]
         response = Response(

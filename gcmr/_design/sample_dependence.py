@@ -31,20 +31,4 @@ def with_terms_checked(schema: Schema, design: Design) -> Schema:
         return schema
     names = cut_to_rows(schema.scope.names(), design.in_subset)
     whole = Evaluation(design.variable_table(), names, np.arange, {})
-    schema = replace(
-        schema,
-        mean=schema.mean and _checked(schema.mean, whole),
-        dispersion=schema.dispersion and _checked(schema.dispersion, whole),
-        further_terms={part: _checked(own, whole) for part, own in schema.further_terms.items()},
-        slopes={text: _checked(terms, whole) for text, terms in schema.slopes.items()},
-    )
-    # The labels of a column that only refused terms read, such as ids, need not be kept.
-    needed = {
-        name
-        for terms in schema.all_terms
-        for text, expression in expressions(terms.side, whole.table).items()
-        for name in expression.columns
-        if text not in terms.sample_bound
-    }
-    types = {name: kind for name, kind in schema.variable_types.items() if name in needed}
-    return replace(schema, variable_types=types)
+    return schema.with_terms(lambda terms: _checked(terms, whole))

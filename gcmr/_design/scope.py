@@ -3,7 +3,7 @@
 import importlib
 import pickle
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from types import ModuleType
 from typing import Any
@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from .._support.types import Array
-from .._tables.privacy import holds_rows
 
 _REMOVED = ("removed", None)
 
@@ -58,12 +57,9 @@ class Scope:
         """All that a term may use beside the columns."""
         return {**built_in(), **self.values()}
 
-    def without_rows(self, n_rows: int) -> "Scope":
-        """Less the values that hold rows of the data, or functions that refer to those."""
-        kept = {name: v for name, v in self.values().items() if not holds_rows(v, n_rows)}
-        return Scope(
-            kept, dict.fromkeys([*self.removed, *self.values().keys() - kept.keys()], _REMOVED)
-        )
+    def without(self, names: Iterable[str]) -> "Scope":
+        removed = dict.fromkeys([*self.removed, *names], _REMOVED)
+        return Scope({k: v for k, v in self.values().items() if k not in removed}, removed)
 
     @property
     def removed(self) -> list[str]:

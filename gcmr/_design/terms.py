@@ -153,6 +153,7 @@ class Terms:
     categories: dict[str, list[Any]]  # by factor
     statistics: dict[str, dict[str, Any]] = field(default_factory=dict)  # by factor
     sample_bound: list[str] = field(default_factory=list)  # factors that new rows cannot have
+    emptied: list[str] = field(default_factory=list)  # factors whose state remove_data has taken
 
     @property
     def factors_and_columns(self) -> dict[str, tuple[list[str], list[str]]]:

@@ -92,18 +92,27 @@ class Timeline:
         order = as_first_seen(np.concatenate([codes[keep], codes[(codes >= 0) & ~keep]]))[1]
         return np.append(np.argsort(order), -1)[codes], labels[order].tolist()
 
+    def _series_of_table(self) -> Array:
+        """Codes for the rows outside the subset too, as far as their ids are known."""
+        ids = [each.by_row(each.few) for each in map(self.ids_of, self.columns)] or self.groups
+        return pd.factorize(levels.combined(ids))[0] if ids else np.zeros(len(self.frame), int)
+
     # Times
 
-    def _places(self, sets_correlation: bool) -> Array:
+    def _places(self, sets_correlation: bool, are_levels: bool = False) -> Array:
         """Without ``time``: each row's place in its series, by the index if that holds dates."""
         located = self.series >= 0
         series, index = self.series[located], self.frame.index[located]
         places = np.zeros(len(located), np.int64)
         places[located] = ordering.places_in_groups(series)
         dates = times.date_index(index)
+        if sets_correlation and dates is None and not self.in_subset.all():
+            ordering.reject_gaps_of_subset(
+                self._series_of_table(), self.in_subset, self.frame.index, are_levels
+            )
         if dates is None or not sets_correlation:
             return places
-        ordering.warn_of_uneven_index(index, series)
+        ordering.reject_uneven_index(index, series)
         by_date = ordering.places_in_groups(series, dates)
         note = "The rows are taken in the order of the dates in the index."
         if np.any(by_date != places[located]) and note not in self.notes:
@@ -127,7 +136,7 @@ class Timeline:
                 "of them were at one time."
             )
         if self.time is None:
-            places = self._places(correlation._reads_time)
+            places = self._places(correlation._reads_time, correlation._time == "levels")
             return TimeScale("row"), places[keep], places
         # A term may run through several series, and then they must share one grid.
         codes = self.coded(self.outermost)[0] if correlation._reads_time else self.series

@@ -8,7 +8,7 @@ from .._tables import columns, levels, times
 
 
 def describe(column: pd.Series) -> dict[str, Any]:
-    """What `conform` needs. Labels that hardly repeat are rows of data, and are not kept."""
+    """What `conform` needs. Labels that hardly repeat are no levels, and are not kept."""
     if columns.is_category(column):
         categories = column.cat.categories.tolist()
         return {"kind": "category", "levels": categories, "ordered": bool(column.cat.ordered)}

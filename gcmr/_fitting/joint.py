@@ -51,12 +51,9 @@ class JointSpecification(Specification):
         """With nothing to join the rows, each has a divisor for its own responses."""
         return structure.units if self._rows_are_groups else structure.layout.groups
 
-    def without_rows(self, n_rows: int) -> "JointSpecification":
-        parts = {
-            name: part if part.stored_design is None else part.without_rows(len(part.design))
-            for name, part in self.parts.items()
-        }
-        return replace(super().without_rows(n_rows), parts=parts)
+    def without_data(self) -> "JointSpecification":
+        parts = {name: part.without_data() for name, part in self.parts.items()}
+        return replace(super().without_data(), parts=parts)
 
     def repeated(self) -> "JointSpecification":
         if self.design.weights is None:

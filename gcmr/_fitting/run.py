@@ -13,6 +13,7 @@ from .._support import messages
 from .._support.resources import kept_workers
 from .._support.transforms import split
 from .._support.types import Array
+from .._tables.frames import in_order_of
 from .compatibility import require
 from .estimate import Estimate, estimate
 from .fit import Fit, by_name, parameter_index
@@ -37,8 +38,8 @@ def parameter_vector(names: list[str], params: Any, what: str = "params") -> Arr
     """A fresh vector in the model's order. Labelled values are matched by name."""
     if isinstance(params, Mapping):
         params = pd.Series(params)
-    if isinstance(params, pd.Series) and set(params.index) == set(names):
-        params = params[names]
+    if np.size(params) == len(names):
+        params = in_order_of(names, params, what)
     vector = np.array(params, dtype=float, ndmin=1)
     if vector.shape != (len(names),):
         raise ValueError(

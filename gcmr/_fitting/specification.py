@@ -9,6 +9,7 @@ import numpy as np
 
 from .._design.checks import require_constant_weights
 from .._design.design import Covariates, Design, Schema
+from .._design.removal import schema_without_data
 from .._design.sample_dependence import with_terms_checked
 from .._forms.plan import Plan
 from .._planning.planner import has_cross_products, plan_for
@@ -167,13 +168,14 @@ class Specification:
             return self.schema
         return with_terms_checked(self.schema, self.stored_design)
 
-    def without_rows(self, n_rows: int) -> Self:
+    def without_data(self) -> Self:
         return replace(
             self,
             stored_design=None,
-            stored_variance=self.row_variance and self.row_variance.without_rows(n_rows),
-            schema=replace(self.schema_for_new_rows, scope=self.schema.scope.without_rows(n_rows)),
-            correlation=self.correlation._without_rows(n_rows),
+            stored_variance=self.row_variance and self.row_variance.without_data(),
+            schema=schema_without_data(self.schema_for_new_rows),
+            marginal=self.marginal._without_data(),
+            correlation=self.correlation._without_data(),
         )
 
     @property
@@ -187,8 +189,7 @@ class Specification:
 
     @cached_property
     def regression(self) -> Regression:
-        suits = self.options.variance == "implied" or self.schema.disp_names is None
-        is_implied = suits and self.marginal._scale_power and self.options.variance != "marginal"
+        is_implied = self.marginal._scale_power and self.options.variance != "marginal"
         return Regression.of(self.marginal, self.schema, self.row_variance if is_implied else None)
 
     @cached_property

@@ -35,6 +35,12 @@ class Clusters:
     def count(self) -> int:
         return round(self.copies.sum())
 
+    @property
+    def design_df(self) -> int:
+        """A survey's units less its strata, counting only those with rows, as R's degf does."""
+        assert self.strata is not None
+        return len(np.unique(self.codes)) - (int(self.strata.max()) + 1)
+
 
 def _as_columns(groups: Any, n_rows: tuple[int, int]) -> Any:
     """statsmodels takes two ways as an (n, 2) array, or as a pair of arrays."""
@@ -66,13 +72,23 @@ def _ways(design: Design, groups: Any, table: pd.DataFrame | None) -> list[Array
     return [pd.factorize(part)[0] for part in parts]
 
 
-def _by_table_row(design: Design, given: Any, table: pd.DataFrame | None) -> pd.Series:
+def _by_table_row(
+    design: Design, given: Any, table: pd.DataFrame | None, may_combine: bool
+) -> pd.Series:
     """Ids for all the rows that were sampled, which a subset or missing values do not narrow."""
     n = len(design.in_subset)
+    given = _as_columns(given, (len(design), n))
     table = pd.DataFrame(index=range(n)) if table is None else table
     is_for_used_rows = not np.isscalar(given) and len(given) == len(design) != n
     used = np.isin(np.arange(n), design.positions) if is_for_used_rows else design.in_subset
     parts = levels.id_columns(given, table, used)
+    if len(parts) > 1 and not may_combine:
+        raise ValueError(
+            f"A survey's groups are its primary sampling units, but they are given as {len(parts)} "
+            f"columns ({messages.listing([part.name for part in parts])}). If those are stages of "
+            "sampling, give the first alone: its errors allow for the later ones. Units are told "
+            "apart within their strata. If only the columns together name a unit, join them."
+        )
     for part in parts:
         levels.check(part, table.index, are_ids=True)
     ids = levels.combined(parts)
@@ -84,14 +100,21 @@ def _by_table_row(design: Design, given: Any, table: pd.DataFrame | None) -> pd.
     return ids
 
 
-def read_survey(design: Design, units: Any, strata: Any, table: pd.DataFrame | None) -> Clusters:
-    """Primary sampling units, nested in their strata."""
-    own = pd.factorize(_by_table_row(design, units, table))[0]
+def read_survey(
+    design: Design, units: Any, strata: Any, table: pd.DataFrame | None, may_combine: bool
+) -> Clusters:
+    """Primary sampling units, nested in their strata.
+
+    If they ``may_combine``, several columns of ``units`` together name each one.
+    """
+    own = pd.factorize(_by_table_row(design, units, table, may_combine))[0]
     layers, names = 0 * own, pd.Index(["the whole sample"])
     if strata is not None:
-        layers, names = pd.factorize(_by_table_row(design, strata, table))
+        layers, names = pd.factorize(_by_table_row(design, strata, table, True))
     is_known = (own >= 0) & (layers >= 0)
     codes = np.full(len(own), -1)
+    # A stratum that has no row in the domain adds nothing to any variance.
+    is_known &= np.isin(layers, layers[design.positions])
     codes[is_known] = crossed_codes(layers[is_known], own[is_known])
     of_units = np.zeros(codes.max() + 1, int)
     of_units[codes[is_known]] = layers[is_known]
@@ -100,7 +123,13 @@ def read_survey(design: Design, units: Any, strata: Any, table: pd.DataFrame | N
             f"The stratum {messages.listing(names[is_lonely])} has one primary sampling unit, "
             "which shows nothing of its variance. Merge it with a similar stratum."
         )
-    return Clusters(codes[design.positions], np.ones(len(of_units)), 1, crossed_codes(of_units))
+    survey = Clusters(codes[design.positions], np.ones(len(of_units)), 1, crossed_codes(of_units))
+    if survey.design_df < 1:
+        raise ValueError(
+            "The rows in use lie in only one primary sampling unit of each of their strata, which "
+            "leaves no degrees of freedom for a standard error. Widen the domain, or merge strata."
+        )
+    return survey
 
 
 def read_clusters(design: Design, groups: Any, table: pd.DataFrame | None) -> list[Clusters]:

@@ -13,13 +13,24 @@ from .._design.new_covariates import level_coding
 from .._fitting.fit import Fit, fit_of
 from .._support import messages
 from .._support.types import Array
+from .._tables.frames import in_order_of
 from .small_sample import contrast_matrix
+
+
+def by_name(names: list[str], weights: Any) -> Any:
+    """Labelled weights on the parameters, as an array in their order."""
+    if not isinstance(weights, pd.Series | pd.DataFrame):
+        return weights
+    return in_order_of(names, weights, "The table of weights").to_numpy()
 
 
 def parse(names: list[str], constraints: Any) -> Any:
     """Strings as (R, q); anything else as it is. Stand-ins for the names let any name work."""
     from patsy import DesignInfo, PatsyError
 
+    if isinstance(constraints, tuple) and len(constraints) == 2:
+        constraints = by_name(names, constraints[0]), constraints[1]
+    constraints = by_name(names, constraints)
     texts = [constraints] if isinstance(constraints, str) else constraints
     if not (
         isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts)

@@ -129,11 +129,13 @@ class CovarianceChoice:
         if self.keywords.get("bias_reduced"):
             raise ValueError("A survey's errors have no bias_reduced form. Leave that out.")
         units, strata = (self.keywords.pop(key, None) for key in ("groups", "strata"))
-        units = self._default_units(table) if units is None else units
-        self.clusters = [survey := read_survey(self.specification.design, units, strata, table)]
+        are_groups = units is None  # of the model, which several columns may name together
+        units = self._default_units(table) if are_groups else units
+        survey = read_survey(self.specification.design, units, strata, table, are_groups)
+        self.clusters = [survey]
         assert survey.strata is not None
         n_strata = int(survey.strata.max()) + 1
-        counts = {"n_groups": survey.count, "n_strata": n_strata, "df": survey.count - n_strata}
+        counts = {"n_groups": survey.count, "n_strata": n_strata, "df": survey.design_df}
         self.keywords = {"use_correction": False, **counts}
 
     def _prepare_lags(self) -> None:

@@ -11,6 +11,7 @@ from .._prediction.targets import keywords_of
 from .._storage.records import StoredAttributes
 from .._support.confidence import t_quantile
 from .._support.types import Array
+from .._tables import frames
 from ..marginals._links import portable_link, resolve_link
 from .delta import linked_intervals, predicted
 
@@ -119,6 +120,9 @@ def get_prediction(
     name = fit.specification.response_name(response)
     own = fit.specification.responses[name]
     request = Request(own, *what, **keywords_of(fit.specification, name, by_row))
+    if isinstance(weights, pd.Series):
+        rows = pd.DataFrame(index=request.labels)
+        weights = frames.by_row(weights, rows, "agg_weights", np.ones(len(rows), bool))
     if what[0] is None and weights is None:
         weights = own.design.weights
     return PredictionResults(fit.responses[name], request, average, weights, row_labels)

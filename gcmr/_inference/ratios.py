@@ -27,6 +27,32 @@ def _masses(fit: Fit) -> tuple[bool, int]:
     )
 
 
+def _what_differs(first: Fit, second: Fit) -> str:
+    """Between the data of two fits."""
+    start = "The fits use different rows or responses"
+    if first.nobs != second.nobs:
+        return (
+            f"{start} ({first.nobs} and {second.nobs} rows). Drop the rows that either model "
+            "lacks, keep the same index, and refit both."
+        )
+    if first.total_weight != second.total_weight:
+        return (
+            f"The fits have different freq_weights, which sum to {first.sample_size:g} and "
+            f"{second.sample_size:g}, so they are fits to different data. Give both the same."
+        )
+    names = [fit.specification.schema.response_name for fit in (first, second)]
+    if names[0] != names[1]:
+        return (
+            f"{start}: {names[0]!r} and {names[1]!r}. Likelihoods are comparable only for one "
+            'response. For a logarithm, fit the response itself with marginal="lognormal".'
+        )
+    weights = ", their freq_weights" * bool(first.total_weight)
+    return (
+        f"{start}. Both have {first.nobs} rows, but their labels{weights}, their values of "
+        f"{names[0]!r} or its censoring differ. Refit both on one table."
+    )
+
+
 def require_comparable(first: Fit, second: Fit) -> None:
     first.require("comparison")
     second.require("comparison")
@@ -37,10 +63,7 @@ def require_comparable(first: Fit, second: Fit) -> None:
             "likelihood."
         )
     if (first.nobs, first.rows_key) != (second.nobs, second.rows_key):
-        raise ValueError(
-            f"The fits use different rows or responses ({first.nobs} and {second.nobs} rows). Drop "
-            "the rows that either model lacks, keep the same index, and refit both."
-        )
+        raise ValueError(_what_differs(first, second))
     if sorted(map(_masses, first.responses.values())) != sorted(
         map(_masses, second.responses.values())
     ):

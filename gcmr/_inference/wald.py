@@ -9,6 +9,7 @@ from .._fitting.fit import Fit
 from .._support import messages
 from .._support.confidence import t_quantile
 from .._support.types import Array
+from .constraints import by_name
 from .delta import transformed_intervals
 from .profile import Profile
 
@@ -20,7 +21,8 @@ def cov_params(fit: Fit, cov: Array, r_matrix: Any, column: Any, other: Any) -> 
             return frame
         chosen = np.vectorize(fit.index)(np.array(column, object)).tolist()
         return frame.iloc[chosen, chosen]
-    left, right = np.asarray(r_matrix), np.asarray(r_matrix if other is None else other)
+    sides = r_matrix, r_matrix if other is None else other
+    left, right = (np.asarray(by_name(fit.names, side)) for side in sides)
     undefined = (left != 0) @ np.isnan(cov) @ (right != 0).T
     return np.where(undefined, np.nan, left @ np.nan_to_num(cov) @ right.T)
 

@@ -1,5 +1,6 @@
 """Pictures of estimates with their intervals: marginal means, predicted effects and smooths."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,21 @@ _MOST_LABELS = 40
 _MOST_IN_LEGEND = 20
 
 
-def _text(value: Any) -> str:
-    return literal(f"{value:.4g}" if isinstance(value, float) else value)
+def _texts(values: Sequence[Any]) -> list[str]:
+    """Labels in which a whole number is exact, and no two numbers are rounded to one."""
+
+    def text(value: Any, digits: int) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        return (
+            str(int(value)) if value.is_integer() and abs(value) < 1e16 else f"{value:.{digits}g}"
+        )
+
+    for digits in range(4, 18):
+        texts = [text(value, digits) for value in values]
+        if len(set(texts)) >= len(set(values)):
+            break
+    return list(map(literal, texts))
 
 
 def plot_means(frame: pd.DataFrame, along: int, is_curve: bool, title: str, ax: Any) -> Any:
@@ -24,8 +38,9 @@ def plot_means(frame: pd.DataFrame, along: int, is_curve: bool, title: str, ax: 
     series, labels = pd.factorize(pd.Series(list(zip(*others, strict=True)) or [()] * len(index)))
     x = index.get_level_values(along)
     places, ticks = pd.factorize(x)
-    for at, label in enumerate(labels):
-        own, name = frame[series == at], ", ".join(map(_text, label))
+    parts = [_texts(own) for own in zip(*labels, strict=True)]
+    for at in range(len(labels)):
+        own, name = frame[series == at], ", ".join(texts[at] for texts in parts)
         if is_curve:
             order = np.argsort(x[series == at])
             where, own = x[series == at][order], own.iloc[order]
@@ -41,7 +56,7 @@ def plot_means(frame: pd.DataFrame, along: int, is_curve: bool, title: str, ax: 
             ax.vlines(where, own["lower"], own["upper"], color=line.get_color())
     if not is_curve:
         every = 1 + len(ticks) // _MOST_LABELS
-        names = list(map(_text, ticks))[::every]
+        names = _texts(ticks)[::every]
         ax.set_xticks(
             np.arange(len(ticks))[::every], names, rotation=90 * (len("".join(names)) > 60)
         )
@@ -73,7 +88,7 @@ def plot_effects(frame: pd.DataFrame, term: str, fig: Any, figsize: Any) -> Any:
         ax.plot(own["estimate"], places, "o", color="#08306b", ms=size_of_dots, rasterized=is_dense)
         ax.set_xlabel("Change in the mean" if effect == "mean" else literal(effect))
     if is_labelled:
-        axes[0].set_yticks(np.arange(len(order)), list(map(_text, order)))
+        axes[0].set_yticks(np.arange(len(order)), _texts(order))
     axes[0].set_ylabel(literal(term) + ", by rank" * (not is_labelled))
     figure.tight_layout()
     return figure

@@ -78,7 +78,10 @@ def _notes(fit: Fit, fit_warnings: Sequence[str]) -> list[str]:
             f"criteria count {fit.edf:.1f} effective parameters."
         )
     if "df" in fit.cov_kwds:
-        notes.append("The degrees of freedom are the primary sampling units less the strata.")
+        notes.append(
+            "The degrees of freedom are the primary sampling units less the strata, counting "
+            "those that have rows in the fit."
+        )
     elif fit.uses_t:
         whose = "Kenward and Roger's" if fit.uncertainty.is_adjusted else "Satterthwaite's"
         notes.append(f"The tests and intervals of the mean use {whose} degrees of freedom.")

@@ -76,9 +76,18 @@ def _with_series(design: State) -> State:
     return {**design, **own, "dropped": _plain(dropped)}
 
 
+def _with_stated_variance(specification: State) -> State:
+    """Up to version 3, a dispersion part dropped the variance that random slopes imply."""
+    options, has_part = specification["options"], specification["schema"]["disp_names"]["value"]
+    if has_part is None or options.get("variance", _plain("marginal"))["value"] is not None:
+        return specification
+    return {**specification, "options": {**options, "variance": _plain("marginal")}}
+
+
 _CHANGES: dict[int, dict[str, Callable[[State], State]]] = {
     1: {"terms": _with_backticks, "specification": _with_success},
     2: {"terms": _with_side, "schema": _with_response_parts, "design": _with_series},
+    3: {"specification": _with_stated_variance},
 }
 
 

@@ -27,7 +27,7 @@ from .._structures.variances import RowVariance
 from ..marginals._rows import Response
 from .migrations import to_next_version
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _RECORDS: dict[str, type] = {
     "covariates": Covariates,

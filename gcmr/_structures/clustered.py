@@ -1,6 +1,7 @@
 """Correlations for small groups, and none at all."""
 
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ _MOST_LEVELS = 40
 
 class Noise(Structure):
     has_effects = True
+    source: Any = None  # the known matrix whose `diagonal` it has, if any
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout, [], [[]])

@@ -1,5 +1,6 @@
 """A known matrix between ids, given whole or by the descent of a tree or a pedigree."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._kernels._ancestry import Ancestry
 from .._support.types import Array
+from .clustered import Noise
 from .effects import Effects, Values
 from .layout import Layout, crossed_codes
 from .stacks import agree, submatrices
@@ -24,6 +26,18 @@ class Kinship(Structure):
         self.known = np.minimum(codes, self.n_ids)  # with one place for all strangers
         self.scales = np.append(source._diagonal, 1.0)[self.known] ** -0.5
         self.diagonal = None if source._is_even else self.scales**-2
+
+    def require_estimable(self, is_alone: bool) -> None:
+        groups = self.layout.groups
+        if not groups.any() or crossed_codes(groups, self.codes).max() > groups.max():
+            return
+        whole = type(self)(replace(self.layout, groups=0 * groups), self.source, self.codes)
+        if crossed_codes(whole.units, self.codes).max() > whole.units.max():
+            raise ValueError(
+                f"Each group has one id of {self.source!r}, and groups are independent, so no "
+                "relatives would be correlated. Leave groups= out, and multiply what acts within "
+                f"a subject by Shared({self.source.id!r})."
+            )
 
     def _among(self, codes: Array) -> Array:
         """The covariances of (blocks, m) ids."""
@@ -127,3 +141,14 @@ class Descent(Kinship):
 
     def level_nodes(self, params: Array) -> tuple[Array, Array]:
         return self.nodes_of_ids, np.ones(self.n_ids)
+
+
+def keep_diagonal_of_tree(terms: list[Structure]) -> None:
+    """Pagel's (1999) lambda scales only the covariances, so the noise takes the tree's diagonal."""
+    trees = [term for term in terms if isinstance(term, Kinship) and term.source._scales_noise]
+    uneven = [tree for tree in trees if tree.diagonal is not None]
+    if len(uneven) != 1:
+        return
+    for term in terms:
+        if isinstance(term, Noise):
+            term.diagonal, term.source = uneven[0].diagonal, uneven[0].source

@@ -78,7 +78,7 @@ class Layout:
         """Where each row is in an array that the user gave by row: by label or by position."""
         own = self.ids(what)
         if ids is not None and own is not None:
-            found = levels.match(own, ids, what)
+            found = levels.match(own, ids, what, are_ids=True)
             if (found < 0).any():
                 raise ValueError(
                     f"{what} lacks the labels {messages.listing(pd.unique(own[found < 0]))}, of "

@@ -17,13 +17,31 @@ EARTH_RADIUS_KM = 6371.0088  # the IUGG's mean radius
 _MOST_KEPT = 2**22  # distances
 
 
-def longitude_first(names: list[Any]) -> list[int]:
-    """The order in which to read two coordinates on the sphere, going by their names."""
+def _latitudes_and_longitudes(names: list[Any]) -> list[list[bool]]:
+    """Which of the names are those of a latitude, and which of a longitude."""
     words = [re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower() for name in names]
-    is_latitude, is_longitude = (
+    return [
         [bool(re.search(rf"(?<![a-z])({pattern})(?![a-z])", word)) for word in words]
         for pattern in ("lat|latitude", "lon|long|lng|longitude")
-    )
+    ]
+
+
+def reject_degrees(names: list[Any], coords: Array) -> None:
+    """Away from the equator a degree of longitude is shorter than one of latitude."""
+    is_latitude, is_longitude = _latitudes_and_longitudes(names)
+    if not (any(is_latitude) and any(is_longitude)):
+        return
+    if abs(coords[:, is_latitude]).max() <= 90 and abs(coords[:, is_longitude]).max() <= 360:
+        raise ValueError(
+            f"The coordinates {messages.listing(names)} look like degrees, between which straight "
+            'distances are distorted. Give metric="haversine" for distances on the globe, in '
+            'kilometres, or metric="euclidean" to take them as points of a plane.'
+        )
+
+
+def longitude_first(names: list[Any]) -> list[int]:
+    """The order in which to read two coordinates on the sphere, going by their names."""
+    is_latitude, is_longitude = _latitudes_and_longitudes(names)
     order = list(range(len(names)))
     is_swapped = (
         len(names) == 2 and is_latitude[0] + is_longitude[1] > is_latitude[1] + is_longitude[0]
@@ -74,9 +92,11 @@ def _distinct_pairs(nearest: Array) -> Array:
 class Sites:
     """Rows at coordinates. ``points`` are Euclidean, with distances in the same order."""
 
-    def __init__(self, layout: Layout, coords: Any, haversine: bool, ids: Array | None) -> None:
+    def __init__(
+        self, layout: Layout, coords: Any, haversine: bool, ids: Array | None, what: str
+    ) -> None:
         if isinstance(coords, np.ndarray):
-            columns = dict(enumerate(coords[layout.locate(len(coords), "coords", ids)].T))
+            columns = dict(enumerate(coords[layout.locate(len(coords), what, ids)].T))
         else:
             columns = {name: layout.table[name][layout.positions] for name in coords}
         self.coords = np.column_stack(
@@ -143,8 +163,8 @@ class Sites:
 class DistanceMatrix:
     """Rows at given distances."""
 
-    def __init__(self, layout: Layout, distances: Array, ids: Array | None) -> None:
-        used = layout.locate(len(distances), "distances", ids)
+    def __init__(self, layout: Layout, distances: Array, ids: Array | None, what: str) -> None:
+        used = layout.locate(len(distances), what, ids)
         self.matrix = distances[np.ix_(used, used)]
         faults = (
             ~np.isfinite(self.matrix) | (self.matrix < 0) | np.diag(self.matrix.diagonal() != 0)

@@ -15,6 +15,7 @@ import pandas as pd
 from .._support.transforms import BEND_STEP, COMPLEX_STEP, complex_steps, stretches
 from .._support.types import Array
 from .by_level import ByLevel, level_codes
+from .clustered import Noise
 from .kinship import Kinship
 from .layout import design_key
 from .products import Product
@@ -31,7 +32,7 @@ Factor = dict[str, Any]
 def _sources(term: Structure) -> list[Any]:
     if term.diagonal is None:
         return []
-    if isinstance(term, Kinship):
+    if isinstance(term, Kinship | Noise):
         return [term.source]
     parts = term.parts[:1] if isinstance(term, ByLevel) else term.parts
     return [source for part in parts for source in _sources(part)]
@@ -93,9 +94,9 @@ class RowVariance:
         factor = {"shares": np.empty(0, int), "terms": [{"place": 0, "sources": []}], "within": []}
         return cls([factor], 0), np.column_stack([0 * variances, variances])
 
-    def without_rows(self, n_rows: int) -> "RowVariance":
+    def without_data(self) -> "RowVariance":
         def bare(term: dict[str, Any]) -> dict[str, Any]:
-            return term | {"sources": [source._without_rows(n_rows) for source in term["sources"]]}
+            return term | {"sources": [source._without_data() for source in term["sources"]]}
 
         factors = [factor | {"terms": list(map(bare, factor["terms"]))} for factor in self.factors]
         return replace(self, factors=factors)

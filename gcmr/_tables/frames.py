@@ -146,7 +146,14 @@ def _aligned(column: pd.Series, index: pd.Index, keyword: str, in_subset: Array)
     own, needed = column.index, index[in_subset]
     if own.equals(index) or own.equals(needed) or not own.is_unique:
         return column
-    if not needed.isin(own).all() or (is_numbered(index) and not own.isin(index).all()):
+    is_known = needed.isin(own)
+    if is_known.any() and not (is_known.all() or is_numbered(own) or is_numbered(index)):
+        raise ValueError(
+            f"{keyword} has some of the data's row labels, but not those of "
+            f"{messages.rows(needed, ~is_known)}. Give it the data's index, or give an array in "
+            "the data's order."
+        )
+    if not is_known.all() or (is_numbered(index) and not own.isin(index).all()):
         return column
     if keyword != "subset" and is_numbered(own) and len(own) in (len(index), len(needed)):
         raise ValueError(
@@ -195,3 +202,19 @@ def subset_mask(subset: Any, index: pd.Index) -> Array:
         return index.isin(chosen)
     mask = by_row(subset, pd.DataFrame(index=index), "subset", np.ones(len(index), bool))
     return mask.astype("boolean").to_numpy(bool, na_value=False)
+
+
+def in_order_of(names: list[str], values: Any, what: str) -> Any:
+    """A Series' entries or a DataFrame's columns, matched to the names if they are labelled."""
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    own = values.index if isinstance(values, pd.Series) else values.columns
+    if own.equals(pd.Index(names)) or not own.isin(names).any():
+        return values
+    if lacking := [name for name in names if name not in own]:
+        raise ValueError(
+            f"{what} is labelled, but lacks {messages.listing(lacking)}."
+            f"{messages.suggestion(lacking[0], own.difference(names, False))} Label it with "
+            f"{messages.listing(names, 20)}, or give a plain array in that order."
+        )
+    return values[names]

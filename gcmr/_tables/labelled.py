@@ -1,6 +1,6 @@
 """Matrices and arrays that carry labels, and the column of a table that holds those labels."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,19 @@ from .._support.types import Array
 from . import frames, levels
 
 INDEX = ("index",)  # stands for the row labels where a column's name is expected
+
+
+class Labels(NamedTuple):
+    """Of an array's rows."""
+
+    ids: Array
+    name: Any  # of the column that holds them, if the user or the array's index has named one
+    is_stated: bool = False  # whether the user has
+    keyword: str = "id"  # with which they can
+
+    @classmethod
+    def of(cls, ids: Array, stated: Any, index_name: Any) -> "Labels":
+        return cls(ids, index_name if stated is None else stated, stated is not None)
 
 
 def row_ids(values: Any) -> Array | None:
@@ -24,13 +37,28 @@ def are_numbered(ids: Any) -> bool:
     return all(str(label) == str(at) for at, label in enumerate(ids))
 
 
+def index_name(values: Any) -> Any:
+    """What a Series or DataFrame calls its row labels, or None."""
+    return values.index.name if isinstance(values, pd.Series | pd.DataFrame) else None
+
+
+def _are_stand_ins(header: Array) -> bool:
+    """Whether they are 0, 1, ... or R's V1, V2, ..., which a matrix without labels is given."""
+    return are_numbered(header) or all(name == f"V{at}" for at, name in enumerate(header, 1))
+
+
+def as_table(matrix: Any) -> Any:
+    """With its labels in the index, if it is a file that was read with them as a first column."""
+    matrix = frames.to_pandas(matrix)
+    has_extra_column = isinstance(matrix, pd.DataFrame) and matrix.shape[1] == len(matrix) + 1
+    return matrix.set_index(matrix.columns[0]) if has_extra_column else matrix
+
+
 def square_matrix(matrix: Any, what: str) -> tuple[Any, Array | None]:
     """The entries, with the columns in the order of the rows, and the labels if there are any."""
-    matrix = frames.to_pandas(matrix)
+    matrix = as_table(matrix)
     if not isinstance(matrix, pd.DataFrame):
         return matrix, None
-    if matrix.shape[1] == len(matrix) + 1:  # a file read with its labels as the first column
-        matrix = matrix.set_index(matrix.columns[0])
     rows, header = row_ids(matrix), row_ids(matrix.T)
     if rows is None or header is None or len(rows) != len(header):
         return matrix.to_numpy(), rows
@@ -38,7 +66,7 @@ def square_matrix(matrix: Any, what: str) -> tuple[Any, Array | None]:
     if (order >= 0).all() and not (are_numbered(rows) and not np.diag(matrix).any()):
         return matrix.to_numpy()[:, order], rows
     if are_numbered(rows):
-        return matrix.to_numpy(), rows if are_numbered(header) else header
+        return matrix.to_numpy(), rows if _are_stand_ins(header) else header
     if (order >= 0).any() and not are_numbered(header):
         raise ValueError(
             f"{what} has rows that its header lacks: {messages.listing(rows[order < 0])}. Give "
@@ -51,21 +79,6 @@ def source_column(frame: pd.DataFrame, source: Any, what: str) -> pd.Series:
     if source == INDEX:
         return pd.Series(frame.index.to_flat_index(), name="the index")
     return levels.ids(frames.named_column(frame, source, f"matching the labels of {what}"))
-
-
-def _places(column: pd.Series, ids: Array, is_index: bool) -> Array | None:
-    """Where each value is among the ids, if the column is plainly one of them."""
-    n_distinct = column.nunique()
-    if n_distinct < min(len(ids), len(column)) / 2 or not n_distinct:
-        return None
-    if column.dtype.kind == "f" and (column.dropna() % 1).any():
-        return None
-    places = levels.match(column, ids)
-    n_found = len(np.unique(places[places >= 0]))
-    if is_index or isinstance(ids[0], str):  # a few that differ are mistakes, to be named later
-        return places if n_found > 0.5 * min(len(ids), n_distinct) else None
-    # Whole numbers may coincide with the ids, as counts do, so these must agree in full.
-    return places if n_found in (len(ids), len(column)) else None
 
 
 def _numbered_source(frame: pd.DataFrame, in_subset: Array, n_ids: int, what: str) -> Any:
@@ -86,32 +99,31 @@ def _numbered_source(frame: pd.DataFrame, in_subset: Array, n_ids: int, what: st
     )
 
 
-def find_source(frame: pd.DataFrame, in_subset: Array, ids: Array, what: str) -> Any:
+def _are_row_labels(ids: Array, index: pd.Index, in_subset: Array) -> bool:
+    """Whether the ids are the table's own row labels, and do not just coincide with them."""
+    own = index[in_subset].to_flat_index()
+    is_found = levels.match(own, ids) >= 0
+    if index.dtype.kind not in "iu":
+        return bool(is_found.any())  # any others are mistakes, which are named later
+    counts_from_one = are_numbered([0, *ids]) and index.name is None
+    has_others = not levels.as_index(ids).isin(index).all()
+    return bool(is_found.all()) and not (has_others and (counts_from_one or index.min() == 0))
+
+
+def find_source(frame: pd.DataFrame, in_subset: Array, labels: Labels, what: str) -> Any:
     """The column that says which of the ids each row is, `INDEX`, or None to go by position."""
+    ids, name, is_stated, keyword = labels
+    if is_stated or (name is not None and name in frame.columns):
+        return name
     if are_numbered(ids):
         return _numbered_source(frame, in_subset, len(ids), what)
-    rows = frame[in_subset]
-    is_own_index = (
-        not frames.is_numbered(frame.index) or levels.as_index(ids).isin(frame.index).all()
-    )
-    if is_own_index and _places(source_column(rows, INDEX, what), ids, True) is not None:
+    if _are_row_labels(ids, frame.index, in_subset):
         return INDEX
-    repeated = set(map(str, frame.columns[frame.columns.duplicated()]))
-    found = {}
-    for name in frames.column_names(frame):
-        if name in repeated or not pd.api.types.is_hashable(_first_value(rows, name)):
-            continue
-        places = _places(source_column(rows, name, what), ids, False)
-        if places is not None:
-            found[name] = places
-    names = list(found)
-    if any(not np.array_equal(found[name], found[names[0]]) for name in names):
-        raise ValueError(
-            f"The labels of {what} are in more than one column ({messages.listing(names)}), and "
-            "those disagree. Make the right one the index, with data.set_index."
-        )
-    return names[0] if names else None
-
-
-def _first_value(frame: pd.DataFrame, name: str) -> Any:
-    return next(iter(frames.named_column(frame, name, "")), None)
+    of_text = [own for own, dtype in frame.dtypes.items() if dtype.kind in "OU"]
+    if len(of_text) == 1 and all(isinstance(label, str) for label in ids):
+        return of_text[0]  # no other column could hold names
+    raise ValueError(
+        f"{what} has the labels {messages.listing(ids)}, which are not those of the data's index. "
+        f"Name the column that holds them with {keyword}=, or give a plain array that has the "
+        "data's rows in order."
+    )

@@ -2,7 +2,8 @@
 
 Labels that differ only in surrounding space or in type, as 7, 7.0 and "7 " do, are one label.
 Labels that differ only in case, inner spaces or leading zeros may be two, as the genotypes "Aa"
-and "aa" are. They stay apart, with a warning.
+and "aa" are. Among ids that is refused, as the mistake would not show in any result. A factor's
+levels have coefficients of their own, so they stay apart, with a warning.
 """
 
 import datetime
@@ -151,52 +152,72 @@ def _placeholders(column: pd.Series, likenesses: dict[Any, Any], are_ids: bool) 
     ]
 
 
-def _warn_of_rounded_ids(column: pd.Series) -> None:
+def reject_rounded_ids(column: pd.Series) -> None:
     if column.dtype.kind == "f" and abs(column).max() > _LARGEST_EXACT:
-        messages.warn(
+        raise ValueError(
             f"Column {column.name!r} holds ids of over 15 digits as floats, which may have rounded "
-            'different ids to one. Read that column as text, as with dtype=str, or as "Int64".',
-            UserWarning,
+            'different ids to one. Read that column as text, as with dtype=str, or as "Int64".'
         )
+
+
+def _doubt(message: str, are_ids: bool) -> None:
+    if are_ids:
+        raise ValueError(message)
+    messages.warn(message, UserWarning)
 
 
 def check(
     column: pd.Series, labels: pd.Index, are_ids: bool = False, few: pd.Series | None = None
 ) -> None:
-    """Refuse stray cells among the rows in use, and warn of labels that look like one.
+    """Refuse stray cells and doubtful ids among the rows in use, and warn of doubtful levels.
 
-    ``few`` are some of its cells, among which every label occurs.
+    ``few`` are some of its cells, among which every label occurs. A categorical column says that
+    its labels are meant as they stand.
     """
+    if is_category(column):
+        return
     distinct = _distinct(column if few is None else few)
     if _are_plain_numbers(distinct):
         return
     likeness = _folded if _are_spelt_plainly(distinct) else _likeness
     likenesses = dict(zip(distinct, map(likeness, distinct), strict=True))
-    if not is_category(column) and (stray := _stray_words(column, distinct, are_ids)):
+    if stray := _stray_words(column, distinct, are_ids):
         raise ValueError(
             f"Column {column.name!r} has {messages.listing(stray)} in "
             f"{messages.rows(labels, column.isin(stray).to_numpy())}, which looks like a total or "
             "a note and not like its other labels. Drop or blank those cells; or if it is a label, "
             'make the column a category with astype("category").'
         )
-    if not is_category(column) and (marks := _placeholders(column, likenesses, are_ids)):
-        messages.warn(
+    if marks := _placeholders(column, likenesses, are_ids):
+        _doubt(
             f"Column {column.name!r} has {messages.listing(marks)} in "
-            f"{messages.rows(labels, column.isin(marks).to_numpy())}, which is taken as a label. "
-            "If it stands for no value, make it NaN, as na_values= does in reading a file. If it "
-            'is a label, make the column a category with astype("category").',
-            UserWarning,
+            f"{messages.rows(labels, column.isin(marks).to_numpy())}, which "
+            f"{'could be' if are_ids else 'is taken as'} a label. If it stands for no value, make "
+            "it NaN, as na_values= does in reading a file. If it is a label, make the column a "
+            'category with astype("category").',
+            are_ids,
         )
     if are_ids:
-        _warn_of_rounded_ids(column)
+        reject_rounded_ids(column)
     if len(set(likenesses.values())) < len(distinct):
-        alike = [each for each in _classes(distinct, _likeness).values() if len(each) > 1]
-        messages.warn(
-            f"Column {column.name!r} has labels that differ only by case, space or leading zeros, "
-            f"and they are kept apart: {messages.listing(alike)}. If they mean one thing, spell "
-            "them alike, as str.lower() may; if not, rename them.",
-            UserWarning,
+        alike = look_alikes(distinct)
+        is_alike = column.isin([label for each in alike for label in each]).to_numpy()
+        _doubt(
+            f"Column {column.name!r} has labels that differ only by case, space or leading zeros"
+            f"{'' if are_ids else ', and they are kept apart'}: {messages.listing(alike)}, in "
+            f"{messages.rows(labels, is_alike)}. If they mean one thing, spell them alike, as "
+            'str.lower() may. If not, make the column a category with astype("category").',
+            are_ids,
         )
+
+
+def look_alikes(distinct: Iterable[Any]) -> list[list[Any]]:
+    """The sets of labels that differ only by case, space or leading zeros."""
+    return [each for each in _classes(distinct, _likeness).values() if len(each) > 1]
+
+
+def may_mean_no_id(label: Any) -> bool:
+    return is_placeholder(label) or _likeness(label) in _NO_ID
 
 
 def is_blank(label: Any) -> bool:
@@ -270,11 +291,17 @@ def combined(columns: list[pd.Series]) -> pd.Series:
     return tuples.mask(np.any([column.isna() for column in columns], axis=0)).rename(name)
 
 
-def match(values: Any, known: Any, what: str | None = None) -> Array:
+def _is_text(label: Any) -> bool:
+    return isinstance(label, str | tuple)
+
+
+def match(values: Any, known: Any, what: str | None = None, are_ids: bool = False) -> Array:
     """Where each value is among the distinct labels ``known``, or -1.
 
-    Text that matches only but for case, spaces or zeros gets a warning if ``what`` names it.
+    Text that matches only but for case, spaces or zeros gets a warning if ``what`` names it. Such
+    an id could be another subject's, so it is refused; or in a categorical column, it is not found.
     """
+    is_literal = are_ids and isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
     if not isinstance(values, pd.Series | pd.Index | np.ndarray):
         values = as_index(values)
     codes, distinct = pd.factorize(values)
@@ -288,14 +315,17 @@ def match(values: Any, known: Any, what: str | None = None) -> Array:
         for at in pending:
             candidates = places.get(key(distinct[at]), ())
             found[at] = candidates[0] if len(candidates) == 1 else -1
-        pairs = [(distinct[at], known[found[at]]) for at in pending if found[at] >= 0]
-        guessed = [pair for pair in pairs if all(isinstance(each, str | tuple) for each in pair)]
-        if what and guessed and key is _likeness:
-            messages.warn(
+        pairs = {at: (distinct[at], known[found[at]]) for at in pending if found[at] >= 0}
+        guessed = {at: pair for at, pair in pairs.items() if all(map(_is_text, pair))}
+        if is_literal and key is _likeness:
+            found[list(guessed)] = -1
+        elif what and guessed and key is _likeness:
+            _doubt(
                 f"{what} has labels that differ from known ones only by case, space or leading "
-                f"zeros, and they are taken as those: {messages.listing(guessed)}. Spell them "
-                "alike, or rename them if they are others.",
-                UserWarning,
+                f"zeros{'' if are_ids else ', and they are taken as those'}: "
+                f"{messages.listing(guessed.values())}. Spell them alike, or rename them if they "
+                "are others.",
+                are_ids,
             )
     return np.append(found, -1)[codes]
 

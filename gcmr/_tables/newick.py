@@ -18,6 +18,9 @@ _TOKEN = re.compile(
 )
 
 
+_ROUNDING = 1e-6  # of a branch, against the longest. Dating programs write zero as -1e-13.
+
+
 class Tree(NamedTuple):
     parents: Array  # of each node, which comes after it; -1 for the root
     lengths: Array  # of the branch above each node
@@ -35,7 +38,7 @@ def _text_of(tree: Any) -> str:
     text = (tree.decode(errors="replace") if isinstance(tree, bytes) else tree).lstrip("\ufeff")
     if text.lstrip().upper().startswith("#NEXUS"):
         raise ValueError("The tree is in the NEXUS format. Save it as Newick, as write.tree does.")
-    return text
+    return re.sub(r"[\r\n]", "", text)  # a line may be wrapped inside a label or a number
 
 
 def _is_written_out(text: str) -> bool:
@@ -85,12 +88,22 @@ def spaced(label: Any) -> Any:
     return label.replace("_", " ") if isinstance(label, str) else label
 
 
+def _described(chosen: Array, tips: Array, labels: Array) -> str:
+    """Some nodes, each inner one by the first tip below it, which is the next in the text."""
+    nodes = np.flatnonzero(chosen)
+    below = tips[np.searchsorted(tips, nodes)]
+    names = [
+        labels[tip] if tip == node else f"an ancestor of {labels[tip]}"
+        for node, tip in zip(nodes, below, strict=True)
+    ]
+    return messages.listing(names)
+
+
 def read_tree(tree: Any) -> Tree:
     nodes = _nodes(_text_of(tree))
     parents, lengths, labels = np.array(nodes[0]), np.array(nodes[1]), np.array(nodes[2], object)
     lengths[0] = 0  # a branch above the root is shared by all, as the intercept is
     tips = np.setdiff1d(np.arange(len(parents)), parents)
-    names = np.where(labels == "", "an inner node", labels)
     if (labels[tips] == "").any():
         raise ValueError(
             f"The tree has {np.sum(labels[tips] == '')} tips with no label. Name them."
@@ -103,12 +116,14 @@ def read_tree(tree: Any) -> Tree:
         )
     if np.isnan(lengths).any():
         raise ValueError(
-            f"The tree has no branch length above {messages.listing(names[np.isnan(lengths)])}. "
+            f"The tree has no branch length above {_described(np.isnan(lengths), tips, labels)}. "
             "Give every branch one, as ape's compute.brlen does."
         )
-    if (is_bad := (lengths < 0) | np.isinf(lengths)).any():
+    longest = lengths.max(initial=0, where=np.isfinite(lengths))
+    if (is_bad := (lengths < -_ROUNDING * longest) | np.isinf(lengths)).any():
         raise ValueError(
             f"The tree has a negative or infinite branch length above "
-            f"{messages.listing(names[is_bad])}. Correct it; zero is allowed."
+            f"{_described(is_bad, tips, labels)} ({messages.listing(lengths[is_bad])}). Correct "
+            "it; zero is allowed."
         )
-    return Tree(parents, lengths, tips, labels[tips].tolist())
+    return Tree(parents, np.maximum(lengths, 0), tips, labels[tips].tolist())

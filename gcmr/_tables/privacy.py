@@ -1,38 +1,94 @@
-"""Finding rows of the data inside the objects that a fit keeps, for ``remove_data``."""
+"""Whether an object could hold anyone's data, for ``remove_data``.
 
-import io
+Its kind decides, and never its length: five numbers may be five patients' weights. Single values,
+modules and code hold none. Any table, array, mapping or list does, and so does what refers to one.
+"""
+
+import datetime
+import numbers
+from collections.abc import Collection, Iterator, Mapping
+from functools import partial
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-_SHORTEST_MAPPING = 30  # every object's attributes are a mapping too
+_SINGLE = (
+    type(None),
+    numbers.Number,
+    str,
+    np.generic,
+    np.dtype,
+    datetime.date,
+    datetime.time,
+    datetime.timedelta,
+    pd.Period,
+    ModuleType,
+)
 
 
-def _is_by_row(value: Any, n_rows: int) -> bool:
-    if isinstance(value, dict | set):
-        return len(value) >= max(n_rows, _SHORTEST_MAPPING)
-    if isinstance(value, pd.DataFrame):  # it may be a part of the table
-        return 2 * len(value) >= n_rows
-    if isinstance(value, np.ndarray):
-        return max(value.shape, default=0) >= n_rows
-    is_columnar = hasattr(value, "to_pandas") and not isinstance(value, type)
-    is_sequence = isinstance(value, list | pd.Series | pd.Index)
-    return (is_sequence or (is_columnar and hasattr(value, "__len__"))) and len(value) >= n_rows
+def _global_names(code: CodeType) -> set[str]:
+    inner = (_global_names(each) for each in code.co_consts if isinstance(each, CodeType))
+    return set(code.co_names).union(*inner)
 
 
-def holds_rows(value: Any, n_rows: int) -> bool:
-    """Whether saving the value would save anything with an entry for each row."""
+def _is_saved_by_name(value: Any) -> bool:
+    """A function or class of an importable module. cloudpickle names itself in any other."""
     import cloudpickle
 
-    found = []
+    return b"cloudpickle" not in cloudpickle.dumps(value)
 
-    class Inspector(cloudpickle.Pickler):
-        def persistent_id(self, part: Any) -> int | None:
-            if not _is_by_row(part, n_rows):
-                return None
-            found.append(part)
-            return 0
 
-    Inspector(io.BytesIO()).dump(value)
-    return bool(found)
+def _of_function(function: FunctionType) -> Iterator[Any]:
+    yield from (cell.cell_contents for cell in function.__closure__ or ())
+    yield from map(function.__globals__.get, _global_names(function.__code__))
+    yield from function.__defaults__ or ()
+    yield from {**(function.__kwdefaults__ or {}), **vars(function)}.values()
+
+
+def _parts(value: Any) -> list[Any] | None:
+    """What would be saved with the value, or None if it is itself a container of data."""
+    if isinstance(value, _SINGLE):
+        return []
+    if isinstance(value, FunctionType | type | np.ufunc) and _is_saved_by_name(value):
+        return []
+    if isinstance(value, FunctionType):
+        return list(_of_function(value))
+    if isinstance(value, type):
+        own = (each for name, each in vars(value).items() if name[0] != "_" or name[1] != "_")
+        methods = (each for each in vars(value).values() if isinstance(each, FunctionType))
+        return [*value.__bases__, *own, *methods]
+    if isinstance(value, MethodType | staticmethod | classmethod):
+        return [value.__func__, getattr(value, "__self__", None)]
+    if isinstance(value, property):
+        return [value.fget]
+    if isinstance(value, partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if isinstance(value, list | tuple | set | Mapping):  # such as a cache of functions
+        items = list(value.values() if isinstance(value, Mapping) else value)
+        return items if all(map(callable, items)) else None
+    if isinstance(value, Collection) or hasattr(value, "__array__"):
+        return None
+    recipe = value.__reduce_ex__(4)
+    if isinstance(recipe, str):
+        return []
+    maker, arguments, state, *_ = *recipe, None
+    return [maker, *arguments, *(state.values() if isinstance(state, dict) else [state])]
+
+
+def holds_data(value: Any) -> bool:
+    """Whether saving the value would save a container, or anything that cannot be looked into."""
+    pending, seen = [value], {}
+    while pending:
+        if id(each := pending.pop()) in seen:
+            continue
+        seen[id(each)] = each  # kept, so that no other object takes its id
+        try:
+            parts = _parts(each)
+        except (TypeError, ValueError):  # it cannot be pickled, or has a variable with no value
+            return True
+        if parts is None:
+            return True
+        pending += parts
+    return False

@@ -66,10 +66,6 @@ def _read_adjacency(adjacency: Any) -> tuple[Any, Array | None, bool]:
     return *labelled.square_matrix(adjacency, _ADJACENCY), False
 
 
-def _is_serial(ids: Array) -> bool:
-    return labelled.are_numbered(ids) or all(name == f"V{at}" for at, name in enumerate(ids, 1))
-
-
 class CAR(Correlation):
     """Conditional autoregression: the inverse of D - ``corr.rho`` A, scaled to unit diagonal.
 
@@ -83,16 +79,19 @@ class CAR(Correlation):
         An edge table may have its weights in a third column. There a region with no neighbours is
         absent or paired with itself.
     region : str or array_like, optional
-        The rows' region ids. A matrix without labels takes them in sorted order, or else as
-        positions counted from 0 or 1. Without ``region``, a labelled adjacency is matched to the
-        index or the column that has its labels. Otherwise the regions are the rows of the data in
-        order, or those of each group.
+        The rows' region ids, which are the adjacency's labels. A matrix without labels has the
+        regions 0, 1, ... or 1, 2, ... Without ``region``, a labelled adjacency is matched to the
+        data's index, and any other has the rows of the data in order, or those of each group.
     """
 
+    _index_name: Any = None
     _row_ids: Array | None = None  # the labels of ``region``, if it is a Series
 
     def __init__(self, adjacency: Any, region: Any = None) -> None:
         matrix, self._ids, self._is_edge_table = _read_adjacency(adjacency)
+        self._index_name = (
+            None if self._is_edge_table else labelled.index_name(labelled.as_table(adjacency))
+        )
         self._entries = symmetric_entries(matrix, _ADJACENCY, self._ids)
         if not len(self._entries[2]) or self._entries[2].min() < 0:
             raise ValueError("The adjacency must have some links, and no negative weights.")
@@ -108,15 +107,15 @@ class CAR(Correlation):
         return dict.fromkeys(self.columns, "ids")
 
     @property
-    def _labelled(self) -> dict[str, Array]:
+    def _labelled(self) -> dict[str, labelled.Labels]:
         if self._row_ids is not None:
-            return {"region": self._row_ids}
+            return {"region": labelled.Labels(self._row_ids, None, keyword="region")}
         if self.region is not None or self._ids is None:
             return {}
         ids = pd.Index(list(self._ids), tupleize_cols=False)
-        if self._is_edge_table and ids.dtype.kind == "i" and ids.min() == 0:  # row numbers
-            return {_ADJACENCY: np.arange(ids.max() + 1)}
-        return {_ADJACENCY: self._ids}
+        are_row_numbers = self._is_edge_table and ids.dtype.kind == "i" and ids.min() == 0
+        labels = np.arange(ids.max() + 1) if are_row_numbers else self._ids
+        return {_ADJACENCY: labelled.Labels(labels, self._index_name, keyword="region")}
 
     def _arguments(self) -> str:
         return "" if self.region is None else f"region={self.region!r}"
@@ -139,29 +138,31 @@ class CAR(Correlation):
             return pd.Series(layout.positions).groupby(layout.groups).rank().to_numpy(int) - 1
         return layout.locate(size, _ADJACENCY)
 
-    def _implied_ids(self, seen: pd.Index) -> pd.Index:
+    def _numbered_regions(self, column: Array, seen: pd.Index) -> pd.Index:
+        """The ids of an adjacency without labels, where the column plainly counts its rows."""
         size = self._entries[3]
-        if len(seen) == size:
-            return seen.sort_values()
         for first, proof in (0, 0), (1, size):
-            if proof in seen and seen.isin(range(first, first + size)).all():
-                return pd.RangeIndex(first, first + size)
+            places = levels.match(seen, ids := pd.RangeIndex(first, first + size))
+            if places.min() < 0 or proof - first not in places:
+                continue
+            # With one row for each region, the matrix could as well be in the order of the table.
+            if not (first and len(column) == len(seen) == size and np.any(np.diff(places) < 0)):
+                return ids
         raise ValueError(
-            f"The adjacency has {size} unlabelled regions, but column {self.region!r} has "
-            f"{len(seen)} ({messages.listing(seen)}). Give a matrix of the right size, or label "
-            "it as a DataFrame."
+            f"The adjacency has {size} unlabelled regions, and nothing says which of them are the "
+            f"{len(seen)} of column {self.region!r} ({messages.listing(seen)}). Label it with "
+            "those, as a DataFrame or a graph's ids. If it has the rows of the data in order, "
+            "leave region= out."
         )
 
     def _by_id(self, layout: Layout, column: Any) -> tuple[Array, Any]:
         values = layout.column(column)
         seen = pd.Index(layout.table[column], tupleize_cols=False).dropna().unique()
         ids: Any = self._ids
-        # A header such as V1, V2, ... or 0, 1, ... may name no region at all.
-        is_unlabelled = ids is None or (
-            not self._is_edge_table and (levels.match(seen, ids) < 0).any() and _is_serial(ids)
-        )
-        ids = self._implied_ids(seen) if is_unlabelled else ids
-        regions = levels.match(values, ids, self._source)
+        is_numbered = ids is not None and not self._is_edge_table and labelled.are_numbered(ids)
+        if ids is None or (is_numbered and (levels.match(seen, ids) < 0).any()):
+            ids = self._numbered_regions(layout.table[column], seen)
+        regions = levels.match(values, ids, self._source, are_ids=True)
         unknown = regions < 0
         # Absent from an edge table means an island, unless it looks like a mistyped id: when a
         # listed region has no row, or when most groups lack it.

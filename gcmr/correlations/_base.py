@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._structures.by_level import ByLevel, level_codes
 from .._structures.clustered import Noise
+from .._structures.kinship import keep_diagonal_of_tree
 from .._structures.layout import Layout, crossed_codes, joined_codes
 from .._structures.levels import Levels
 from .._structures.products import Product
@@ -21,7 +22,8 @@ from .._support import messages
 from .._support.transforms import Parameter, check_all
 from .._support.types import Array
 from .._tables import levels
-from .._tables.privacy import holds_rows
+from .._tables.labelled import Labels
+from .._tables.privacy import holds_data
 
 _TIME_NEEDS = ("order", "levels", "steps")
 
@@ -47,6 +49,8 @@ class Correlation:
     _time = "order"
     _is_composed = False  # if it is, rows may repeat a time, and noise is added where needed
     _splits_rows = False  # whether as a factor it separates the rows as `groups` does
+    # Its attributes that are lists, but hold no data.
+    _orders_and_names: tuple[str, ...] = ("parameters", "columns")
     _needs_time = False  # whether the order of the rows cannot stand in for it
 
     def matrix(self, params: Array, rows: pd.DataFrame) -> Array:
@@ -176,15 +180,15 @@ class Correlation:
         return type(self).__name__.lower()
 
     @property
-    def _labelled(self) -> dict[str, Array]:
-        """The labels of each array that has a row for each row of the data."""
+    def _labelled(self) -> dict[str, Labels]:
+        """Those of each array that is matched to the rows of the data by its labels."""
         return {}
 
-    def _without_rows(self, n_rows: int) -> "Correlation":
+    def _without_data(self) -> "Correlation":
         """A copy for ``remove_data``, which can only be printed."""
         bare = copy.copy(self)
         for name, value in vars(self).items():
-            if holds_rows(value, n_rows):
+            if name not in self._orders_and_names and holds_data(value):
                 vars(bare)[name] = None
         return bare
 
@@ -255,7 +259,7 @@ class _Composed(Correlation):
         return self._gathered("_formulas")
 
     @property
-    def _labelled(self) -> dict[str, Array]:
+    def _labelled(self) -> dict[str, Labels]:
         return {what: ids for part in self.parts for what, ids in part._labelled.items()}
 
     @property
@@ -266,9 +270,9 @@ class _Composed(Correlation):
     def _label(self) -> str:
         return ".".join(self._labels)
 
-    def _without_rows(self, n_rows: int) -> Correlation:
+    def _without_data(self) -> Correlation:
         bare = copy.copy(self)
-        bare.parts = tuple(part._without_rows(n_rows) for part in self.parts)
+        bare.parts = tuple(part._without_data() for part in self.parts)
         return bare
 
 
@@ -297,6 +301,7 @@ class CorrelationSum(_Composed):
 
     def _bind(self, layout: Layout) -> Structure:
         terms = [part._bind(layout) for part in self.parts]
+        keep_diagonal_of_tree(terms)
         return Sum(layout, terms, self._labels, list(map(repr, self.parts)))
 
 

@@ -94,29 +94,37 @@ class Pattern(Correlation):
     ----------
     matrices : mapping of str to array_like or sparse matrix
         Symmetric matrices with a zero diagonal, and a row and column for each row of the data.
-        A DataFrame is matched to the rows by its labels. If those repeat within a group, another
-        term must link their rows, as in ``Pattern(...) + Shared("animal")``.
+        A DataFrame is matched to the rows by its labels.
+    id : str, optional
+        The column that holds those labels, if the data's index does not. If they repeat within a
+        group, another term must link their rows, as in ``Pattern(...) + Shared("animal")``.
     """
 
     _ids: Mapping[str, Array] = MappingProxyType({})
+    _index_names: Mapping[str, Any] = MappingProxyType({})
+    id: Any = None
 
-    def __init__(self, matrices: Mapping[str, Any]) -> None:
+    def __init__(self, matrices: Mapping[str, Any], *, id: Any = None) -> None:
         if not isinstance(matrices, Mapping) or not matrices:
             raise ValueError('Pattern takes a dict of matrices, as in Pattern({"kin": matrix}).')
-        self._entries, self._ids = {}, {}
+        self._entries, self._ids, self._index_names, self.id = {}, {}, {}, id
         for name, given in matrices.items():
             what = f"The pattern {name!r}"
             matrix, ids = labelled.square_matrix(given, what)
             self._entries[name] = symmetric_entries(matrix, what, ids)
-            if ids is not None:
-                self._ids[what] = ids
+            if ids is not None or id is not None:
+                self._ids[what] = np.arange(self._entries[name][3]) if ids is None else ids
+                self._index_names[what] = labelled.index_name(labelled.as_table(given))
 
     @property
-    def _labelled(self) -> dict[str, Array]:
-        return dict(self._ids)
+    def _labelled(self) -> dict[str, labelled.Labels]:
+        return {
+            what: labelled.Labels.of(ids, self.id, self._index_names.get(what))
+            for what, ids in self._ids.items()
+        }
 
-    def _without_rows(self, n_rows: int) -> Correlation:
-        bare = super()._without_rows(n_rows)
+    def _without_data(self) -> Correlation:
+        bare = super()._without_data()
         vars(bare)["_entries"] = dict.fromkeys(self._entries)
         return bare
 

@@ -14,13 +14,14 @@ from .._structures.layout import Layout
 from .._structures.structure import Structure
 from .._support import messages
 from .._support.types import Array
-from .._tables import labelled, levels
+from .._tables import labelled, levels, rooting
 from .._tables.newick import read_tree, spaced
 from .._tables.pedigree import read_pedigree
 from ._base import Correlation
 
 _ROUNDING = 1e-6  # of a file's entries, against the largest
 _NO_LENGTH = 1e-10  # of a branch, against the depth of the tree
+_USUAL_DIAGONAL = 0.1, 10.0  # a relationship matrix whose mean lies beyond is in other units
 
 
 def _checked_matrix(given: Any) -> tuple[Array, Array]:
@@ -61,6 +62,28 @@ def _is_definite(matrix: Array, ids: Array) -> bool:
     return False
 
 
+def _is_even(diagonal: Array) -> bool:
+    return bool(np.ptp(diagonal) <= _ROUNDING * diagonal.max())
+
+
+def _reject_tips_at_root(labels: Array) -> None:
+    if len(labels):
+        raise ValueError(
+            f"The tips {messages.listing(labels)} lie at the root of the tree, where they have no "
+            "variance. Give their branches a length, or drop them."
+        )
+
+
+def _as_descent(parents: Array, lengths: Array, tips: Array) -> tuple[Array, float, Array, Array]:
+    """A tree is a pedigree in which each node has one parent, and inherits all of its value."""
+    return (
+        np.column_stack([parents, np.full(len(parents), -1)]).astype(np.int64),
+        1.0,
+        lengths,
+        tips,
+    )
+
+
 class Related(Correlation):
     """A known matrix between ids: two rows get the entry for their ids.
 
@@ -73,7 +96,8 @@ class Related(Correlation):
     ----------
     matrix : DataFrame or array_like
         Symmetric, positive semidefinite, and labelled by the ids; without labels they are 0, 1, ...
-        A constant diagonal is scaled to 1. Any other is kept, and shares refer to a diagonal of 1.
+        A diagonal that is constant over the ids with rows is scaled to 1, and so is the mean of one
+        that is below 0.1 or above 10. Any other is kept, and shares refer to a diagonal of 1.
     id : str
         The column of the rows' ids.
     name : str, default "related"
@@ -93,29 +117,32 @@ class Related(Correlation):
     _is_composed = True
     _matrix: Array
     _descent: tuple[Array, float, Array, Array]  # parents, weight, variances, and the ids' nodes
+    # Whether its scale, and a tree's root, are still to be taken from the ids that have rows.
+    _awaits_rows = False
+    _scales_noise = False  # whether the residuals' variance follows its diagonal
 
     def __init__(self, matrix: Any, id: Any, name: str = "related") -> None:
-        matrix, ids = _checked_matrix(matrix)
-        self._is_definite = _is_definite(matrix, ids)
-        self._matrix = matrix / self._describe("matrix", id, name, ids, matrix.diagonal())
+        self._matrix, ids = _checked_matrix(matrix)
+        self._is_definite = _is_definite(self._matrix, ids)
+        self._describe("matrix", id, name, ids, self._matrix.diagonal().copy())
 
-    def _describe(self, kind: str, column: Any, name: str, ids: Any, diagonal: Array) -> float:
-        """Returns what the entries are to be divided by."""
+    def _describe(self, kind: str, column: Any, name: str, ids: Any, diagonal: Array) -> None:
         if not (np.isscalar(column) and isinstance(name, str) and name):
             raise ValueError(
                 'Related takes the name of one column, as in Related(..., id="animal").'
             )
         self.id, self.name, self.columns, self._kind = column, name, (column,), kind
-        self._is_even = bool(np.ptp(diagonal) <= _ROUNDING * diagonal.max())
-        scale = diagonal.max() if kind == "tree" or (self._is_even and kind == "matrix") else 1.0
-        self._ids, self._diagonal = np.asarray(ids, object), diagonal / scale
-        return float(scale)
+        self._ids, self._diagonal = np.asarray(ids, object), diagonal
+        self._is_even, self._awaits_rows = _is_even(diagonal), kind != "pedigree"
+        self._scales_noise = kind == "tree"
 
     @classmethod
     def from_tree(cls, tree: Any, id: Any, name: str = "related") -> Self:
         """For the tips of a tree: the length of the path that two share, over the greatest depth.
 
-        Time and memory are linear in the tips.
+        Depths count from the latest common ancestor of the tips that have rows, so other tips
+        change nothing. Beside `Independence`, the share is Pagel's lambda: where the depths differ,
+        a tip's residual variance grows with its depth too. Time and memory are linear in the tips.
 
         Parameters
         ----------
@@ -129,42 +156,55 @@ class Related(Correlation):
         Related
         """
         parents, lengths, tips, labels = read_tree(tree)
-        depths = lengths.tolist()
-        for node, parent in enumerate(parents[1:].tolist(), 1):
-            depths[node] += depths[parent]
+        depths = rooting.depths_of(parents, lengths)
         # A branch of no length joins its two ends, and the root has no variance.
-        is_kept = lengths > _NO_LENGTH * max(depths)
+        is_kept = lengths > _NO_LENGTH * depths.max()
         places = np.where(is_kept, np.cumsum(is_kept) - 1, -1)
         for node in np.flatnonzero(~is_kept)[1:]:
             places[node] = places[parents[node]]
-        if (at_root := places[tips] < 0).any():
-            raise ValueError(
-                f"The tips {messages.listing(np.array(labels)[at_root])} lie at the root of the "
-                "tree, where they have no variance. Give their branches a length, or drop them."
-            )
+        _reject_tips_at_root(np.array(labels)[places[tips] < 0])
         related = cls.__new__(cls)
-        scale = related._describe("tree", id, name, labels, np.array(depths)[tips])
-        above = np.column_stack([places[parents[is_kept]], np.full(is_kept.sum(), -1)])
-        related._descent = above.astype(np.int64), 1.0, lengths[is_kept] / scale, places[tips]
+        related._describe("tree", id, name, labels, depths[tips])
+        related._descent = _as_descent(places[parents[is_kept]], lengths[is_kept], places[tips])
         return related
 
     @classmethod
-    def from_pedigree(cls, pedigree: Any, id: Any, name: str = "related") -> Self:
+    def from_pedigree(
+        cls,
+        pedigree: Any,
+        id: Any,
+        name: str = "related",
+        *,
+        sire: Any = None,
+        dam: Any = None,
+        animal: Any = None,
+        unknown: Any = (),
+        hermaphrodite: bool = False,
+    ) -> Self:
         """For the animals of a pedigree: their additive relationship, with inbreeding.
 
         Parameters
         ----------
         pedigree : table
-            Columns of id, sire and dam, known by those names or else as the first three. The rows
-            may be in any order. An unknown parent is blank or 0, and a parent needs no row.
+            A row for each animal with its parents, in any order. A parent needs no row.
         id, name
             As for `Related`.
+        sire, dam : str, optional
+            The pedigree's columns of parents. By default those headed "sire", "father" or "dad",
+            and "dam", "mother", "mum" or "mom".
+        animal : str, optional
+            Its column of ids. By default that called as ``id`` is, or else "id" or "animal".
+        unknown : label or list of labels, optional
+            What stands for an unknown parent, besides a blank, 0, "NA", "." and "*".
+        hermaphrodite : bool, default False
+            Whether one individual may be both a sire and a dam, as in many plants.
 
         Returns
         -------
         Related
         """
-        ids, parents = read_pedigree(pedigree, id)
+        headers = {"animal": animal, "sire": sire, "dam": dam}
+        ids, parents = read_pedigree(pedigree, id, headers, unknown, hermaphrodite)
         diagonal, variances = Ancestry(parents, 0.5, np.ones(len(ids))).breed()
         if (is_fixed := variances < _NO_LENGTH).any():
             raise ValueError(
@@ -175,6 +215,37 @@ class Related(Correlation):
         related._describe("pedigree", id, name, ids, diagonal)
         related._descent = parents, 0.5, variances, np.arange(len(ids), dtype=np.int64)
         return related
+
+    def _rooted(self, used: Array) -> tuple[Self, Array]:
+        """Hung from the common ancestor of the ``used`` tips, and which of its tips those are."""
+        parents, _, lengths, tips = self._descent
+        root, other = rooting.common_ancestor(parents[:, 0], tips[used]), copy.copy(self)
+        if root < 0 or np.ptp(tips[used]) == 0:
+            return other, used
+        parents, lengths, numbers = rooting.rerooted(parents[:, 0], lengths, root)
+        is_kept = tips != root
+        _reject_tips_at_root(self._ids[used & ~is_kept])
+        other._ids, tips = self._ids[is_kept], numbers[tips[is_kept]]
+        other._diagonal = rooting.depths_of(parents, lengths)[tips]
+        other._descent = _as_descent(parents, lengths, tips)
+        return other, used[is_kept]
+
+    def _for_rows(self, codes: Array) -> Self:
+        """A copy on the scale of the ids that have observed rows, so that no others count."""
+        used = np.isin(np.arange(len(self._ids)), codes)
+        other, used = self._rooted(used) if self._kind == "tree" else (copy.copy(self), used)
+        diagonal = other._diagonal[used]
+        other._is_even, other._awaits_rows, scale = _is_even(diagonal), False, diagonal.max()
+        if self._kind == "tree":
+            parents, weight, lengths, tips = other._descent
+            other._descent = parents, weight, lengths / scale, tips
+        elif not other._is_even:
+            is_usual = _USUAL_DIAGONAL[0] <= diagonal.mean() <= _USUAL_DIAGONAL[1]
+            scale = 1.0 if is_usual else diagonal.mean()
+        if self._kind == "matrix" and scale != 1:
+            other._matrix = self._matrix / scale
+        other._diagonal = other._diagonal / scale
+        return other
 
     @property
     def _column_roles(self) -> dict[Any, str]:
@@ -191,11 +262,6 @@ class Related(Correlation):
     def _arguments(self) -> str:
         return f"{self._kind}, id={self.id!r}" + f", name={self.name!r}" * (self.name != "related")
 
-    def _without_rows(self, n_rows: int) -> Correlation:
-        bare = copy.copy(self)
-        vars(bare).update(dict.fromkeys(["_ids", "_diagonal", "_matrix", "_descent"]))
-        return bare
-
     def _codes(self, values: Array, labels: pd.Index) -> Array:
         """Places among the ids, and beyond them for each new row that has no id."""
         if self._ids is None:
@@ -203,9 +269,10 @@ class Related(Correlation):
                 f"This needs the ids of {self!r}, which remove_data() has removed. Fit the model "
                 "again, or save it with its data."
             )
-        codes = levels.match(values, self._ids, f"Column {self.id!r}")
+        codes = levels.match(values, self._ids, f"Column {self.id!r}", are_ids=True)
         if self._kind == "tree" and codes.min() < 0:
-            codes[codes < 0] = levels.match(map(spaced, values[codes < 0]), map(spaced, self._ids))
+            respelt = map(spaced, values[codes < 0]), map(spaced, self._ids)
+            codes[codes < 0] = levels.match(*respelt, f"Column {self.id!r}", are_ids=True)
         strangers = [at for at in np.flatnonzero(codes < 0) if levels.is_no_id(values[at])]
         codes[strangers] = len(self._ids) + np.arange(len(strangers))
         if codes.min() < 0:
@@ -227,5 +294,9 @@ class Related(Correlation):
         return layout.groups if self._kind == "tree" else self._bind(layout).units
 
     def _bind(self, layout: Layout) -> Structure:
-        codes = self._codes(layout.table[self.id][layout.positions], layout.labels)
-        return (GivenMatrix if self._kind == "matrix" else Descent)(layout, self, codes)
+        values, source = layout.table[self.id][layout.positions], self
+        codes = self._codes(values, layout.labels)
+        if self._awaits_rows:
+            source = self._for_rows(codes[~layout.is_new])
+            codes = codes if source._ids is self._ids else source._codes(values, layout.labels)
+        return (GivenMatrix if self._kind == "matrix" else Descent)(layout, source, codes)

@@ -52,6 +52,7 @@ class ARMA(Correlation):
 
     _time = "steps"
 
+    _orders_and_names = ("p", "q", "seasonal")
     seasonal: tuple[Order, Order, int] | None = None
 
     def __init__(

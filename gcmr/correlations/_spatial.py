@@ -1,5 +1,6 @@
 """Correlations that decay with distance."""
 
+from collections.abc import Sequence
 from itertools import product
 from typing import Any
 
@@ -10,7 +11,7 @@ from scipy import special
 from .._ghk import decays
 from .._structures.fields import Decayed, ExponentialOnLine, Field
 from .._structures.layout import Layout
-from .._structures.sites import DistanceMatrix, Sites, longitude_first
+from .._structures.sites import DistanceMatrix, Sites, longitude_first, reject_degrees
 from .._structures.structure import Structure
 from .._support import messages
 from .._support.transforms import Block, Bounded, Parameter
@@ -32,9 +33,19 @@ class _Isotropic(Correlation):
     _exponential_shape: float | None = None
     _n_range_starts = 4
     _ids: Array | None = None  # of the rows of the coordinates or distances
+    _index_name: Any = None
+    _coordinate_names: Sequence[Any] = ()  # of a table's columns
+    _has_stated_metric = True
+    id: Any = None
 
     def _place(
-        self, coords: Any, nugget: bool, metric: str, neighbors: int | None, distances: Any
+        self,
+        coords: Any,
+        nugget: bool,
+        metric: str | None,
+        neighbors: int | None,
+        distances: Any,
+        id: Any,
     ) -> None:
         if (coords is None) == (distances is None):
             raise ValueError(f"{type(self).__name__} needs either coords or distances=, not both.")
@@ -44,10 +55,11 @@ class _Isotropic(Correlation):
                 f"nugget={nugget!r} must be True or False. To hold it at a value, give nugget=True "
                 'and fit(fixed={"corr.nugget": value}).'
             )
-        messages.require_choice("metric", metric, ("euclidean", "haversine"))
+        messages.require_choice("metric", metric, (None, "euclidean", "haversine"))
         if neighbors is not None and distances is not None:
             raise ValueError("neighbors= needs coords to search; it cannot use distances=.")
-        self.nugget, self.metric = bool(nugget), metric
+        self.nugget, self.metric, self.id = bool(nugget), metric or "euclidean", id
+        self._has_stated_metric = metric is not None
         self.neighbors = (
             None if neighbors is None else messages.require_count("neighbors", neighbors)
         )
@@ -56,12 +68,19 @@ class _Isotropic(Correlation):
         if coords is not None:
             self._take_coords(frames.to_pandas(coords))
             return
+        self._index_name = labelled.index_name(labelled.as_table(distances))
         distances, self._ids = labelled.square_matrix(distances, "distances")
         self.distances = np.array(distances, dtype=float)
         if self.distances.shape != (len(self.distances),) * 2:
             raise ValueError(
                 f"distances must be a square matrix, not of shape {self.distances.shape}."
             )
+        self._number_rows(len(self.distances))
+
+    def _number_rows(self, count: int) -> None:
+        """For ``id``, the labels of a plain array are 0, 1, ..."""
+        if self._ids is None and self.id is not None:
+            self._ids = np.arange(count)
 
     def _require_no_name(self, second_argument: Any) -> None:
         if isinstance(second_argument, str) or np.ndim(second_argument):
@@ -74,13 +93,25 @@ class _Isotropic(Correlation):
     def _take_coords(self, coords: Any) -> None:
         coords = [coords] if np.isscalar(coords) else coords
         if _are_names(coords):
+            if self.id is not None:
+                raise ValueError(
+                    "id= matches a table of coordinates or distances to the data, but coords names "
+                    "columns of the data themselves. Leave id= out."
+                )
             order = (
                 longitude_first(list(coords)) if self.metric == "haversine" else range(len(coords))
             )
             self.coords = self.columns = tuple(coords[at] for at in order)
             return
-        self._ids = labelled.row_ids(coords)
+        if self.id is not None and isinstance(coords, pd.DataFrame) and self.id in coords:
+            coords = coords.set_index(self.id)
+        self._ids, self._index_name = labelled.row_ids(coords), labelled.index_name(coords)
         table = pd.DataFrame(coords)
+        if self.id is not None and not table.index.is_unique:
+            repeated = messages.listing(table.index[table.index.duplicated()].unique())
+            raise ValueError(f"coords repeats the ids {repeated}. Keep one row for each.")
+        self._number_rows(len(table))
+        self._coordinate_names = list(table.columns)
         if self.metric == "haversine":
             table = table.iloc[:, longitude_first(list(table.columns))]
         if table.shape[1] == 1 and not table.isna().any(axis=None):
@@ -92,12 +123,17 @@ class _Isotropic(Correlation):
         return {self.columns[0]: "time"} if len(self.columns) == 1 else {}
 
     @property
-    def _labelled(self) -> dict[str, Array]:
-        return (
-            {}
-            if self._ids is None
-            else {"coords" if self.distances is None else "distances": self._ids}
-        )
+    def _what(self) -> str:
+        """Its array, told from that of another term with other labels."""
+        name = self._index_name if self.id is None else self.id
+        what = "coords" if self.distances is None else "distances"
+        return what if name is None else f"{what} (by {name!r})"
+
+    @property
+    def _labelled(self) -> dict[str, labelled.Labels]:
+        if self._ids is None:
+            return {}
+        return {self._what: labelled.Labels.of(self._ids, self.id, self._index_name)}
 
     def _checked_shape(self, shape: float | None) -> float | None:
         ends = self._shape_parameter
@@ -127,9 +163,11 @@ class _Isotropic(Correlation):
     def _bind(self, layout: Layout) -> Structure:
         sites: Sites | DistanceMatrix
         if self.distances is None:
-            sites = Sites(layout, self.coords, self.metric == "haversine", self._ids)
+            sites = Sites(layout, self.coords, self.metric == "haversine", self._ids, self._what)
+            if not self._has_stated_metric:
+                reject_degrees(list(self.columns or self._coordinate_names), sites.coords)
         else:
-            sites = DistanceMatrix(layout, self.distances, self._ids)
+            sites = DistanceMatrix(layout, self.distances, self._ids, self._what)
         near, far = sites.scales if np.ptp(sites.codes) else (1.0, 1.0)
         ranges = np.geomspace(near, max(far / 2, 2 * near), self._n_range_starts)
         blocks: list[Block] = [Bounded(Parameter("corr.range", ranges[1], 0), 18)]
@@ -172,15 +210,19 @@ class Matern(_Isotropic):
         nu, at most 30; 0.5 is the exponential correlation. None estimates ``corr.smoothness``.
     nugget : bool, default False
         Whether to estimate ``corr.nugget``. Repeated sites need it.
-    metric : {"euclidean", "haversine"}
+    metric : {"euclidean", "haversine"}, optional
         ``"haversine"`` reads (longitude, latitude) in degrees and gives kilometres. Columns
-        named as latitude and longitude may come in either order.
+        named as latitude and longitude may come in either order. By default distances are
+        Euclidean, but coordinates that have such names and could be degrees need this stated.
     neighbors : int, optional
         Use the Vecchia approximation, conditioning each site on at least this many nearby sites.
         The cost is then linear in the sites.
     distances : array_like, optional
         A matrix of distances between the rows of the data, in place of ``coords``. A DataFrame is
         matched to the rows by its labels.
+    id : str, optional
+        The column that holds the labels of ``coords`` or ``distances``, if the data's index does
+        not.
     """
 
     _shape_parameter = Parameter("corr.smoothness", 0.8, 0, 30)
@@ -191,13 +233,14 @@ class Matern(_Isotropic):
         coords: Any = None,
         smoothness: float | None = 0.5,
         nugget: bool = False,
-        metric: str = "euclidean",
+        metric: str | None = None,
         neighbors: int | None = None,
         *,
         distances: Any = None,
+        id: Any = None,
     ) -> None:
         self.smoothness = self._checked_shape(smoothness)
-        self._place(coords, nugget, metric, neighbors, distances)
+        self._place(coords, nugget, metric, neighbors, distances, id)
 
     @property
     def _shape(self) -> float | None:
@@ -225,7 +268,7 @@ class PoweredExponential(_Isotropic):
         As for `Matern`.
     power : float or None, default 1
         Above 0 and at most 2. None estimates ``corr.power``.
-    nugget, metric, neighbors, distances
+    nugget, metric, neighbors, distances, id
         As for `Matern`.
     """
 
@@ -237,13 +280,14 @@ class PoweredExponential(_Isotropic):
         coords: Any = None,
         power: float | None = 1,
         nugget: bool = False,
-        metric: str = "euclidean",
+        metric: str | None = None,
         neighbors: int | None = None,
         *,
         distances: Any = None,
+        id: Any = None,
     ) -> None:
         self.power = self._checked_shape(power)
-        self._place(coords, nugget, metric, neighbors, distances)
+        self._place(coords, nugget, metric, neighbors, distances, id)
 
     @property
     def _shape(self) -> float | None:
@@ -265,7 +309,7 @@ class Spherical(_Isotropic):
     ----------
     coords : str, list of str or array_like, optional
         As for `Matern`, in at most three dimensions.
-    nugget, metric, neighbors, distances
+    nugget, metric, neighbors, distances, id
         As for `Matern`.
     """
 
@@ -275,12 +319,13 @@ class Spherical(_Isotropic):
         self,
         coords: Any = None,
         nugget: bool = False,
-        metric: str = "euclidean",
+        metric: str | None = None,
         neighbors: int | None = None,
         *,
         distances: Any = None,
+        id: Any = None,
     ) -> None:
-        self._place(coords, nugget, metric, neighbors, distances)
+        self._place(coords, nugget, metric, neighbors, distances, id)
 
     @staticmethod
     def _decay(x: Array, shape: float) -> Decayed:

@@ -4,11 +4,13 @@ Built-in marginals override the private methods with closed forms. *Slopes* are 
 the derivatives in eta, in the log dispersion if there is one, and in each further parameter.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from math import inf
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 from statsmodels.genmod.families import links
 
@@ -110,6 +112,16 @@ class Marginal:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, link=resolve_link(state["link"]))
+
+    def _without_data(self) -> "Marginal":
+        """For ``remove_data``. A marginal knows no rows, so it needs its arrays but no table."""
+        bare = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Marginal):
+                vars(bare)[name] = value._without_data()
+            elif isinstance(value, pd.DataFrame | pd.Series):
+                vars(bare)[name] = None
+        return bare
 
     @property
     def _settings(self) -> dict[str, Any]:

@@ -11,11 +11,11 @@ if importlib.util.find_spec(f"{__name__}._ghk") is None:
 from . import correlations, datasets, exceptions, likelihoods, marginals
 from ._analysis.contrasts import MeanContrasts
 from ._analysis.marginal_means import MarginalMeans
+from ._analysis.margins import MarginalEffects
 from ._bayes.cloning import DataCloningResults
 from ._bayes.rank_model import RankCopula
 from ._bayes.rank_results import RankCopulaResults
 from ._inference.bootstrap import Bootstrap, HausmanTest
-from ._inference.margins import MarginalEffects
 from ._inference.prediction_intervals import PredictionResults
 from ._inference.profile import Profile
 from ._joint import joint

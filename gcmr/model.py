@@ -372,7 +372,7 @@ class GCMR(GenericLikelihoodModel):
     ) -> Array:
         """Marginal predictions at ``params``, as an array. See :meth:`GCMRResults.predict`."""
         vector = run.parameter_vector(self.param_names, params)
-        found = predict(self._specification, vector, exog, which, transform, by_row, False)
+        found = predict(self._specification, vector, exog, which, transform, by_row)
         return found.to_numpy(copy=True)
 
     def simulate(self, params: Any, nsim: int = 1, rng: Seed = None) -> pd.DataFrame:

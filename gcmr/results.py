@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -13,14 +14,13 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
 
 from ._adapters import stargazer
-from ._analysis import anova, coefficients, components, effects, means, smooths
+from ._analysis import anova, coefficients, components, effects, margins, means, smooths, term_tests
 from ._analysis.marginal_means import MarginalMeans
 from ._fitting import smooth_tests
 from ._fitting.fit import Fit, fit_of
 from ._inference import (
     constraints,
     derivatives,
-    margins,
     ratios,
     scores,
     shares,
@@ -44,7 +44,7 @@ from .exceptions import NotApplicableError
 
 __all__ = ["GCMRResults", "GCMRResultsWrapper"]
 
-_SAVED_IF_KNOWN = ("params_mcse", "_null")
+_SAVED_IF_KNOWN = ("params_mcse", "_null", "_contained")
 
 
 class GCMRResults(GenericLikelihoodModelResults):
@@ -132,12 +132,15 @@ class GCMRResults(GenericLikelihoodModelResults):
         _save(self, fname, remove_data)
 
     def remove_data(self) -> None:
-        """Drop the rows, to make a saved fit small.
+        """Drop the data, so that a saved fit is small and can be shared.
 
         `summary`, the Wald tests and `predict` on new data still work. Other fits of the same model
-        keep their data. A value or function of the formula that holds rows is dropped too, and
-        `predict` then says so.
+        keep their data. The levels of factors stay, as they name parameters. A table, list or
+        mapping that the formula uses is dropped whatever its length, as is a function that refers
+        to one, and `predict` then says so. Knots, breaks and levels are kept.
         """
+        with suppress(ValueError, MemoryError):  # wald_test_terms will then say what it lacks
+            vars(self)["_contained"] = self._contained
         self._fit = replace(self._fit, fingerprint=self._fit.rows_key)
         self.model = object.__new__(type(self.model))
         bare = self._fit.specification.without_data()
@@ -379,6 +382,10 @@ class GCMRResults(GenericLikelihoodModelResults):
         """
         return anova.anova(self._fit, typ, test)
 
+    @cached_property
+    def _contained(self) -> dict[str, Array]:
+        return term_tests.contained_terms(self._fit)
+
     def wald_test_terms(
         self,
         skip_single: bool = False,
@@ -388,8 +395,8 @@ class GCMRResults(GenericLikelihoodModelResults):
     ) -> Any:
         """Test that each term's coefficients are zero, in the mean and any other part.
 
-        For a term in an interaction, that is a test at the other factors' reference levels, and so
-        turns on their coding. `anova` does not.
+        A term that an interaction or a higher power contains gets the type 3 test of `anova`, which
+        does not depend on the coding.
 
         Parameters
         ----------
@@ -406,8 +413,13 @@ class GCMRResults(GenericLikelihoodModelResults):
         -------
         statsmodels WaldTestResults
         """
-        return constraints.test_terms(
-            self._fit, self.wald_test, skip_single, extra_constraints or [], combine_terms or []
+        return term_tests.test_terms(
+            self._fit,
+            self._contained,
+            self.wald_test,
+            skip_single,
+            extra_constraints or [],
+            combine_terms or [],
         )
 
     def t_test_pairwise(
@@ -415,8 +427,8 @@ class GCMRResults(GenericLikelihoodModelResults):
     ) -> Any:
         """Compare every two levels of a factor, with p-values corrected for multiplicity.
 
-        For a factor in an interaction, this is at the other factors' reference levels, and so turns
-        on their coding. The contrasts of `marginal_means` do not.
+        In an interaction, the other factors' levels have equal weights and covariates are at their
+        means, as in `marginal_means`.
 
         Parameters
         ----------
@@ -433,7 +445,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         -------
         statsmodels MultiCompResult
         """
-        return constraints.test_pairs(self, term_name, method, alpha, factor_labels)
+        return term_tests.test_pairs(self, term_name, method, alpha, factor_labels)
 
     def compare_lr_test(self, restricted: "GCMRResults") -> tuple[float, float, int]:
         """The likelihood-ratio test of a nested model fitted to the same rows.
@@ -535,9 +547,11 @@ class GCMRResults(GenericLikelihoodModelResults):
         *,
         response: str | None = None,
     ) -> margins.MarginalEffects:
-        """Marginal effects of the design's columns on the response's mean, as in statsmodels.
+        """Marginal effects on the response's mean, as in statsmodels.
 
-        A column is moved alone, so for interactions and splines use `marginal_means`.
+        A variable that is in several columns of a formula's design, as in an interaction, a
+        polynomial or a spline, moves in all of them, and has one effect under its own name. Such a
+        factor has the change from its baseline to each other level.
 
         Parameters
         ----------
@@ -546,7 +560,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         method : {"dydx", "eyex", "dyex", "eydx"}
             Slopes, elasticities or semi-elasticities.
         atexog : dict, optional
-            Values to give some columns, by name or position.
+            Values to give some columns or such variables, by name or position.
         dummy : bool, default False
             Whether a column of zeros and ones gets the change from 0 to 1.
         count : bool, default False
@@ -562,11 +576,26 @@ class GCMRResults(GenericLikelihoodModelResults):
             self._fit.response(response), at, method, atexog, dummy, count
         )
 
-    def to_marginaleffects(self) -> Any:
-        """The fit as a model that the functions of the marginaleffects package accept."""
+    def to_marginaleffects(self, weights: str | None = None) -> Any:
+        """The fit as a model that the functions of the marginaleffects package accept.
+
+        Its table has each row as often as any ``freq_weights`` say, and a column for each lag, such
+        as ``lag_x`` for ``lag(x)``.
+
+        Parameters
+        ----------
+        weights : str, optional
+            A name for a column of the fit's weights, which you must then pass as ``wts=``. It is
+            needed for ``sampling_weights``, and for ``freq_weights`` that are not whole numbers.
+            In marginaleffects 0.6, ``avg_predictions`` heeds ``wts=`` only together with ``by=``.
+
+        Returns
+        -------
+        marginaleffects model
+        """
         from ._adapters.marginaleffects import Adapter
 
-        return Adapter(self._fit)
+        return Adapter(self._fit, weights)
 
     # Residuals
 
@@ -701,7 +730,8 @@ class GCMRResults(GenericLikelihoodModelResults):
             The mean is the response's own, with any zeros in it. That of a binomial is its
             probability, and that of an ordinal is the probability of each category. ``"zero"`` is
             the probability of a zero, and ``"mean-nonzero"`` the mean of the other responses, such
-            as a hurdle's positive part.
+            as a hurdle's positive part. ``"dispersion"`` is the marginal's second parameter, such
+            as sigma or a gamma's shape, after which the result is named.
         transform : bool, default True
             False means that ``exog`` is already a design matrix.
         offset, exposure : array_like or str, optional
@@ -859,8 +889,8 @@ class GCMRResults(GenericLikelihoodModelResults):
     ) -> pd.DataFrame:
         """The variances, standard deviations and correlations of each term, as lme4's ``VarCorr``.
 
-        They are in the response's units for a linear Gaussian model with one ``sigma``, and latent
-        otherwise.
+        They are in the response's units for a linear Gaussian model with one ``sigma``. Otherwise
+        they are on the latent scale, and the table's corner says so.
 
         Parameters
         ----------
@@ -1002,7 +1032,8 @@ class GCMRResults(GenericLikelihoodModelResults):
         ----------
         exponentiate : bool, default False
             Whether to give rate, odds or hazard ratios: exp of the coefficients of each part that
-            has a log, logit or cloglog link, or a logged response. The other parameters stay.
+            has a log, logit or cloglog link, or a logged response such as ``log10(y)``. The other
+            parameters stay. The table's corner says which ratios they are.
         alpha : float, default 0.05
             One minus the confidence level. The intervals are `conf_int`'s ``"transformed"`` ones.
 

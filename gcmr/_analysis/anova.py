@@ -23,17 +23,11 @@ from .hypotheses import Hypothesis, hypotheses
 _SINGULAR = 1e-10
 
 
-def _places(fit: Fit, term: Hypothesis) -> Array:
-    """Of its linear predictor's coefficients among all the parameters."""
-    regression = fit.specification.responses[term.response].regression
-    return np.arange(len(fit.params))[fit.stretches[term.response]][regression.stretches[term.part]]
-
-
-def _weights(fit: Fit, terms: list[Hypothesis]) -> Array:
+def free_contrasts(fit: Fit, terms: list[Hypothesis]) -> Array:
     """Independent contrasts of the free parameters. A fixed coefficient is part of the offset."""
     contrasts = np.vstack([term.contrasts for term in terms])
     weights = np.zeros((len(contrasts), len(fit.params)))
-    weights[:, _places(fit, terms[0])] = np.where(abs(contrasts) > 1e-13, contrasts, 0)
+    weights[:, terms[0].places(fit)] = np.where(abs(contrasts) > 1e-13, contrasts, 0)
     weights *= fit.estimate.is_free
     scaled = weights / np.maximum(abs(weights).max(axis=0), 1e-300)
     scaled /= np.maximum(np.linalg.norm(scaled, axis=1, keepdims=True), 1e-300)
@@ -48,9 +42,9 @@ def _wald(fit: Fit, term: Hypothesis, relatives: list[Hypothesis]) -> tuple[floa
         for response, curve, places in fit.curves
         if (response, "mean", {curve.term}) == (term.response, term.part, term.factors)
     ]
-    found = fit.linear(np.vstack(of_curves) if of_curves else _weights(fit, [term]))
+    found = fit.linear(np.vstack(of_curves) if of_curves else free_contrasts(fit, [term]))
     count, involved = len(found.values), found.slopes.any(axis=0)
-    if relatives and len((given := fit.linear(_weights(fit, relatives))).values):
+    if relatives and len((given := fit.linear(free_contrasts(fit, relatives))).values):
         involved |= given.slopes.any(axis=0)
         if (white := given.whitener) is None:
             return np.nan, count, np.nan
@@ -82,9 +76,9 @@ class _Refits:
         fit, objective = self.fit, self.fit.objective
         if not terms:
             return self._maximum(objective, fit.fixed_params, fit.params)
-        part, own = terms[0].part, _places(fit, terms[0])
+        part, own = terms[0].part, terms[0].places(fit)
         at = list(fit.responses).index(terms[0].response)
-        margin, weights = objective.margins[at], _weights(fit, terms)[:, own]
+        margin, weights = objective.margins[at], free_contrasts(fit, terms)[:, own]
         is_penalised, is_fixed = fit.estimate.is_penalised[own], ~fit.estimate.is_free[own]
         is_free, stays = ~(is_fixed | is_penalised), is_penalised & ~weights.any(axis=0)
         parts, values = margin.design.covariates.parts, fit.params[own]
@@ -143,7 +137,7 @@ def anova(fit: Fit, typ: int | str, test: str) -> pd.DataFrame:
     messages.require_choice("typ", typ, (2, 3))
     messages.require_choice("test", test, ("wald", "lr"))
     refits = _Refits(fit) if test == "lr" else None
-    terms, rows = [term for term in hypotheses(fit) if len(_weights(fit, [term]))], []
+    terms, rows = [term for term in hypotheses(fit) if len(free_contrasts(fit, [term]))], []
     for term in terms:
         relatives = [other for other in terms if typ == 2 and term.is_within(other)]
         rows.append(refits.test(term, relatives) if refits else _wald(fit, term, relatives))

@@ -13,6 +13,8 @@ from .._prediction.effects import gaussian_scale
 from .._structures.by_level import ByLevel
 from .._structures.clustered import Equicorrelated
 from .._structures.composite import distinct_labels
+from .._structures.kinship import Kinship
+from .._structures.linear import CrossedFactors
 from .._structures.structure import Structure
 from .._structures.sums import VANISHED, Sum
 from .._support.confidence import normal_quantile
@@ -34,23 +36,36 @@ def _components(structure: Structure, params: Array, first: int) -> Iterator[_Co
             for name, *rest in _components(part, params, first + stretch.start):
                 yield f"{name}[{level}]", *rest  # type: ignore[misc]
     elif isinstance(structure, Sum):
-        shares, covariances = structure.block.weights(own[structure.own])
-        by_slopes = dict(zip(structure.slopes, covariances, strict=True))
-        for at, name in enumerate(distinct_labels(structure.term_labels)):
-            place, slopes = structure.places_of_shares[at], structure.slopes.get(at)
-            share = [first + place if 0 <= place < len(shares) - 1 else None] * int(place >= 0)
-            if slopes:
-                sds = [first + structure.names.index(each) for each in _sd_names(structure, at)]
-                yield name, slopes.columns, by_slopes[at], [*share, *sds]
-            elif structure.parts[at].is_noise:
-                yield "Residual", [""], shares[[[place]]], share
-            else:
-                yield name, ["Intercept"], shares[[[place]]], share
-    elif isinstance(structure, Equicorrelated):
-        yield "groups", ["Intercept"], own[None], [None]
-        yield "Residual", [""], 1 - own[None], [None]
+        for name, effects, matrix, carriers in _of_sum(structure, params, first):
+            yield name, effects, matrix / structure.unit(own), carriers
+    elif isinstance(structure, Equicorrelated | CrossedFactors):
+        names = list(map(str, getattr(structure, "levels", ["groups"])))
+        for name, share in zip(names, own, strict=True):
+            yield name, ["Intercept"], np.array([[share]]), [None]
+        yield "Residual", [""], np.array([[1 - own.sum()]]), [None]
+    elif isinstance(structure, Kinship):
+        yield structure.source.name, ["Intercept"], np.ones((1, 1)), [None]
     else:
         yield "Residual", [""], np.ones((1, 1)), [None]
+
+
+def _of_sum(total: Sum, params: Array, first: int) -> Iterator[_Component]:
+    shares, covariances = total.block.weights(params[first:][total.own])
+    by_slopes = dict(zip(total.slopes, covariances, strict=True))
+    for at, name in enumerate(distinct_labels(total.term_labels)):
+        place, slopes, part = total.places_of_shares[at], total.slopes.get(at), total.parts[at]
+        share = [first + place if 0 <= place < len(shares) - 1 else None] * int(place >= 0)
+        if slopes:
+            sds = [first + total.names.index(each) for each in _sd_names(total, at)]
+            yield name, slopes.columns, by_slopes[at], [*share, *sds]
+        elif part.is_noise:
+            yield "Residual", [""], shares[[[place]]], share
+        elif isinstance(part, Equicorrelated | CrossedFactors):
+            inner = _components(part, params, first + total.stretches[at].start)
+            for label, effects, matrix, carriers in inner:
+                yield label, effects, shares[place] * matrix, carriers
+        else:
+            yield name, ["Intercept"], shares[[[place]]], share
 
 
 def _sd_names(total: Sum, at: int) -> list[str]:
@@ -132,4 +147,6 @@ def variance_components(fit: Fit, alpha: float, response: str | None) -> pd.Data
         for pair in combinations(effects, 2):
             rows[name, ", ".join(pair), "correlation"] = next(pairs)
     index = pd.MultiIndex.from_tuples(rows, names=["term", "effect", "quantity"])
-    return pd.DataFrame(list(rows.values()), index, ["estimate", "std err", "lower", "upper"])
+    scale = "latent scale" if table.sigma is None else None
+    columns = pd.Index(["estimate", "std err", "lower", "upper"], name=scale)
+    return pd.DataFrame(list(rows.values()), index, columns)

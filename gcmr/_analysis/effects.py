@@ -123,4 +123,5 @@ def predicted_effects(
         frame["effect"] = np.repeat([term.name for term in terms], len(frame) // len(terms))
     order = levels.match(frame["level"], levels.in_order(frame["level"]))
     frame = frame.iloc[np.argsort(order, kind="stable")].infer_objects()
-    return frame.set_index(["level", "effect"])
+    label = "latent scale" if scale == "latent" else None
+    return frame.set_index(["level", "effect"]).rename_axis(columns=label)

@@ -4,7 +4,8 @@ A linear predictor is linear in each of its factors: in the indicators of a cate
 the columns of any other. So a contrast that is a product over factors is found term by term.
 """
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -19,6 +20,7 @@ from .._fitting.fit import Fit
 from .._support.types import Array
 from .._tables import columns
 from .grid import crossed
+from .polynomials import Powers, related_polynomials, taylor_series
 from .variables import Variables, columns_by_term
 
 
@@ -29,10 +31,14 @@ class Hypothesis:
     name: str
     response: str
     part: str
-    factors: frozenset[str]
-    contrasts: (
-        Array  # with the other factors' levels weighted equally, and covariates at their means
-    )
+    factors: frozenset[Hashable]  # with x and x**2 as ("x", 1) and ("x", 2), where both occur
+    # With the other factors' levels weighted equally, and covariates at their means.
+    contrasts: Array
+
+    def places(self, fit: Fit) -> Array:
+        """Of its linear predictor's coefficients among all the parameters."""
+        own = fit.specification.responses[self.response].regression.stretches[self.part]
+        return np.arange(len(fit.params))[fit.stretches[self.response]][own]
 
     def is_within(self, other: "Hypothesis") -> bool:
         is_beside = (self.response, self.part) == (other.response, other.part)
@@ -48,6 +54,7 @@ class _Codings:
 
     def __init__(self, variables: Variables, terms: Terms) -> None:
         self.terms, self.by_term = terms, columns_by_term(terms)[:-1]
+        self.variables, self.polynomials = variables, related_polynomials(variables, terms)
         self.typical = variables.factors_at(terms, variables.typical_row())
         self.means = {text: self._mean(text) for text in self.typical}
         blocks = [
@@ -81,28 +88,51 @@ class _Codings:
             values = pd.Series([1.0])
         return replace(factor, values=values, is_missing=np.zeros(len(values), bool)).take(places)
 
+    def _split(self, factors: list[str]) -> tuple[list[str], Powers]:
+        """The factors that are no related polynomials, and the powers in the others' product."""
+        powers = sum((self.polynomials.get(text, Counter()) for text in factors), Counter())
+        return [text for text in factors if text not in self.polynomials], powers
+
+    def signature(self, factors: list[str]) -> frozenset[Hashable]:
+        """A term's is a subset of that of any term which contains it."""
+        others, powers = self._split(factors)
+        raised = ((name, power + 1) for name, most in powers.items() for power in range(most))
+        return frozenset([*others, *raised])
+
+    def _coefficient(self, factors: list[str], powers: Powers) -> float:
+        """Of those powers of the centred covariates, in the product of a term's polynomials."""
+        own = {text: self.polynomials[text] for text in factors if text in self.polynomials}
+        if not own:
+            return 1.0
+        names, series = taylor_series(self.variables, self.terms, own)
+        return series[tuple(powers[name] for name in names)]
+
     def contrasts(self, effect: list[str]) -> Array:
         """Orthonormal contrasts in its categorical factors, and slopes in its others."""
+        (plain, powers), signature = self._split(effect), self.signature(effect)
         weights = {
             text: (helmert if text in self.terms.categories else np.eye)(len(self.means[text]))
-            for text in effect
+            for text in plain
         }
         found = np.zeros(
             (int(np.prod([len(each) for each in weights.values()])), len(self.terms.columns))
         )
+        weights |= dict.fromkeys(self.polynomials, np.ones((1, 1)))
         for (factors, own), design in zip(self.by_term, self.designs, strict=True):
-            if set(effect) <= set(factors):
+            if signature <= self.signature(factors):
                 each = [weights.get(text, self.means[text][None]) for text in factors]
                 shape = [len(matrix) for matrix in each]
                 cells = (_kronecker(each) @ design[:, own]).reshape(*shape, len(own))
-                order = [factors.index(text) for text in effect]
-                found[:, own] = np.moveaxis(cells, order, range(len(order))).reshape(
-                    len(found), len(own)
-                )
+                order = [factors.index(text) for text in plain]
+                cells = np.moveaxis(cells, order, range(len(order))).reshape(len(found), len(own))
+                found[:, own] = self._coefficient(factors, powers) * cells
         return found
 
 
-def _of_formula(variables: Variables, terms: Terms) -> Iterator[tuple[str, list[str], Array]]:
+_OfTerm = tuple[str, frozenset[Hashable], Array]  # its name, its signature and its contrasts
+
+
+def _of_formula(variables: Variables, terms: Terms) -> Iterator[_OfTerm]:
     """A term also takes the margins that no earlier one has, as ``a:b`` takes b in ``a / b``."""
     codings = _Codings(variables, terms)
     taken: set[frozenset[str]] = set()
@@ -115,14 +145,14 @@ def _of_formula(variables: Variables, terms: Terms) -> Iterator[tuple[str, list[
         effects = [effect for effect in effects if frozenset(effect) not in taken]
         taken.update(map(frozenset, effects))
         if factors and effects:
-            yield name, factors, np.vstack(list(map(codings.contrasts, effects)))
+            yield name, codings.signature(factors), np.vstack(list(map(codings.contrasts, effects)))
 
 
-def _of_columns(names: list[str], design: Array) -> Iterator[tuple[str, list[str], Array]]:
+def _of_columns(names: list[str], design: Array) -> Iterator[_OfTerm]:
     """Without a formula, each column that varies is a term."""
     for name, row, column in zip(names, np.eye(len(names)), design.T, strict=True):
         if np.ptp(column):
-            yield name, [name], row[None]
+            yield name, frozenset([name]), row[None]
 
 
 def hypotheses(fit: Fit) -> list[Hypothesis]:
@@ -137,9 +167,7 @@ def hypotheses(fit: Fit) -> list[Hypothesis]:
             else:
                 terms = _of_columns(names, own.design.covariates.parts[part][0])
             found += [
-                Hypothesis(
-                    prefix + prefix_of(part) + name, response, part, frozenset(factors), rows
-                )
+                Hypothesis(prefix + prefix_of(part) + name, response, part, factors, rows)
                 for name, factors, rows in terms
             ]
     return found

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._fitting.specification import Specification
 from .._fitting.uncertainty import Estimates
 from .._inference.delta import linked_intervals
 from .._report import estimates as plots
+from .._support import messages
 from .._support.confidence import t_quantile
-from ..marginals._links import resolve_link
-from .contrasts import MeanContrasts, contrasts_of
+from ..marginals._links import link_name, portable_link, resolve_link
+from .contrasts import MeanContrasts, Scale, contrasts_of
+from .scales import is_transformed, log_of_base
 from .tables import Table, flat, with_level
 
 
@@ -20,21 +23,41 @@ class MarginalMeans(Table):
     Made by :meth:`GCMRResults.marginal_means`. It prints as its `summary_frame`.
     """
 
+    # Whether the mean is the inverse link of the linear predictor, as it is not with a zero part.
+    _is_linked = True
+    _log_of_base: float | None = None  # if the response is a logarithm
+    _is_transformed = False  # whether the formula has bent the response's scale
+    _is_trend = False
+    _memory_limit = np.inf
+
     def __init__(
         self,
         means: Estimates,
         latent: Estimates,
         index: pd.MultiIndex,
         n_by: int,
-        link: Any,
-        categories: list[Any] | None,
-        title: str,
+        response: Specification,
+        trend: str | None,
         is_curve: bool,
         curve: "MarginalMeans | None",
     ) -> None:
+        marginal, name = response.marginal, response.schema.response_name
         self._means, self._latent, self._index, self._n_by = means, latent, index, n_by
-        self._link, self._categories, self._title = link, categories, title
-        self._is_curve, self._curve = is_curve, curve
+        self._is_curve, self._curve, self._is_trend = is_curve, curve, trend is not None
+        self._memory_limit = response.memory_limit
+        if trend is not None:
+            is_linear = marginal._location_is_mean and link_name(marginal.link) == "identity"
+            name = name if is_linear else f"the linear predictor of {name}"
+            self._link, self._categories, self._title = (
+                "identity",
+                None,
+                f"Slope of {name} in {trend}",
+            )
+            return
+        self._link, self._title = portable_link(marginal.link), name
+        self._categories = response.schema.levels if marginal._absorbs_intercept else None
+        self._is_linked = marginal._location_is_mean or marginal._absorbs_intercept
+        self._log_of_base, self._is_transformed = log_of_base(response), is_transformed(response)
 
     def summary_frame(self, alpha: float = 0.05, linear: bool = False) -> pd.DataFrame:
         """The means with their errors and intervals.
@@ -60,7 +83,8 @@ class MarginalMeans(Table):
             index, link = with_level(index, self._categories, self._title), "logit"
         values, errors, df = found.values, found.errors, found.df
         ends = linked_intervals(resolve_link(link), values, errors, t_quantile(alpha, df))
-        columns = ["estimate", "std err", "df", "lower", "upper"]
+        label = self._title if self._is_trend else "linear predictor" if linear else None
+        columns = pd.Index(["estimate", "std err", "df", "lower", "upper"], name=label)
         return pd.DataFrame(np.column_stack([values, errors, df, ends]), flat(index), columns)
 
     def contrast(
@@ -80,9 +104,9 @@ class MarginalMeans(Table):
             weights has a row for each contrast and a column for each level; it may be a dict of
             those rows.
         of : {"link", "difference", "ratio"}
-            ``"link"`` compares linear predictors, and shows ratios or odds ratios under a log or
-            logit link. With a zero part and ``over="grid"``, those are of the base distribution.
-            The others compare the response's means.
+            ``"link"`` compares the means on the link's scale, and shows ratios or odds ratios under
+            a log or logit link. The others compare the means themselves. For a response such as
+            ``log(y)``, ``"ratio"`` gives the ratios of the geometric means of y.
         adjust : str or None, default "single-step"
             ``"single-step"`` refers the largest statistic in each level of ``by`` to its
             multivariate t, which under balance is Tukey's or Dunnett's test. Or a method of
@@ -95,13 +119,38 @@ class MarginalMeans(Table):
         -------
         MeanContrasts
         """
-        if of == "link" or not self._categories:
-            categories = None
-        else:
+        messages.require_choice("of", of, ("link", "difference", "ratio"))
+        categories = None
+        if of != "link" and self._categories:
             categories = pd.Index(self._categories, name=self._title)
-        found = self._latent if of == "link" else self._means
-        described = self._index, self._n_by, categories, self._link
-        return contrasts_of(found, *described, method, of, adjust, control)
+        found, scale = self._means, Scale(False, "difference")
+        if of != "difference":
+            found, scale = self._on_link_scale() if of == "link" else self._logs()
+        described = self._index, self._n_by, categories, scale
+        return contrasts_of(found, *described, method, adjust, control, self._memory_limit)
+
+    @np.errstate(all="ignore")
+    def _on_link_scale(self) -> tuple[Estimates, Scale]:
+        link, found, means = resolve_link(self._link), self._latent, self._means
+        if not self._is_linked:
+            found = means.mapped(link(means.values), link.deriv(means.values))
+        labels = {"identity": "difference", "log": "ratio", "logit": "odds ratio"}
+        name = link_name(link)
+        return found, Scale(name in ("log", "logit"), labels.get(name, f"difference, {name} scale"))
+
+    def _logs(self) -> tuple[Estimates, Scale]:
+        means = self._means
+        if self._log_of_base:
+            found = means.mapped(self._log_of_base * means.values, self._log_of_base)
+            return found, Scale(True, "ratio of geometric means")
+        if self._is_transformed:
+            raise ValueError(
+                f"These are means of {self._title}, whose ratios are not those of the response "
+                'itself. Use of="difference", or fit the response itself with a log link.'
+            )
+        if np.any(means.values <= 0):
+            raise ValueError('of="ratio" needs positive means. Use of="difference".')
+        return means.mapped(np.log(means.values), 1 / means.values), Scale(True, "ratio")
 
     def plot(self, ax: Any = None, alpha: float = 0.05, linear: bool = False) -> Any:
         """Draw the means with their intervals: as points, or for a numeric factor as a band.
@@ -119,6 +168,6 @@ class MarginalMeans(Table):
         """
         frame = (self._curve or self).summary_frame(alpha, linear)
         title = "Probability" if self._categories else self._title
-        title = f"Linear predictor of {self._title}" if linear else title
+        title = f"Linear predictor of {self._title}" if linear and not self._is_trend else title
         along = min(self._n_by, self._index.nlevels - 1)
         return plots.plot_means(frame, along, self._is_curve, title, ax)

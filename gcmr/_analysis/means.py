@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._design.design import Covariates
 from .._fitting.fit import Fit
 from .._fitting.uncertainty import Estimates
 from .._inference.delta import predicted
-from .._prediction.marginal import reads_only_mean
+from .._prediction.marginal import reads_only_mean, require_possible_means
 from .._support import messages
 from .._support.types import Array
 from .._tables.levels import as_index
-from ..marginals._links import portable_link
 from . import request
 from .counterfactual import Counterfactual
 from .grid import on_grid
@@ -65,6 +65,14 @@ class _Means:
         weights[:, self.fit.specification.regression.stretches["mean"]] = design
         return self.fit.linear(weights, offset)
 
+    def _predicted(
+        self, covariates: Covariates, trials: Array | None, shares: Array | None = None
+    ) -> Estimates:
+        own = self.fit.params[self.fit.specification.regression.stretches["mean"]]
+        eta = covariates.exog @ own + covariates.offset
+        require_possible_means(self.fit.specification.marginal, eta, None)
+        return predicted(self.fit, covariates, trials, "mean", shares)
+
     def _centred(self, latent: Estimates) -> Estimates:
         """An ordinal predictor has no origin of its own, so it is taken from the mean threshold."""
         if not self.is_ordinal:
@@ -110,7 +118,7 @@ class _Means:
             ]
             covariates = replace(covariates, variance=np.array(features))
         latent = self._centred(self._linear(covariates.exog, covariates.offset))
-        return predicted(self.fit, covariates, trials, "mean"), latent
+        return self._predicted(covariates, trials), latent
 
     def _of_world(self, values: Any) -> Estimates:
         """The rows' average mean, or those of the categories; and their average predictor."""
@@ -118,9 +126,7 @@ class _Means:
         covariates, shares = world.covariates(self.parts), self.shares
         if not self.reads_only_mean:
             covariates = replace(covariates, variance=world.variance_features())
-        mean = predicted(
-            self.fit, covariates, self.variables.design.response.trials, "mean", shares
-        )
+        mean = self._predicted(covariates, self.variables.design.response.trials, shares)
         latent = self._linear(shares[None] @ covariates.exog, shares @ covariates.offset)
         return Estimates.joined([mean, self._centred(latent)])
 
@@ -184,7 +190,7 @@ def marginal_means(
     messages.require_choice("over", over, ("grid", "rows"))
     fit = whole.response(response)
     fit.require("marginal_means")
-    variables, schema = Variables(fit.specification), fit.specification.schema
+    variables = Variables(fit.specification)
     factors, groups = (
         request.column_names(variables, *pair) for pair in ((factor, "factor"), (by, "by"))
     )
@@ -199,9 +205,8 @@ def marginal_means(
             *means.of(own, trend),
             _index(own),
             n_by=len(groups),
-            link="identity" if trend else portable_link(fit.specification.marginal.link),
-            categories=schema.levels if means.is_ordinal and not trend else None,
-            title=f"Slope of {schema.response_name} in {trend}" if trend else schema.response_name,
+            response=fit.specification,
+            trend=trend,
             is_curve=bool(factors)
             and variables.levels(factors[0]) is None
             and len(own[factors[0]]) > 2,

@@ -90,18 +90,23 @@ def cells_of(variables: Variables, factors: list[str], by: list[str], at: Settin
 
 
 def shifts(variables: Variables, name: str) -> tuple[Shift, Shift, float]:
-    """A small step down a column and one up, and their distance. Neither leaves its range."""
+    """A small step down a column and one up, and their distance. Neither leaves its range.
+
+    Dates and durations count in days.
+    """
     column = variables.table[name]
-    if variables.levels(name) is not None or column.dtype.kind not in "if":
+    if variables.levels(name) is not None:
         raise ValueError(
-            f"slope={name!r} needs a column that the formula takes as numbers. To compare its "
-            "levels, give it as the factor, and call contrast()."
+            f"slope={name!r} needs a column that the formula takes as numbers or dates. To compare "
+            "its levels, give it as the factor, and call contrast()."
         )
-    low, high = float(column.min()), float(column.max())
-    step = _STEP * (high - low or 1.0)
+    is_time, low, high = column.dtype.kind in "mM", column.min(), column.max()
+    unit = pd.Timedelta(days=1) if is_time else 1.0
+    step = _STEP * ((high - low) / unit or 1.0) * unit
 
     def inward(values: pd.Series) -> pd.Series:
+        values = values.dt.as_unit("ns") if is_time else 1.0 * values
         return values.clip(low + 2 * step, high - 2 * step).where(values.between(low, high), values)
 
-    down, up = (lambda x: inward(1.0 * x) - step), (lambda x: inward(1.0 * x) + step)
-    return (name, down), (name, up), 2 * step
+    down, up = (lambda x: inward(x) - step), (lambda x: inward(x) + step)
+    return (name, down), (name, up), 2 * step / unit

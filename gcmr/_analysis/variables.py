@@ -67,7 +67,7 @@ class Variables:
     # Columns
 
     def levels(self, name: str) -> list[Any] | None:
-        """Those of a factor, in the order of its coding."""
+        """Those of a factor, in the order of its coding; but Week 8 comes before Week 12."""
         if name not in self._levels:
             column, found = self.table[name], None
             codings = [
@@ -82,7 +82,8 @@ class Variables:
             is_coded = bool(codings) and column.nunique() in map(len, codings)
             if is_coded or column.dtype.kind not in "ifmM":
                 found = pd.Categorical(column).remove_unused_categories().categories.tolist()
-                found = next((own for own in codings if set(own) == set(found)), found)
+                coded = next((own for own in codings if set(own) == set(found)), found)
+                found = levels.in_numbered_order(column) if coded == found else coded
             self._levels[name] = found
         return self._levels[name]
 

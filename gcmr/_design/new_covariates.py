@@ -16,7 +16,7 @@ from ..marginals import Marginal
 from ..marginals._rows import Response
 from . import factors, ordering, variables
 from .assemble import keyword_offset
-from .design import Covariates, Design, Schema, title_of
+from .design import Covariates, title_of
 from .expression import Evaluation, Expression
 from .factors import Factor
 from .from_arrays import as_columns, as_matrix, keyword_of
@@ -73,9 +73,14 @@ def _with_history(rows: NewRows, terms: Terms, expression: Expression) -> Factor
 def _factor(rows: NewRows, terms: Terms, expression: Expression) -> Factor:
     _require_repeatable(rows, terms, expression)
     names = rows.schema.scope.names()
-    if factors.uses_lag(expression, names):
+    if factors.uses_lag(expression, names) and not rows.lags:
         return _with_history(rows, terms, expression)
-    table = pd.DataFrame({n: rows.variable(n) for n in expression.columns}, index=range(len(rows)))
+    if rows.lags and expression.lags:  # they are then remembered, and no earlier row is read
+        known = terms.statistics.get(expression.text, {}) | rows.lags
+        terms = replace(terms, statistics={expression.text: known})
+    read = expression.unlagged if rows.lags else expression.columns
+    table = pd.DataFrame({name: rows.variable(name) for name in read}, index=range(len(rows)))
+    table = table.reindex(columns=expression.columns) if rows.lags else table
     return terms.evaluate(expression, table, names, np.arange, rows.labels)
 
 
@@ -195,21 +200,6 @@ def correlation_column(rows: NewRows) -> Callable[[Any], Array]:
         return levels.exact(ids).to_numpy(object)
 
     return column
-
-
-def level_coding(schema: Schema, design: Design, terms: Terms, factor: str) -> Array:
-    """The design of one fitted row for each level of a factor."""
-    assert design.frame is not None
-    table, known = design.frame, terms.categories[factor]
-    names, rows = schema.scope.names(), np.arange(len(table))
-    found = {
-        text: terms.evaluate(expression, table, names, lambda lag: rows, design.labels)
-        for text, expression in expressions(terms.side, schema.variables).items()
-    }
-    first = np.flatnonzero(~np.any([each.is_missing for each in found.values()], axis=0))[:1]
-    found = {text: each.take(first.repeat(len(known))) for text, each in found.items()}
-    found[factor] = replace(found[factor], values=columns.plain(pd.Series(known, dtype=object)))
-    return terms.encode(found, pd.RangeIndex(len(known)))[0]
 
 
 def _implied_trials(rows: NewRows) -> Array:

@@ -52,6 +52,7 @@ class NewRows:
         self.labels = self.frame.index
         self.available = frames.column_names(self.frame)
         self._variables: dict[str, pd.Series] = {}
+        self.lags: dict[str, pd.Series] = {}  # by their calls, if the rows come with them
         if not len(self.labels):
             raise ValueError("The new data have no rows.")
 

@@ -4,6 +4,7 @@ Only plain data are kept, so a saved fit needs none of formulaic's classes.
 """
 
 import copy
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -126,7 +127,15 @@ def _levels_in_use(text: str, factor: Factor, labels: pd.Index) -> list[Any]:
     levels.check(values.rename(_name_in(text)), labels)
     found = pd.Categorical(values)
     used = found.remove_unused_categories() if columns.is_category(values) else found
-    return used.categories.tolist()
+    coded = used.categories.tolist()
+    is_ordered = re.search(r"\b(Poly|Diff|Helmert|contr\.(poly|diff|helmert))\b", text)
+    if is_ordered and "levels=" not in text and coded != levels.in_numbered_order(values):
+        raise ValueError(
+            f"The contrasts of {text!r} would take its levels in the order of the alphabet, "
+            f"{messages.listing(coded)}, and not in that of their numbers. Give the order with "
+            "levels=, or make the column an ordered categorical."
+        )
+    return coded
 
 
 def _name_in(factor: str) -> str:

@@ -213,6 +213,13 @@ _REFUSALS: list[tuple[tuple[str, ...], Callable[[Case], object], str]] = [
         "marginaleffects needs a model made from a formula.",
     ),
     (
+        ("equal weights",),
+        lambda case: case.model.is_survey or _has_odd_weights(case),
+        "marginaleffects averages the rows equally unless it is told otherwise, and this fit has "
+        'weights. For its slopes and comparisons, call to_marginaleffects(weights="w") and give '
+        'them wts="w". For average predictions, use marginal_means(over="rows").',
+    ),
+    (
         ("fit_data_cloning",),
         lambda case: _is_joint(case) or _is_t(case) or case.model.design.weights is not None,
         "Data cloning takes one response, the Gaussian copula and no weights. Use fit().",

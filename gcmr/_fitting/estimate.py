@@ -138,6 +138,10 @@ def _on_boundary(
     is_singular = is_singular or (
         not information.is_maximum and optimizer.is_almost_singular(point)
     )
+    if is_singular:  # unless it is a mean that has stopped the search
+        objective = optimizer.objective
+        pairs = zip(objective.margins, objective.predictors(space.natural(point.x)), strict=True)
+        is_singular = not any(margin.at_end_of_range(at).any() for margin, at in pairs)
     correlations |= is_singular
     return flagged & space.is_free, is_singular
 

@@ -12,10 +12,12 @@ from .._structures.kinship import Kinship
 from .._structures.levels import Levels
 from .._structures.stacks import in_batches
 from .._structures.sums import Sum
+from .._support import messages
 from .._support.types import Array
 from ..exceptions import AccuracyWarning, BoundaryWarning, ConvergenceWarning
 from ..likelihoods._pairs import nearest_pairs
 from ..marginals import Tweedie
+from ..marginals._links import link_name
 from .estimate import Estimate, has_one_level, mcse_aim
 from .fit import Fit
 from .objective import Objective
@@ -106,6 +108,24 @@ def _boundary_message(fit: Fit) -> str:
         f"The maximum is on the boundary {cause}: {values}. Their standard errors are NaN. The "
         "others' hold with them fixed."
     )
+
+
+@np.errstate(all="ignore")
+def _stopped_by_link(fit: Fit) -> str | None:
+    for margin, at in zip(fit.objective.margins, fit.objective.predictors(fit.params), strict=True):
+        if (is_at_end := margin.at_end_of_range(at)).any():
+            marginal = margin.marginal
+            is_share = marginal._takes_trials or marginal.support[1] == 1
+            remedy = f'Use link="{"logit" if is_share else "log"}"'
+            if marginal._takes_trials:
+                remedy += ", and take risk ratios or differences from marginal_means().contrast()"
+            return (
+                f"The fit did not converge: under the {link_name(marginal.link)} link, the fitted "
+                f"{'probability' if marginal._takes_trials else 'mean'} has reached the end of its "
+                f"range in {messages.rows(margin.design.labels, is_at_end)}, where there are no "
+                f"standard errors. {remedy}."
+            )
+    return None
 
 
 def _convergence_message(found: Estimate) -> str:
@@ -272,7 +292,7 @@ def fit_warnings(fit: Fit) -> list[Note]:
     found, objective = fit.estimate, fit.objective
     notes: list[Note] = []
     if not found.converged:
-        notes.append((_convergence_message(found), ConvergenceWarning))
+        notes.append((_stopped_by_link(fit) or _convergence_message(found), ConvergenceWarning))
     if found.on_boundary.any():
         notes.append((_boundary_message(fit), BoundaryWarning))
     for _, curve, places in fit.curves:

@@ -16,6 +16,7 @@ from ..marginals._rows import Predictors
 from .regression import Regression
 
 _RIDGE = 1e-4
+_AT_END = 1e-6  # of a typical linear predictor
 
 
 class _TypicalScale(Relative):
@@ -71,6 +72,11 @@ class Margin:
         return self.regression.predictors(
             params, self.design.covariates, self.design.response.trials
         )
+
+    def at_end_of_range(self, at: Predictors) -> Array:
+        """The rows whose mean would leave its range at the least change, as a risk of 1 does."""
+        step = _AT_END * np.mean(abs(at.eta))
+        return np.minimum(*(self.marginal._room(at.eta + side) for side in (-step, step))) < 0
 
     @cached_property
     def centre(self) -> Array | None:

@@ -31,6 +31,7 @@ class PredictionResults(StoredAttributes):
     """
 
     _df: Array | float = np.inf  # files of format version 1 have none
+    _name: str | None = None
 
     def __init__(
         self, fit: Fit, request: Request, average: bool, weights: Any, row_labels: Any
@@ -48,6 +49,7 @@ class PredictionResults(StoredAttributes):
             found = predicted(fit, *arguments, shares / shares.sum() if average else None)
             own = np.reshape([found.values, found.errors, found.df], (3, -1, width))
             table[:, slice(None) if average else complete] = own
+        self._name = request.name
         self.predicted, self.se, df = table.reshape(3, -1)
         labels = request.labels if row_labels is None else pd.Index(row_labels)
         self.row_labels = pd.RangeIndex(1) if average else labels
@@ -104,7 +106,8 @@ class PredictionResults(StoredAttributes):
             With columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
         """
         values = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
-        return pd.DataFrame(values, self.row_labels, ["predicted", "se", "ci_lower", "ci_upper"])
+        columns = pd.Index(["predicted", "se", "ci_lower", "ci_upper"], name=self._name)
+        return pd.DataFrame(values, self.row_labels, columns)
 
 
 def get_prediction(
@@ -120,6 +123,7 @@ def get_prediction(
     name = fit.specification.response_name(response)
     own = fit.specification.responses[name]
     request = Request(own, *what, **keywords_of(fit.specification, name, by_row))
+    request.check(fit.responses[name].params)
     if isinstance(weights, pd.Series):
         rows = pd.DataFrame(index=request.labels)
         weights = frames.by_row(weights, rows, "agg_weights", np.ones(len(rows), bool))

@@ -1,12 +1,24 @@
 """Values that belong to a response, in a column for each."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._fitting.specification import Specification
+
+
+@contextmanager
+def naming_response(specification: Specification, name: str) -> Iterator[None]:
+    """In a joint model, an error about new rows says which response it concerns."""
+    try:
+        yield
+    except ValueError as error:
+        if len(specification.responses) > 1:
+            error.args = (f"For the response {name!r}: {error}",)
+        raise
 
 
 def side_by_side(specification: Specification, parts: Sequence[Any]) -> Any:

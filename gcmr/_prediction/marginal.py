@@ -14,6 +14,7 @@ from .._fitting.specification import Specification
 from .._support import messages
 from .._support.types import Array
 from ..marginals import Marginal, Ordinal
+from ..marginals._links import link_name
 from ..marginals._rows import Predictors
 
 QUANTITIES = ("mean", "linear", "var", "dispersion", "zero", "mean-nonzero")
@@ -45,6 +46,18 @@ def at_predictors(regression: Regression, at: Predictors, which: str) -> Array:
     if which == "var":
         return regression.variance(at)
     return marginal._probabilities(at) if isinstance(marginal, Ordinal) else regression.mean(at)
+
+
+def require_possible_means(marginal: Marginal, eta: Array, labels: pd.Index | None) -> None:
+    """``labels`` name the rows, unless they are values that a report has chosen."""
+    if (is_outside := marginal._room(eta) < 0).any():
+        where = "at these values" if labels is None else f"in {messages.rows(labels, is_outside)}"
+        is_share = marginal._takes_trials or marginal.support[1] == 1
+        raise ValueError(
+            f"The {link_name(marginal.link)} link gives a mean outside the range of "
+            f"{marginal._title} {where}, so the model says nothing there. Leave those out, or "
+            f'refit with link="{"logit" if is_share else "log"}", which cannot.'
+        )
 
 
 def new_rows(
@@ -81,6 +94,7 @@ class Request:
         new: Any,
         which: str,
         transform: bool = True,
+        lags: dict[str, pd.Series] | None = None,
         **given: Any,
     ) -> None:
         messages.require_choice("which", which, QUANTITIES)
@@ -92,6 +106,8 @@ class Request:
         self.regression = specification.regression
         self.which = which
         self.levels = schema.levels
+        # The second parameter may be a shape or a precision, which the result must say.
+        self.name = marginal._second_name if which == "dispersion" else None
         if new is None:
             if any(value is not None for value in given.values()):
                 raise ValueError(
@@ -105,7 +121,7 @@ class Request:
             self.complete = np.ones(len(design), bool)
             return
         rows = new_rows(specification, new, given, transform)
-        only_mean = reads_only_mean(marginal, which)
+        only_mean, rows.lags = reads_only_mean(marginal, which), lags or {}
         self.covariates, self.complete = covariates_of(specification, rows, only_mean)
         self.labels = rows.labels
         trials = None if only_mean or which == "dispersion" else new_covariates.trials(rows)
@@ -117,27 +133,15 @@ class Request:
         values[self.complete] = found
         return values
 
-    def labelled(self, params: Array, warns: bool) -> pd.Series | pd.DataFrame:
-        values = self(params)
-        if warns and self.which in ("mean", "var") and len(self.covariates.offset):
-            self._warn_outside_support(params)
-        if values.ndim == 1:
-            return pd.Series(values, self.labels)
-        return pd.DataFrame(values, self.labels, self.levels)
+    def check(self, params: Array) -> None:
+        if self.which not in ("linear", "dispersion"):
+            covariates = self.covariates
+            eta = covariates.exog @ params[self.regression.stretches["mean"]] + covariates.offset
+            require_possible_means(self.regression.marginal, eta, self.labels[self.complete])
 
-    @np.errstate(all="ignore")
-    def _warn_outside_support(self, params: Array) -> None:
-        marginal = self.regression.marginal
-        location = marginal._location(
-            self.regression.predictors(params, replace(self.covariates, exog_disp=None))
-        )
-        outside = (location < marginal.support[0]) | (
-            location > (1 if marginal._takes_trials else marginal.support[1])
-        )
-        if marginal._location_is_mean and outside.any():
-            messages.warn(
-                f"The link gives a mean outside the range of {marginal._title} in "
-                f"{messages.rows(self.labels[self.complete], outside)}. Use a link that cannot, "
-                "such as log or logit.",
-                UserWarning,
-            )
+    def labelled(self, params: Array) -> pd.Series | pd.DataFrame:
+        self.check(params)
+        values = self(params)
+        if values.ndim == 1:
+            return pd.Series(values, self.labels, name=self.name)
+        return pd.DataFrame(values, self.labels, self.levels)

@@ -21,7 +21,7 @@ from .._support.types import Array
 from ..correlations import Correlation, CorrelationSum
 from ..marginals._latent import LatentMap
 from ..marginals._rows import Predictors, Response
-from .marginal import covariates_of, new_rows
+from .marginal import covariates_of, new_rows, require_possible_means
 
 _OF_ALL_RESPONSES = ("groups", "time")
 
@@ -98,6 +98,7 @@ def _complete_rows(fit: Fit, name: str, rows: NewRows) -> Rows:
         )
     found = Rows(name, covariates, new_covariates.trials(rows))
     own = fit.specification.responses[name]
+    require_possible_means(own.marginal, found.predictors(fit, fit.params).eta, rows.labels)
     seen = np.full(len(complete), own.design.response.recorded.min())
     invalid = np.isnan(own.marginal._log_density(seen, found.predictors(fit, fit.params)))
     if invalid.any() and not own.schema.has_trials:

@@ -51,6 +51,7 @@ class Term:
     rows: Array  # that it serves, among those of the design
     slopes: Slopes | None = None
     own: Array | None = None  # their parameters
+    unit: float = 1.0  # of v, as a share
 
     @property
     def columns(self) -> list[str]:
@@ -60,8 +61,8 @@ class Term:
     def root(self) -> Array:
         """Of the covariance of b, where the level's own variance is 1."""
         if self.slopes and self.own is not None:
-            return self.slopes.root(self.share, self.own)
-        return np.sqrt([[self.share]])
+            return self.slopes.root(self.share, self.own) / np.sqrt(self.unit)
+        return np.sqrt([[self.share / self.unit]])
 
     @cached_property
     def row_variances(self) -> Array:
@@ -151,7 +152,7 @@ def _terms(
                 placed = params[whole.stretches[at]], shares[at], list(whole.parts[:at]), rows
                 is_shared = isinstance(part, Levels)
                 names = {name, whole.term_labels[at]} if is_shared else {name}
-                yield names, Term(fit, name, part, *placed, *sloped)
+                yield names, Term(fit, name, part, *placed, *sloped, whole.unit(params))
 
 
 def terms_named(fit: Fit, name: str) -> list[Term]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.graphics.utils import create_mpl_ax, create_mpl_fig
 
+from .._support.messages import distinct_texts
 from .plots import literal
 
 _MOST_LABELS = 40
@@ -15,20 +16,7 @@ _MOST_IN_LEGEND = 20
 
 
 def _texts(values: Sequence[Any]) -> list[str]:
-    """Labels in which a whole number is exact, and no two numbers are rounded to one."""
-
-    def text(value: Any, digits: int) -> str:
-        if not isinstance(value, float):
-            return str(value)
-        return (
-            str(int(value)) if value.is_integer() and abs(value) < 1e16 else f"{value:.{digits}g}"
-        )
-
-    for digits in range(4, 18):
-        texts = [text(value, digits) for value in values]
-        if len(set(texts)) >= len(set(values)):
-            break
-    return list(map(literal, texts))
+    return list(map(literal, distinct_texts(values, 4)))
 
 
 def plot_means(frame: pd.DataFrame, along: int, is_curve: bool, title: str, ax: Any) -> Any:

@@ -17,6 +17,7 @@ from .tables import Summary, Summary2, Table, frame_table, number
 
 TITLE = "Gaussian Copula Marginal Regression Results"
 _CRITERIA = {"aic": "AIC", "aicc": "AICc", "bic": "BIC", "clic": "CLIC"}
+_INVERSE_SPREADS = ("shape", "precision")  # second parameters that fall as the spread grows
 
 
 def _likelihood(fit: Fit) -> str:
@@ -72,6 +73,13 @@ def _notes(fit: Fit, fit_warnings: Sequence[str]) -> list[str]:
         if own.schema.levels and own.marginal._absorbs_intercept:
             title = f"Categories of {name}" if fit.is_joint else "Categories"
             notes.append(f"{title}, in order: {', '.join(map(str, own.schema.levels))}.")
+    for prefix, own in fit.specification.by_prefix.items():
+        second = own.marginal._second_name
+        if own.schema.disp_names and second in _INVERSE_SPREADS:
+            notes.append(
+                f"The coefficients {prefix}disp.* are those of the log {second}, so a positive one "
+                "means less spread."
+            )
     if fit.curves:
         notes.append(
             f"The smoothness is by {'REML' if fit.estimate.is_restricted else 'ML'}, and the "
@@ -100,25 +108,28 @@ def _coefficients(fit: Fit, xname: Sequence[str] | None, alpha: float) -> pd.Dat
     return pd.DataFrame(columns, fit.names if xname is None else list(xname))
 
 
-def _sections(fit: Fit) -> dict[str, slice]:
-    """The rows of each table."""
+def _sections(fit: Fit) -> list[tuple[str, slice]]:
+    """The heading and the rows of each table."""
     end = len(fit.names) - (fit.specification.options.copula == "t")
     if fit.is_joint:
-        n_pairs = comb(len(fit.stretches), 2)
-        sections = {
-            **fit.stretches,
-            "Between responses": slice(fit.n_marginal, fit.n_marginal + n_pairs),
-        }
-        sections["Between rows"] = slice(fit.n_marginal + n_pairs, end)
+        between = fit.n_marginal + comb(len(fit.stretches), 2)
+        sections = [*fit.stretches.items(), ("Between responses", slice(fit.n_marginal, between))]
+        sections.append(("Between rows", slice(between, end)))
     else:
-        regression = fit.specification.regression
+        regression, schema = fit.specification.regression, fit.specification.schema
+        second = regression.marginal._second_name
         is_cut = regression.marginal._absorbs_intercept or len(regression.marginal._atoms) == 2
-        titles = {"disp": "Dispersion", "constants": "Thresholds" if is_cut else "Shape"}
-        sections = {
-            titles.get(part, part.title()): own for part, own in regression.stretches.items()
+        titles = {
+            "disp": second.capitalize() if second in _INVERSE_SPREADS else "Dispersion",
+            "constants": "Thresholds" if is_cut else "Shape",
         }
-        sections["Correlation"] = slice(fit.n_marginal, end)
-    return sections | {"Copula": slice(end, None)}
+        if schema.disp_names and second in _INVERSE_SPREADS:
+            titles["disp"] = f"Log {second}"
+        sections = [
+            (titles.get(part, part.title()), own) for part, own in regression.stretches.items()
+        ]
+        sections.append(("Correlation", slice(fit.n_marginal, end)))
+    return [*sections, ("Copula", slice(end, None))]
 
 
 def summary(
@@ -128,7 +139,7 @@ def summary(
     tables = [Table(_facts(fit, yname), title=title or TITLE)]
     formats: list[Any] = [number, number, *["{:.1f}".format] * fit.uses_t]
     formats += ["{:.3f}".format] * 2 + [partial(number, digits=3)] * 2
-    for name, rows in _sections(fit).items():
+    for name, rows in _sections(fit):
         if len(shown := frame.iloc[rows][~fit.is_basis[rows]]):
             tables.append(frame_table(shown, formats=formats, corner=name))
     if fit.curves:

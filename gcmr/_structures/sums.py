@@ -22,6 +22,7 @@ class Sum(Composite):
     """Term k has the share ``places_of_shares[k]``, or -1 if it has slopes and no intercept."""
 
     _last_moved: tuple[object, list[tuple[Array, list[Array]]]] = None, []
+    is_per_residual = False  # see `unit_places`
 
     def __init__(
         self, layout: Layout, terms: list[Structure], given: list[str], titles: list[str]
@@ -53,6 +54,21 @@ class Sum(Composite):
         own = self.block if self.slopes else self.block.shares
         starts = self._own_starts(any(term.names for term in terms))
         super().__init__(layout, terms, given, own, starts)
+
+    @property
+    def unit_places(self) -> list[int] | None:
+        """Among the shares: those whose sum is the unit of variance, if that is not all of them.
+
+        Levels of ``.by`` have one scale. With random slopes they cannot have the same variance at
+        every value of the covariate, and zero is an arbitrary one, so they agree in the rest.
+        """
+        has_origin = any(term.has_intercept for term in self.slopes.values())
+        rest = [int(own) for at, own in enumerate(self.places_of_shares) if at not in self.slopes]
+        return rest if self.is_per_residual and has_origin and rest else None
+
+    def unit(self, params: Array) -> float:
+        places = self.unit_places
+        return 1.0 if places is None else self.block.weights(params[self.own])[0][places].sum()
 
     def exchange_last_share(self, place: int) -> None:
         """Make the last share a parameter, for its profile, and another one the remainder."""

@@ -24,8 +24,8 @@ from .structure import Structure
 from .sums import Sum
 
 # A factor of v is a dict: its ``terms``, the positions of its ``shares`` among the parameters, and
-# the levels ``within`` which it holds. A term has its ``place`` among the shares, and either the
-# ``sources`` of its known diagonals or the description of its slopes.
+# the levels ``within`` which it holds, and any `Sum.unit_places`. A term has its ``place`` among
+# the shares, and either the ``sources`` of its known diagonals or the description of its slopes.
 Factor = dict[str, Any]
 
 
@@ -46,7 +46,7 @@ def _of_sum(total: Sum, first: int) -> Factor:
         if at in by_slopes:
             slopes = vars(total.slopes[at]) | {"design": None}
             terms[-1] |= {"slopes": slopes, "own": by_slopes[at]}
-    return {"shares": shares, "terms": terms}
+    return {"shares": shares, "terms": terms, "unit": total.unit_places}
 
 
 def _factors(structure: Structure, first: int, within: list[Any]) -> Iterator[Factor]:
@@ -65,6 +65,7 @@ def _factors(structure: Structure, first: int, within: list[Any]) -> Iterator[Fa
 
 def _coefficients(factor: Factor, params: Array) -> Array:
     shares = np.append(params[factor["shares"]], 1 - params[factor["shares"]].sum())
+    unit = shares[factor["unit"]].sum() if factor.get("unit") else 1
     parts = [np.ones(1)]  # for the rows outside its levels
     for term in factor["terms"]:
         share = shares[term["place"]]
@@ -73,7 +74,7 @@ def _coefficients(factor: Factor, params: Array) -> Array:
             if "slopes" in term
             else share
         )
-        parts.append(np.ravel(own))
+        parts.append(np.ravel(own) / unit)
     return np.concatenate(parts)
 
 

@@ -22,6 +22,21 @@ def listing(items: Collection[Any], most: int = _SHOWN) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
+def distinct_texts(values: Collection[Any], digits: int) -> list[str]:
+    """Labels in which a whole number is exact, and no two numbers are rounded to one."""
+
+    def text(value: Any, shown: int) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        is_whole = value.is_integer() and abs(value) < 1e16
+        return str(int(value)) if is_whole else f"{value:.{shown}g}"
+
+    tries = ([text(value, shown) for value in values] for shown in range(digits, 18))
+    return next(
+        (texts for texts in tries if len(set(texts)) >= len(set(values))), list(map(str, values))
+    )
+
+
 def rows(labels: Any, chosen: Array) -> str:
     """``"rows 3, 7"``, in the labels of the user's table."""
     picked = labels[chosen]

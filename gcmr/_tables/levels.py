@@ -353,3 +353,10 @@ def in_order(column: pd.Series) -> list[Any]:
     if not any(isinstance(label, str) for label in distinct):
         return distinct.sort_values().tolist()
     return sorted(distinct, key=lambda label: (_reading_order(label), str(label)))
+
+
+def in_numbered_order(column: pd.Series) -> list[Any]:
+    """The labels as a factor codes them, unless they are text whose numbers give another order."""
+    coded = pd.Categorical(column).remove_unused_categories().categories.tolist()
+    has_numbers = any(isinstance(label, str) and re.search(r"\d", label) for label in coded)
+    return in_order(column) if has_numbers else coded

@@ -18,7 +18,7 @@ from .._structures.products import Product
 from .._structures.structure import Structure
 from .._structures.sums import Sum
 from .._structures.user import UserStructure
-from .._support import messages
+from .._support import limits, messages
 from .._support.transforms import Parameter, check_all
 from .._support.types import Array
 from .._tables import levels
@@ -115,7 +115,8 @@ class Correlation:
         Returns
         -------
         Correlation
-            Its parameters are named as ``ar.L1[Female]``.
+            Its parameters are named as ``ar.L1[Female]``. The levels have the same variance, or
+            with random slopes the same residual variance, unless a dispersion part sets them apart.
 
         Examples
         --------
@@ -359,10 +360,13 @@ class CorrelationByLevel(_Composed):
         Of the levels.
     """
 
+    _is_per_residual = False  # in files up to format 3
+
     def __init__(self, correlation: Correlation, column: Any) -> None:
         if not np.isscalar(column) or isinstance(correlation, CorrelationByLevel):
             raise ValueError('.by takes one column, as in .by("sex"). Combine several into one.')
         super().__init__(correlation._with_noise() if correlation._splits_rows else correlation)
+        self._is_per_residual = True
         self.column, self.columns = column, tuple(dict.fromkeys([*self.columns, column]))
 
     def __repr__(self) -> str:
@@ -396,10 +400,18 @@ class CorrelationByLevel(_Composed):
     def _bind(self, layout: Layout) -> Structure:
         values = layout.column(self.column)
         labels = levels.in_order(pd.Series(values[~layout.is_new]))
+        remedy = "Merge levels, or for a parameter that varies at random, use a random effect"
+        limits.require(
+            f"The number of levels of {self.column!r}", len(labels), limits.BY_LEVELS, remedy
+        )
         codes = level_codes(values, labels, self.column, layout.labels)
         parts = [
             self.parts[0]._bind(replace(layout, served=codes == at)) for at in range(len(labels))
         ]
+        for total in (
+            inner for part in parts for inner, _ in part.walk() if isinstance(inner, Sum)
+        ):
+            total.is_per_residual = self._is_per_residual
         if not parts[0].names:
             raise ValueError(f"{self.parts[0]!r} has no parameters to differ by {self.column!r}.")
         varies = pd.Series(codes).groupby(parts[0].units).transform("nunique").to_numpy() > 1

@@ -113,6 +113,11 @@ class Marginal:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, link=resolve_link(state["link"]))
 
+    @property
+    def _second_name(self) -> str:
+        """Of the parameter whose log a dispersion part models."""
+        return self.dispersion_name or "scale"
+
     def _without_data(self) -> "Marginal":
         """For ``remove_data``. A marginal knows no rows, so it needs its arrays but no table."""
         bare = copy.copy(self)
@@ -133,6 +138,15 @@ class Marginal:
         shown = {name: value and f"{value:g}" for name, value in self._settings.items()}
         settings = ", ".join(f"{name}={value}" for name, value in shown.items())
         return f"{type(self).__name__}({settings})" if settings else type(self).__name__
+
+    @np.errstate(all="ignore")
+    def _room(self, eta: Array) -> Array:
+        """How far inside its range each mean lies, which only some links ensure."""
+        if not (self._location_is_mean or self._scale_power):
+            return np.full(len(eta), inf)
+        location, (low, high) = self.link.inverse(eta), self.support
+        room = np.fmin(location - low, (1 if self._takes_trials else high) - location)
+        return np.where(np.isnan(location) & ~np.isnan(eta), -inf, room)
 
     # The responses
 

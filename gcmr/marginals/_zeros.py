@@ -53,6 +53,9 @@ class Wrapper(Marginal):
     def _title(self) -> str:
         return f"{type(self).__name__}({self.base._title})"
 
+    def _room(self, eta: Array) -> Array:
+        return self.base._room(eta)
+
     @property
     def further_parameters(self) -> Sequence[Parameter]:  # type: ignore[override]
         """Those of the base."""

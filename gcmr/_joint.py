@@ -75,6 +75,6 @@ def joint(
         ByRow(groups, time, offset, exposure, status, freq_weights, sampling_weights),
     )
     rows, parts = joint_designs(
-        formulas, frame, subset, marginals, correlation, by_row, zero, missing, scope
+        formulas, frame, subset, marginals, correlation, by_row, zero, missing, scope, memory_limit
     )
     return GCMR._of(JointSpecification.of(rows, parts, options), frame)

@@ -105,8 +105,8 @@ class GCMR(GenericLikelihoodModel):
         Threads for the kernels, on which no result depends. By default ``OMP_NUM_THREADS`` or
         else the cores, up to 8.
     memory_limit : float, optional
-        The GiB that a dense matrix or a sparse factor may need. By default half of the machine's
-        memory.
+        The GiB that a design, a dense matrix or a sparse factor may need. By default half of the
+        machine's memory.
 
     Attributes
     ----------
@@ -150,10 +150,14 @@ class GCMR(GenericLikelihoodModel):
         memory_limit: float | None = None,
     ) -> None:
         by_row = ByRow(groups, time, offset, exposure, status, freq_weights, sampling_weights)
+        options = Options.checked(
+            likelihood, n_draws, rng, n_threads, memory_limit, copula, variance
+        )
+        table = lookup_table(endog, exog, data)
         self._read(
             partial(design_from_arrays, endog, exog, {"disp": exog_disp, "zero": exog_zero}, {}),
-            Assembly(lookup_table(endog, exog, data), None, by_row, marginal, correlation, missing),
-            Options.checked(likelihood, n_draws, rng, n_threads, memory_limit, copula, variance),
+            Assembly(table, None, by_row, marginal, correlation, missing, memory_limit),
+            options,
         )
 
     @classmethod
@@ -217,11 +221,14 @@ class GCMR(GenericLikelihoodModel):
         """
         names = eval_env if isinstance(eval_env, Mapping) else callers_names(eval_env)
         by_row = ByRow(groups, time, offset, exposure, status, freq_weights, sampling_weights)
+        options = Options.checked(
+            likelihood, n_draws, rng, n_threads, memory_limit, copula, variance
+        )
         model = cls.__new__(cls)
         model._read(
             partial(design_from_formula, parse_formula(formula), {"zero": zero}, names),
-            Assembly(as_frame(data), subset, by_row, marginal, correlation, missing),
-            Options.checked(likelihood, n_draws, rng, n_threads, memory_limit, copula, variance),
+            Assembly(as_frame(data), subset, by_row, marginal, correlation, missing, memory_limit),
+            options,
         )
         return model
 

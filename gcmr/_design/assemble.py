@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._structures.layout import design_columns
 from .._support import messages
+from .._support.resources import default_memory_limit
 from .._support.types import Array
 from .._tables import columns, frames, levels
 from ..correlations import Correlation, CorrelationSum, Independence
@@ -79,11 +80,12 @@ class Assembly:
         marginal: Any,
         correlation: Any,
         missing: str,
+        memory_limit: float | None,
     ) -> None:
         messages.require_choice("missing", missing, ("drop", "raise", "none"))
         self.frame = frame
         self.in_subset = in_subset = frames.subset_mask(subset, frame.index)
-        self.missing = missing
+        self.missing, self.memory_limit = missing, memory_limit or default_memory_limit()
         self.marginal = resolve_marginal(marginal)
         self.correlation = _as_correlation(correlation)
         given = {name: value for name, value in by_row._asdict().items() if value is not None}

@@ -14,6 +14,7 @@ from ..marginals._links import link_name
 from ..marginals._rows import Response
 from .design import Covariates, Design, title_of
 from .smooths import Curve
+from .width import require_rows
 
 _WIDEST_OFFSET = 20  # on a log scale, sizes that differ by a factor of 500 million
 
@@ -56,20 +57,6 @@ def reject_constant(response: Response) -> None:
         raise ValueError(
             f"The response {response.name!r} is constant ({value} in every row), so there is "
             "nothing to fit. Check the column and the subset."
-        )
-
-
-def require_rows(n_rows: float, n_parameters: int, is_weighted: bool) -> None:
-    if n_parameters >= round(n_rows) and is_weighted:
-        raise ValueError(
-            f"The model has at least {n_parameters} parameters, but freq_weights sum to only "
-            f"{n_rows:.4g}. They count how often each row occurs, so give counts and not shares."
-        )
-    if n_parameters >= round(n_rows):
-        raise ValueError(
-            f"The model has at least {n_parameters} parameters but only {n_rows:.0f} rows. It "
-            "needs more rows than parameters: drop terms, and check that no number was read as a "
-            "category."
         )
 
 

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from .._formula import tokens
+from .._support import limits
 from .._support.types import Array
 from .._tables import columns, frames
 from . import smooths
@@ -27,6 +28,7 @@ _COMPARISONS = {
 _COMPARING_METHODS = {*_COMPARISONS.values(), "isin", "between"}
 _SCALARS = (int, float, str, np.generic, datetime.date, datetime.timedelta, pd.Period)
 _LONGEST_STATISTIC = 24  # values, as of a list of quantiles
+_BASES = ("bs(", "cr(", "cs(", "cc(", "poly(")
 # Functions whose arguments after the first are settings, such as knots, levels and breaks.
 TAKE_SETTINGS = (
     *("C", "Treatment", "Sum", "Poly", "s", "bs", "cr", "cs", "cc", "te", "poly"),
@@ -104,6 +106,11 @@ class Evaluation:
             function = partial(_by_patsy, function.__patsy_stateful_transform__)
         elif not getattr(function, "__is_stateful_transform__", False):
             return function(*arguments, **keywords)
+        for size in *arguments[1:], *map(keywords.get, ("df", "degree")):
+            if isinstance(size, int | np.integer) and text.startswith(_BASES):
+                limits.require(
+                    f"The size of {text}", size, limits.KNOTS, "Use s(x), or fewer columns"
+                )
         keywords["_state"] = self.states.setdefault(text, {})
         values = arguments[0]
         if isinstance(values, pd.Series | np.ndarray) and values.shape == (len(self.table),):

@@ -167,7 +167,9 @@ class Formulas:
     def _finished(self, part: TermsInTraining, drop_intercept: bool) -> tuple[Terms, Array, Array]:
         rows = np.flatnonzero(self.assembly.keep[self.assembly.in_subset])
         weights = None if self.repeats is None else self.repeats.weights[rows]
-        return part.finish(rows, self.assembly.labels, drop_intercept, weights)
+        return part.finish(
+            rows, self.assembly.labels, drop_intercept, weights, self.assembly.memory_limit
+        )
 
     def encoded(self, part: str) -> tuple[Terms, Array, Array]:
         """The encoding, the design and the offset of the complete rows."""

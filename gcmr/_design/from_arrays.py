@@ -13,6 +13,7 @@ from .assemble import Assembly
 from .design import Covariates, Design, Schema
 from .formulas import Formulas
 from .response import is_missing
+from .width import require_room
 
 
 def keyword_of(part: str) -> str:
@@ -90,6 +91,7 @@ def design_from_arrays(
     for what, frame in {"endog": responses, **designs}.items():
         if len(frame) != n:
             raise ValueError(f"{what} has {len(frame)} rows, but the other arguments have {n}.")
+        require_room(what, n, frame.shape[1], assembly.memory_limit)
     if responses.shape[1] not in (1, 2):
         raise ValueError(
             "endog must have one column, or two: successes and failures, or lower and upper."

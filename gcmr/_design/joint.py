@@ -171,6 +171,7 @@ def joint_designs(
     zero: Any,
     missing: str,
     scope: Mapping[str, Any],
+    memory_limit: float | None,
 ) -> tuple[Part, dict[str, Part]]:
     """The rows with any response, and each response."""
     parsed, available = _parsed(formulas, marginals), frames.column_names(frame)
@@ -186,7 +187,7 @@ def joint_designs(
         spoken_for += [n for each in given.values() for n in frames.names_given(each, frame, key)]
 
     def assembly_for(keywords: ByRow, marginal: Any, between_rows: Any, missing: str) -> Assembly:
-        assembly = Assembly(frame, subset, keywords, marginal, between_rows, missing)
+        assembly = Assembly(frame, subset, keywords, marginal, between_rows, missing, memory_limit)
         assembly.may_lack_response, assembly.other_columns = True, spoken_for
         return assembly
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._structures.layout import design_columns
-from .._support import messages
+from .._support import limits, messages
 from .._support.types import Array
 from .._tables import columns, frames, levels
 from ..marginals import Marginal
@@ -25,6 +25,7 @@ from .response import is_missing, read_response
 from .terms import Terms, expressions
 from .time_scale import reject_repeats
 
+_COPIES = 3  # of a design, while it is being encoded
 # Which rows are complete, and a function from those that are used to their design and offset.
 _Part = tuple[Array, Callable[[Array], tuple[Array, Array]]]
 
@@ -144,6 +145,11 @@ def covariates(
     schema = rows.schema
     wanted = ["mean"] if only_mean else list(schema.columns)
     if rows.by_formula:
+        n_columns = sum(len(schema.columns[part]) for part in wanted)
+        what = f"The design of {len(rows):,} new rows"
+        limits.require_memory(
+            what, _COPIES * len(rows) * n_columns, rows.memory_limit, "Predict fewer at once"
+        )
         parts = [_by_formula(rows, schema.terms[part]) for part in wanted]
     else:
         _require_offsets(rows, wanted)

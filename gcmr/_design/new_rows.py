@@ -35,6 +35,7 @@ class NewRows:
         given: dict[str, Any],
         transform: bool = True,
         are_unobserved: bool = False,
+        memory_limit: float = np.inf,
     ) -> None:
         for keyword in given.keys() - set(_KEYWORDS):
             raise TypeError(
@@ -43,7 +44,7 @@ class NewRows:
         self.schema, self.design = schema, design
         self.given = {keyword: value for keyword, value in given.items() if value is not None}
         self.by_formula = transform and schema.mean is not None
-        self.are_unobserved = are_unobserved
+        self.are_unobserved, self.memory_limit = are_unobserved, memory_limit
         if self.by_formula or isinstance(new, dict) or hasattr(new, "to_pandas"):
             self.frame = frames.as_frame(new)
         else:

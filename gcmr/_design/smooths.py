@@ -15,11 +15,13 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._support import messages
+from .._support import limits, messages
 from .._support.types import Array
 from .._tables import columns, levels
+from .width import require_room
 
 _USUAL_KNOTS = 10
+_RESOLVED = 1e-12  # the least singular value of the penalty's root, against the largest
 _DAY = pd.Timedelta(days=1)
 _EPOCH = pd.Timestamp(0)
 
@@ -180,11 +182,14 @@ def _at(splines: Any, x: Array) -> Array:
     return found
 
 
-def _roughness(splines: Any) -> Array:
-    """The integrated products of their second derivatives, which are linear between knots."""
+def _roughness_root(splines: Any) -> Array:
+    """Its columns' products are the integrals of those of the splines' second derivatives.
+
+    A skewed x gives the penalty eigenvalues 1e20 apart, which only its root can resolve.
+    """
     widths, (cubic, square) = np.diff(splines.x)[:, None], splines.c[:2]
-    middles, halves = 2 * square + 3 * cubic * widths, 3 * cubic * widths
-    return middles.T @ (widths * middles) + halves.T @ (widths * halves) / 3
+    middles, halves = 2 * square + 3 * cubic * widths, 3 * cubic * widths  # they are linear
+    return np.vstack([np.sqrt(widths) * middles, np.sqrt(widths / 3) * halves])
 
 
 def basis(state: Mapping[str, Any], x: Array) -> Array:
@@ -219,22 +224,40 @@ def _knots(text: str, x: Array, k: int | None, period: float | None) -> Array:
 
 
 def learn(
-    text: str, state: dict[str, Any], arguments: pd.DataFrame, labels: pd.Index, weights: Any
+    text: str,
+    state: dict[str, Any],
+    arguments: pd.DataFrame,
+    labels: pd.Index,
+    weights: Any,
+    memory_limit: float,
 ) -> pd.DataFrame:
     """Complete the state from what `evaluate` gave for the rows in use, and give their columns."""
     x, is_cyclic = arguments["x"].to_numpy(), state["period"] is not None
     columns.require_finite(x, f"The x of {text!r}", labels)
     weights = np.ones(len(x)) if weights is None else weights
     used, codes = np.unique(arguments["level"].to_numpy(int), return_inverse=True)
+    remedy = "Use a few dozen: the penalty, and not k, sets the smoothness"
+    limits.require(f"The k of {text!r}", state["k"] or 0, limits.KNOTS, remedy)
+    limits.require(f"The number of curves of {text!r}", len(used), limits.CURVES, "Merge levels")
     knots = _knots(text, x, state["k"], state["period"])
+    require_room(repr(text), len(x), len(used) * (len(knots) - 1), memory_limit)
     origin, span = knots[0], knots[-1] - knots[0]
     knots = (knots - origin) / span
     splines = _cardinal_splines(knots, is_cyclic)
     raw = _at(splines, (x - origin) / span)
     centred = linalg.null_space((weights @ raw)[None])
-    values, vectors = np.linalg.eigh(centred.T @ _roughness(splines) @ centred)
+    roots, vectors = (
+        each[::-1] for each in np.linalg.svd(_roughness_root(splines) @ centred, False)[1:]
+    )
     own = slice(not is_cyclic, None)
-    to_columns = centred @ vectors[:, own] / np.sqrt(values[own])
+    if roots[own][0] < _RESOLVED * roots[-1]:
+        gaps = span * np.diff(knots)
+        raise ValueError(
+            f"The x of {text!r} is so skewed that its knots lie from {gaps.min():.2g} to "
+            f"{gaps.max():.2g} apart, which no single smoothness suits. Take its logarithm, as in "
+            "s(log(x))."
+        )
+    to_columns = centred @ vectors[own].T / roots[own]
     first = np.argmax(abs(to_columns) > 1e-3 * abs(to_columns).max(axis=0), axis=0)
     to_columns *= np.sign(to_columns[first, range(len(first))])  # eigenvectors have either sign
     to_columns /= np.sqrt(np.average((raw @ to_columns[:, 0]) ** 2, weights=weights))

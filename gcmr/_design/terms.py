@@ -7,17 +7,18 @@ import copy
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._formula.expansion import Side, is_literal, literal_text
+from .._formula.expansion import INTERCEPT, Side, is_literal, literal_text
 from .._formula.tokens import column_of, tokenize
 from .._support import messages
 from .._support.types import Array
 from .._tables import columns, levels, numerals
-from . import factors, smooths
+from . import factors, smooths, width
 from .expression import Evaluation, Expression, take
 from .factors import Factor
 
@@ -272,14 +273,19 @@ class TermsInTraining:
                 columns.require_finite(lost, f"Column {name!r}", labels)
 
     def finish(
-        self, rows: Array, labels: pd.Index, drop_intercept: bool, weights: Array | None
+        self,
+        rows: Array,
+        labels: pd.Index,
+        drop_intercept: bool,
+        weights: Array | None,
+        memory_limit: float,
     ) -> tuple[Terms, Array, Array]:
         """The encoding, the design and the offset of the complete rows."""
         side = self.terms.side
         found = {text: factor.take(rows) for text, factor in self.factors.items()}
         for text in self.smooths:
             state = self.terms.transform_state[text]
-            basis = smooths.learn(text, state, found[text].values, labels, weights)
+            basis = smooths.learn(text, state, found[text].values, labels, weights, memory_limit)
             found[text] = Factor.of(basis, text, len(rows))
         categories = {}
         for text, factor in found.items():
@@ -288,9 +294,17 @@ class TermsInTraining:
                 categories[text] = _levels_in_use(text, factor, labels)
             else:
                 _check_numbers(text, factor, labels)
+        booleans = {text: [False, True] for text, each in found.items() if each.is_boolean}
+        widths = {text: prod(factor.values.shape[1:]) for text, factor in found.items()}
+        counts = {text: len(own) for text, own in (categories | booleans).items()}
+        n_columns, widest = width.least_columns(side, widths, counts)
+        if n_columns > len(rows) + drop_intercept:
+            width.require_rows(len(rows), n_columns, is_weighted=False)
+        what = f"the design, whose widest term is {widest.replace(INTERCEPT, '1')!r},"
+        width.require_room(what, len(rows), n_columns, memory_limit)
         encoded = _materialise(side, found, categories, labels)
         # A boolean is a factor, as in patsy, but one whose coding adds nothing stays a number.
-        if booleans := {text: [False, True] for text, each in found.items() if each.is_boolean}:
+        if booleans:
             as_factors = _materialise(side, found, categories | booleans, labels)
             encoded = as_factors if as_factors[0].shape != encoded[0].shape else encoded
         design, by_term, categories = encoded

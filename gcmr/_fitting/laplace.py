@@ -17,9 +17,9 @@ from .information import difference
 # In standard errors.
 _LONG_STEP, _SHORT_STEP = 0.2, 0.01
 # A curve's log weight, from the log of its information. At the top it keeps under 2e-5 degrees of
-# freedom, and at the bottom all.
-_TOP, _BOTTOM = 11.0, -29.0
-_SCANNED, _AVERAGED = np.arange(0, _BOTTOM - _TOP, -2.0), np.arange(0, -25, -0.5)  # from the top
+# freedom, and at the bottom all. A skewed x lowers that, to so far below its least informed column.
+_TOP, _BOTTOM, _BELOW_LEAST = 11.0, -29.0, -10.0
+_SCAN_STEP, _AVERAGING_STEP, _NOT_AVERAGED = 2.0, 0.5, 15.0  # the last lies above the bottom
 _RIDGE = 1e-7  # for flat directions, as under separation
 
 
@@ -133,7 +133,9 @@ class Expansion:
         rows = np.linalg.pinv(self.axes, 0)
         diagonal = np.sum(rows * (self._precision(np.full(len(self.curves), -np.inf)) @ rows), 0)
         sizes = np.log([diagonal[own].sum() for own in self.curves])
-        return sizes + (_TOP + _BOTTOM) / 2, np.full(len(sizes), (_TOP - _BOTTOM) / 2)
+        least = np.log([diagonal[own].min() for own in self.curves])
+        top, bottom = sizes + _TOP, np.minimum(sizes + _BOTTOM, least + _BELOW_LEAST)
+        return (top + bottom) / 2, (top - bottom) / 2
 
     def _pulls(self, params: Array) -> Array:
         """(curves, axes) slopes of half the squares of each one's coefficients."""
@@ -145,12 +147,14 @@ class Expansion:
         Each curve's weight in turn follows its posterior, under a flat prior on its standard
         deviation. So a curve that was estimated as straight may still bend.
         """
-        criterion, top = self._criterion(logs, params), np.add(*self.limits())
+        criterion, (middle, half) = self._criterion(logs, params), self.limits()
         pulls, given = self._pulls(params), np.linalg.inv(self._precision(logs))
         total = np.zeros_like(given)
         for at in range(len(logs)):
-            tries = np.tile(logs, (len(_AVERAGED), 1))
-            tries[:, at] = top[at] + _AVERAGED
+            reach = max(2 * half[at] - _NOT_AVERAGED, middle[at] + half[at] - logs[at] + 5)
+            drops = np.arange(0, reach - 1e-9, _AVERAGING_STEP)
+            tries = np.tile(logs, (len(drops), 1))
+            tries[:, at] = middle[at] + half[at] - drops
             shares = special.softmax([criterion(trial)[0] - trial[at] / 2 for trial in tries])
             for trial, share in zip(tries, shares, strict=True):
                 cov = np.linalg.inv(self._precision(trial))
@@ -191,8 +195,9 @@ class Expansion:
         criterion, (middle, half) = self._criterion(logs, params), self.limits()
         start = np.clip(logs, middle - half, middle + half)
         for at in range(len(logs) * (not is_local)):
-            tries = np.tile(start, (len(_SCANNED) + 1, 1))
-            tries[1:, at] = middle[at] + half[at] + _SCANNED
+            drops = np.arange(0, 2 * half[at] - 1e-9, _SCAN_STEP)
+            tries = np.tile(start, (len(drops) + 1, 1))
+            tries[1:, at] = middle[at] + half[at] - drops
             start = max(tries, key=lambda trial: criterion(trial)[0])
         curvature = np.diag(np.maximum(self.edf(start), 1e-4) / 4)
         top = maximize(lambda x: criterion(x + middle), start - middle, curvature, half, 1e-8, 100)

@@ -95,7 +95,7 @@ class Margin:
         if part != "mean" or not curves:
             return exog
         lengths = np.linalg.norm(exog, axis=0)
-        rows = [_RIDGE * lengths[own].max() * np.eye(len(lengths))[own] for own in curves]
+        rows = [_RIDGE * np.diag(np.where(lengths > 0, lengths, 1))[own] for own in curves]
         return np.vstack([exog, *rows])
 
     @cached_property

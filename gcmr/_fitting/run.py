@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from .._design.checks import require_rows
+from .._design.width import require_rows
 from .._support import messages
 from .._support.resources import kept_workers
 from .._support.transforms import split
@@ -20,6 +20,7 @@ from .fit import Fit, by_name, parameter_index
 from .fit_warnings import cheaper_option
 from .objective import Objective
 from .optimizer import METHODS
+from .origins import Centred
 from .restricted import restricted_estimate
 from .smoothing import smoothed_estimate
 from .specification import Specification
@@ -90,13 +91,13 @@ def estimate_model(
     reml: bool = False,
 ) -> Estimate:
     """With any smooths integrated out, and under ``reml`` the rest of the mean."""
+    if centred := Centred.of(objective, np.isnan(fixed_params)):
+        objective, start = centred.objective, None if start is None else centred.params(start)
     arguments = objective, fixed_params, start, method, max_iterations, may_add_draws
-    if objective.curves:
-        return smoothed_estimate(*arguments, reml)
-    found = estimate(*arguments)
-    if not reml:
-        return found
-    return restricted_estimate(objective.with_draws(found.n_draws), found, max_iterations)
+    found = smoothed_estimate(*arguments, reml) if objective.curves else estimate(*arguments)
+    if reml and not objective.curves:
+        found = restricted_estimate(objective.with_draws(found.n_draws), found, max_iterations)
+    return centred.restored(found) if centred else found
 
 
 def as_fit(specification: Specification, found: Estimate, covariance: Covariance) -> Fit:

@@ -122,7 +122,7 @@ class _Search:
             for places in margin.regression.curve_places:
                 squares = np.sum(margin.design.covariates.exog[:, places] ** 2, axis=0)
                 information = squares * np.mean(objective.weights) / scale**2
-                logs.append(np.log(np.quantile(information, 0.3) + 1e-6 * information.max()))
+                logs.append(np.log(np.quantile(information[information > 0], 0.3)))
         return np.array(logs)
 
     def first_round(self, start: Array | None, method: str) -> _Round:

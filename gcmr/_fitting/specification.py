@@ -19,7 +19,7 @@ from .._structures.layout import Layout
 from .._structures.linear import require_tied_repeats
 from .._structures.structure import Structure
 from .._structures.variances import RowVariance
-from .._support import messages
+from .._support import limits, messages
 from .._support.resources import default_memory_limit, default_threads, generator, serial_blas
 from .._support.transforms import stretches
 from .._support.types import Array, Seed
@@ -62,9 +62,14 @@ class Options:
             raise ValueError(
                 f"memory_limit must be a positive number of GiB, not {memory_limit!r}."
             )
+        if n_draws is not None:
+            n_draws = messages.require_count("n_draws", n_draws)
+            limits.require(
+                "n_draws", n_draws, limits.DRAWS, "Leave it out, and the fit will choose"
+            )
         return cls(
             likelihood,
-            None if n_draws is None else messages.require_count("n_draws", n_draws),
+            n_draws,
             int(generator(rng).integers(2**63)),
             None if n_threads is None else messages.require_count("n_threads", n_threads),
             memory_limit,

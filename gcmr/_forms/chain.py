@@ -20,7 +20,8 @@ from .._structures.layout import (
 from .._structures.responses import Responses
 from .._structures.structure import Structure
 from .._structures.sums import Sum
-from .._support.resources import GIB, default_memory_limit, even_cuts
+from .._support import limits
+from .._support.resources import even_cuts
 from .._support.transforms import COMPLEX_STEP, complex_steps
 from .._support.types import Array
 from ..exceptions import DomainError
@@ -163,15 +164,10 @@ class Chained(Plan):
         return (order, edges) if not keys or self._is_chain_along(order) else self.sequence
 
     def require_memory(self) -> None:
-        needed = _BYTES_PER_CELL * self.structure.largest_unit * self.dynamics.size**2 / GIB
-        # A lower memory_limit is for dense matrices and sparse factors.
-        limit = max(self.layout.memory_limit, default_memory_limit())
-        if needed > limit:
-            raise MemoryError(
-                f"A series whose state has {self.dynamics.size} entries needs about {needed:.3g} "
-                f"GiB here, above the limit of {limit:.3g} GiB. Shorten the longest lag, split the "
-                "rows with groups=, or raise memory_limit=."
-            )
+        entries = _BYTES_PER_CELL / 8 * self.structure.largest_unit * self.dynamics.size**2
+        what = f"A series whose state has {self.dynamics.size} entries"
+        remedy = "Shorten the longest lag, split the rows with groups="
+        limits.require_memory(what, entries, self.layout.memory_limit, remedy)
 
     def cut(self, order: Array, edges: Array) -> list[Piece]:
         if not self.dynamics.strata:

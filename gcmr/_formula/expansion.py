@@ -6,11 +6,12 @@ from functools import reduce
 from itertools import product
 from typing import NamedTuple
 
-from .._support import messages
+from .._support import limits, messages
 from .tokens import Token, call_arguments, column_of, source, spelling
 from .tree import Atom, Bar, Node, Product, Sum, atoms, not_a_power
 
 _LITERAL = "\0"  # before a factor that is a number, which no column's name can be taken for
+_REPEATS = 10  # times that a product may give each of its terms
 INTERCEPT = f"{_LITERAL}1"
 
 
@@ -62,11 +63,25 @@ _Term = dict[str, _Factor]  # by their texts
 _Terms = dict[Hashable, _Term | RandomTerm]  # an ordered set
 
 
+def _require_few(count: int, limit: int = limits.TERMS) -> None:
+    if count > limit:
+        raise ValueError(
+            f"The formula expands to too many terms, where the limit is {limits.TERMS:,}. Leave "
+            "out the highest interactions, as (a + b + c)**2 does."
+        )
+
+
 def _as_set(terms: Iterable[_Term]) -> _Terms:
     found: _Terms = {}
     for term in terms:
         found.setdefault(frozenset(term), term)
+    _require_few(len(found))
     return found
+
+
+def _crossed(left: list[_Term], right: list[_Term]) -> list[_Term]:
+    _require_few(len(left) * len(right), _REPEATS * limits.TERMS)
+    return [a | b for a, b in product(left, right)]
 
 
 def _by_degree(terms: Iterable[_Term | RandomTerm]) -> list[_Term]:
@@ -123,7 +138,9 @@ class _Expansion:
             if (sign > 0) != is_zero:
                 found |= {key: term for key, term in own.items() if key not in found}
             else:
-                found = {key: term for key, term in found.items() if key not in own}
+                for key in own:
+                    found.pop(key, None)
+            _require_few(len(found))
         return found
 
     @staticmethod
@@ -147,14 +164,14 @@ class _Expansion:
             if len(left) == 1:
                 messages.warn(message, UserWarning)
             terms = left
-            for _ in range(int(power) - 1):
-                terms = list(_as_set(a | b for a, b in product(terms, left)).values())  # type: ignore[arg-type]
+            for _ in range(min(int(power), len(left)) - 1):
+                terms = list(_as_set(_crossed(terms, left)).values())  # type: ignore[arg-type]
             return _as_set(terms)
         right = self._operand(node.right, node)
         if node.operator == "/":
             common: _Term = reduce(dict.__or__, left, {})
             return _as_set([*left, *(common | term for term in right)])
-        crossed = [a | b for a, b in product(left, right)]
+        crossed = _crossed(left, right)
         return _as_set([*left, *right, *crossed] if node.operator == "*" else crossed)
 
     def _bar(self, node: Bar) -> _Terms:
@@ -218,7 +235,11 @@ class _Expansion:
                 )
             offsets += own
             terms += [] if own else [list(term)]
-        return Side(terms, offsets), [term for term in found if isinstance(term, RandomTerm)]
+        with_bars = [term for term in found if isinstance(term, RandomTerm)]
+        limits.require(
+            "The number of random terms", len(with_bars), limits.RANDOM_TERMS, "Drop some"
+        )
+        return Side(terms, offsets), with_bars
 
 
 class _Groupings(_Expansion):

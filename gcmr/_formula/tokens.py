@@ -7,6 +7,8 @@ import unicodedata
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
+from .._support import limits
+
 _TOKEN = re.compile(
     r"""(?P<space>\s*)(?:
         (?P<backticks>`[^`]*`)
@@ -42,6 +44,8 @@ Tokens = Sequence[Token]
 
 
 def tokenize(text: str) -> tuple[Token, ...]:
+    remedy = "Compute its terms as columns, or give the design as an array"
+    limits.require("The formula's length", len(text), limits.FORMULA_CHARACTERS, remedy)
     found: list[Token] = []
     unclosed: list[tuple[Token, list[Token]]] = []  # an opening bracket, and the tokens before it
     for match in _TOKEN.finditer(text):
@@ -52,6 +56,7 @@ def tokenize(text: str) -> tuple[Token, ...]:
         if token.is_symbol(*_CLOSERS):
             unclosed.append((token, found))
             found = []
+            limits.require("The depth of brackets", len(unclosed), limits.FORMULA_DEPTH, remedy)
         elif not token.is_symbol(*_CLOSERS.values()):
             found.append(token)
         elif unclosed and _CLOSERS[unclosed[-1][0].text] == token.text:
@@ -153,15 +158,29 @@ def _in_python(tokens: Tokens, columns: Collection[str]) -> str:
     return "".join(words).strip()
 
 
+def _depth(tree: ast.AST) -> int:
+    depth, level = 0, [tree]
+    while level := [child for node in level for child in ast.iter_child_nodes(node)]:
+        depth += 1
+    return depth
+
+
 def as_python(tokens: Tokens, columns: Collection[str]) -> ast.Expression:
     """With stand-ins for the names that Python would not take for one variable."""
+    what, remedy = "The depth of a term's expression", "Compute it as a column before fitting"
     try:
-        return ast.parse(_in_python(tokens, columns), mode="eval")
+        tree = ast.parse(_in_python(tokens, columns), mode="eval")
+    except (RecursionError, MemoryError):  # which are the parser's own limits
+        raise ValueError(
+            f"{what} is far above the limit of {limits.EXPRESSION_DEPTH}. {remedy}."
+        ) from None
     except SyntaxError as error:
         raise ValueError(
             f"{source(tokens)!r} is neither a column of the data nor an expression ({error.msg}). "
             'Write an awkward name as Q("a b"), and put a + between terms.'
         ) from None
+    limits.require(what, _depth(tree), limits.EXPRESSION_DEPTH, remedy)
+    return tree
 
 
 def spelling(tokens: Tokens, columns: Collection[str], like_patsy: bool) -> str:

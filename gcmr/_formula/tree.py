@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from .._support import limits
 from .tokens import Token, Tokens, call_arguments, source, split, tokenize, walk
 
 # From the loosest to the tightest. Sums are looser still.
@@ -115,10 +116,23 @@ def _sum(tokens: Tokens, context: Tokens) -> Sum:
     return Sum(tuple(items), tokens)
 
 
+def _chain(tokens: Tokens) -> int:
+    """The most operators of products above any atom. A call holds Python, which has none."""
+    longest = 0
+    for term in split(tokens, "+", "-", "~", *_BARS):
+        is_call = [False, *(token.kind == "name" for token in term)]
+        inner = [own.inside for at, own in enumerate(term) if own.is_round and not is_call[at]]
+        count = sum(token.is_symbol(*_OPERATORS) for token in term)
+        longest = max(longest, count + max(map(_chain, inner), default=0))
+    return longest
+
+
 def _tokens_of(text: str) -> Tokens:
     tokens = tokenize(text)
     if any(token.is_symbol("^") for token in walk(tokens)):
         raise ValueError(not_a_power(text, "^"))
+    remedy = "Leave out the highest interactions"
+    limits.require("The depth of products", _chain(tokens), limits.FORMULA_DEPTH, remedy)
     return tokens
 
 

@@ -14,7 +14,7 @@ from .._fitting.objective import Objective
 from .._fitting.run import estimate_model
 from .._prediction.simulation import repeatable, replicate
 from .._storage.records import StoredAttributes
-from .._support import messages
+from .._support import limits, messages
 from .._support.jobs import own_threads, run_jobs
 from .._support.resources import fresh_generator, generator
 from .._support.types import Array, Seed
@@ -61,7 +61,7 @@ def _replicates(
     stream = replace(stream, n_threads=own_threads(n_jobs, stream.n_threads))
     objective, reml = objective.with_stream(stream), fit.estimate.is_restricted
     refit = partial(_refit, objective, fit.fixed_params, fit.params, as_gap, reml)
-    messages.require_count("nrep", nrep, 2)
+    limits.require("nrep", messages.require_count("nrep", nrep, 2), limits.REFITS, "Ask for fewer")
     seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(nrep)
     outcomes = dict(enumerate(run_jobs(refit, seeds, n_jobs, "Refits", progress)))
     failures = {number: outcome for number, outcome in outcomes.items() if isinstance(outcome, str)}

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._design.design import Design
 from .._structures.layout import crossed_codes
-from .._support import messages
+from .._support import limits, messages
 from .._support.types import Array
 from .._tables import levels
 
@@ -138,6 +138,7 @@ def read_clusters(design: Design, groups: Any, table: pd.DataFrame | None) -> li
     That is the multiway sandwich of Cameron, Gelbach and Miller (2011).
     """
     ways = [design.groups] if groups is None else _ways(design, groups, table)
+    limits.require("The number of ways of clustering", len(ways), limits.WAYS, "Name the coarsest")
     for codes in ways:
         if codes.min() < 0:
             raise ValueError(

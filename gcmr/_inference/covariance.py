@@ -14,7 +14,7 @@ from .._fitting.specification import Specification
 from .._planning import sizes
 from .._prediction.simulation import repeatable, replicate
 from .._structures.layout import crossed_codes, lag_slots
-from .._support import messages
+from .._support import limits, messages
 from .._support.designs import totals
 from .._support.types import Array
 from ..exceptions import AccuracyWarning
@@ -144,6 +144,7 @@ class CovarianceChoice:
             require_constant_weights(design, design.groups)
         lags = self.keywords.get("maxlags", int(4 * (design.sample_size / 100) ** (2 / 9)))
         lags = messages.require_count("maxlags", lags, 0)
+        limits.require("maxlags", lags, limits.HAC_LAGS, 'Use cov_type="cluster" for whole series')
         self.keywords = {"kernel": "bartlett", **self.keywords, "maxlags": lags}
         messages.require_choice("kernel", self.keywords["kernel"], ("bartlett", "uniform"))
         steps, series = design.time, design.series

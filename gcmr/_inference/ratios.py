@@ -7,10 +7,10 @@ import numpy as np
 from scipy import stats
 
 from .._design.checks import spans_constant
-from .._fitting.estimate import estimate
 from .._fitting.fit import Fit
 from .._fitting.margin import Margin
 from .._fitting.objective import Objective
+from .._fitting.run import estimate_model
 from .._support.messages import listing, warn
 from .._support.types import Array
 from ..exceptions import BoundaryWarning, ConvergenceWarning
@@ -189,7 +189,7 @@ def null_model(fit: Fit) -> tuple[float, int]:
     if not sum(counts):
         return fit.estimate.llf, 0
     fixed_params = np.concatenate([*fixed, objective.dependence_params(fit.fixed_params)])
-    found = estimate(Objective(margins, objective.method), fixed_params)
+    found = estimate_model(Objective(margins, objective.method), fixed_params)
     if not found.converged:
         warn("The null model did not converge, so llnull may be too low.", ConvergenceWarning)
     return found.llf, sum(counts)

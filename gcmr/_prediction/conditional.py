@@ -21,7 +21,7 @@ from .joint_draws import joint_draws, separate_draws
 from .latent_mixture import Mixture
 from .response_mixture import ResponseMixture
 from .scenarios import choices, scenarios_of
-from .simulation import as_recorded
+from .simulation import as_recorded, require_room_for_draws
 from .targets import fitted_target, new_target
 
 _CELLS_AT_ONCE = 2**15  # rows times components
@@ -211,6 +211,7 @@ class ConditionalPrediction:
             One column for each draw.
         """
         target, count, random = self._target, messages.require_count("n", n), fresh_generator(rng)
+        require_room_for_draws(target.fit.specification, len(self._labels), count)
         groups = target.fit.specification.divisor_groups(target.structure)[target.places]
         is_new = bool(target.structure.layout.n_new)
         chosen = choices(self._scenarios, groups if is_new else target.places, count, random)

@@ -70,7 +70,8 @@ def new_rows(
     schema = specification.schema_for_new_rows
     if given.get("exposure") is not None and "exposure" not in schema.keywords:
         checks.require_log_link(specification.marginal)
-    return NewRows(schema, specification.stored_design, new, given, transform, are_unobserved)
+    design, limit = specification.stored_design, specification.memory_limit
+    return NewRows(schema, design, new, given, transform, are_unobserved, limit)
 
 
 def covariates_of(

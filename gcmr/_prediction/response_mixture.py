@@ -144,8 +144,10 @@ class ResponseMixture:
         """Latent nodes on both sides of ``split``, their responses and their probabilities."""
         latent = self.latent
         low, high = (latent.centre + side * _REACH * latent.spread for side in (-1, 1))
-        cuts = np.hstack([low, split, *map(self._atom_score, self.marginal._atoms), high])
-        rule = _CROWDED if self.marginal._atoms else _FINE
+        # However large the counts, one with a zero part jumps from zero, as from any other mass.
+        masses = (0.0,) if self.marginal.discrete else self.marginal._atoms
+        cuts = np.hstack([low, split, *map(self._atom_score, masses), high])
+        rule = _CROWDED if masses else _FINE
         z, weights = _between(np.clip(cuts, low, high), rule if self.is_single else _ROUGH)
         weights *= np.exp(latent.log_density(z))
         y, weights = self._response(z), weights / _row_sums(weights)

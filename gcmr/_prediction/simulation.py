@@ -8,12 +8,14 @@ import pandas as pd
 from .._fitting.compatibility import require
 from .._fitting.objective import Objective
 from .._fitting.specification import Specification
-from .._support import messages
+from .._support import limits, messages
 from .._support.resources import fresh_generator, serial_blas
 from .._support.types import Array, Seed
 from ..marginals._rows import Response
 from .by_response import side_by_side
 from .censoring import censored_like, common_bins
+
+_COPIES = 4  # of the draws, on their way from the latent scale to a table
 
 
 @np.errstate(all="ignore")
@@ -44,8 +46,15 @@ def as_recorded(
     return pd.DataFrame(columns, index=labels)
 
 
+def require_room_for_draws(specification: Specification, n_rows: int, count: int) -> None:
+    what = f"{count:,} draws of {n_rows:,} rows"
+    entries = _COPIES * n_rows * count
+    limits.require_memory(what, entries, specification.memory_limit, "Draw them in batches")
+
+
 def simulate(specification: Specification, params: Array, nsim: int, rng: Seed) -> pd.DataFrame:
     objective, count = specification.objective(), messages.require_count("nsim", nsim)
+    require_room_for_draws(specification, len(objective.layout), count)
     drawn = zip(
         objective.margins,
         draw_responses(objective, params, count, fresh_generator(rng)),

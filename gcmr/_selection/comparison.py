@@ -19,7 +19,7 @@ from .._inference.covariance import CovarianceChoice
 from .._inference.nesting import why_not_nested
 from .._prediction.conditional import mean_scores
 from .._storage.records import StoredAttributes
-from .._support import messages
+from .._support import limits, messages
 from .._support.jobs import own_threads, run_jobs
 from ..correlations import ARMA
 from ..exceptions import ConvergenceWarning, DomainError
@@ -166,6 +166,7 @@ def select_arma_order(
     widest = ARMA(
         messages.require_count("max_ar", max_ar, 0), messages.require_count("max_ma", max_ma, 0)
     )
+    limits.require("The number of orders", (max_ar + 1) * (max_ma + 1), limits.ORDERS, "Try fewer")
     specification = GCMR.from_formula(formula, data, correlation=widest, **keywords)._specification
     require("select_arma_order", specification)
     orders = list(product(range(max_ar + 1), range(max_ma + 1)))

@@ -16,11 +16,15 @@ KNOTS = 500  # of a smooth or a spline; also a polynomial's degree
 CURVES = 200  # of one smooth with by=
 LONGEST_LAG = 2000  # of ARMA and Toeplitz, with any seasonal lags
 LAGS = 200  # that have a parameter
-CORRELATION_PARAMETERS = 2000
+SLOPES = 40  # of one random term, with its intercept
 BY_LEVELS = 200
 CONTRASTS = 100_000
 JOINT_CONTRASTS = 5000  # in one family of the single-step adjustment
 DRAWS = 2**20  # of a simulated likelihood
+REFITS = 1_000_000  # of a bootstrap
+ORDERS = 1000  # that select_arma_order tries
+HAC_LAGS = 10_000
+WAYS = 8  # of clustering, each of whose subsets has a sandwich
 
 
 def require(what: str, count: float, limit: int, remedy: str) -> None:

@@ -1,6 +1,7 @@
 """Stationary correlations in discrete time."""
 
 from collections.abc import Sequence
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._structures.clustered import Noise
 from .._structures.layout import Layout
 from .._structures.serial import Arma, Banded
 from .._structures.structure import Structure
+from .._support import limits
 from .._support.messages import require_count
 from .._support.types import Array
 from ._base import Correlation
@@ -26,6 +28,18 @@ def _checked_order(what: str, order: Any) -> int | list[int]:
     except ValueError as error:
         raise ValueError(f"{what}={order!r} must list lags, as in [1, 12]. {error}") from None
     return sorted(set(map(int, found))) if isinstance(found, list) else int(found)
+
+
+def _require_within_limits(
+    correlation: Correlation, orders: list[Order], periods: list[int]
+) -> None:
+    """Orders come in pairs, autoregressive and then moving average, with a period for each pair."""
+    count = sum(order if isinstance(order, int) else len(order) for order in orders)
+    remedy = 'Model a long season in the mean, as with s(day, period=365), or use Matern("time")'
+    last = [order if isinstance(order, int) else max(order) for order in orders]
+    longest = max(sum(map(mul, last[first::2], periods)) for first in (0, 1))
+    limits.require(f"The longest lag of {correlation!r}", longest, limits.LONGEST_LAG, remedy)
+    limits.require(f"The number of lags of {correlation!r}", count, limits.LAGS, remedy)
 
 
 def _lags(order: Order) -> Array:
@@ -82,6 +96,7 @@ class ARMA(Correlation):
 
     def _bind(self, layout: Layout) -> Structure:
         ar, ma, period = self.seasonal or (0, 0, 1)
+        _require_within_limits(self, [self.p, self.q, ar, ma], [1, period])
         lags = list(map(_lags, [self.p, self.q, ar, ma]))
         return Arma(layout, lags, period) if any(map(len, lags)) else Noise(layout)
 
@@ -104,4 +119,5 @@ class Toeplitz(Correlation):
         return str(self.q)
 
     def _bind(self, layout: Layout) -> Structure:
+        _require_within_limits(self, [0, self.q], [1])
         return Banded(layout, self.q)

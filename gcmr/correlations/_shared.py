@@ -8,6 +8,7 @@ from .._structures.layout import Layout, crossed_codes
 from .._structures.levels import Levels
 from .._structures.shares import Slopes
 from .._structures.structure import Structure
+from .._support import limits
 from .._support.types import Array
 from ._base import Correlation
 
@@ -91,6 +92,8 @@ class Shared(Correlation):
             names, design = layout.design(self.slopes)
             if not names:
                 raise ValueError(f"{self!r} has neither a level nor a slope. Leave it out.")
+            remedy = "For a factor, write (1 | id) + (1 | id:factor), which has two variances"
+            limits.require(f"The number of effects of {self!r}", len(names), limits.SLOPES, remedy)
             if names != ["Intercept"]:
                 has_intercept = names[0] == "Intercept"
                 described = self._label, self.slopes, names

@@ -140,7 +140,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         to one, and `predict` then says so. Knots, breaks and levels are kept.
         """
         with suppress(ValueError, MemoryError):  # wald_test_terms will then say what it lacks
-            vars(self)["_contained"] = self._contained
+            self.__dict__["_contained"] = self._contained
         self._fit = replace(self._fit, fingerprint=self._fit.rows_key)
         self.model = object.__new__(type(self.model))
         bare = self._fit.specification.without_data()

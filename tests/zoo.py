@@ -289,7 +289,7 @@ def ladder_tree(size):
 
 def _on_ladder(params, rows):
     t, size = rows["t"].to_numpy(), rows["size"].iloc[0]
-    return params[0] * (1 - np.maximum.outer(t, t) / size)
+    return params[0] * (1 - np.maximum.outer(t, t) / (size - 1))  # the outgroup has no say
 
 
 def family(size):
@@ -433,7 +433,10 @@ DEPENDENCES = {
         _on_ladder,
     ),
     "pedigree": Dependence(
-        _related(lambda size, id: cr.Related.from_pedigree(family(size), id), "animal"),
+        _related(
+            lambda size, id: cr.Related.from_pedigree(family(size), id, hermaphrodite=True),
+            "animal",
+        ),
         (0.6,),
         _in_family,
         _UNSCALED,

@@ -32,7 +32,8 @@ def find_entangled(variables: Variables, formulas: list[Terms]) -> Entangled:
     reads = {frozenset(factors): _read_by(variables, factors) for factors, _, _ in terms}
     uses = Counter(name for names in reads.values() for name in names)
     smooths = {curve.term for curve in variables.schema.curves}
-    found, siblings = {}, {}
+    found: dict[str, list[str]] = {}
+    siblings: dict[str, list[str]] = {}
     for factors, columns, is_coded in terms:
         names = reads[frozenset(factors)]
         is_shared = any(uses[name] > 1 for name in names)

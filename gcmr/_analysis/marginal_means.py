@@ -103,10 +103,11 @@ class MarginalMeans(Table):
             Each later level less an earlier one, in the order 2-1, 3-1, 3-2, 4-1. A table of
             weights has a row for each contrast and a column for each level; it may be a dict of
             those rows.
-        of : {"link", "difference", "ratio"}
+        of : {"link", "difference", "ratio", "linear"}
             ``"link"`` compares the means on the link's scale, and shows ratios or odds ratios under
-            a log or logit link. The others compare the means themselves. For a response such as
-            ``log(y)``, ``"ratio"`` gives the ratios of the geometric means of y.
+            a log or logit link. ``"difference"`` and ``"ratio"`` compare the means themselves; for
+            a response such as ``log(y)``, those are ratios of the geometric means of y.
+            ``"linear"`` compares the linear predictors, which on a grid leaves out any zero part.
         adjust : str or None, default "single-step"
             ``"single-step"`` refers the largest statistic in each level of ``by`` to its
             multivariate t, which under balance is Tukey's or Dunnett's test. Or a method of
@@ -119,24 +120,26 @@ class MarginalMeans(Table):
         -------
         MeanContrasts
         """
-        messages.require_choice("of", of, ("link", "difference", "ratio"))
+        messages.require_choice("of", of, ("link", "difference", "ratio", "linear"))
         categories = None
-        if of != "link" and self._categories:
+        if of in ("difference", "ratio") and self._categories:
             categories = pd.Index(self._categories, name=self._title)
         found, scale = self._means, Scale(False, "difference")
         if of != "difference":
-            found, scale = self._on_link_scale() if of == "link" else self._logs()
+            found, scale = self._logs() if of == "ratio" else self._on_link_scale(of == "linear")
         described = self._index, self._n_by, categories, scale
         return contrasts_of(found, *described, method, adjust, control, self._memory_limit)
 
     @np.errstate(all="ignore")
-    def _on_link_scale(self) -> tuple[Estimates, Scale]:
+    def _on_link_scale(self, is_linear: bool) -> tuple[Estimates, Scale]:
         link, found, means = resolve_link(self._link), self._latent, self._means
-        if not self._is_linked:
+        if not (self._is_linked or is_linear):
             found = means.mapped(link(means.values), link.deriv(means.values))
         labels = {"identity": "difference", "log": "ratio", "logit": "odds ratio"}
         name = link_name(link)
-        return found, Scale(name in ("log", "logit"), labels.get(name, f"difference, {name} scale"))
+        label = labels.get(name, f"difference, {name} scale")
+        label += ", by the linear predictor" * (is_linear and not self._is_linked)
+        return found, Scale(name in ("log", "logit"), label)
 
     def _logs(self) -> tuple[Estimates, Scale]:
         means = self._means

@@ -157,7 +157,7 @@ class _Moves:
         if self.dummy and np.isin(seen, (0, 1)).all():
             # A row can have only one level of a factor, so the change is that from the baseline.
             others = dict.fromkeys(self.entangled.siblings.get(name, ()), 0)
-            ends, width = (0, 1), 1.0
+            ends, width = (0 * x, 0 * x + 1), 1.0
         else:
             step = 1.0 if self.count and np.all(seen % 1 == 0) else 1e-4 * seen.std()
             ends, width = (x - step, x + step), 2 * step

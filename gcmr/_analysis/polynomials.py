@@ -8,6 +8,7 @@ import ast
 from collections import Counter
 from collections.abc import Collection, Mapping
 from math import prod
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ Powers = Counter[str]  # of each column in a polynomial's leading term
 
 
 def _raised(base: Powers | None, exponent: ast.AST) -> Powers | None:
-    power = getattr(exponent, "value", None) if isinstance(exponent, ast.Constant) else None
+    power: Any = exponent.value if isinstance(exponent, ast.Constant) else None
     if base is None or power not in range(1, _HIGHEST + 1):
         return None
     return Counter({name: count * int(power) for name, count in base.items()})

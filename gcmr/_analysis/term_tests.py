@@ -95,7 +95,9 @@ def _level_contrasts(fit: Fit, term: str, labels: Any = None) -> tuple[Array, Ar
     coding = np.zeros((len(levels), len(fit.names)))
     effects = helmert(len(levels)).T @ effect.contrasts[: len(levels) - 1]
     effects -= effects[0].copy()
-    coding[:, effect.places(fit)] = np.where(abs(effects) > 1e-13, effects, 0)
+    coding[:, effect.places(fit)] = np.where(
+        abs(effects - effects.round()) > 1e-13, effects, effects.round()
+    )
     labels = levels if labels is None else list(labels)
     pairs = list(combinations(range(len(levels)), 2))
     if len(labels) != len(levels):

@@ -149,6 +149,8 @@ class Design:
     lag_time: Array | None = None  # for the rows of the subset; NaN where it is not known
     # How often each row's group occurs; or sampling weights, of mean 1.
     weights: Array | None = None
+    # A fit of format 3 or earlier keeps the rules by which its correlation was bound to these rows.
+    is_of_old_file: bool = False
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -211,6 +213,7 @@ class Design:
             self.table,
             self.in_subset,
             memory_limit,
+            is_of_old_file=self.is_of_old_file,
         )
 
     @cached_property

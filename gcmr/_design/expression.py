@@ -107,9 +107,9 @@ class Evaluation:
         elif not getattr(function, "__is_stateful_transform__", False):
             return function(*arguments, **keywords)
         for size in *arguments[1:], *map(keywords.get, ("df", "degree")):
-            if isinstance(size, int | np.integer) and text.startswith(_BASES):
+            if isinstance(size, int | np.integer) and self.learns and text.startswith(_BASES):
                 limits.require(
-                    f"The size of {text}", size, limits.KNOTS, "Use s(x), or fewer columns"
+                    f"The size of {text}", int(size), limits.KNOTS, "Use s(x), or fewer columns"
                 )
         keywords["_state"] = self.states.setdefault(text, {})
         values = arguments[0]

@@ -49,7 +49,9 @@ def _from_caller(
             elif not (
                 is_ours and str(getattr(value, "__module__", "")).startswith(("patsy", "formulaic"))
             ):
-                values[name] = value
+                # A copy, or a later change to the caller's list would change the predictions.
+                is_mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
+                values[name] = value.copy() if is_mutable else value
     return vectors, values
 
 

@@ -253,6 +253,7 @@ class NewRows:
             np.concatenate([design.in_subset, np.ones(is_fresh.sum(), bool)]),
             layout.memory_limit,
             len(time),
+            is_of_old_file=layout.is_of_old_file,
         )
         if self.schema.finds_groups:  # a new row may join some that were apart
             joined = replace(joined, groups=crossed_codes(correlation._sets(joined)))

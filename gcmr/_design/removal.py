@@ -82,13 +82,15 @@ def _type_without_data(
         name in each.compared or ".cat." in each.text for each in readers
     ):
         return kind
-    named = [own for terms in schema.all_terms for own in terms.categories.values()]
-    named += [curve.state["levels"] or [] for curve in schema.curves]
-    known = levels.as_index(label for own in named for label in own).unique()
+    coded = {text: own for terms in schema.all_terms for text, own in terms.categories.items()}
+    coded |= {curve.term: curve.state["levels"] or [] for curve in schema.curves}
+    known = levels.as_index(
+        label for each in readers for label in coded.get(each.text, ())
+    ).unique()
     kept = [label for label in kind["levels"] if label in known]
     if len(kept) == len(kind["levels"]):
         return kind
-    are_numbers = not kept and all(isinstance(label, int | float) for label in kind["levels"])
+    are_numbers = all(isinstance(label, int | float) for label in kind["levels"])
     return {"kind": "number"} if are_numbers else {"kind": "text", "levels": kept}
 
 

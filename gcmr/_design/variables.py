@@ -16,6 +16,8 @@ def describe(column: pd.Series) -> dict[str, Any]:
         return {"kind": "boolean" if column.dtype.kind == "b" else "number"}
     if column.dtype.kind == "M":
         return {"kind": "date", "zone": column.dt.tz}
+    if column.dtype.kind == "m":
+        return {"kind": "duration"}
     values = column.unique()
     distinct = values[pd.notna(values)].tolist()
     return {"kind": "text", "levels": distinct if 2 * len(distinct) <= len(column) else []}

@@ -12,7 +12,6 @@ from .._structures.kinship import Kinship
 from .._structures.levels import Levels
 from .._structures.stacks import in_batches
 from .._structures.sums import Sum
-from .._support import messages
 from .._support.types import Array
 from ..exceptions import AccuracyWarning, BoundaryWarning, ConvergenceWarning
 from ..likelihoods._pairs import nearest_pairs
@@ -122,8 +121,8 @@ def _stopped_by_link(fit: Fit) -> str | None:
             return (
                 f"The fit did not converge: under the {link_name(marginal.link)} link, the fitted "
                 f"{'probability' if marginal._takes_trials else 'mean'} has reached the end of its "
-                f"range in {messages.rows(margin.design.labels, is_at_end)}, where there are no "
-                f"standard errors. {remedy}."
+                f"range in {is_at_end.sum()} of the rows, which leaves no standard errors. "
+                f"{remedy}."
             )
     return None
 

@@ -23,7 +23,7 @@ from .._support import limits, messages
 from .._support.resources import default_memory_limit, default_threads, generator, serial_blas
 from .._support.transforms import stretches
 from .._support.types import Array, Seed
-from ..correlations import Correlation, Shared
+from ..correlations import Correlation, CorrelationSum, Shared
 from ..exceptions import NotApplicableError
 from ..likelihoods._method import Method
 from ..likelihoods._pairwise import Pairwise
@@ -80,7 +80,15 @@ class Options:
 
 def _bound(correlation: Correlation, layout: Layout) -> tuple[Correlation, Structure]:
     """The correlation as it will be fitted, with any noise that it needs, and its structure."""
-    structure = None if isinstance(correlation, Shared) else correlation._bind(layout)
+    terms = correlation.parts if isinstance(correlation, CorrelationSum) else []
+    has_only_slopes = terms and all(
+        isinstance(term, Shared)
+        and term.slopes
+        and "Intercept" not in layout.design(term.slopes)[0]
+        for term in terms
+    )
+    needs_noise = isinstance(correlation, Shared) or has_only_slopes
+    structure = None if needs_noise else correlation._bind(layout)
     if structure is None or (correlation._is_composed and is_singular(structure)):
         correlation = correlation._with_noise()
         structure = correlation._bind(layout)

@@ -84,10 +84,15 @@ def _with_stated_variance(specification: State) -> State:
     return {**specification, "options": {**options, "variance": _plain("marginal")}}
 
 
+def _as_of_old_file(design: State) -> State:
+    """Version 4 changed how trees, maps, known matrices and levels with slopes meet the rows."""
+    return {**design, "is_of_old_file": _plain(True)}
+
+
 _CHANGES: dict[int, dict[str, Callable[[State], State]]] = {
     1: {"terms": _with_backticks, "specification": _with_success},
     2: {"terms": _with_side, "schema": _with_response_parts, "design": _with_series},
-    3: {"specification": _with_stated_variance},
+    3: {"specification": _with_stated_variance, "design": _as_of_old_file},
 }
 
 

@@ -38,7 +38,9 @@ class ByLevel(Composite):
             part.names = [name for block in part.blocks for name in block.names]
             for total in (inner for inner, _ in part.walk() if isinstance(inner, Sum)):
                 total.share_labels = [f"{name}[{label}]" for name in total.share_labels]
-                total.titles = [f"{title} for {label!r}" for title in total.titles]
+                total.titles = [
+                    f"{title} for {messages.listing([label])}" for title in total.titles
+                ]
         super().__init__(layout, parts, list(map(repr, labels)), Block([]), [np.empty(0)])
         self.column, self.labels, self.codes, first = column, labels, codes, parts[0]
         self.starts = np.hstack([part.starts for part in parts])

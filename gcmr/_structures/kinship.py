@@ -145,7 +145,7 @@ class Descent(Kinship):
 
 def keep_diagonal_of_tree(terms: list[Structure]) -> None:
     """Pagel's (1999) lambda scales only the covariances, so the noise takes the tree's diagonal."""
-    trees = [term for term in terms if isinstance(term, Kinship) and term.source._scales_noise]
+    trees = [term for term in terms if isinstance(term, Kinship) and term.source._kind == "tree"]
     uneven = [tree for tree in trees if tree.diagonal is not None]
     if len(uneven) != 1:
         return

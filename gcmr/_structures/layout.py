@@ -32,6 +32,7 @@ class Layout:
     memory_limit: float
     n_new: int = 0  # so many last rows are to be predicted
     served: Array | slice = field(default_factory=lambda: slice(None))  # by one level's parameters
+    is_of_old_file: bool = False  # see `Design`
 
     @classmethod
     def of_group(
@@ -78,7 +79,7 @@ class Layout:
         """Where each row is in an array that the user gave by row: by label or by position."""
         own = self.ids(what)
         if ids is not None and own is not None:
-            found = levels.match(own, ids, what, are_ids=True)
+            found = levels.match(own, ids, what, are_ids=not self.is_of_old_file)
             if (found < 0).any():
                 raise ValueError(
                     f"{what} lacks the labels {messages.listing(pd.unique(own[found < 0]))}, of "

@@ -25,6 +25,7 @@ REFITS = 1_000_000  # of a bootstrap
 ORDERS = 1000  # that select_arma_order tries
 HAC_LAGS = 10_000
 WAYS = 8  # of clustering, each of whose subsets has a sandwich
+_NEVER_REFUSED = 0.1  # GiB, which is less than Python needs to import the dependencies
 
 
 def require(what: str, count: float, limit: int, remedy: str) -> None:
@@ -34,7 +35,7 @@ def require(what: str, count: float, limit: int, remedy: str) -> None:
 
 def require_memory(what: str, n_entries: float, limit: float, remedy: str) -> None:
     """``n_entries`` counts the numbers that are held at once, and ``limit`` is in GiB."""
-    if (needed := 8 * n_entries / GIB) > limit:
+    if (needed := 8 * n_entries / GIB) > max(limit, _NEVER_REFUSED):
         raise MemoryError(
             f"{what} would need about {needed:.3g} GiB, above the limit of {limit:.3g} GiB. "
             f"{remedy}, or raise memory_limit=."

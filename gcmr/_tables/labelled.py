@@ -42,7 +42,7 @@ def index_name(values: Any) -> Any:
     return values.index.name if isinstance(values, pd.Series | pd.DataFrame) else None
 
 
-def _are_stand_ins(header: Array) -> bool:
+def are_stand_ins(header: Array) -> bool:
     """Whether they are 0, 1, ... or R's V1, V2, ..., which a matrix without labels is given."""
     return are_numbered(header) or all(name == f"V{at}" for at, name in enumerate(header, 1))
 
@@ -66,7 +66,7 @@ def square_matrix(matrix: Any, what: str) -> tuple[Any, Array | None]:
     if (order >= 0).all() and not (are_numbered(rows) and not np.diag(matrix).any()):
         return matrix.to_numpy()[:, order], rows
     if are_numbered(rows):
-        return matrix.to_numpy(), rows if _are_stand_ins(header) else header
+        return matrix.to_numpy(), rows if are_stand_ins(header) else header
     if (order >= 0).any() and not are_numbered(header):
         raise ValueError(
             f"{what} has rows that its header lacks: {messages.listing(rows[order < 0])}. Give "

@@ -38,11 +38,16 @@ def _text_of(tree: Any) -> str:
     text = (tree.decode(errors="replace") if isinstance(tree, bytes) else tree).lstrip("\ufeff")
     if text.lstrip().upper().startswith("#NEXUS"):
         raise ValueError("The tree is in the NEXUS format. Save it as Newick, as write.tree does.")
-    return re.sub(r"[\r\n]", "", text)  # a line may be wrapped inside a label or a number
+    return text
 
 
 def _is_written_out(text: str) -> bool:
     return text.lstrip("\ufeff \t\r\n")[:1] in ("(", "[", "#") or text.rstrip().endswith(";")
+
+
+def unwrapped(word: str) -> str:
+    """A file of fixed width may break a line inside a label or a number."""
+    return word.replace("\r", "").replace("\n", "")
 
 
 def _nodes(text: str) -> tuple[list[int], list[float], list[str]]:
@@ -52,6 +57,7 @@ def _nodes(text: str) -> tuple[list[int], list[float], list[str]]:
         kind, token = match.lastgroup, match[0]
         if kind == "skip":
             continue
+        token = unwrapped(token) if kind == "word" else token
         mark, is_inner = token if kind == "mark" else "", parents[node] >= 0
         is_open = last not in (":", ";")
         if last == ";":

@@ -56,7 +56,7 @@ def _require_real_parents(codes: Array, ids: Array, labels: pd.Index, hermaphrod
     """A mark for an unknown parent would otherwise become the ancestor of all who have it."""
 
     def described(chosen: Array) -> str:
-        rows = messages.rows(labels, np.isin(codes[:, 1:], chosen).any(axis=1))
+        rows = messages.rows(labels, np.flatnonzero(np.isin(codes[:, 1:], chosen).sum(axis=1)))
         return f"The pedigree has {messages.listing(ids[chosen])} ({rows})"
 
     sires, dams = (np.unique(own[own >= 0]) for own in codes[:, 1:].T)

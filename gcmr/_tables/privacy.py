@@ -73,7 +73,7 @@ def _parts(value: Any) -> list[Any] | None:
     recipe = value.__reduce_ex__(4)
     if isinstance(recipe, str):
         return []
-    maker, arguments, state, *_ = *recipe, None
+    maker, arguments, state = [*recipe, None][:3]
     return [maker, *arguments, *(state.values() if isinstance(state, dict) else [state])]
 
 

@@ -159,10 +159,15 @@ class CAR(Correlation):
         values = layout.column(column)
         seen = pd.Index(layout.table[column], tupleize_cols=False).dropna().unique()
         ids: Any = self._ids
-        is_numbered = ids is not None and not self._is_edge_table and labelled.are_numbered(ids)
+        is_numbered = ids is not None and not self._is_edge_table and labelled.are_stand_ins(ids)
         if ids is None or (is_numbered and (levels.match(seen, ids) < 0).any()):
-            ids = self._numbered_regions(layout.table[column], seen)
-        regions = levels.match(values, ids, self._source, are_ids=True)
+            is_sorted = layout.is_of_old_file and len(seen) == self._entries[3]
+            ids = (
+                seen.sort_values()
+                if is_sorted
+                else self._numbered_regions(layout.table[column], seen)
+            )
+        regions = levels.match(values, ids, self._source, are_ids=not layout.is_of_old_file)
         unknown = regions < 0
         # Absent from an edge table means an island, unless it looks like a mistyped id: when a
         # listed region has no row, or when most groups lack it.

@@ -302,7 +302,8 @@ class CorrelationSum(_Composed):
 
     def _bind(self, layout: Layout) -> Structure:
         terms = [part._bind(layout) for part in self.parts]
-        keep_diagonal_of_tree(terms)
+        if not layout.is_of_old_file:
+            keep_diagonal_of_tree(terms)
         return Sum(layout, terms, self._labels, list(map(repr, self.parts)))
 
 
@@ -360,13 +361,10 @@ class CorrelationByLevel(_Composed):
         Of the levels.
     """
 
-    _is_per_residual = False  # in files up to format 3
-
     def __init__(self, correlation: Correlation, column: Any) -> None:
         if not np.isscalar(column) or isinstance(correlation, CorrelationByLevel):
             raise ValueError('.by takes one column, as in .by("sex"). Combine several into one.')
         super().__init__(correlation._with_noise() if correlation._splits_rows else correlation)
-        self._is_per_residual = True
         self.column, self.columns = column, tuple(dict.fromkeys([*self.columns, column]))
 
     def __repr__(self) -> str:
@@ -400,10 +398,9 @@ class CorrelationByLevel(_Composed):
     def _bind(self, layout: Layout) -> Structure:
         values = layout.column(self.column)
         labels = levels.in_order(pd.Series(values[~layout.is_new]))
-        remedy = "Merge levels, or for a parameter that varies at random, use a random effect"
-        limits.require(
-            f"The number of levels of {self.column!r}", len(labels), limits.BY_LEVELS, remedy
-        )
+        if not layout.is_of_old_file:
+            what, remedy = f"The number of levels of {self.column!r}", "Merge some of them"
+            limits.require(what, len(labels), limits.BY_LEVELS, remedy)
         codes = level_codes(values, labels, self.column, layout.labels)
         parts = [
             self.parts[0]._bind(replace(layout, served=codes == at)) for at in range(len(labels))
@@ -411,7 +408,7 @@ class CorrelationByLevel(_Composed):
         for total in (
             inner for part in parts for inner, _ in part.walk() if isinstance(inner, Sum)
         ):
-            total.is_per_residual = self._is_per_residual
+            total.is_per_residual = not layout.is_of_old_file
         if not parts[0].names:
             raise ValueError(f"{self.parts[0]!r} has no parameters to differ by {self.column!r}.")
         varies = pd.Series(codes).groupby(parts[0].units).transform("nunique").to_numpy() > 1

@@ -15,7 +15,7 @@ from .._structures.structure import Structure
 from .._support import messages
 from .._support.types import Array
 from .._tables import labelled, levels, rooting
-from .._tables.newick import read_tree, spaced
+from .._tables.newick import read_tree, spaced, unwrapped
 from .._tables.pedigree import read_pedigree
 from ._base import Correlation
 
@@ -117,9 +117,6 @@ class Related(Correlation):
     _is_composed = True
     _matrix: Array
     _descent: tuple[Array, float, Array, Array]  # parents, weight, variances, and the ids' nodes
-    # Whether its scale, and a tree's root, are still to be taken from the ids that have rows.
-    _awaits_rows = False
-    _scales_noise = False  # whether the residuals' variance follows its diagonal
 
     def __init__(self, matrix: Any, id: Any, name: str = "related") -> None:
         self._matrix, ids = _checked_matrix(matrix)
@@ -133,8 +130,7 @@ class Related(Correlation):
             )
         self.id, self.name, self.columns, self._kind = column, name, (column,), kind
         self._ids, self._diagonal = np.asarray(ids, object), diagonal
-        self._is_even, self._awaits_rows = _is_even(diagonal), kind != "pedigree"
-        self._scales_noise = kind == "tree"
+        self._is_even = _is_even(diagonal)
 
     @classmethod
     def from_tree(cls, tree: Any, id: Any, name: str = "related") -> Self:
@@ -164,7 +160,7 @@ class Related(Correlation):
             places[node] = places[parents[node]]
         _reject_tips_at_root(np.array(labels)[places[tips] < 0])
         related = cls.__new__(cls)
-        related._describe("tree", id, name, labels, depths[tips])
+        related._describe("tree", id, name, list(map(unwrapped, labels)), depths[tips])
         related._descent = _as_descent(places[parents[is_kept]], lengths[is_kept], places[tips])
         return related
 
@@ -235,7 +231,7 @@ class Related(Correlation):
         used = np.isin(np.arange(len(self._ids)), codes)
         other, used = self._rooted(used) if self._kind == "tree" else (copy.copy(self), used)
         diagonal = other._diagonal[used]
-        other._is_even, other._awaits_rows, scale = _is_even(diagonal), False, diagonal.max()
+        other._is_even, scale = _is_even(diagonal), diagonal.max()
         if self._kind == "tree":
             parents, weight, lengths, tips = other._descent
             other._descent = parents, weight, lengths / scale, tips
@@ -262,17 +258,17 @@ class Related(Correlation):
     def _arguments(self) -> str:
         return f"{self._kind}, id={self.id!r}" + f", name={self.name!r}" * (self.name != "related")
 
-    def _codes(self, values: Array, labels: pd.Index) -> Array:
+    def _codes(self, values: Array, labels: pd.Index, is_strict: bool = True) -> Array:
         """Places among the ids, and beyond them for each new row that has no id."""
         if self._ids is None:
             raise ValueError(
                 f"This needs the ids of {self!r}, which remove_data() has removed. Fit the model "
                 "again, or save it with its data."
             )
-        codes = levels.match(values, self._ids, f"Column {self.id!r}", are_ids=True)
+        codes = levels.match(values, self._ids, f"Column {self.id!r}", are_ids=is_strict)
         if self._kind == "tree" and codes.min() < 0:
             respelt = map(spaced, values[codes < 0]), map(spaced, self._ids)
-            codes[codes < 0] = levels.match(*respelt, f"Column {self.id!r}", are_ids=True)
+            codes[codes < 0] = levels.match(*respelt, f"Column {self.id!r}", are_ids=is_strict)
         strangers = [at for at in np.flatnonzero(codes < 0) if levels.is_no_id(values[at])]
         codes[strangers] = len(self._ids) + np.arange(len(strangers))
         if codes.min() < 0:
@@ -286,7 +282,7 @@ class Related(Correlation):
         return codes
 
     def _diagonal_at(self, values: Array, labels: pd.Index) -> Array:
-        codes = self._codes(values, labels)
+        codes = self._codes(values, labels, is_strict=False)
         return np.append(self._diagonal, 1.0)[np.minimum(codes, len(self._ids))]
 
     def _sets(self, layout: Layout) -> Array:
@@ -295,8 +291,8 @@ class Related(Correlation):
 
     def _bind(self, layout: Layout) -> Structure:
         values, source = layout.table[self.id][layout.positions], self
-        codes = self._codes(values, layout.labels)
-        if self._awaits_rows:
+        codes = self._codes(values, layout.labels, not layout.is_of_old_file)
+        if self._kind != "pedigree" and not layout.is_of_old_file:
             source = self._for_rows(codes[~layout.is_new])
             codes = codes if source._ids is self._ids else source._codes(values, layout.labels)
         return (GivenMatrix if self._kind == "matrix" else Descent)(layout, source, codes)

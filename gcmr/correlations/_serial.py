@@ -96,7 +96,8 @@ class ARMA(Correlation):
 
     def _bind(self, layout: Layout) -> Structure:
         ar, ma, period = self.seasonal or (0, 0, 1)
-        _require_within_limits(self, [self.p, self.q, ar, ma], [1, period])
+        if not layout.is_of_old_file:
+            _require_within_limits(self, [self.p, self.q, ar, ma], [1, period])
         lags = list(map(_lags, [self.p, self.q, ar, ma]))
         return Arma(layout, lags, period) if any(map(len, lags)) else Noise(layout)
 
@@ -119,5 +120,6 @@ class Toeplitz(Correlation):
         return str(self.q)
 
     def _bind(self, layout: Layout) -> Structure:
-        _require_within_limits(self, [0, self.q], [1])
+        if not layout.is_of_old_file:
+            _require_within_limits(self, [0, self.q], [1])
         return Banded(layout, self.q)

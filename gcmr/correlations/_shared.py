@@ -92,8 +92,12 @@ class Shared(Correlation):
             names, design = layout.design(self.slopes)
             if not names:
                 raise ValueError(f"{self!r} has neither a level nor a slope. Leave it out.")
-            remedy = "For a factor, write (1 | id) + (1 | id:factor), which has two variances"
-            limits.require(f"The number of effects of {self!r}", len(names), limits.SLOPES, remedy)
+            if not layout.is_of_old_file:
+                what, remedy = (
+                    f"The number of effects of {self!r}",
+                    "For a factor, write (1 | id:g)",
+                )
+                limits.require(what, len(names), limits.SLOPES, remedy)
             if names != ["Intercept"]:
                 has_intercept = names[0] == "Intercept"
                 described = self._label, self.slopes, names

@@ -2,6 +2,7 @@
 
 import io
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
@@ -102,3 +103,51 @@ def test_marginaleffects():
     assert_allclose([slope["estimate"][0], slope["std_error"][0]], ours.iloc[:2], rtol=1e-4)
     change = results.predict(data.assign(g="v")).mean() - results.predict(data.assign(g="u")).mean()
     assert effects.avg_comparisons(model, variables="g")["estimate"][0] == pytest.approx(change)
+
+
+def test_stargazer_shows_no_residual_error_and_needs_no_data():
+    stargazer = pytest.importorskip("stargazer.stargazer")
+    results = example("binary", "exchangeable")[1].fit()
+    whole = stargazer.Stargazer([results]).render_latex()
+    results.remove_data()
+    assert stargazer.Stargazer([results]).render_latex() == whole
+    assert "Residual Std. Error" not in whole
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.parametrize(
+    ("terms", "keywords", "names"),
+    [
+        ("x * C(k)", {}, ["C(k)[T.2]", "C(k)[T.3]", "x"]),
+        ("x + lag(x) + I(lag(y, 2) / 9)", {"groups": "id"}, ["lag(x)", None, "x"]),
+        ("x + I(x**2)", {"freq_weights": "k"}, ["x"]),
+        ("x", {"exposure": np.linspace(1, 2, 180)}, ["x"]),
+    ],
+)
+def test_marginaleffects_follows_factors_lags_and_weights(terms, keywords, names):
+    effects = pytest.importorskip("marginaleffects")
+    data = example("poisson", "independence")[0].assign(k=lambda rows: rows["b"] + 1)
+    results = gcmr.gcmr(f"y ~ {terms}", data, marginal="poisson", **keywords).fit()
+    model, ours = results.to_marginaleffects(), results.get_margeff(dummy=True).summary_frame()
+    average = results.get_prediction(average=True).predicted
+    assert effects.avg_predictions(model)["estimate"][0] == pytest.approx(average.item())
+    for name, row in zip(
+        names, effects.avg_slopes(model, eps_vcov=1e-6).iter_rows(named=True), strict=True
+    ):
+        if name:
+            assert_allclose([row["estimate"], row["std_error"]], ours.loc[name][:2], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+def test_marginaleffects_must_be_told_of_sampling_weights(monkeypatch):
+    effects = pytest.importorskip("marginaleffects")
+    data = example("poisson", "independence")[0]
+    results = gcmr.gcmr("y ~ x", data, marginal="poisson", sampling_weights="when").fit()
+    with pytest.raises(ValueError, match='wts="w"'):
+        results.to_marginaleffects()
+    slope = effects.avg_slopes(results.to_marginaleffects("w"), wts="w")["estimate"][0]
+    assert slope == pytest.approx(results.get_margeff().margeff.item(), rel=1e-5)
+    monkeypatch.setattr("polars.__version__", "2.0.0")
+    monkeypatch.setattr("gcmr._adapters.marginaleffects.version", lambda name: "0.6.0")
+    with pytest.raises(ImportError, match="needs polars 1"):
+        results.to_marginaleffects("w")

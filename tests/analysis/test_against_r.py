@@ -45,7 +45,7 @@ MEANS = {
     "mmrm": lambda: means("mmrm", "arm", "visit").contrast(adjust=None).summary_frame(),
     "slopes_trends": lambda: means("slopes", "arm", slope="visit").summary_frame(),
     "plots_dunnett": lambda: means("plots", "visit").contrast("control").summary_frame(),
-    "hurdle_ratios": lambda: means("hurdle", "arm", "site").contrast().summary_frame(),
+    "hurdle_ratios": lambda: means("hurdle", "arm", "site").contrast(of="linear").summary_frame(),
     "ordinal_latent": lambda: means("ordinal", "arm").summary_frame(linear=True),
     "ordinal_probabilities": lambda: means("ordinal", "arm", "site").summary_frame(),
     "rates_means": lambda: means("rates", "arm", at={"days": 30, "age": [45, 60]}).summary_frame(),

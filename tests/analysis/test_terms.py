@@ -1,5 +1,6 @@
 """Tests of terms, Kenward-Roger, and the tables of coefficients and variances."""
 
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -129,12 +130,17 @@ def test_a_survey_has_the_degrees_of_freedom_of_its_design():
         results.anova(test="lr")
 
 
-def test_the_inherited_tests_say_that_they_turn_on_the_coding():
+def test_the_inherited_tests_do_not_turn_on_the_coding():
     results = fit(SPLIT_PLOT, data=OATS, options={"reml": True})
-    with pytest.warns(UserWarning, match=r"'variety', 'C\(nitro\)' is in an interaction.*anova"):
-        assert results.wald_test_terms().table["statistic"].iloc[2] == pytest.approx(13.0, abs=0.05)
-    with pytest.warns(UserWarning, match="marginal_means"):
-        results.t_test_pairwise("variety")
+    expected = results.anova(3)
+    pairs = results.marginal_means("variety").contrast(adjust=None).summary_frame()
+    ours = results.t_test_pairwise("variety").result_frame
+    assert_allclose(ours[["coef", "std err"]], pairs[["estimate", "std err"]])
+    bare = pickle.loads(pickle.dumps(results))
+    bare.remove_data()
+    for each in results, pickle.loads(pickle.dumps(bare)):
+        table = each.wald_test_terms().table.iloc[1:]
+        assert_allclose(table[["statistic", "pvalue"]], expected[["F", "pvalue"]], rtol=1e-6)
 
 
 def test_coefficients_as_ratios():

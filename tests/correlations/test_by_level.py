@@ -47,7 +47,13 @@ def test_each_level_has_its_own_likelihood_and_predictions(name):
     names = [f"{name}[{arm}]" for arm in by_arm for name in alone[arm].param_names[3:]]
     assert model.param_names[3:] == names
     params = np.r_[1, 0.5, 1.3, *by_arm.values()]
-    expected = sum(alone[arm].loglike(np.r_[params[:3], by_arm[arm]]) for arm in by_arm)
+
+    def of_arm(arm):
+        """With random slopes, the levels' common sigma is that of the residuals."""
+        residual_share = 1 - by_arm[arm][0] if name == "slopes" else 1
+        return np.r_[params[:2], params[2] / np.sqrt(residual_share), by_arm[arm]]
+
+    expected = sum(alone[arm].loglike(of_arm(arm)) for arm in by_arm)
     assert model.loglike(params) == pytest.approx(expected)
     assert_gradient(model, params)
 
@@ -57,7 +63,7 @@ def test_each_level_has_its_own_likelihood_and_predictions(name):
         return pickle.loads(pickle.dumps(results)).predict_conditional(rows[1:2].assign(y=np.nan))
 
     ours = predicted(data, correlation.by("arm"), params)
-    theirs = predicted(data[data["arm"] == "old"], correlation, np.r_[params[:3], by_arm["old"]])
+    theirs = predicted(data[data["arm"] == "old"], correlation, of_arm("old"))
     assert_allclose(ours.summary_frame(), theirs.summary_frame())
 
 

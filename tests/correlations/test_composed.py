@@ -267,7 +267,7 @@ def test_neighbors_approach_the_dense_likelihood(kind):
         return model_of(field * ARMA(1, 0) if kind == "product" else field + Shared("t"), data)
 
     truth = [0, 0.5, 1, 1.5, 0.6] if kind == "product" else [0, 0.5, 1, 0.4, 0.3, 1.5]
-    data["y"] = model(None).simulate(truth)[0]
+    data["y"] = model(None).simulate(truth, rng=0)[0]
     dense = model(None).fit()
     with pytest.warns(AccuracyWarning, match="Three times") if kind == "sum" else nullcontext():
         near = model(20).fit()

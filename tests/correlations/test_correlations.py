@@ -130,13 +130,15 @@ def test_missing_rows_are_kriged(name):
         prediction.mean(), mean[is_new] + weights @ (data["y"] - mean)[~is_new], atol=1e-9
     )
     assert_allclose(prediction.var(), left.diagonal(), atol=1e-9)
-    assert_allclose(np.cov(prediction.sample(20_000)), left, atol=0.07)
+    assert_allclose(np.cov(prediction.sample(20_000, rng=0)), left, atol=0.07)
 
 
 @every_correlation
 def test_simulation_has_the_matrix(name):
     _, used, model, truth = untidy("gaussian", name, 3, 9)
-    assert_allclose(np.corrcoef(model.simulate(truth, 20_000)), dense_matrix(name, used), atol=0.03)
+    assert_allclose(
+        np.corrcoef(model.simulate(truth, 20_000, rng=0)), dense_matrix(name, used), atol=0.03
+    )
 
 
 @every_correlation

@@ -51,7 +51,7 @@ def test_points_have_the_dense_density_and_draws(name, form, forced):
     expected = stats.multivariate_normal(mean, truth[2] ** 2 * matrix).logpdf(data["y"])
     assert model.loglike(truth) == pytest.approx(expected, abs=1e-9)
     assert model.loglikeobs(truth).sum() == pytest.approx(expected, abs=1e-9)
-    assert_allclose(np.corrcoef(model.simulate(truth, 10_000)), matrix, atol=0.05)
+    assert_allclose(np.corrcoef(model.simulate(truth, 10_000, rng=0)), matrix, atol=0.05)
 
 
 @every_offer

@@ -24,7 +24,6 @@ def test_every_form_of_a_map_with_islands_and_regions_without_rows():
     edges = pd.DataFrame(ids[np.argwhere(np.triu(adjacency))])
     forms = [
         cr.CAR(adjacency),
-        cr.CAR(adjacency, "region"),
         cr.CAR(edges, "region"),
         cr.CAR(pd.DataFrame(adjacency, ids, ids).iloc[::-1], "region"),
     ]

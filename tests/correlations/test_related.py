@@ -20,6 +20,7 @@ def herd(size=60, seed=0):
     """A pedigree, its matrix, and two records of most of the animals."""
     random, ids = np.random.default_rng(seed), np.arange(1, size + 1)
     parents = random.integers(0, np.maximum(ids - 4, 1), (2, size))
+    parents -= (parents % 2 != [[1], [0]]) & (parents > 0)  # the sires are odd and the dams even
     pedigree = pd.DataFrame({"id": ids, "sire": parents[0], "dam": parents[1]})
     kinship = relationships(pedigree)
     data = pd.DataFrame({"id": ids[8:-6].repeat(2), "t": np.tile([0, 1], size - 14)})
@@ -64,7 +65,7 @@ def test_the_animal_model_and_its_relatives_with_no_record(related):
     assert_allclose(prediction.mean(), [*(0.1 + weights @ residuals), 0.1])
     assert_allclose(prediction.var(), [*np.diag(cov[n:, n:] - weights @ cov[:n, n:]), 1.3**2])
     assert_allclose(results.predict(new[:3], "var"), cov.diagonal()[n:])
-    assert_allclose(np.cov(results.simulate(20_000)), cov[:n, :n], atol=0.12)
+    assert_allclose(np.cov(results.simulate(20_000, rng=0)), cov[:n, :n], atol=0.12)
 
     across = 1.3**2 * 0.4 * KINSHIP[RECORDS["id"]].to_numpy()
     effects = results.predicted_effects("related", "response").droplevel("effect")
@@ -150,7 +151,10 @@ def _with(row, **values):
         (lambda: Related([[1, np.nan], [np.nan, 1]], "id"), "missing or infinite"),
         (lambda: Related(KINSHIP.rename({2: 1}), "id"), "repeats the ids 1"),
         (lambda: Related.from_pedigree(_with(0, sire=1), "id"), "1 would be their own ancestors"),
-        (lambda: Related.from_pedigree(_with([0, 1], dam=[2, 1]), "id"), "1, 2 would be their own"),
+        (
+            lambda: Related.from_pedigree(_with([0, 1], sire=[0, 1], dam=[2, 0]), "id"),
+            "1, 2 would be their own",
+        ),
         (lambda: Related.from_pedigree(_with(40, id=50), "id"), "50 with two sets of parents"),
         (lambda: Related.from_pedigree(_with(3, id=0), "id"), "no id in row 3"),
         (lambda: held(Related(KINSHIP.iloc[:50, :50], "id"), []), "lacks: 51, 52.* in rows 84, 85"),

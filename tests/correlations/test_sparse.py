@@ -83,7 +83,7 @@ def test_draws_and_predictions_are_those_of_the_matrix(name, both):
     data, model, _, params = both(name, "points")
     results = model.fit(fixed=dict(zip(model.param_names, params, strict=True)))
     assert_allclose(
-        np.corrcoef(results.simulate(20_000)), whole_matrix(TWINS[name], data), atol=0.04
+        np.corrcoef(results.simulate(20_000, rng=0)), whole_matrix(TWINS[name], data), atol=0.04
     )
     new = data.drop_duplicates(["id", "site"])[:8].assign(t=[10, 11] * 4).reset_index(drop=True)
     cov, n = 1.44 * whole_matrix(TWINS[name], pd.concat([data, new], ignore_index=True)), len(data)
@@ -93,7 +93,7 @@ def test_draws_and_predictions_are_those_of_the_matrix(name, both):
     expected = 0.3 + 0.1 * new["x"] + weights @ (data["y"] - 0.3 - 0.1 * data["x"])
     assert_allclose(prediction.mean(), expected, atol=1e-7)
     assert_allclose(prediction.var(), left.diagonal(), atol=1e-7)
-    assert_allclose(np.cov(prediction.sample(4000)), left, atol=0.12)
+    assert_allclose(np.cov(prediction.sample(4000, rng=0)), left, atol=0.12)
 
 
 def lattice(side):
@@ -154,7 +154,7 @@ def archipelago():
     random, n = np.random.default_rng(0), adjacency.shape[0]
     data = pd.DataFrame({"x": random.standard_normal(n), "y": random.poisson(2, n)})
     keywords = {"marginal": "poisson", "correlation": CAR(adjacency), "memory_limit": 0.2}
-    data["y"] = gcmr.gcmr("y ~ x", data, **keywords).simulate([0.5, 0.3, 0.9])[0]
+    data["y"] = gcmr.gcmr("y ~ x", data, **keywords).simulate([0.5, 0.3, 0.9], rng=0)[0]
     data["seen"] = data["y"].mask(random.random(n) < 0.1)
     return data, adjacency, gcmr.gcmr("seen ~ x", data, **keywords).fit()
 

@@ -46,7 +46,7 @@ def test_the_bootstrap_and_predictions_have_those_groups():
         gaussian("y ~ x + (1 | id)", DATA, copula="t", **groups).fit(fixed={"copula.df": 6})
         for groups in ({}, {"groups": "id"})
     )
-    assert_allclose(found.bootstrap(3).params, given.bootstrap(3).params, rtol=1e-5)
+    assert_allclose(found.bootstrap(3, rng=0).params, given.bootstrap(3, rng=0).params, rtol=1e-5)
     new = {"id": [3, 99], "x": 0}
     assert_allclose(found.predict_conditional(new).var(), given.predict_conditional(new).var())
 
@@ -72,9 +72,18 @@ def test_lags_stay_within_a_subject():
         gaussian("y ~ lag(x) + (1 | id) + (1 | t)", DATA)
 
 
-def test_a_term_that_the_groups_cut_warns():
-    with pytest.warns(UserWarning, match="'site' recur in several groups.*leave groups= out"):
-        gaussian("y ~ (1 | site)", DATA, correlation=ARMA(1, 0), groups="id", time="t")
+def test_a_term_that_the_groups_cut_is_refused():
+    moved = DATA.assign(site=DATA["site"].mask(DATA.index == 0, 5))
+    for data in DATA, moved:
+        for formula, term in ("y ~ (1 | site)", None), ("y ~ 1", Shared("site") + ARMA(1, 0)):
+            with pytest.raises(ValueError, match=r"'site' recur in several groups.*groups= out"):
+                gaussian(formula, data, correlation=term, groups="id", time="t")
+    # Classes that are numbered within each school are not shared across schools.
+    numbered = DATA.assign(room=DATA["id"] % 4)
+    within = gaussian("y ~ 1", numbered, correlation=Shared("room"), groups="site").fit()
+    assert within.llf == pytest.approx(gaussian("y ~ (1 | site:room)", numbered).fit().llf)
+    with pytest.raises(ValueError, match=r"\(1 \| id:room\)"):
+        gaussian("y ~ (1 | room)", numbered, groups="site")
 
 
 def test_the_advice_for_overdispersed_groups_is_a_cluster_sandwich():
@@ -104,4 +113,4 @@ def test_each_new_row_without_an_id_is_a_new_subject(formula, keywords):
         for ids in ([3, None, None], [3, 98, 99])
     )
     assert_allclose(missing.summary_frame(), unseen.summary_frame())
-    assert abs(np.corrcoef(missing.sample(4000))[1, 2]) < 0.06
+    assert abs(np.corrcoef(missing.sample(4000, rng=0))[1, 2]) < 0.06

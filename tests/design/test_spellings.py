@@ -49,8 +49,8 @@ def test_uncorrelated_slopes_of_a_factor_have_their_matrix_and_gradient():
     assert_gradient(model, params)
 
 
-def test_forgotten_brackets_warn():
-    with pytest.warns(UserWarning, match=r"write \(1 \| id\) with its brackets"):
+def test_forgotten_brackets_are_refused():
+    with pytest.raises(ValueError, match=r"lost its brackets.*write \(1 \| id\)"):
         gaussian("y ~ x + 1 | id", DATA)
     assert "disp.id" in gaussian("y ~ x | 1 + id", DATA).param_names
 

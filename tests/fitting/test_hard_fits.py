@@ -45,7 +45,7 @@ def assert_like(results, simpler):
         ("negbin", None),
         ("negbin", ARMA(1, 0)),
         (gcmr.marginals.NegativeBinomial(1), ARMA(1, 0)),
-        ("zip", None),
+        (gcmr.marginals.ZeroInflatedPoisson(), None),
     ],
 )
 @pytest.mark.parametrize(
@@ -192,7 +192,7 @@ def test_counts_in_the_millions(marginal, twin, rest):
     assert results.quantile_residuals().std() == pytest.approx(1, abs=0.1)
     forecast = results.predict_conditional({"x": [0.0]})
     assert forecast.mean().item() == pytest.approx(
-        forecast.sample(4000).mean(axis=1).item(), abs=0.06 * forecast.var().item() ** 0.5
+        forecast.sample(4000, rng=0).mean(axis=1).item(), abs=0.06 * forecast.var().item() ** 0.5
     )
 
 

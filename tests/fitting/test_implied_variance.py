@@ -56,8 +56,8 @@ def test_the_default_and_the_way_back():
     marginal = fit(variance="marginal")
     assert np.ptp(marginal.predict(which="var")) == 0
     assert 'variance="implied"' in " ".join(str(marginal.summary()).split())
-    assert fit("y ~ t + (t | id) | 1").llf == pytest.approx(marginal.llf)
-    assert fit("y ~ t + (t | id) | 1", variance="implied").llf == pytest.approx(fit().llf)
+    assert fit("y ~ t + (t | id) | 1").llf == pytest.approx(fit().llf)
+    assert fit("y ~ t + (t | id) | 1", variance="marginal").llf == pytest.approx(marginal.llf)
     with pytest.raises(ValueError, match="scale, which Gamma lacks"):
         fit("amount ~ t + (t | id)", marginal="gamma", variance="implied")
     with pytest.raises(ValueError, match="'implied'"):

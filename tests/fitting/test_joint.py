@@ -107,7 +107,7 @@ def test_large_units_keep_their_cheap_form(dependence, size, form, tolerance):
     assert_gradient(model, truth)
     prediction = model.fit().predict_conditional(data[data["u"].isna()], response="u")
     assert (prediction.var() < 1.3**2).all()
-    assert_allclose(prediction.sample(2000).var(axis=1), prediction.var(), rtol=0.2)
+    assert_allclose(prediction.sample(2000, rng=0).var(axis=1), prediction.var(), rtol=0.2)
 
 
 @pytest.mark.filterwarnings("ignore::gcmr.exceptions.DriftWarning")  # v depends on x
@@ -232,7 +232,7 @@ def test_the_results_work_as_any_others(copula):
     used = data[["u", "v"]].dropna(how="all")
     for frame in results.fittedvalues, results.quantile_residuals(), results.simulate():
         pd.testing.assert_frame_equal(frame.isna(), used.isna())
-    assert results.simulate(3)["v"].shape == (len(used), 3)
+    assert results.simulate(3, rng=0)["v"].shape == (len(used), 3)
     assert results.correlation_matrix(0, "response").shape == (used[:3].count().sum(),) * 2
     assert len(results.plot_diagnostics().axes) == 9
     again = pickle.loads(pickle.dumps(results))
@@ -245,7 +245,7 @@ def test_the_results_work_as_any_others(copula):
         assert_allclose([low, high], results.conf_int().loc["corr.u.v"], atol=0.06)
         for cov_type in "cluster", "bias_reduced", "HC0":
             assert_allclose(model.fit(cov_type=cov_type).bse, results.bse, rtol=0.45)
-        assert_allclose(results.bootstrap(25).bse, results.bse, rtol=0.6)
+        assert_allclose(results.bootstrap(25, rng=0).bse, results.bse, rtol=0.6)
 
 
 @pytest.mark.parametrize(

@@ -141,7 +141,7 @@ def test_vecchia_is_close_to_the_dense_fit_and_equal_with_all_neighbours():
     )
     latent = np.corrcoef(
         gcmr.gcmr("x ~ 1", data, marginal="gaussian", correlation=model.correlation).simulate(
-            [0, 1, *truth[2:]], 10_000
+            [0, 1, *truth[2:]], 10_000, rng=0
         )
     )
     assert_allclose(

@@ -125,3 +125,94 @@ def test_parameter_uncertainty_owes_nothing_to_the_origin_of_a_slope():
         return results.predict_conditional(new, parameter_uncertainty=True).var().mean()
 
     assert spread(2000) == pytest.approx(spread(0), rel=0.02)
+
+
+def reports(results, unit=1.0):
+    """The tables of a report, with what is measured per unit of x taken back to one unit."""
+    contrast = results.marginal_means("arm").contrast().summary_frame()
+    trends = results.marginal_means("arm", slope="x").summary_frame()
+    effects = results.get_margeff().summary_frame().loc["x"].to_numpy()
+    return {
+        "type 2": results.anova(),
+        "type 3": results.anova(3),
+        "terms": results.wald_test_terms().table.loc[["x", "I(x ** 2)"]],
+        "means": results.marginal_means("arm").summary_frame().sort_index(),
+        "contrast": abs(contrast[["statistic", "df"]]),
+        "trends": trends.sort_index()[["estimate", "std err"]] * unit,
+        "effects": np.atleast_2d(effects)[:, :2] * unit,
+        "components": results.variance_components()[["estimate", "std err"]],
+        "levels": results.predicted_effects("id"),
+        "converged": results.converged,
+    }
+
+
+@settings(max_examples=2)
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize("margin", ["gaussian", "ordinal", "negbin"])
+@given(st.integers(0, 99), st.sampled_from([(300, 1.0), (-50, 1e3), (20, 1e-4)]))
+def test_the_reports_owe_nothing_to_origins_units_or_coding(margin, reml, seed, change):
+    data, (origin, unit) = example(margin, "exchangeable", 30, 5, seed)[0], change
+    data["arm"] = np.where(data["id"] % 2, "b", "a")
+
+    def fit(rows, coding):
+        formula = f"y ~ C(arm, {coding}) * x + I(x**2) + (1 | id)"
+        return gcmr.gcmr(formula, rows, marginal=MARGINS[margin].marginal).fit(reml=reml)
+
+    moved = fit(data.assign(x=unit * (data["x"] + origin)), "Treatment('b')")
+    assert_same(reports(fit(data, "Sum")), reports(moved, unit))
+
+
+@pytest.mark.parametrize("options", [{}, {"reml": True}, {"cov_type": "cluster"}])
+@pytest.mark.parametrize(
+    ("margin", "column", "origin"),
+    [("ordinal", "x", 2e4), ("binary", "x", 1e6), ("gaussian", "y", 1e9), ("t", "y", 1e9)],
+)
+def test_a_column_far_from_zero(margin, column, origin, options):
+    data = example(margin, "exchangeable", 40, 6)[0]
+
+    def found(rows):
+        results = gcmr.gcmr("y ~ x + (1 | id)", rows, marginal=MARGINS[margin].marginal)
+        results = results.fit(**options)
+        own = ["x", "corr.id"]
+        figures = [results.params[own], results.bse[own], results.df_satterthwaite[own]]
+        return {"figures": figures, "fit": [results.llf, results.converged]}
+
+    assert_same(found(data), found(data.assign(**{column: data[column] + origin})))
+
+
+def test_random_slopes_by_level_owe_nothing_to_the_origin():
+    data = subjects(60).assign(arm=lambda rows: rows["id"] % 2)
+    data["y"] += data["arm"] * np.random.default_rng(1).normal(size=60)[data["id"]] * data["t"]
+    by_arm = (Shared("id", slopes="t") + Independence()).by("arm")
+    fits = [
+        gaussian("y ~ t * arm", data.assign(t=data["t"] + origin), correlation=by_arm).fit()
+        for origin in (0, 2000)
+    ]
+    # This is lme4's model with a random intercept and slope for each arm, and one residual.
+    same = gaussian("y ~ t * arm + (0 + a + a:t | id) + (0 + b + b:t | id)",
+                    data.assign(a=data["arm"], b=1 - data["arm"])).fit()  # fmt: skip
+    for results in fits:
+        assert_allclose([results.llf, results.bse["t:arm"]], [same.llf, same.bse["t:arm"]], 1e-3)
+    variances = fits[0].variance_components()["estimate"].xs("variance", level="quantity")
+    theirs = same.variance_components()["estimate"].xs("variance", level="quantity")
+    assert_allclose(variances["id[1]"], theirs.iloc[:2], rtol=5e-3)
+    assert_allclose(variances[["Residual[0]", "Residual[1]"]], theirs.iloc[-1], rtol=5e-3)
+    effects = fits[0].predicted_effects("id", "response").loc[1]
+    assert_allclose(effects, same.predicted_effects("id", "response").loc[1][:2], atol=5e-3)
+
+
+def test_a_dispersion_part_keeps_the_variance_of_random_slopes():
+    data = subjects().assign(arm=lambda rows: rows["id"] % 2)
+    small, large = (gaussian(f"y ~ t + (t | id){end}", data).fit() for end in ("", " | arm"))
+    assert 0 <= large.llf - small.llf < 3
+    new = {"t": [0, 5], "arm": 0}
+    assert_allclose(large.predict(new, "var"), small.predict(new, "var"), rtol=0.2)
+
+
+def test_zip_is_the_sibling_of_zinb():
+    data = example("zinb", "independence", 50)[0]
+    short, long = (
+        gcmr.gcmr("y ~ x", data, marginal=each, zero="x").fit().params
+        for each in ("zip", gcmr.marginals.ZeroInflated("poisson"))
+    )
+    pd.testing.assert_series_equal(short, long)

@@ -21,7 +21,7 @@ def series():
 
 def test_bootstrap_keeps_the_dependence(series):
     results = series[1]
-    mean, std, params = found = results.bootstrap(100, progress=False)
+    mean, std, params = found = results.bootstrap(100, rng=0, progress=False)
     assert (found.n_failed, params.shape) == (0, (100, 3))
     assert_allclose((mean - results.params) / results.bse, 0, atol=0.4)
     assert_allclose(std, results.bse, rtol=0.25)
@@ -76,7 +76,7 @@ def test_failed_refits_are_counted(series, monkeypatch):
 
     monkeypatch.setattr("gcmr._inference.bootstrap.estimate_model", sometimes)
     with pytest.warns(ConvergenceWarning, match="2 of 6 refits failed.*No luck"):
-        found = series[1].bootstrap(6, progress=False)
+        found = series[1].bootstrap(6, rng=0, progress=False)
     assert (list(found.failures), list(found.params.index)) == ([0, 3], [1, 2, 4, 5])
 
 
@@ -84,7 +84,7 @@ def test_failed_refits_are_counted(series, monkeypatch):
 def test_progress_bar(series, progress, capsys, monkeypatch):
     monkeypatch.setattr("gcmr._support.jobs._QUIET_SECONDS", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    series[1].bootstrap(3, progress=progress)
+    series[1].bootstrap(3, rng=0, progress=progress)
     assert ("3/3" in capsys.readouterr().err) == progress
 
 
@@ -119,4 +119,4 @@ def test_replicates_are_censored_like_the_data(fitted):
         "interval(y - when, y + 1) ~ x", data, marginal=MARGINS["gaussian"].marginal
     ).fit()
     with pytest.raises(NotApplicableError, match="inspection times"):
-        coarse.bootstrap(5)
+        coarse.bootstrap(5, rng=0)

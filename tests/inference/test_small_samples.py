@@ -198,7 +198,9 @@ def test_parameter_uncertainty_is_the_posterior_predictive_distribution():
             level, abs=0.04 * np.sqrt(level * (1 - level))
         )
     assert mixed.cdf(mixed.ppf(0.9)).item() == pytest.approx(0.9)
-    assert mixed.sample(20_000).to_numpy().var() == pytest.approx(mixed.var().item(), rel=0.05)
+    assert mixed.sample(20_000, rng=0).to_numpy().var() == pytest.approx(
+        mixed.var().item(), rel=0.05
+    )
     assert_allclose(pickle.loads(pickle.dumps(mixed)).summary_frame(), mixed.summary_frame())
 
 
@@ -236,7 +238,7 @@ def test_compare_adds_the_mean_scores():
     assert table["log_score"].iloc[0] == pytest.approx(-fits[0].llf / len(data))
     assert table["crps"].iloc[1] == pytest.approx(left_out.crps(data["y"]).mean())
     assert table["crps"].iloc[1] < table["crps"].iloc[0]
-    assert_allclose(left_out.sample(4000).mean(axis=1), left_out.mean(), atol=0.15)
+    assert_allclose(left_out.sample(4000, rng=0).mean(axis=1), left_out.mean(), atol=0.15)
     assert left_out.plot().axes[0].get_xlabel() == "Row"
 
 

@@ -53,10 +53,11 @@ def test_a_subset_and_missing_values_are_a_domain():
         results = pickle.loads(pickle.dumps(model.fit(**DESIGN)))
         assert_allclose([results.params[:2], results.bse[:2]], [params, errors], rtol=1e-4)
     t = results.tvalues["Intercept"]
-    assert results.pvalues["Intercept"] == pytest.approx(2 * stats.t.sf(abs(t), 12))
-    assert results.wald_test("Intercept = 0, x = 1").df_denom == pytest.approx(12)
+    # The domain has rows in 16 of the 18 units, and in all 6 strata.
+    assert results.pvalues["Intercept"] == pytest.approx(2 * stats.t.sf(abs(t), 10))
+    assert results.wald_test("Intercept = 0, x = 1").df_denom == pytest.approx(10)
     reach = np.diff(results.get_prediction({"x": [0]}).conf_int())[0, 0] / 2
-    assert reach == pytest.approx(stats.t.ppf(0.975, 12) * results.bse["Intercept"])
+    assert reach == pytest.approx(stats.t.ppf(0.975, 10) * results.bse["Intercept"])
     assert "AIC" not in str(results.summary())
 
 
@@ -93,8 +94,28 @@ def test_refusals():
         lambda: results.profile("x"),
         lambda: results.compare_lr_test(model_of(formula="y ~ 1").fit()),
         lambda: gcmr.compare(results, results),
-        lambda: results.bootstrap(5),
+        lambda: results.bootstrap(5, rng=0),
         lambda: results.model.fit(reml=True),
     ):
         with pytest.raises(NotApplicableError, match="sampling_weights"):
             use()
+
+
+def test_a_domain_has_the_degrees_of_freedom_of_its_own_units():
+    """R's degf gives 4 for two strata of three units."""
+    lonely = DATA.assign(psu=DATA["psu"].where(DATA["stratum"] < 5, 0))
+    domain = model_of(lonely, subset=DATA["stratum"] < 2).fit(**DESIGN)
+    alone = model_of(DATA[DATA["stratum"] < 2]).fit(**DESIGN)
+    assert domain.coef_table().loc["x", "df"] == 4
+    assert_allclose(domain.coef_table(), alone.coef_table())
+    for used in (DATA["stratum"] == 1) & (DATA["psu"] == 0), DATA["psu"] == 0:
+        with pytest.raises(ValueError, match="only one primary sampling unit"):
+            model_of(subset=used).fit(**DESIGN)
+
+
+@pytest.mark.parametrize("strata", [{}, {"strata": "stratum"}])
+def test_several_columns_of_units_are_refused(strata):
+    pair = DATA[["psu", "home"]]
+    for units in ["psu", "home"], pair, pair.to_numpy(), (pair["psu"], pair["home"]):
+        with pytest.raises(ValueError, match=r"2 columns.*give the first alone"):
+            model_of().fit(cov_kwds={"groups": units, **strata})

@@ -302,7 +302,7 @@ def test_the_bootstrap_repeats_weighted_groups_and_weights_must_be_constant():
         (MARGINS["gaussian"], DEPENDENCES["ar1"]),
     )
     results = model_of(*parts, data, freq_weights="w").fit()
-    assert_allclose(results.bootstrap(60).bse, results.bse, rtol=0.3)
+    assert_allclose(results.bootstrap(60, rng=0).bse, results.bse, rtol=0.3)
     with pytest.raises(ValueError, match="varies among dependent rows: rows 0, 1"):
         model_of(*parts, data, freq_weights=data["t"] + 1)
     with pytest.raises(ValueError, match="negative in row 2"):
@@ -335,7 +335,7 @@ def test_the_bootstrap_repeats_common_intervals(kind):
     }[kind]
     parts = MARGINS["lognormal"], DEPENDENCES["exchangeable"], data.assign(low=low, high=high)
     results = model_of(*parts, "interval(low, high) ~ x").fit()
-    found = results.bootstrap(40)
+    found = results.bootstrap(40, rng=0)
     assert_allclose(found.bse, results.bse, rtol=0.35)
     assert (abs(found.mean - results.params) < 0.7 * results.bse).all()
 

@@ -44,7 +44,7 @@ def test_ordinal_numbers_keep_their_scale():
     assert_allclose(results.fittedvalues, chances @ scores)
     assert_allclose(results.resid, data["y"] - chances @ scores)
     assert_allclose(results.predict(which="var"), chances @ scores**2 - (chances @ scores) ** 2)
-    simulated = np.corrcoef(results.simulate(20_000)[:4])
+    simulated = np.corrcoef(results.simulate(20_000, rng=0)[:4])
     assert_allclose(results.correlation_matrix(0, "response"), simulated, atol=0.02)
     prediction = results.predict_conditional({"id": [3], "x": 0.3})
     masses = prediction.pmf([scores]).to_numpy()[0]
@@ -80,7 +80,7 @@ def test_totals_have_the_variance_of_dense_algebra(kind):
     }[kind]
     results = held("y ~ 1", data[:n], [0.5, 1, value], correlation=correlation, time="t")
     prediction = results.predict_conditional(data[n:])
-    draws = prediction.sample(3000)
+    draws = prediction.sample(3000, rng=0)
     assert draws.sum().var() == pytest.approx(total_variance(matrix, n), rel=0.1)
     assert_allclose(draws.var(axis=1), prediction.var(), rtol=0.15)
 
@@ -92,6 +92,17 @@ def test_joint_draws_of_counts_keep_each_rows_distribution():
         "y ~ x", data[~is_new], truth, marginal="poisson", correlation=cr.ARMA(1, 0), time="t"
     )
     prediction = results.predict_conditional(data[is_new])
-    draws = prediction.sample(3000)
+    draws = prediction.sample(3000, rng=0)
     assert_allclose((draws <= 2).mean(axis=1), prediction.cdf(2), atol=0.035)
     assert np.corrcoef(draws[2:4])[0, 1] > 0.3
+
+
+@pytest.mark.parametrize("size", [10, 5000, 10**6])
+@pytest.mark.parametrize("marginal", ["negbin", "zinb", gcmr.marginals.Hurdle("negbin")])
+def test_independent_counts_of_any_size_have_their_marginal_moments(marginal, size):
+    random = np.random.default_rng(0)
+    counts = np.ceil(random.gamma(3, size / 3, 400)) * (random.random(400) > 0.6)
+    results = gcmr.gcmr("y ~ 1", {"y": counts}, marginal=marginal).fit()
+    found, new = results.predict_conditional({"x": [0]}), {"x": [0]}
+    expected = [results.predict(new), results.predict(new, "var")]
+    assert_allclose([found.mean(), found.var()], expected, rtol=5e-4)

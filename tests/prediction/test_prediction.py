@@ -220,6 +220,6 @@ def test_correlation_between_responses():
         results = model.fit(fixed=dict(zip(model.param_names, truth, strict=True)))
         assert_allclose(
             results.correlation_matrix(0, "response"),
-            np.corrcoef(results.simulate(40_000)[:4]),
+            np.corrcoef(results.simulate(40_000, rng=0)[:4]),
             atol=0.02,
         )

@@ -15,6 +15,8 @@ import gcmr
 HERE = Path(__file__).parent
 MODULES = ["", ".correlations", ".datasets", ".exceptions", ".likelihoods", ".marginals"]
 MODULES += [".model", ".results"]
+# The arguments whose defaults have changed. The changelog gives each upgrade step.
+NEW_DEFAULTS = {("metric", "'euclidean'"): "None"}
 
 
 def signature(value):
@@ -63,6 +65,7 @@ def test_names_and_signatures_stay(release):
         if then is None:
             continue
         now = signature(value)
+        then = [[name, kind, NEW_DEFAULTS.get((name, old), old)] for name, kind, old in then]
         assert all(argument in now for argument in then), path
         assert positional(now)[: len(positional(then))] == positional(then), path
         added = [argument for argument in now if argument not in then]

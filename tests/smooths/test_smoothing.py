@@ -196,3 +196,27 @@ def test_every_marginal(margin, monkeypatch):
 @pytest.mark.parametrize("dependence", zoo.DEPENDENCES)
 def test_every_correlation(dependence):
     assert_finds_the_line("poisson", dependence, 20)
+
+
+@pytest.mark.filterwarnings("ignore::gcmr.exceptions.AccuracyWarning")
+@pytest.mark.parametrize(("skew", "k"), [(3, 30), (4, 20)])
+def test_the_smoothness_of_a_skewed_covariate_is_the_maximum(skew, k):
+    random = np.random.default_rng(0)
+    u = random.normal(size=600)
+    y = np.sin(2 * u) + 0.2 * random.normal(size=600)
+    results = gcmr.gcmr(f"y ~ s(x, k={k})", {"x": np.exp(skew * u), "y": y}, marginal="gaussian")
+    results = results.fit(reml=True)
+    exog = results.model.exog
+
+    def restricted_likelihood_and_edf(log_weight):
+        stacked = np.vstack([exog, np.eye(k)[2:] * np.exp(log_weight / 2)])
+        q, r = np.linalg.qr(np.column_stack([stacked, np.r_[y, np.zeros(k - 2)]]))
+        logs = np.log(abs(r.diagonal()))
+        value = (k - 2) * log_weight / 2 - 598 * logs[-1] - logs[:-1].sum()
+        return value, np.sum(q[:600, :k] ** 2) - 1
+
+    edf = max(map(restricted_likelihood_and_edf, np.arange(-60, 0, 0.25)))[1]
+    assert results.converged
+    assert results.smooth_terms()["edf"].item() == pytest.approx(edf, abs=0.2)
+    with pytest.raises(ValueError, match=r"so skewed.*s\(log\(x\)\)"):
+        gcmr.gcmr("y ~ s(x, k=30)", {"x": np.exp(8 * u), "y": y}, marginal="gaussian")

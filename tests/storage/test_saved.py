@@ -125,7 +125,7 @@ def reports():
     data, model, _ = example("poisson", "ar1", 1, 60)
     results = model.fit()
     return {
-        "bootstrap": results.bootstrap(5),
+        "bootstrap": results.bootstrap(5, rng=0),
         "hausman": results.hausman_test(nrep=8),
         "effects": results.get_margeff(),
         "prediction": results.get_prediction(data[:3]),
@@ -162,6 +162,42 @@ def analyses():
 def figures_of_analyses(curved, adjusted, means):
     parts = [curved.smooth_terms(), curved.aic, curved.predict(table()), adjusted.anova()]
     return np.concatenate([np.ravel(part) for part in [*parts, means.summary_frame()]])
+
+
+def corrected_models():
+    """Models that later releases define otherwise, or refuse. A saved one keeps its definition."""
+    data = example("gaussian", "slopes", 12, 4)[0]
+    data = data.assign(name=data["t"].map(dict(enumerate("dcba"))), arm=data["id"] % 2, note="x")
+    tree = cr.Related.from_tree("(((a:1,b:2):1,(c:1,d:3):2):4,outgroup:1);", "name")
+    by_arm = (cr.Shared("id", slopes="x") + cr.Independence()).by("arm")
+    small = cr.Related(
+        pd.DataFrame(np.diag([1, 2, 3, 4]) + 1, list("abcd"), list("abcd")) / 100, "name"
+    )
+    models = [
+        gcmr.gcmr("y ~ x + (x | id) | arm", data, marginal="gaussian"),
+        gcmr.joint(["y ~ x + (x | id) | arm", "east ~ (x | id)"], data, ["gaussian"] * 2),
+        gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=by_arm),
+        gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=tree, groups="id"),
+        gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=small, groups="id"),
+        gcmr.gcmr("I(3 * t * arm) ~ x", data, marginal="zip"),
+    ]
+    if FORMAT_VERSION == 3:
+        regions = cr.CAR(ladder(4), "name")
+        models.append(
+            gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=regions, groups="id")
+        )
+    return data.to_dict("list"), [model.fit() for model in models]
+
+
+def figures_of_corrected(columns, fitted):
+    parts = [[results.model.loglike(results.params), *results.params] for results in fitted]
+    parts += [np.ravel(results.predict(columns, "var")) for results in fitted]
+    return np.concatenate(parts)
+
+
+def test_models_of_version_3_keep_the_definitions_that_were_corrected():
+    saved, expected = pickle.loads((SAVED / "version_3_corrected.pickle").read_bytes())
+    assert_allclose(figures_of_corrected(*saved), expected, rtol=1e-8)
 
 
 def write_current_version():

@@ -87,7 +87,7 @@ def test_labels_that_contradict_the_rows_are_refused():
     for correlation in cr.Matern(DATA[["east", "north"]]), cr.CAR(np.argwhere(LINKS)):
         with pytest.raises(ValueError, match="by label or by position"):
             loglike(DATA.sort_values("y"), correlation)
-    with pytest.raises(ValueError, match=r"more than one column \('name', 'partner'\)"):
+    with pytest.raises(ValueError, match="Name the column that holds them with region="):
         loglike(DATA.assign(partner=NAMES[::-1]), cr.CAR(square(LINKS)))
     with pytest.raises(ValueError, match="not symmetric"):
         cr.CAR(edges().assign(weight=np.arange(LINKS.sum())))

@@ -48,17 +48,25 @@ def test_space_and_type_make_no_new_label(role, spelling):
 def test_labels_that_differ_by_case_are_not_silently_two_or_one(role):
     _, formula, keywords = ROLES[role]
     named = DATA.assign(id=DATA["id"].map("Site{}".format))
-    with pytest.warns(UserWarning, match="'id'.*only by case.*kept apart.*Site3"):
-        gcmr.gcmr(
-            formula,
-            named.assign(id=named["id"].mask(DATA.index == 25, "site3")),
-            marginal="poisson",
-            **keywords,
-        )
+    mixed = named.assign(id=named["id"].mask(DATA.index == 25, "site3"))
     results = fit(named, formula, **keywords)
-    with pytest.warns(UserWarning, match="taken as those.*'site3', 'Site3'"):
-        found = results.predict_conditional({"id": ["site3"], "x": 0})
-    assert_allclose(found.mean(), results.predict_conditional({"id": ["Site3"], "x": 0}).mean())
+    new = {"id": ["site3"], "x": 0}
+    if role == "covariate":  # whose levels show among the coefficients
+        with pytest.warns(UserWarning, match="'id'.*only by case.*kept apart.*Site3"):
+            gcmr.gcmr(formula, mixed, marginal="poisson", **keywords)
+        with pytest.warns(UserWarning, match="taken as those.*'site3', 'Site3'"):
+            found = results.predict_conditional(new).mean()
+        assert_allclose(found, results.predict_conditional({"id": ["Site3"], "x": 0}).mean())
+        return
+    with pytest.raises(ValueError, match=r"'id'.*only by case.*Site3.*in rows 24, 25"):
+        gcmr.gcmr(formula, mixed, marginal="poisson", **keywords)
+    with pytest.raises(ValueError, match=r"only by case.*'site3', 'Site3'"):
+        results.predict_conditional(new)
+    # A categorical column says that the labels are meant as they stand.
+    apart = fit(mixed.astype({"id": "category"}), formula, **keywords)
+    assert apart.llf == pytest.approx(fit(mixed.replace("site3", "other"), formula, **keywords).llf)
+    stranger = results.predict_conditional(new | {"id": pd.Categorical(["site3"])})
+    assert_allclose(stranger.mean(), results.predict(new))
 
 
 def test_groups_of_several_columns():
@@ -143,5 +151,11 @@ def test_two_labels_never_reverse_the_sign_in_silence():
     assert_allclose(answers.params, expected.params)
     counts = fit(DATA.assign(rest=30 - DATA["y"]), "cbind(y, rest) ~ x", "binomial")
     assert [facts(each)["Success:"] for each in (expected, answers, counts)] == ["True", "Yes", "y"]
-    with pytest.warns(UserWarning, match="no order, so 'low' is taken as the higher.*ordered=True"):
-        fit(DATA.assign(y=np.where(is_high, "high", "low")), marginal="ordinal")
+    status = DATA.assign(y=np.where(is_high, "case", "control"))
+    for marginal in "binomial", "ordinal":
+        for data in status, status.astype({"y": "category"}):
+            with pytest.raises(ValueError, match=r"either could be the success.*I\(y == 'case'\)"):
+                fit(data, marginal=marginal)
+    ordered = status.assign(y=pd.Categorical(status["y"], ["control", "case"]))
+    for data, formula in (ordered, "y ~ x"), (status, "I(y == 'case') ~ x"):
+        assert_allclose(fit(data, formula, "binomial").params, expected.params)

@@ -93,7 +93,7 @@ def test_an_index_of_dates_orders_the_rows_and_places_new_ones():
     assert "order of the dates in the index" in " ".join(str(results.summary()).split())
     by_row = forecast(fit(DATA), pd.DataFrame(index=range(3)))
     assert_allclose(forecast(results, pd.DataFrame(index=MONTHS[[60, 58]])), by_row[[2, 0]])
-    with pytest.warns(UserWarning, match=r"index have gaps.*time=data\.index"):
+    with pytest.raises(ValueError, match=r"index have gaps.*time=data\.index"):
         fit(DATA.set_axis(MONTHS[STEPS]))
 
 

@@ -30,7 +30,7 @@ def test_long_ids_stay_distinct_beside_a_missing_one():
     ids = DATA["id"].astype("Int64").mask(DATA.index == 0)
     short, long = (gaussian("y ~ (1 | id)", DATA.assign(id=ids + by)).fit() for by in (0, 10**17))
     assert long.llf == pytest.approx(short.llf)
-    with pytest.warns(UserWarning, match="over 15 digits as floats"):
+    with pytest.raises(ValueError, match="over 15 digits as floats"):
         gaussian("y ~ (1 | id)", DATA.assign(id=1e17 + 64.0 * DATA["id"]))
 
 

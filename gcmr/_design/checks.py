@@ -17,6 +17,7 @@ from .smooths import Curve
 from .width import require_rows
 
 _WIDEST_OFFSET = 20  # on a log scale, sizes that differ by a factor of 500 million
+_FARTHEST_SCALE = 10  # standard deviations from zero
 
 
 def _triangle(design: Array) -> Array:
@@ -121,6 +122,18 @@ def require_part(marginal: Marginal, part: str, keyword: str) -> None:
         )
 
 
+def _reject_far_scale(exog: Array, names: list[str]) -> None:
+    """An ordinal model's coefficients and thresholds are in units of the scale at zero."""
+    is_far = (abs(exog.mean(axis=0)) > _FARTHEST_SCALE * exog.std(axis=0)) & (np.ptp(exog, 0) > 0)
+    if is_far.any():
+        name = names[is_far.argmax()]
+        raise ValueError(
+            f"The scale part's column {name!r} lies far from zero, where the latent scale is 1, so "
+            "the thresholds, the coefficients and their standard errors would lose their digits. "
+            f"Centre it, as in | center({name})."
+        )
+
+
 def check_designs(
     covariates: Covariates,
     names: dict[str, list[str]],
@@ -141,6 +154,8 @@ def check_designs(
         if part == "mean" and curves:  # the penalty tells those columns from any others
             is_kept = ~np.isin(own, [name for curve in curves for name in curve.penalised])
             exog, own = exog[:, is_kept], np.array(own)[is_kept].tolist()
+        if marginal._absorbs_intercept and part == "disp":
+            _reject_far_scale(exog, own)
         if marginal._absorbs_intercept:
             exog, own = np.column_stack([np.ones(len(exog)), exog]), ["the thresholds", *own]
         if part != "mean" and not own and not np.any(offset):

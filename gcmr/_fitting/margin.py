@@ -168,10 +168,17 @@ class Margin:
             blocks.append(self.coefficients["disp"])
         elif self.names[second]:
             start, least = self.rough_params[second][0], self.marginal._least_dispersion
-            blocks.append(Bounded(Parameter(self.names[second][0], start, least), 40))
+            # With a free power of the mean, the units of the response move this with the power.
+            has_power = "power" in self.regression.parts["constants"]
+            limit = (
+                40 + 6 * abs(np.log(abs(self.design.response.recorded).mean())) if has_power else 40
+            )
+            blocks.append(Bounded(Parameter(self.names[second][0], start, least), limit))
         blocks += self.marginal._constant_blocks(self.design.response)
         if self.centre is not None and isinstance(blocks[-1], Increasing):
             blocks[-1].centre = np.pad(self.centre, (0, len(self.names[second])))
+            if (exog_disp := self.design.covariates.exog_disp) is not None:
+                blocks[-1].scale_centre = exog_disp.mean(axis=0)
         blocks += [self.coefficients[part] for part in self.design.covariates.further]
         return [block for block in blocks if block.names]
 

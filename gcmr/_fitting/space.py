@@ -25,6 +25,11 @@ class ParameterSpace:
         self.fixed_params, self.is_free = fixed_params, np.isnan(fixed_params)
         self.blocks = free_blocks(blocks, fixed_params)
         pairs = split(self.blocks, np.flatnonzero(self.is_free))
+        self.scaled = [
+            self._in_units_of_scale(block, at)
+            for block, at in pairs
+            if isinstance(block, Increasing) and block.scale_centre.any()
+        ]
         self.relative = [(block, at[0]) for block, at in pairs if isinstance(block, Relative)]
         self.centred = [
             (at, slice(at[0] - len(block.centre), at[0]), block.centre)
@@ -38,6 +43,12 @@ class ParameterSpace:
         self.is_coefficient = np.repeat(
             [isinstance(b, Coefficients) for b in self.blocks], sizes
         ).astype(bool)
+
+    def _in_units_of_scale(self, thresholds: Increasing, at: Array) -> tuple[Array, slice, Array]:
+        """The free coefficients and thresholds; the scale's parameters; and their typical row."""
+        of_scale = slice(at[0] - len(thresholds.scale_centre), at[0])
+        own = np.r_[at[0] - len(thresholds.centre) : of_scale.start, at]
+        return own[self.is_free[own]], of_scale, thresholds.scale_centre
 
     @classmethod
     def whole(cls, blocks: Sequence[Block]) -> "ParameterSpace":
@@ -53,6 +64,8 @@ class ParameterSpace:
         params[self.is_free] = self._joined([block.natural(free[at]) for block, at in self._parts])
         for block, at in self.relative:
             params[at] *= np.exp(block.log_unit(params))
+        for own, of_scale, typical in self.scaled:
+            params[own] *= np.exp(typical @ params[of_scale])
         for at, before, centre in self.centred:
             params[at] += centre @ params[before]
         return params
@@ -69,6 +82,8 @@ class ParameterSpace:
                 params[at] /= np.exp(block.log_unit(params))
             for at, before, centre in self.centred:
                 params[at] -= centre @ params[before]
+            for scaled, of_scale, typical in self.scaled:
+                params[scaled] /= np.exp(typical @ params[of_scale])
             own = params[self.is_free]
             return self.nearest(self._joined([block.free(own[at]) for block, at in self._parts]))
 
@@ -105,6 +120,12 @@ class ParameterSpace:
             params = self.natural(free)
             jacobian[at] *= np.exp(block.log_unit(params))
             jacobian[at] += params[at] * block.log_unit_slopes(params) @ jacobian
+        for scaled, of_scale, typical in self.scaled:
+            params = self.natural(free)
+            for at, before, centre in self.centred:
+                params[at] -= centre @ params[before]
+            jacobian[scaled] *= np.exp(typical @ params[of_scale])
+            jacobian[scaled] += np.outer(params[scaled], typical @ jacobian[of_scale])
         for at, before, centre in self.centred:
             jacobian[at] += centre @ jacobian[before]
         self._last = free.tobytes(), jacobian.copy()

@@ -94,7 +94,7 @@ class ProfileSearch:
         function = TransformedObjective(
             objective.approximation(), ParameterSpace(objective.blocks, fixed_params)
         )
-        tries = [first_valid(function.value, function.space, objective.blocks, near.params)]
+        tries = []
         if self.fit.has_error[self.index] and np.isfinite(cov).all():
             shift = (fixed_params - near.params)[self.index] / cov[self.index, self.index]
             ahead = near.params + shift * cov[self.index] * self.fit.has_error
@@ -102,6 +102,11 @@ class ProfileSearch:
                 tries.append(
                     first_valid(function.value, function.space, objective.blocks, ahead, attempts=0)
                 )
+        try:
+            tries.append(first_valid(function.value, function.space, objective.blocks, near.params))
+        except DomainError:  # as when a covariate far from zero needs the intercept to follow
+            if not tries:
+                raise
         return replace(near, params=function.space.natural(max(tries, key=lambda pair: pair[0])[1]))
 
     @np.errstate(all="ignore")

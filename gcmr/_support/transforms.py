@@ -223,11 +223,13 @@ class CorrelationMatrix(Block):
 class Increasing(Block):
     """Ordered thresholds: the first, then the logs of the gaps.
 
-    They are taken against ``centre`` times so many of the parameters before them.
+    They are taken against ``centre`` times so many of the parameters before them. They and the
+    coefficients are in units of the latent scale at ``scale_centre``, the mean of its design.
     """
 
     limit = 200.0
     centre: Array = np.empty(0)
+    scale_centre: Array = np.empty(0)
 
     def natural(self, free: Array) -> Array:
         return np.cumsum(np.concatenate([free[:1], np.exp(free[1:])]))

@@ -66,6 +66,13 @@ class Ordinal(DiscreteMarginal):
     def _start_dispersion(self, y: Array, at: Predictors) -> float:
         return 1.0
 
+    def _eta_scale(self, at: Predictors) -> Array:
+        """The predictor and the thresholds are in units of the latent scale."""
+        return at.dispersion
+
+    def _further_scale(self, at: Predictors, index: int) -> Array:
+        return at.dispersion
+
     @staticmethod
     def _gap(y: Array, at: Predictors) -> Array:
         return (at.further[y.astype(int), np.arange(len(y))] - at.eta) / at.dispersion

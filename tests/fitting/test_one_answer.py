@@ -216,3 +216,33 @@ def test_zip_is_the_sibling_of_zinb():
         for each in ("zip", gcmr.marginals.ZeroInflated("poisson"))
     )
     pd.testing.assert_series_equal(short, long)
+
+
+@pytest.mark.parametrize("origin", [8, -8])
+def test_the_origin_of_an_ordinal_scale(origin):
+    data = subjects(50)
+    data["grade"] = np.digitize((data["y"] - data["x"]) * np.exp(data["x"] / 2), [-1, 0, 1])
+
+    def found(origin):
+        moved = data.assign(x=data["x"] + origin)
+        results = gcmr.gcmr("grade ~ x + (1 | id) | x", moved, marginal="ordinal").fit()
+        own = ["disp.x", "corr.id"]
+        figures = [results.params[own], results.bse[own]]
+        return {"figures": figures, "prediction": results.get_prediction(moved[:2]).summary_frame()}
+
+    assert_same(found(0), found(origin))
+    with pytest.raises(ValueError, match=r"far from zero.*center\(x\)"):
+        found(2000)
+
+
+def test_a_profile_far_from_zero_and_a_power_in_large_units():
+    data = example("gamma", "exchangeable", 40, 6)[0]
+
+    def fit(marginal, **columns):
+        return gcmr.gcmr("y ~ x + (1 | id)", data.assign(**columns), marginal=marginal).fit()
+
+    tweedie, powered = gcmr.marginals.Tweedie(1.5), gcmr.marginals.Gaussian("log", power=None)
+    ends = [fit(tweedie, x=data["x"] + origin).profile("x").conf_int() for origin in (0, 1e5)]
+    assert_allclose(*ends, rtol=2e-3)
+    errors = [fit(powered, y=data["y"] * unit).bse[["x", "power"]] for unit in (1, 1e9)]
+    assert_allclose(*errors, rtol=5e-3)

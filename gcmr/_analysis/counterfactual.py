@@ -7,6 +7,7 @@ import numpy as np
 
 from .._design.design import Covariates
 from .._design.expression import take
+from .._design.factors import Factor
 from .._design.terms import Terms
 from .._support.types import Array
 from .variables import Shift, Variables, as_covariates
@@ -20,18 +21,21 @@ class Counterfactual:
         self.table, self.changed = variables.subset.copy(deep=False), set(values)
         for name, value in values.items():
             self.table[name] = variables.column(name, [value], np.zeros(len(self.table), int))
+        self.unshifted = self.table.copy(deep=False)
         if shift:
             self.table[shift[0]] = shift[1](self.table[shift[0]])
             self.changed.add(shift[0])
 
+    def _factor(self, terms: Terms, text: str) -> Factor:
+        variables, columns = self.variables, self.variables.expressions[text].columns
+        is_held = not self.changed.isdisjoint(columns) and variables.is_step(terms, text)
+        if (self.values.keys() if is_held else self.changed).isdisjoint(columns):
+            return variables.fitted_factor(terms, text)
+        return variables.evaluate(terms, text, self.unshifted if is_held else self.table)
+
     def _encoded(self, terms: Terms) -> Array:
         variables = self.variables
-        found = {
-            text: variables.fitted_factor(terms, text)
-            if self.changed.isdisjoint(variables.expressions[text].columns)
-            else variables.evaluate(terms, text, self.table)
-            for text in terms.side.factors
-        }
+        found = {text: self._factor(terms, text) for text in terms.side.factors}
         return variables.encoded(terms, found, len(variables.table))
 
     def covariates(self, parts: Iterable[str]) -> Covariates:

@@ -16,10 +16,13 @@ class Entangled:
     siblings: dict[str, list[str]]  # for any other column of a factor: all those of its term
 
 
-def _read_by(variables: Variables, factors: list[str]) -> list[str]:
-    """A lag is a variable of its own."""
-    own = (variables.expressions[text] for text in factors)
-    return list(dict.fromkeys(name for each in own for name in [*each.unlagged, *each.lags]))
+def _read_by(variables: Variables, terms: Terms, factors: list[str]) -> list[str]:
+    """A lag is a variable of its own, and so is a class of numbers, such as I(age >= 65)."""
+    names = []
+    for text in factors:
+        own = variables.expressions[text]
+        names += [text] if variables.is_step(terms, text) else [*own.unlagged, *own.lags]
+    return list(dict.fromkeys(names))
 
 
 def find_entangled(variables: Variables, formulas: list[Terms]) -> Entangled:
@@ -29,7 +32,11 @@ def find_entangled(variables: Variables, formulas: list[Terms]) -> Entangled:
         for own in formulas
         for factors, columns in own.factors_and_columns.values()
     }.values()
-    reads = {frozenset(factors): _read_by(variables, factors) for factors, _, _ in terms}
+    reads = {
+        frozenset(factors): _read_by(variables, own, factors)
+        for own in formulas
+        for factors, _ in own.factors_and_columns.values()
+    }
     uses = Counter(name for names in reads.values() for name in names)
     smooths = {curve.term for curve in variables.schema.curves}
     found: dict[str, list[str]] = {}
@@ -53,6 +60,10 @@ def find_entangled(variables: Variables, formulas: list[Terms]) -> Entangled:
                 "so that has no single effect. Compute the lag as a column before fitting, or use "
                 "to_marginaleffects()."
             )
+    found = {
+        column: [name for name in own if name in variables.names] for column, own in found.items()
+    }
+    names = [name for name in names if name in variables.names]
     variables.require_settable(names, False)
     return Entangled(names, found, siblings)
 

@@ -42,9 +42,12 @@ def _averaged(
         {n: own for n, own in settings.items() if n in names} for names in reads
     ]
     table = _stacked(variables, settings, blocks)
+    found = variables.factors_at(terms, table)
     if shift:
         table[shift[0]] = shift[1](table[shift[0]])
-    encoded = variables.encoded(terms, variables.factors_at(terms, table), len(table))
+        steps = {text: own for text, own in found.items() if variables.is_step(terms, text)}
+        found = variables.factors_at(terms, table) | steps
+    encoded = variables.encoded(terms, found, len(table))
     if part == "mean":
         unnamed = np.average(variables.unnamed_offset, weights=variables.weights)
         encoded[:, -1] += variables.named_offset(table) + unnamed

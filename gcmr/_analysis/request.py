@@ -11,7 +11,7 @@ from .._tables import levels, times
 from .variables import Settings, Shift, Variables
 
 _FEW_VALUES, _FINE = 10, 51
-_STEP = 1e-5  # of a column's range
+_STEP = 1e-5  # of a column's interquartile range
 
 
 def column_names(variables: Variables, given: Any, keyword: str) -> list[str]:
@@ -102,7 +102,8 @@ def shifts(variables: Variables, name: str) -> tuple[Shift, Shift, float]:
         )
     is_time, low, high = column.dtype.kind in "mM", column.min(), column.max()
     unit = pd.Timedelta(days=1) if is_time else 1.0
-    step = _STEP * ((high - low) / unit or 1.0) * unit
+    spread = (column.quantile(0.75) - column.quantile(0.25)) / unit or (high - low) / unit
+    step = _STEP * (spread or 1.0) * unit
 
     def inward(values: pd.Series) -> pd.Series:
         values = values.dt.as_unit("ns") if is_time else 1.0 * values

@@ -132,6 +132,16 @@ class Variables:
             self._fitted[id(terms), text] = self.evaluate(terms, text, self.subset)
         return self._fitted[id(terms), text]
 
+    def is_step(self, terms: Terms, text: str) -> bool:
+        """Whether it cuts numbers into classes, as I(age >= 65) does, and so has no slope."""
+        expression = self.expressions[text]
+        if expression.is_column or any(map(self.levels, expression.columns)):
+            return False
+        values = self.fitted_factor(terms, text).values
+        if text in terms.categories or values.ndim > 1:
+            return text in terms.categories
+        return values.dtype.kind == "b" or (bool(expression.compared) and values.nunique() <= 2)
+
     def factors_at(self, terms: Terms, table: pd.DataFrame) -> dict[str, Factor]:
         """A lag has its row's own value, and what turns on the other rows has its fitted mean."""
         found, rows, names = {}, np.arange(len(table)), self.schema.scope.names()

@@ -49,6 +49,10 @@ def parse(names: list[str], constraints: Any) -> Any:
 
 def require_errors(fit: Fit, constraint: Any) -> None:
     matrix = contrast_matrix(constraint)
+    if not np.isfinite(fit.cov).all():
+        raise ValueError(
+            "The fit has no standard errors, so it has no Wald tests. Its summary says why."
+        )
     if matrix.shape[1] == len(fit.names) and matrix[:, ~fit.has_error].any():
         names = np.array(fit.names)[matrix.any(axis=0) & ~fit.has_error]
         raise ValueError(

@@ -125,3 +125,12 @@ def test_numbers_that_differ_keep_labels_that_differ():
         gaussian("y ~ age", DATA).fit().marginal_means("age", at={"age": [40.0000001, 40.5, 40]})
     )
     assert means.contrast().summary_frame().index.is_unique
+
+
+@pytest.mark.parametrize("step", ["I(age >= 45)", "np.where(age >= 45, 1, 0)", "C(age >= 45)"])
+def test_a_jump_at_an_observed_value_is_no_part_of_a_slope(step):
+    results = gaussian(f"y ~ age + {step}", DATA.assign(age=DATA["age"].round())).fit()
+    assert_allclose(results.get_margeff().margeff, results.params[1:3], rtol=1e-6)
+    for options in {"over": "rows"}, {"at": {"age": 45}}:
+        slope = results.marginal_means(None, slope="age", **options).summary_frame()["estimate"]
+        assert slope.item() == pytest.approx(results.params["age"])

@@ -1,6 +1,7 @@
 """Some formulas, evaluated together on the rows of the subset."""
 
 import builtins
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -51,7 +52,7 @@ def _from_caller(
             ):
                 # A copy, or a later change to the caller's list would change the predictions.
                 is_mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
-                values[name] = value.copy() if is_mutable else value
+                values[name] = copy.copy(value) if is_mutable else value
     return vectors, values
 
 

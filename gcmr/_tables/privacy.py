@@ -73,7 +73,7 @@ def _parts(value: Any) -> list[Any] | None:
     recipe = value.__reduce_ex__(4)
     if isinstance(recipe, str):
         return []
-    maker, arguments, state = [*recipe, None][:3]
+    maker, arguments, state = recipe[0], recipe[1], recipe[2] if len(recipe) > 2 else None
     return [maker, *arguments, *(state.values() if isinstance(state, dict) else [state])]
 
 

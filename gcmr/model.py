@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
+from ._analysis.knots import with_more_knots
 from ._bayes.cloning import DataCloningResults, clone
 from ._design.assemble import Assembly, ByRow
 from ._design.design import Design, Schema
@@ -16,11 +17,13 @@ from ._design.from_formula import design_from_formula
 from ._design.scope import callers_names
 from ._fitting import run
 from ._fitting.fit import Fit
+from ._fitting.fit_warnings import Note
 from ._fitting.objective import Objective
 from ._fitting.specification import Options, Specification
 from ._fitting.starts import default_starts
 from ._formula.tree import parse_formula
 from ._inference import derivatives, scores
+from ._inference.choice import chosen_fit, require_estimator
 from ._inference.covariance import CovarianceChoice
 from ._inference.notes import announce
 from ._prediction.fitted import responses_of
@@ -28,6 +31,7 @@ from ._prediction.predict import predict
 from ._prediction.simulation import simulate
 from ._storage import records
 from ._support.jobs import showing_passes
+from ._support.resources import kept_workers
 from ._support.types import Array, Seed
 from ._tables.frames import as_frame
 from .exceptions import NotApplicableError
@@ -408,11 +412,12 @@ class GCMR(GenericLikelihoodModel):
         start_params: Any = None,
         method: str = "bfgs",
         maxiter: int = 500,
-        cov_type: str = "nonrobust",
+        cov_type: str = "auto",
         cov_kwds: dict[str, Any] | None = None,
         fixed: Mapping[str, float] | None = None,
         disp: bool = False,
         *,
+        estimator: str = "auto",
         reml: bool = False,
         progress: bool = True,
     ) -> GCMRResults:
@@ -466,18 +471,27 @@ class GCMR(GenericLikelihoodModel):
             If the correlation has pulled a mean coefficient far from the independent fit's.
         """
         covariance = CovarianceChoice(self._specification, cov_type, cov_kwds, self._table, reml)
-        with showing_passes(progress):
-            fit = run.fit_model(
-                self._specification, start_params, method, maxiter, fixed, covariance, reml
-            )
-        results = self._results(fit)
+        require_estimator(estimator, covariance, reml)
+        model, arguments = self, (method, maxiter, fixed, reml)
+        with showing_passes(progress), kept_workers():
+            maximum = run.maximum_of(self._specification, start_params, *arguments)
+            while covariance.kind != "nonrobust" and (
+                finer := with_more_knots(model._specification, maximum)
+            ):
+                model, maximum = (
+                    self._of(finer, self._table),
+                    run.maximum_of(finer, None, *arguments),
+                )
+                covariance = CovarianceChoice(finer, cov_type, cov_kwds, self._table, reml)
+            fit, choices = chosen_fit(maximum, estimator, covariance)
+        results = model._results(fit, choices)
         if disp:
             print(f"Log-likelihood {results.llf:.4f}; {results.mle_retvals}")
         return results
 
-    def _results(self, fit: Fit) -> GCMRResults:
+    def _results(self, fit: Fit, choices: list[Note]) -> GCMRResults:
         self.n_draws = fit.estimate.n_draws
-        return GCMRResultsWrapper(GCMRResults(self, fit, announce(fit)))
+        return GCMRResultsWrapper(GCMRResults(self, fit, announce(fit, choices)))
 
     def fit_data_cloning(
         self,

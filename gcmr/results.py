@@ -9,7 +9,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
 
@@ -21,14 +20,14 @@ from ._fitting.fit import Fit, fit_of
 from ._inference import (
     constraints,
     derivatives,
+    finite_tests,
     ratios,
     scores,
     shares,
-    small_sample,
     wald,
 )
 from ._inference.bootstrap import Bootstrap, HausmanTest, bootstrap, hausman_test
-from ._inference.covariance import cov_of_type
+from ._inference.gee import cov_of_type
 from ._inference.prediction_intervals import PredictionResults, get_prediction
 from ._inference.profile import Profile
 from ._prediction import fitted, implied, residuals
@@ -92,6 +91,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         self.on_boundary = [fit.names[index] for index in np.flatnonzero(found.on_boundary)]
         self.df_model = max(found.shares[fit.in_part("mean")].sum().item() - self.k_constant, 0)
         self.df_resid = fit.sample_size - fit.edf
+        self.estimator = fit.estimator
         self.cov_type, self.cov_kwds = fit.cov_type, fit.cov_kwds
         self.mle_retvals = {
             "converged": found.converged,
@@ -105,7 +105,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         known = {name: value for name, value in vars(self).items() if name in _SAVED_IF_KNOWN}
         return records.store(
             model=self.model,
-            fit=replace(self._fit, specification=None),  # type: ignore[arg-type]
+            fit=self._fit.detached(),
             cautions=self._fit_warnings,
             known=known,
         )
@@ -152,7 +152,7 @@ class GCMRResults(GenericLikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The log-likelihood."""
-        return self._fit.estimate.llf
+        return self._fit.by_likelihood.estimate.llf
 
     @property
     def df_modelwc(self) -> float:
@@ -197,12 +197,12 @@ class GCMRResults(GenericLikelihoodModelResults):
     @property
     def llr(self) -> float:
         """The likelihood-ratio statistic for the mean's slopes, with smooths integrated out."""
-        return 2 * (self._fit.estimate.integrated_llf - self.llnull)
+        return 2 * (self._fit.by_likelihood.estimate.integrated_llf - self.llnull)
 
     @property
     def llr_pvalue(self) -> float:
         """The p-value of `llr`."""
-        return float(stats.chi2.sf(self.llr, self._null[1]))
+        return ratios.slopes_pvalue(self._fit, self.llr, self._null[1])
 
     # Errors and intervals
 
@@ -340,7 +340,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         """Test each linear constraint, as in statsmodels. Strings may use any name."""
         parsed = constraints.parse(self._fit.names, r_matrix)
         if self._fit.uses_t and use_t is not False and cov_p is None:
-            return small_sample.as_t_tests(self._fit, parsed, super().t_test(parsed, None, False))
+            return finite_tests.as_t_tests(self._fit, parsed, super().t_test(parsed, None, False))
         return super().t_test(parsed, cov_p, use_t)
 
     def wald_test(
@@ -358,7 +358,7 @@ class GCMRResults(GenericLikelihoodModelResults):
             constraints.require_errors(self._fit, parsed)
             if self._fit.uses_t and use_f is not False:
                 test = super().wald_test(parsed, None, None, False, df_constraints, scalar)
-                return small_sample.as_f_test(self._fit, parsed, test)
+                return finite_tests.as_f_test(self._fit, parsed, test)
         return super().wald_test(parsed, cov_p, invcov, use_f, df_constraints, scalar)
 
     def anova(self, typ: int = 2, test: str = "wald") -> pd.DataFrame:
@@ -793,7 +793,7 @@ class GCMRResults(GenericLikelihoodModelResults):
         new: Any,
         *,
         response: str | None = None,
-        parameter_uncertainty: bool = False,
+        parameter_uncertainty: bool | None = None,
         correlation: Correlation | None = None,
         **by_row: Any,
     ) -> ConditionalPrediction:

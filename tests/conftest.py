@@ -17,10 +17,10 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session")
 def fitted():
-    """The default fit of a case, made once. Tests must not change it."""
+    """A case's fit with the model's own errors. Tests must not change it."""
     from cases import CASES  # Here, or the workers would wait while xdist imports gcmr.
 
-    return functools.cache(lambda name: CASES[name].model().fit())
+    return functools.cache(lambda name: CASES[name].model().fit(cov_type="nonrobust"))
 
 
 @pytest.fixture

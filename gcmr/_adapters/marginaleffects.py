@@ -12,7 +12,7 @@ from marginaleffects.classes.model import ModelAbstract, ModelVault
 from .._analysis.variables import Variables
 from .._design.expression import Expression
 from .._fitting.fit import Fit
-from .._inference.covariance import cov_of_type
+from .._inference.gee import cov_of_type
 from .._prediction.marginal import Request
 from .._support.types import Array
 from .._tables import frames

@@ -15,6 +15,7 @@ from .._fitting.objective import Objective
 from .._fitting.run import estimate_model
 from .._fitting.smooth_tests import tested_contrasts
 from .._fitting.uncertainty import MOST_DF
+from .._inference.design_effects import design_effect
 from .._support import messages
 from .._support.types import Array
 from ..exceptions import AccuracyWarning, ConvergenceWarning, DomainError
@@ -60,6 +61,7 @@ class _Refits:
     """Maximum likelihoods with the contrasts of some terms held at zero, on the fit's own draws."""
 
     def __init__(self, fit: Fit) -> None:
+        fit = fit.by_likelihood
         fit.require("comparison")
         fit.require("compare_lr_test")
         self.fit, self.known = fit, {} if fit.estimate.is_restricted else {(): fit.estimate}
@@ -124,12 +126,16 @@ class _Refits:
         return self.known[key]  # type: ignore[index]
 
     def test(self, term: Hypothesis, relatives: list[Hypothesis]) -> tuple[float, int, float]:
+        """The statistic, its degrees of freedom and its p-value."""
         larger, smaller = self.without(relatives), self.without([term, *relatives])
-        return (
-            2 * (larger.integrated_llf - smaller.integrated_llf),
-            larger.n_estimated - smaller.n_estimated,
-            np.inf,
-        )
+        statistic = 2 * (larger.integrated_llf - smaller.integrated_llf)
+        count, fit = larger.n_estimated - smaller.n_estimated, self.fit
+        tested = free_contrasts(fit, [term])
+        if relatives and fit.cov_type != "nonrobust" and np.isfinite(fit.estimate.cov).all():
+            given = free_contrasts(fit, relatives)
+            covariances = given @ fit.estimate.cov
+            tested = tested - tested @ covariances.T @ np.linalg.pinv(covariances @ given.T) @ given
+        return statistic, count, design_effect(fit, tested).pvalue(statistic, count)
 
 
 def anova(fit: Fit, typ: int | str, test: str) -> pd.DataFrame:
@@ -141,7 +147,7 @@ def anova(fit: Fit, typ: int | str, test: str) -> pd.DataFrame:
     for term in terms:
         relatives = [other for other in terms if typ == 2 and term.is_within(other)]
         rows.append(refits.test(term, relatives) if refits else _wald(fit, term, relatives))
-    chi2, df, df_denom = np.reshape(rows, (-1, 3)).T
+    chi2, df, last = np.reshape(rows, (-1, 3)).T
     index = pd.Index([term.name for term in terms], name="term")
     if np.isnan(chi2).any():
         messages.warn(
@@ -149,9 +155,11 @@ def anova(fit: Fit, typ: int | str, test: str) -> pd.DataFrame:
             'is on the boundary or the clusters are too few. Use test="lr".',
             AccuracyWarning,
         )
-    pvalues = special.chdtrc(df, np.maximum(chi2, 0))
+    pvalues, df_denom = last if refits else special.chdtrc(df, np.maximum(chi2, 0)), last
     if refits or not fit.uses_t:
         return pd.DataFrame({"chi2": chi2, "df": df.astype(int), "pvalue": pvalues}, index)
     by_f = special.fdtrc(df, np.minimum(df_denom, MOST_DF), chi2 / df)
     columns = {"F": chi2 / df, "df": df.astype(int), "df_denom": df_denom}
+    if fit.cov_noise:  # which the data may have chosen, so the table keeps its usual column
+        columns = {"chi2": chi2} | columns
     return pd.DataFrame(columns | {"pvalue": np.where(df_denom < MOST_DF, by_f, pvalues)}, index)

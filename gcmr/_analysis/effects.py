@@ -19,6 +19,7 @@ from ..marginals._continuous import is_linear_gaussian
 
 _STEP = 0.02  # standard errors
 _LEAST_DF = 5.0
+_NOTICEABLY_WIDER = 1.03
 
 
 class _Effects:
@@ -85,20 +86,21 @@ def _vanished(fit: Fit, term: Term) -> int | None:
     return found[0] if found and is_gone and has_profile else None
 
 
-def _frame(effects: _Effects, term: Term, alpha: float, is_uncertain: bool) -> pd.DataFrame:
+def _frame(effects: _Effects, term: Term, alpha: float, is_uncertain: bool | None) -> pd.DataFrame:
     fit = effects.fit
     names, values, variances = effects_given(
         term, effects.response, effects.scale, normal_quantile(alpha)
     )
     floor = least_changes(term, effects.response) if names == ["mean"] else None
-    if is_uncertain and (index := _vanished(fit, term)) is not None:
-        values[2:] = effects.off_the_boundary(index, alpha)
-    elif is_uncertain:
-        values[2:] = (
-            effects.widened(values, variances, floor, alpha)
-            if np.isfinite(fit.cov).all()
-            else np.nan
-        )
+    if is_uncertain is None or is_uncertain:
+        if (index := _vanished(fit, term)) is not None:
+            ends = effects.off_the_boundary(index, alpha)
+        elif np.isfinite(fit.cov).all():
+            ends = effects.widened(values, variances, floor, alpha)
+        else:
+            ends = np.full_like(values[2:], np.nan)
+        is_slight = np.all(ends[1] - ends[0] < _NOTICEABLY_WIDER * (values[3] - values[2]))
+        values[2:] = values[2:] if is_uncertain is None and is_slight else ends
     frame = pd.DataFrame(values.T, columns=["estimate", "std err", "lower", "upper"])
     labels = levels.as_index(term.labels).repeat(len(names))
     return frame.assign(level=labels, effect=names * len(term.labels))
@@ -112,7 +114,7 @@ def predicted_effects(
     messages.require_choice("scale", scale, ("latent", "response"))
     messages.require_level(alpha)
     response, terms = fit.specification.response_name(response), terms_named(fit, name)
-    if is_uncertain is None:
+    if is_uncertain is None and fit.specification.design.is_of_old_file:  # it keeps its numbers
         is_uncertain = not is_linear_gaussian(fit.specification.responses[response].marginal)
     frames = [
         _frame(_Effects(fit, name, at, response, scale), term, alpha, is_uncertain)

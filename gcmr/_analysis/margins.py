@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._design.design import Covariates
 from .._fitting.fit import Fit
@@ -16,7 +15,7 @@ from .._prediction.marginal import reads_only_mean, require_possible_means
 from .._report.tables import frame_summary
 from .._storage.records import StoredAttributes
 from .._support import messages
-from .._support.confidence import normal_quantile
+from .._support.confidence import t_quantile, two_sided_p
 from .._support.types import Array
 from ..exceptions import NotApplicableError
 from . import request
@@ -42,6 +41,7 @@ class MarginalEffects(StoredAttributes):
     margeff_se: Array
     _index: pd.Index
     _label: str
+    _df: Array | float = np.inf
 
     @property
     def tvalues(self) -> Array:
@@ -51,12 +51,14 @@ class MarginalEffects(StoredAttributes):
 
     @property
     def pvalues(self) -> Array:
-        """Two-sided, from the normal distribution."""
-        return 2 * special.ndtr(-abs(self.tvalues))
+        """Two-sided, from z tests, or from t tests if the fit has them."""
+        return two_sided_p(self.tvalues, self._df)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Wald intervals at level 1 - ``alpha``, in two columns."""
-        return self.margeff[:, None] + np.outer(self.margeff_se, [-1, 1]) * normal_quantile(alpha)
+        return self.margeff[:, None] + np.outer(
+            self.margeff_se * t_quantile(alpha, self._df), [-1, 1]
+        )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects, errors, tests and intervals at level 1 - ``alpha``."""
@@ -229,4 +231,4 @@ def marginal_effects(
     if specification.marginal._absorbs_intercept:
         levels = specification.schema.levels
         index = pd.MultiIndex.from_product([index, levels], names=["exog", "endog"])
-    return MarginalEffects(found.values, found.errors, index, _LABELS[method])
+    return MarginalEffects(found.values, found.errors, index, _LABELS[method], found.df)

@@ -14,7 +14,7 @@ from .._prediction.fitted import response_residuals
 from .._report.estimates import Picture
 from .._support import messages
 from .._support.types import Array
-from .variables import Variables
+from .knots import smooth_arguments
 
 _GRID = 200
 _STEP = 1e-5
@@ -40,11 +40,8 @@ def _working_residuals(fit: Fit) -> Array:
 
 
 def _partial_residuals(fit: Fit, response: str, curve: Curve, places: Array) -> pd.Series:
-    variables = Variables(fit.specification.responses[response])
-    terms = variables.schema.terms["mean"]
-    states = terms.transform_state | {curve.term: smooths.giving_arguments(curve.state)}
-    given = variables.evaluate(replace(terms, transform_state=states), curve.term, variables.subset)
-    x, is_own = given.values["x"].to_numpy(), given.values["level"].to_numpy() == curve.level
+    given = smooth_arguments(fit.specification.responses[response], curve.term)
+    x, is_own = given["x"].to_numpy(), given["level"].to_numpy() == curve.level
     values = smooths.basis(curve.state, x) @ fit.params[places]
     return pd.Series(values + _working_residuals(fit.responses[response]), curve.shown(x))[is_own]
 
@@ -53,7 +50,7 @@ def pictures(
     fit: Fit, terms: str | Sequence[str] | None, alpha: float, residuals: bool, unconditional: bool
 ) -> list[Picture]:
     table = smooth_terms(fit)
-    if unconditional and fit.cov_type != "unconditional":
+    if unconditional and not (fit.cov_type == "unconditional" or fit.cov_noise):
         fit = replace(fit, cov=fit.estimate.unconditional(fit.cov))
     messages.require_level(alpha)
     wanted = [terms] if isinstance(terms, str) else terms

@@ -208,9 +208,13 @@ def _by_level(state: Mapping[str, Any], own: Array, codes: Array) -> pd.DataFram
     return pd.DataFrame(np.hstack(blocks) + 0 * codes[:, None], columns=names)
 
 
+def distinct_values(x: Array, period: float | None) -> Array:
+    """Or with a period, the distinct shares of it."""
+    return np.unique(x if period is None else np.round((x - x.min()) / period, 12) % 1)
+
+
 def _knots(text: str, x: Array, k: int | None, period: float | None) -> Array:
-    least = x.min()
-    distinct = np.unique(x if period is None else np.round((x - least) / period, 12) % 1)
+    least, distinct = x.min(), distinct_values(x, period)
     most, fewest = len(distinct) + (period is not None), 3 + (period is not None)
     if most < (k or fewest):
         remedy = f"Give k={most} or less" if most >= fewest else "Use it as a plain term"

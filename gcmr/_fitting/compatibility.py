@@ -17,6 +17,7 @@ class Case:
     is_restricted: bool = False
     fixed: Mapping[str, float] = field(default_factory=dict)
     integrated: str | None = None  # the parameter in question, if it is a mean coefficient
+    solved: str | None = None  # likewise, if it solves estimating equations
 
     @property
     def unscaled(self) -> str | None:
@@ -112,6 +113,7 @@ _REFUSALS: list[tuple[tuple[str, ...], Callable[[Case], object], str]] = [
             "profile",
             "select_arma_order",
             "reml=True",
+            "cov_type='small-sample'",
             "parameter_uncertainty=True",
         ),
         lambda case: case.model.is_survey,
@@ -146,7 +148,11 @@ _REFUSALS: list[tuple[tuple[str, ...], Callable[[Case], object], str]] = [
         _is_t,
         "Predicted effects need the Gaussian copula. Use predict_conditional.",
     ),
-    (("reml=True", "parameter_uncertainty=True"), _is_pairwise, _NOT_INTEGRABLE),
+    (
+        ("reml=True", "cov_type='small-sample'", "parameter_uncertainty=True"),
+        _is_pairwise,
+        _NOT_INTEGRABLE,
+    ),
     (
         ("cov_type='opg'", "cov_type='HC0'"),
         _is_pairwise,
@@ -174,6 +180,12 @@ _REFUSALS: list[tuple[tuple[str, ...], Callable[[Case], object], str]] = [
         lambda case: case.is_restricted and case.integrated,
         "reml=True has integrated {case.integrated!r} out, so it has no profile. Use the t "
         "interval of conf_int(), or fit without reml.",
+    ),
+    (
+        ("profile",),
+        lambda case: case.solved,
+        "Estimating equations gave {case.solved!r}, so it has no profile. Use the t interval of "
+        'conf_int(), or fit with estimator="ml".',
     ),
     (
         ("compare_lr_test", "llnull"),

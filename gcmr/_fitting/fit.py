@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._design.smooths import Curve
+from .._support.confidence import t_quantile
 from .._support.messages import suggestion, warn
 from .._support.types import Array
 from ..likelihoods._method import Method
@@ -17,7 +18,9 @@ from .estimate import Estimate
 from .objective import Objective
 from .regression import locations
 from .specification import Specification
-from .uncertainty import Estimates, Uncertainty
+from .uncertainty import CovarianceNoise, Estimates, Uncertainty
+
+MODEL_BASED = ("nonrobust", "small-sample", "unconditional", "kenward-roger", "opg")
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,10 @@ class Fit:
     cov_kwds: dict[str, Any]
     effective_parameters: float  # `edf`, or for a composite likelihood trace(J H^-1)
     total_weight: float | None = None  # the rows that frequency weights stand for
+    cov_noise: CovarianceNoise | None = None  # unless REML or a survey gives the degrees of freedom
+    # Where estimating equations gave the estimates: the fit by maximum likelihood, with the same
+    # kind of errors. It holds no specification, so read it through `by_likelihood`.
+    maximum: "Fit | None" = None
 
     @cached_property
     def objective(self) -> Objective:
@@ -57,6 +64,22 @@ class Fit:
         moved = replace(self, estimate=replace(self.estimate, params=params))
         vars(moved).update(memo=self.memo, objective=self.objective)
         return moved
+
+    @property
+    def estimator(self) -> str:
+        return "gee" if self.maximum else "ml"
+
+    @cached_property
+    def by_likelihood(self) -> "Fit":
+        """The fit to which the log-likelihood, the criteria and likelihood ratios belong."""
+        if not self.maximum:
+            return self
+        return replace(self.maximum, specification=self.specification, fingerprint=self.fingerprint)
+
+    @property
+    def trusts_model(self) -> bool:
+        """Whether the covariance comes from the likelihood alone, and not from a sandwich."""
+        return self.cov_type in MODEL_BASED
 
     @property
     def method(self) -> type[Method]:
@@ -113,11 +136,14 @@ class Fit:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         found, is_adjusted = self.estimate, self.cov_type == "kenward-roger"
+        is_infinite = found.on_boundary & self.in_part("mean")
+        if self.cov_noise:
+            return self.cov_noise.uncertainty(self.cov, self.is_location, is_infinite)
         return Uncertainty(
             self.cov,
             found.cov,
             self.is_location,
-            found.on_boundary & self.in_part("mean"),
+            is_infinite,
             found.cov_slopes if is_adjusted or self.cov_type == "nonrobust" else None,
             self.cov_kwds.get("df", np.inf),
             is_adjusted,
@@ -131,6 +157,11 @@ class Fit:
     def df(self) -> Array:
         """The degrees of freedom of each parameter."""
         return self.uncertainty.degrees_of_freedom(np.eye(len(self.names)))
+
+    def wald_intervals(self, alpha: float) -> Array:
+        """(parameters, 2), cut off at the ends of each parameter's range."""
+        ends = self.params[:, None] + np.outer(self.errors * t_quantile(alpha, self.df), [-1, 1])
+        return np.clip(ends, *np.reshape(self.ranges, (-1, 2)).T[:, :, None])
 
     @property
     def is_location(self) -> Array:
@@ -173,9 +204,15 @@ class Fit:
                 names=self._names_within(name),
                 ranges=[self.ranges[at] for at in own],
                 cov=self.cov[np.ix_(own, own)],
+                cov_noise=self.cov_noise and self.cov_noise.part(own),
+                maximum=self.maximum and self.by_likelihood.responses[name].detached(),
             )
             for name, own in self.specification.reads.items()
         }
+
+    def detached(self) -> "Fit":
+        """Without its specification, for whatever keeps that itself."""
+        return replace(self, specification=None)  # type: ignore[arg-type]
 
     def _names_within(self, response: str) -> list[str]:
         own = self.specification.responses[response].regression.names
@@ -187,7 +224,7 @@ class Fit:
     @property
     def criteria(self) -> dict[str, float]:
         """AIC, AICc and BIC; or for a composite likelihood, CLIC."""
-        deviance = -2 * self.estimate.llf
+        deviance = -2 * self.by_likelihood.estimate.llf
         k = self.effective_parameters
         n = self.sample_size
         if self.specification.is_survey:

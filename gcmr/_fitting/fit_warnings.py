@@ -7,11 +7,9 @@ from scipy import special
 
 from .._forms.plan import dense_remedy
 from .._planning import sizes
-from .._structures.geometry import geometry
 from .._structures.kinship import Kinship
 from .._structures.levels import Levels
 from .._structures.stacks import in_batches
-from .._structures.sums import Sum
 from .._support.types import Array
 from ..exceptions import AccuracyWarning, BoundaryWarning, ConvergenceWarning
 from ..likelihoods._pairs import nearest_pairs
@@ -150,21 +148,8 @@ def _convergence_message(found: Estimate) -> str:
     )
 
 
-def _sandwich_advice(fit: Fit) -> str:
-    """The robust errors that suit the rows, if any do."""
-    specification, structure = fit.specification, fit.objective.structure
-    if specification.schema.n_groups > 1:
-        return ', or fit(cov_type="cluster")'
-    if fit.objective.plan.has_no_filter:
-        return ""
-    is_series = "time" in specification.schema.keywords or (
-        not structure.is_noise and geometry(structure) == "series"
-    )
-    return f', or fit(cov_type="{"HAC" if is_series else "HC0"}")'
-
-
 @np.errstate(all="ignore")
-def _overdispersion(fit: Fit, whole: Fit) -> str | None:
+def overdispersion(fit: Fit) -> float | None:
     """Pearson's statistic, where it is far above 1 both in size and against its sampling error."""
     design, marginal = fit.specification.design, fit.specification.marginal
     response, weights = design.response, 1.0 if design.weights is None else design.weights
@@ -176,14 +161,18 @@ def _overdispersion(fit: Fit, whole: Fit) -> str | None:
     df = design.sample_size - fit.n_marginal
     ratio = np.sum(weights * (response.values - marginal._mean(at)) ** 2 / variance) / df
     # A squared Pearson residual has variance 2 + 1 / mean if Poisson, and less if binomial.
-    if not ratio > max(1.5, 1 + 4 * np.sqrt(np.sum(weights * (2 + 1 / variance))) / df):
-        return None
-    remedy = f'Use marginal="{marginal._overdispersed_twin}"'
-    if fit.cov_type in ("nonrobust", "opg"):
-        remedy = f"The errors are then too small. {remedy}{_sandwich_advice(whole)}"
+    chance = 1 + 4 * np.sqrt(np.sum(weights * (2 + 1 / variance))) / df
+    return float(ratio) if ratio > max(1.5, chance) else None
+
+
+def _overdispersion_message(fit: Fit, ratio: float) -> str:
+    marginal = fit.specification.marginal
+    remedy = f'marginal="{marginal._overdispersed_twin}" would describe them better.'
+    if fit.trusts_model:
+        remedy = f'The standard errors are then too small. Use cov_type="auto"; and {remedy}'
     return (
         f"The counts are overdispersed: their variance is {ratio:.1f} times what "
-        f"{marginal._title} allows. {remedy}."
+        f"{marginal._title} allows. {remedy}"
     )
 
 
@@ -206,32 +195,14 @@ def _tail_dependence(fit: Fit) -> str | None:
     return f"{note}, and {at(rho)} between the closest rows, whose correlation is {rho:.2f}."
 
 
-def _few_groups(fit: Fit) -> str | None:
-    objective = fit.objective
-    if fit.cov_type == "cluster" and fit.cov_kwds["n_groups"] < _FEW_GROUPS and not fit.uses_t:
+def _few_clusters(fit: Fit) -> str | None:
+    is_uncorrected = fit.cov_type in ("robust", "cluster (plain)")
+    if is_uncorrected and fit.cov_kwds["n_groups"] < _FEW_GROUPS:
         return (
-            f"With {fit.cov_kwds['n_groups']} clusters the sandwich errors tend to be too small. "
-            'cov_kwds={"bias_reduced": True} corrects them.'
+            f"With {fit.cov_kwds['n_groups']} clusters these standard errors tend to be too small. "
+            'cov_type="cluster", with no other options, corrects them.'
         )
-    is_plain = fit.cov_type == "nonrobust" and not fit.estimate.is_restricted
-    if not is_plain or not objective.structure.names:
-        return None
-    structure = objective.structure
-    counts = {"groups": fit.specification.design.groups[fit.specification.origin]}
-    for part, _ in structure.walk():
-        for term, title in (
-            zip(part.parts, part.titles, strict=True) if isinstance(part, Sum) else ()
-        ):
-            if not (term.is_noise or isinstance(term, Kinship)):
-                counts[f"levels of {title}"] = term.units[fit.specification.origin]
-    found = {what: round(objective.n_sets(codes)) for what, codes in counts.items() if codes.any()}
-    what = min(found, key=found.__getitem__, default=None)
-    if what is None or found[what] >= _FEW_GROUPS:
-        return None
-    return (
-        f"With {found[what]} {what} the intervals tend to be too narrow. fit(reml=True) allows for "
-        "that."
-    )
+    return None
 
 
 def _dropped_variance(fit: Fit) -> str | None:
@@ -290,7 +261,13 @@ def fit_warnings(fit: Fit) -> list[Note]:
     """What the user must be told: in the summary, and by a warning if there is a category."""
     found, objective = fit.estimate, fit.objective
     notes: list[Note] = []
-    if not found.converged:
+    if fit.maximum and not found.converged:
+        message = (
+            "The estimating equations, or the likelihood given their solution, did not converge. "
+            'Simplify the correlation, or fit with estimator="ml" to see why.'
+        )
+        notes.append((_stopped_by_link(fit) or message, ConvergenceWarning))
+    elif not found.converged:
         notes.append((_stopped_by_link(fit) or _convergence_message(found), ConvergenceWarning))
     if found.on_boundary.any():
         notes.append((_boundary_message(fit), BoundaryWarning))
@@ -329,11 +306,12 @@ def fit_warnings(fit: Fit) -> list[Note]:
     for prefix, own in zip(fit.specification.by_prefix, fit.responses.values(), strict=True):
         if whole_amounts := _whole_amounts(own):
             notes.append((whole_amounts, BoundaryWarning))
-        if overdispersion := _overdispersion(own, fit):
-            notes.append((f"{prefix[:-1]}: " * bool(prefix) + overdispersion, None))
+        if ratio := overdispersion(own):
+            message = _overdispersion_message(own, ratio)
+            notes.append((f"{prefix[:-1]}: " * bool(prefix) + message, None))
     others = (
         _tail_dependence(fit),
-        _few_groups(fit),
+        _few_clusters(fit),
         _large_unit(fit),
         _dropped_variance(fit),
         _no_residual(fit),

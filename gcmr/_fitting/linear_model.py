@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._forms.plan import Plan
-from .._gaussian.cross_products import CrossProducts, EffectRows, Solved
+from .._gaussian.cross_products import CrossProducts, Solved
 from .._gaussian.factor import symmetric_root
 from .._planning.planner import has_sparse_corner
 from .._support.jobs import count_pass
@@ -73,7 +73,7 @@ class LinearModel:
         np.matmul(exog, np.column_stack([self.basis.inverse, -self.origin]), out=columns)
         columns[:, -1] += margin.design.response.values - margin.design.covariates.offset
         self.residuals = columns[:, -1].copy()
-        rows = [EffectRows(each.rows, each.edges, each.features) for each in self.sets]
+        rows = [each.effect_rows for each in self.sets]
         self.products = CrossProducts(rows, columns, has_sparse_corner(plan))
 
     def _at(self, params: Array, directions: Array, memory: dict[Any, Any]) -> _At | None:

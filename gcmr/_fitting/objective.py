@@ -36,9 +36,8 @@ class Pass:
 
     value: float
     slopes: list[Array]  # for each response, in each row's predictors, and without the weights
-    dependence_bar: Array
     bounds: Array
-    terms: Array  # of the copula ratio
+    ratio: Ratio
 
 
 def _latent_map(margins: list[Margin], needs_bounds: bool) -> StackedMap:
@@ -264,11 +263,11 @@ class Objective:
         ratio = self.method.evaluate(latent.bounds, self.dependence_params(params), gradient, warm)
         value = self.total(latent, ratio)
         if not gradient:
-            return Pass(value, [], np.empty(0), latent.bounds, ratio.terms)
+            return Pass(value, [], latent.bounds, ratio)
         bounds_bar = ratio.bounds_bar if self.method.links_rows else None
         arguments = self.method.row_weights, bounds_bar, self.method.stream.n_threads
         slopes = self.latent_map.slopes(latent, *arguments)
-        return Pass(value, slopes, ratio.params_bar, latent.bounds, ratio.terms)
+        return Pass(value, slopes, latent.bounds, ratio)
 
     def total(self, latent: Stacked, ratio: Ratio) -> float:
         method = self.method
@@ -301,7 +300,7 @@ class Objective:
     @np.errstate(all="ignore")
     def gradient(self, params: Array, done: Pass) -> Array:
         score = self.chain_rule(params, self.weighted(done.slopes), by_row=False)
-        score[self.n_marginal :] += done.dependence_bar
+        score[self.n_marginal :] += done.ratio.params_bar
         if not np.isfinite(score.sum()):
             raise DomainError("The likelihood overflows at these parameters.")
         return score

@@ -2,15 +2,14 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._design.width import require_rows
 from .._support import messages
-from .._support.resources import kept_workers
 from .._support.transforms import split
 from .._support.types import Array
 from .._tables.frames import in_order_of
@@ -24,15 +23,19 @@ from .origins import Centred
 from .restricted import restricted_estimate
 from .smoothing import smoothed_estimate
 from .specification import Specification
+from .uncertainty import CovarianceNoise
 
 
-class Covariance(Protocol):
-    """How the errors are to be computed, once there is an estimate."""
+@dataclass(frozen=True)
+class Errors:
+    """A covariance of the estimates, and how it was made."""
 
-    keywords: dict[str, Any]
-    cov_slopes: Array | None  # those that `compute` has found to replace the estimate's
-
-    def compute(self, objective: Objective, estimate: Estimate) -> tuple[Array, str, float]: ...
+    cov: Array
+    name: str
+    keywords: dict[str, Any] = field(default_factory=dict)
+    noise: CovarianceNoise | None = None
+    n_parameters: float | None = None  # the effective number, under a composite likelihood
+    cov_slopes: Array | None = None  # those that replace a restricted estimate's own
 
 
 def parameter_vector(names: list[str], params: Any, what: str = "params") -> Array:
@@ -100,30 +103,38 @@ def estimate_model(
     return centred.restored(found) if centred else found
 
 
-def as_fit(specification: Specification, found: Estimate, covariance: Covariance) -> Fit:
-    objective = specification.objective(found.n_draws)
-    design = specification.design
-    cov, cov_type, penalty = covariance.compute(objective, found)
-    if covariance.cov_slopes is not None:
-        found = replace(found, cov_slopes=covariance.cov_slopes)
+def estimate_as_penalised(
+    objective: Objective, fixed_params: Array, start: Array | None
+) -> Estimate:
+    """With any smooths keeping the smoothness that the objective has."""
+    if objective.penalty:
+        return estimate(objective, fixed_params, start)
+    return estimate_model(objective, fixed_params, start)
+
+
+def as_fit(specification: Specification, found: Estimate, errors: Errors) -> Fit:
+    objective, design = specification.objective(found.n_draws), specification.design
+    if errors.cov_slopes is not None:
+        found = replace(found, cov_slopes=errors.cov_slopes)
+    count = float(found.shares.sum()) if errors.n_parameters is None else errors.n_parameters
     ranges = [ends for block in objective.blocks for ends in block.ranges]
     total = (
         None if design.weights is None or specification.is_survey else float(design.weights.sum())
     )
     described = objective.names, ranges, len(design), None
-    return Fit(specification, found, *described, cov, cov_type, covariance.keywords, penalty, total)
+    own = errors.cov, errors.name, errors.keywords, count, total, errors.noise
+    return Fit(specification, found, *described, *own)
 
 
-@kept_workers()
-def fit_model(
+def maximum_of(
     specification: Specification,
     start_params: Any,
     method: str,
     maxiter: int,
     fixed: Mapping[str, float] | None,
-    covariance: Covariance,
     reml: bool,
-) -> Fit:
+) -> Estimate:
+    """Of the likelihood, or under ``reml`` of the restricted likelihood."""
     messages.require_choice("method", method, METHODS)
     objective = specification.objective()
     may_add_draws = specification.options.n_draws is None
@@ -137,5 +148,4 @@ def fit_model(
     if advice := cheaper_option(objective):
         messages.warn(advice, UserWarning)
     maxiter = messages.require_count("maxiter", maxiter, 0)
-    found = estimate_model(objective, fixed_params, start, method, maxiter, may_add_draws, reml)
-    return as_fit(specification, found, covariance)
+    return estimate_model(objective, fixed_params, start, method, maxiter, may_add_draws, reml)

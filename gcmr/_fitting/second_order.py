@@ -81,9 +81,7 @@ def second_order(
     if ratio is None:
         return None
     slopes = combined(by_ends, 1.0, ratio.bounds_bar)
-    done = Pass(
-        objective.total(latent, ratio), [slopes], ratio.params_bar, latent.bounds, ratio.terms
-    )
+    done = Pass(objective.total(latent, ratio), [slopes], latent.bounds, ratio)
     value, gradient = objective.penalised(params, done.value, objective.gradient(params, done))
     if ratio.hessian is None:
         return SecondOrder(value, gradient)

@@ -7,6 +7,7 @@ from scipy import special
 from .._design.smooths import Curve
 from .._support.types import Array
 from .fit import Fit
+from .uncertainty import MOST_DF
 
 _ROUNDED_DOWN = 0.05  # of a degree of freedom
 
@@ -36,6 +37,10 @@ def smooth_terms(fit: Fit) -> pd.DataFrame:
         white, df = found.whitener, len(found.values)
         chi2 = np.nan if white is None else float(np.sum((white @ found.values) ** 2))
         edf = fit.estimate.shares[places].sum()
-        rows[prefixes[response] + curve.name] = edf, len(places), chi2, df, special.chdtrc(df, chi2)
+        pvalue = special.chdtrc(df, chi2)
+        if fit.cov_noise and white is not None:
+            scale, df_denom = fit.uncertainty.f_scale_and_df(found.slopes, df)
+            pvalue = special.fdtrc(df, min(df_denom, MOST_DF), scale * chi2 / df)
+        rows[prefixes[response] + curve.name] = edf, len(places), chi2, df, pvalue
     columns = ["edf", "max_df", "chi2", "df", "pvalue"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)

@@ -12,6 +12,25 @@ _CANCELLED, _SINGULAR = 1e-12, 1e-13
 
 
 @dataclass(frozen=True)
+class CovarianceNoise:
+    """How far an estimated covariance may be off, which gives its degrees of freedom."""
+
+    centre: Array  # the covariance that the slopes are changes of
+    slopes: Array  # (any, parameters, parameters), each over one independent standard error
+    other_df: float = np.inf  # of what is not a mean coefficient
+    is_sandwich: bool = False
+
+    def part(self, own: Array) -> "CovarianceNoise":
+        """Of some of the parameters."""
+        centre, slopes = self.centre[np.ix_(own, own)], self.slopes[:, own][:, :, own]
+        return replace(self, centre=centre, slopes=slopes)
+
+    def uncertainty(self, cov: Array, is_location: Array, is_infinite: Array) -> "Uncertainty":
+        own = self.centre, is_location, is_infinite, self.slopes, self.other_df
+        return Uncertainty(cov, *own, is_sandwich=self.is_sandwich)
+
+
+@dataclass(frozen=True)
 class Uncertainty:
     """It holds no rows, so a report that keeps it is small."""
 
@@ -20,30 +39,48 @@ class Uncertainty:
     is_location: Array
     is_infinite: Array  # the mean coefficients that are on the boundary
     cov_slopes: Array | None = None  # as in an `Estimate`, if they give the degrees of freedom
-    design_df: float = np.inf  # of a survey
+    design_df: float = np.inf  # of whatever the slopes do not cover, as everything in a survey
     is_adjusted: bool = False  # by Kenward and Roger
+    is_sandwich: bool = False  # whether the slopes are the clusters' parts in a sandwich
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
-        """Satterthwaite's (1946), or a survey's. They are infinite beyond the mean coefficients."""
+        """Satterthwaite's (1946) for the mean coefficients, and otherwise the design's."""
         if self.cov_slopes is None:
             return np.full(len(contrasts), float(self.design_df))
-        variance = np.sum(contrasts @ self.model_cov * contrasts, axis=1)
-        changes = np.sum(contrasts @ self.cov_slopes * contrasts, axis=2)
+
+        def quadratic(matrix: Array) -> Array:
+            return np.einsum("ij,ij->i", contrasts @ matrix, contrasts)
+
+        noise = sum((quadratic(slope) ** 2 for slope in self.cov_slopes), np.zeros(len(contrasts)))
         with np.errstate(all="ignore"):
-            found = 2 * variance**2 / np.sum(changes**2, axis=0)
-        return np.where(contrasts[:, ~self.is_location].any(axis=1), np.inf, found)
+            found = 2 * quadratic(self.model_cov) ** 2 / noise
+        if self.is_sandwich:
+            found = np.where(np.isfinite(found), np.maximum(found, 1), self.design_df)
+        return np.where(contrasts[:, ~self.is_location].any(axis=1), self.design_df, found)
 
     def f_scale_and_df(self, contrasts: Array, count: int) -> tuple[float, float]:
         """For ``count`` independent ones: what multiplies Wald's F, and its second df."""
         if self.cov_slopes is None or contrasts[:, ~self.is_location].any():
             return 1.0, self.design_df
         values, axes = np.linalg.eigh(contrasts @ self.model_cov @ contrasts.T)
+        if self.is_sandwich and not values[-count] > 0:  # as for the gaps between thresholds
+            return 1.0, self.design_df
         white = (axes[:, -count:] / np.sqrt(values[-count:])).T @ contrasts
         if self.is_adjusted and count > 1:
             return _kenward_roger(white @ self.cov_slopes @ white.T)
+        if self.is_sandwich and count > 1:
+            return _hotelling(white @ self.cov_slopes @ white.T)
         # These match the statistic's mean (Fai and Cornelius 1996).
         each = np.minimum(self.degrees_of_freedom(white), MOST_DF)
         return 1.0, float(each.min() if each.min() <= 2 else 2 + 1 / np.mean(1 / (each - 2)))
+
+
+def _hotelling(changes: Array) -> tuple[float, float]:
+    """The sandwich as a Wishart matrix of the same total variance (Pustejovsky and Tipton 2018)."""
+    q = changes.shape[1]
+    noise = np.sum(np.trace(changes, axis1=1, axis2=2) ** 2) + np.sum(changes**2)
+    df = float(np.clip(2 * q * (q + 1) / (noise + 1e-300), q, MOST_DF))
+    return (df - q + 1) / df, df - q + 1
 
 
 def _kenward_roger(changes: Array) -> tuple[float, float]:

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import block_diag
 
+from .._gaussian.cross_products import EffectRows
 from .._gaussian.factor import Factors
 from .._structures.by_level import ByLevel
 from .._structures.clustered import Equicorrelated
@@ -116,6 +117,10 @@ class SharedEffects:
     @property
     def size(self) -> int:
         return self.rank * (len(self.edges) - 1)
+
+    @cached_property
+    def effect_rows(self) -> EffectRows:
+        return EffectRows(self.rows, self.edges, self.features)
 
     @cached_property
     def batches(self) -> list[FactorBatch]:

@@ -5,8 +5,8 @@ eliminated group by group, and the others make one matrix, the *corner*. C are s
 the design and the response. Arrays of the first set have its groups last.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,17 +15,24 @@ from .._support.types import Array
 from .corner import Corner, DenseCorner, SparseCorner
 
 
-class EffectRows(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class EffectRows:
     rows: Array  # in the order of the levels
     edges: Array
     features: Array  # (n, r), in that order
 
-    @property
+    @cached_property
     def matrix(self) -> sparse.csr_array:
         """Z', with a row for each feature and then each level."""
         n, r = self.features.shape
         starts = np.append((self.edges[:-1] + n * np.arange(r)[:, None]).ravel(), n * r)
         return sparse.csr_array((self.features.T.ravel(), np.tile(self.rows, r), starts))
+
+    @cached_property
+    def squares(self) -> Array:
+        """(r, r, levels): the blocks of Z' Z."""
+        features = np.ascontiguousarray(self.features.T)
+        return np.add.reduceat(features[:, None] * features, self.edges[:-1], axis=2)
 
 
 def _times(matrices: Array, others: Array) -> Array:
@@ -68,8 +75,7 @@ class CrossProducts:
         self.first_c = (
             (own @ columns).reshape(self.rank, -1, len(self.gram)).transpose(0, 2, 1).copy()
         )
-        features = np.ascontiguousarray(first.features.T)
-        self.squares = np.add.reduceat(features[:, None] * features, first.edges[:-1], axis=2)
+        self.squares = first.squares
         self.shapes = [(each.features.shape[1], len(each.edges) - 1) for each in others]
         if others:
             rest = sparse.vstack([each.matrix for each in others], "csr")

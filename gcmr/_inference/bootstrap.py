@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .._fitting.equations import solve_equations, with_mean_held
 from .._fitting.fit import Fit
 from .._fitting.objective import Objective
 from .._fitting.run import estimate_model
@@ -21,8 +22,13 @@ from .._support.types import Array, Seed
 from ..exceptions import ConvergenceWarning, DomainError, NotApplicableError
 
 
-def _maximum(objective: Objective, fixed_params: Array, reml: bool) -> Array:
+def _maximum(objective: Objective, fixed_params: Array, reml: bool, by_gee: bool = False) -> Array:
     found = estimate_model(objective, fixed_params[: len(objective.names)], reml=reml)
+    if by_gee and found.converged:
+        objective = objective.with_penalty(found.smoothing.penalty if found.smoothing else None)
+        solution = solve_equations(objective, found)
+        held = with_mean_held(objective, found, solution)
+        found = replace(held, converged=held.converged and solution.converged)
     if not found.converged:
         raise DomainError("The refit did not converge.")
     return found.params
@@ -40,6 +46,7 @@ def _refit(
     truth: Array,
     as_gap: bool,
     reml: bool,
+    by_gee: bool,
     seed: np.random.SeedSequence,
 ) -> Array | str:
     """One replicate's estimate, or why there is none."""
@@ -47,7 +54,7 @@ def _refit(
         objective = objective.with_responses(
             replicate(objective, truth, np.random.default_rng(seed))
         )
-        params = _maximum(objective, fixed_params, reml)
+        params = _maximum(objective, fixed_params, reml, by_gee)
         return _gap(objective, fixed_params, params, reml) if as_gap else params
     except (DomainError, NotApplicableError) as error:
         return str(error)
@@ -60,7 +67,9 @@ def _replicates(
     stream = objective.method.stream
     stream = replace(stream, n_threads=own_threads(n_jobs, stream.n_threads))
     objective, reml = objective.with_stream(stream), fit.estimate.is_restricted
-    refit = partial(_refit, objective, fit.fixed_params, fit.params, as_gap, reml)
+    refit = partial(
+        _refit, objective, fit.fixed_params, fit.params, as_gap, reml, fit.estimator == "gee"
+    )
     limits.require("nrep", messages.require_count("nrep", nrep, 2), limits.REFITS, "Ask for fewer")
     seeds = np.random.SeedSequence(rng.integers(2**63)).spawn(nrep)
     outcomes = dict(enumerate(run_jobs(refit, seeds, n_jobs, "Refits", progress)))
@@ -178,6 +187,7 @@ def hausman_test(
     n_jobs: int | None,
     progress: bool,
 ) -> HausmanTest:
+    fit = fit.by_likelihood
     fit.require("hausman_test")
     usable = np.flatnonzero((fit.has_error & ~fit.is_basis)[: fit.n_marginal]).tolist()
     chosen = (

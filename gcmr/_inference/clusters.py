@@ -18,18 +18,18 @@ from .._tables import levels
 class Clusters:
     codes: Array  # by row of the design
     copies: Array  # how often each cluster occurs
-    sign: int = 1  # with which its sandwich counts
+    weight: float = 1  # of its sandwich in their sum, which is negative for an intersection
     strata: Array | None = None  # of a survey, by cluster. Some clusters may then have no rows.
 
     @classmethod
-    def of(cls, design: Design, codes: Array, sign: int = 1) -> "Clusters":
+    def of(cls, design: Design, codes: Array, weight: float = 1) -> "Clusters":
         """A cluster occurs as often as its weight says if it is one of the model's groups."""
         copies = np.ones(codes.max() + 1)
         if design.weights is not None:
             n_kinds = crossed_codes(codes, design.groups, design.weights).max()
             if n_kinds == codes.max() == design.groups.max():
                 copies[codes] = design.weights
-        return cls(codes, copies, sign)
+        return cls(codes, copies, weight)
 
     @property
     def count(self) -> int:
@@ -133,10 +133,6 @@ def read_survey(
 
 
 def read_clusters(design: Design, groups: Any, table: pd.DataFrame | None) -> list[Clusters]:
-    """Each way, and then their intersections by inclusion and exclusion.
-
-    That is the multiway sandwich of Cameron, Gelbach and Miller (2011).
-    """
     ways = [design.groups] if groups is None else _ways(design, groups, table)
     limits.require("The number of ways of clustering", len(ways), limits.WAYS, "Name the coarsest")
     for codes in ways:
@@ -150,6 +146,14 @@ def read_clusters(design: Design, groups: Any, table: pd.DataFrame | None) -> li
                 'cov_type="cluster" needs more than one group: the scores of one sum to zero. Name '
                 'the clusters with cov_kwds={"groups": ...}, or use cov_type="HAC" for a series.'
             )
+    return in_several_ways(design, ways)
+
+
+def in_several_ways(design: Design, ways: list[Array]) -> list[Clusters]:
+    """Each way, and then their intersections by inclusion and exclusion.
+
+    That is the multiway sandwich of Cameron, Gelbach and Miller (2011).
+    """
     return [
         Clusters.of(design, crossed_codes(*chosen), (-1) ** (size + 1))
         for size in range(1, len(ways) + 1)

@@ -9,7 +9,7 @@ import pandas as pd
 from .._fitting.fit import Fit
 from .._support import messages
 from .._tables.frames import in_order_of
-from .small_sample import contrast_matrix
+from .finite_tests import contrast_matrix
 
 
 def by_name(names: list[str], weights: Any) -> Any:

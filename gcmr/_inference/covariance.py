@@ -1,5 +1,6 @@
-"""Covariances other than the inverse information: outer products, sandwiches and Kenward-Roger."""
+"""Each named ``cov_type``: its keywords, and the covariance that it gives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,28 +8,43 @@ import pandas as pd
 
 from .._design.checks import require_constant_weights
 from .._fitting.compatibility import require
-from .._fitting.estimate import Estimate
-from .._fitting.fit import Fit
+from .._fitting.equations import models_the_mean, solve_equations
+from .._fitting.fit import MODEL_BASED
 from .._fitting.objective import Objective
+from .._fitting.run import Errors
 from .._fitting.specification import Specification
 from .._planning import sizes
 from .._prediction.simulation import repeatable, replicate
 from .._structures.layout import crossed_codes, lag_slots
 from .._support import limits, messages
-from .._support.designs import totals
+from .._support.designs import inverse_within, totals
 from .._support.types import Array
-from ..exceptions import AccuracyWarning
+from ..exceptions import AccuracyWarning, NotApplicableError
 from ..likelihoods._method import WarmStart
 from . import kenward_roger
 from .clusters import Clusters, read_clusters, read_survey
-from .leverage import without_leverage
-from .scores import ROUGH, needs_row_scores, row_scores, set_scores
+from .influences import EquationInfluences, Influences
+from .partitions import (
+    BY_ROW,
+    CLUSTER,
+    SERIAL,
+    SPATIAL,
+    Partitions,
+    default_clusters,
+    suited_partitions,
+)
+from .sandwich import bounded, corrected_sandwich, prior_part
+from .scores import needs_row_scores
+from .small_sample import small_sample_errors
 
 _KEYWORDS = {
+    "auto": (),
     "nonrobust": (),
+    "small-sample": (),
     "kenward-roger": (),
     "unconditional": (),
     "opg": (),
+    "sandwich": (),
     "HC0": (),
     "cluster": ("groups", "use_correction", "bias_reduced", "strata"),
     "HAC": ("maxlags", "kernel", "use_correction"),
@@ -37,6 +53,16 @@ _GEE_NAMES: dict[str, tuple[str, dict[str, Any]]] = {
     "naive": ("nonrobust", {}),
     "robust": ("cluster", {"use_correction": False}),
     "bias_reduced": ("cluster", {"bias_reduced": True}),
+}
+_QUASI, _SIMULATED, _BOUNDED = "quasi-likelihood", "Godambe (simulated)", " (bounded)"
+_SUITED = (BY_ROW, SERIAL, SPATIAL, _QUASI, _SIMULATED, "Godambe (groups)")
+# The further names that a fit can report, each of which can be given back.
+_REPORTED: dict[str, tuple[str, dict[str, Any]]] = {
+    "cluster (plain)": ("cluster", {"bias_reduced": False}),
+    "cluster (bias reduced)": ("cluster", {"bias_reduced": True}),
+    "survey": ("cluster", {"strata": None}),
+    **dict.fromkeys(_SUITED, ("sandwich", {})),
+    **{name + _BOUNDED: ("sandwich", {}) for name in (CLUSTER, BY_ROW, SERIAL, SPATIAL)},
 }
 _FEW_STRETCHES = 10
 _GODAMBE_REPLICATES = 300
@@ -63,52 +89,64 @@ class CovarianceChoice:
     def __init__(
         self,
         specification: Specification,
-        cov_type: str = "nonrobust",
+        cov_type: str,
         cov_kwds: dict[str, Any] | None = None,
         table: pd.DataFrame | None = None,
         reml: bool = False,
     ) -> None:
         self.specification, objective = specification, specification.objective()
-        choices = [*_KEYWORDS, *_GEE_NAMES]
-        kind = {name.lower(): name for name in choices}.get(str(cov_type).lower(), cov_type)
-        messages.require_choice("cov_type", kind, choices)
-        self.kind, implied = _GEE_NAMES.get(kind, (kind, {}))
+        aliases, choices = _GEE_NAMES | _REPORTED, [*_KEYWORDS, *_GEE_NAMES]
+        by_lower = {name.lower(): name for name in (*choices, *_REPORTED)}
+        self.asked = by_lower.get(str(cov_type).lower(), cov_type)
+        if not (isinstance(self.asked, str) and self.asked in _REPORTED):
+            messages.require_choice("cov_type", self.asked, choices)
+        self.kind, implied = aliases.get(self.asked, (self.asked, {}))
+        self.trusts_model = self.kind in MODEL_BASED
         self.keywords = {**implied, **(cov_kwds or {})}
-        if self.kind == "nonrobust" and specification.is_survey:
+        if self.kind in ("auto", "nonrobust", "sandwich") and specification.is_survey:
             self.kind = "cluster"
         for keyword in self.keywords.keys() - _KEYWORDS[self.kind]:
             raise ValueError(
                 f"cov_kwds has {keyword!r}, but cov_type={self.kind!r} takes "
                 f"{', '.join(_KEYWORDS[self.kind]) or 'none'}."
             )
-        if self.kind in ("opg", "HC0"):
+        if self.kind in ("opg", "HC0", "small-sample"):
             require(f"cov_type={self.kind!r}", specification)
         if self.kind == "unconditional":
             require("smooths", specification)
         if self.kind == "kenward-roger":
             require("cov_type='kenward-roger'", specification, is_restricted=reml)
             kenward_roger.require_memory(objective)
-        self.cov_slopes: Array | None = None
-        self._rows: Array | None = None
         self.clusters: list[Clusters] = []
-        design = specification.design
+        self.partitions: Partitions | None = None  # of a sandwich that is corrected for leverage
         if self.kind == "cluster" and (specification.is_survey or "strata" in self.keywords):
             self._prepare_survey(table)
         elif self.kind == "cluster":
-            self.clusters = read_clusters(design, self.keywords.pop("groups", None), table)
-            self.keywords = {
-                "use_correction": not self.keywords.get("bias_reduced"),
-                **self.keywords,
-                "n_groups": min(each.count for each in self.clusters),
-            }
+            self._prepare_clusters(table)
         if self.kind == "HAC":
             self._prepare_lags()
-        self.is_sandwich = self.kind != "nonrobust" or objective.method.kind == "composite"
-        if self.is_sandwich and self.kind == "nonrobust":
+        self.is_composite = objective.method.kind == "composite"
+        if self.is_composite and self.kind in ("auto", "nonrobust", "sandwich"):
             self._prepare_godambe()
         by_row = (needs_row_scores(objective, self._own(each)) for each in self.clusters)
         if self.kind in _BY_ROW or any(by_row):
             require("row terms", specification)
+
+    def _prepare_clusters(self, table: pd.DataFrame | None) -> None:
+        groups, design = self.keywords.pop("groups", None), self.specification.design
+        is_corrected = not self.keywords
+        if is_corrected and groups is None:
+            self.partitions = default_clusters(self.specification)
+        if self.partitions is None:
+            self.clusters = read_clusters(design, groups, table)
+        if is_corrected:
+            self.partitions = self.partitions or Partitions(CLUSTER, self.clusters)
+            return
+        self.keywords = {
+            "use_correction": not self.keywords.get("bias_reduced"),
+            **self.keywords,
+            "n_groups": min(each.count for each in self.clusters),
+        }
 
     def _default_units(self, table: pd.DataFrame | None) -> Any:
         """The model's groups, or its rows if nothing links them."""
@@ -174,117 +212,175 @@ class CovarianceChoice:
         """Their codes for the rows of the objective."""
         return clusters.codes[self.specification.origin]
 
-    def _scores_by_row(self, objective: Objective, params: Array) -> Array:
-        if self._rows is None:
-            self._rows = row_scores(objective, params, ROUGH)
-        return self._rows
-
-    def _cluster_scores(self, objective: Objective, params: Array, clusters: Clusters) -> Array:
-        """Scaled so that their outer products count the copies."""
+    def _cluster_scores(self, source: Influences, clusters: Clusters) -> Array:
+        """Of one copy of each cluster. A survey's are taken from the means of their strata."""
         own = self._own(clusters)
-        weights = objective.weights / clusters.copies[own]
-        if needs_row_scores(objective, own):
-            scores = totals(weights[:, None] * self._scores_by_row(objective, params), own)
-        else:
-            scores = set_scores(objective, params, own, weights)
+        scores = source.of_clusters(own, source.objective.weights / clusters.copies[own])
         if clusters.strata is None:
-            return scores * np.sqrt(clusters.copies)[:, None]
+            return scores
         scores = np.pad(scores, [(0, len(clusters.strata) - len(scores)), (0, 0)])
         counts = np.bincount(clusters.strata)[clusters.strata, None]
         scores -= totals(scores, clusters.strata)[clusters.strata] / counts
         return scores * np.sqrt(counts / (counts - 1))
 
-    def _row_scores(self, objective: Objective, params: Array) -> Array:
-        """Of all the responses of each row, scaled likewise."""
-        power = 1 if self.specification.is_survey else 0.5
-        scores = self._scores_by_row(objective, params) * objective.weight_column**power
+    def _row_scores(self, source: Influences) -> Array:
+        """Of all the responses of each row, scaled so that their products count the copies."""
+        objective, power = source.objective, 1 if self.specification.is_survey else 0.5
+        scores = source.by_row * objective.weight_column**power
         return scores if len(objective.margins) == 1 else totals(scores, self.specification.origin)
 
-    def _long_run(self, objective: Objective, params: Array) -> Array:
+    def _long_run(self, source: Influences) -> Array:
         """Newey and West's sum, at true lags: gaps and the joins of series hold zeros."""
         from statsmodels.stats import sandwich_covariance as sandwich
 
         weights = getattr(sandwich, f"weights_{self.keywords['kernel']}")
-        by_time = totals(self._row_scores(objective, params)[self.order], self.slots)
+        by_time = totals(self._row_scores(source)[self.order], self.slots)
         return sandwich.S_hac_simple(by_time, self.keywords["maxlags"], weights)
 
-    def _simulated_variability(self, params: Array) -> Array:
+    def _simulated_variance(self, params: Array, score: Callable[[Objective], Array]) -> Array:
+        """That of a score, over tables that are drawn from the model."""
         objective = repeatable(self.specification)
         random = np.random.default_rng(objective.method.stream.key)
         copies = (
             objective.with_responses(replicate(objective, params, random))
             for _ in range(_GODAMBE_REPLICATES)
         )
-        scores = np.array([copy.evaluate(params, WarmStart())[1] for copy in copies])
+        scores = np.array(list(map(score, copies)))
         return scores.T @ scores / len(scores)
 
-    def _correction(self, objective: Objective, estimate: Estimate, count: int | None) -> float:
-        n, k = objective.sample_size, estimate.shares.sum()
+    def _correction(self, source: Influences, count: int | None) -> float:
+        n, k = source.objective.sample_size, source.estimate.shares.sum()
         if not self.keywords.get("use_correction"):
             return 1.0
         return count / (count - 1) * (n - 1) / (n - k) if count else n / (n - k)
 
-    def _clustered(self, objective: Objective, estimate: Estimate) -> tuple[Array, Array]:
+    def _clustered(self, source: Influences) -> tuple[Array, Array]:
         """The covariance, and the variance of the score."""
-        cov, meat = np.zeros((2, *estimate.cov.shape))
+        cov, meat = np.zeros((2, *source.bread.shape))
         for clusters in self.clusters:
-            scores = self._cluster_scores(objective, estimate.params, clusters)
-            influences = scores @ estimate.cov
+            scores = self._cluster_scores(source, clusters)
+            influences, copies = scores @ source.bread, clusters.copies
             if self.keywords.get("bias_reduced"):
-                own = self._own(clusters), clusters.copies
-                influences = without_leverage(objective, estimate, *own, influences)
-            factor = clusters.sign * self._correction(objective, estimate, clusters.count)
-            cov += factor * influences.T @ influences
-            meat += clusters.sign * scores.T @ scores
+                found = source.leverage.corrected(influences, self._own(clusters), copies, 1.0)
+                if found.unseen.any():
+                    raise NotApplicableError(
+                        "A coefficient rests on one cluster alone, whose leverage is then 1. Drop "
+                        'that term, or use cov_type="cluster" without bias_reduced.'
+                    )
+                influences = found.influences
+            factor = clusters.weight * self._correction(source, clusters.count)
+            cov += factor * influences.T * copies @ influences
+            meat += clusters.weight * scores.T * copies @ scores
         return _without_negative_variances(cov), meat
 
-    def _sandwich(self, objective: Objective, estimate: Estimate) -> tuple[Array, Array]:
+    def _plain_sandwich(self, source: Influences) -> tuple[Array, Array]:
         """The covariance, and the variance of the score."""
-        if self.clusters:
-            return self._clustered(objective, estimate)
-        if self.kind == "nonrobust":
-            meat = self._simulated_variability(estimate.params)
-        elif self.kind == "HAC":
-            meat = self._long_run(objective, estimate.params)
-        else:
-            scores = self._row_scores(objective, estimate.params)
+        if self.kind == "HAC":
+            meat = self._long_run(source)
+        elif self.kind in _BY_ROW:
+            scores = self._row_scores(source)
             meat = scores.T @ scores
+        elif self.clusters:
+            return self._clustered(source)
+        else:
+            meat = self._simulated_variance(
+                source.params, lambda copy: copy.evaluate(source.params, WarmStart())[1]
+            )
         if self.kind == "opg":
-            usable = np.ix_(*[estimate.is_free & ~estimate.on_boundary] * 2)
-            cov, meat = np.zeros_like(meat), meat + np.diag(estimate.weights)
-            scale = np.outer(*[meat[usable].diagonal() ** -0.5] * 2)
-            cov[usable] = scale * np.linalg.inv(scale * meat[usable])
-            return cov, meat
-        correction = self._correction(objective, estimate, None)
-        return correction * estimate.cov @ meat @ estimate.cov, meat
+            return inverse_within(meat + np.diag(source.estimate.weights), source.has_error), meat
+        return self._correction(source, None) * source.bread.T @ meat @ source.bread, meat
 
     @property
-    def _name(self) -> str:
-        if self.kind == "nonrobust" and self.is_sandwich:
+    def _plain_name(self) -> str:
+        if self.kind in ("auto", "nonrobust", "sandwich"):
             return f"Godambe ({'groups' if self.clusters else 'simulated'})"
-        if "df" in self.keywords:
-            return "survey"
-        return "cluster (bias reduced)" if self.keywords.get("bias_reduced") else self.kind
+        if self.kind != "cluster" or "df" in self.keywords:
+            return "survey" if "df" in self.keywords else self.kind
+        if self.keywords.get("bias_reduced"):
+            return "cluster (bias reduced)"
+        return "cluster (plain)" if self.keywords["use_correction"] else "robust"
+
+    def _plain(self, source: Influences) -> Errors:
+        cov, meat = self._plain_sandwich(source)
+        if self.kind != "opg":
+            cov = cov + prior_part(source)
+        count = float(np.vdot(meat, source.estimate.cov)) if self.is_composite else None
+        return Errors(cov, self._plain_name, self.keywords, n_parameters=count)
+
+    def _corrected(self, source: Influences, partitions: Partitions, is_bounded: bool) -> Errors:
+        whole = corrected_sandwich(self.specification, source, partitions)
+        is_multiway, name = any(each.weight < 0 for each in partitions.clusters), partitions.name
+        found = whole
+        if (is_bounded or is_multiway) and np.isfinite(whole.cov + source.model_cov).all():
+            found = bounded(whole, source.model_cov, source.slopes.reads)
+        if found is not whole and not is_multiway:  # a difference of sandwiches is always bounded
+            name += _BOUNDED
+        cov = source.estimate.unconditional(_without_negative_variances(found.cov))
+        count = None
+        if self.is_composite and not isinstance(source, EquationInfluences):
+            count = float(np.vdot(inverse_within(source.estimate.cov, source.has_error), cov))
+        keywords = {"n_groups": min(each.count for each in partitions.clusters)}
+        return Errors(cov, name, keywords if name.startswith(CLUSTER) else {}, found.noise, count)
+
+    def _without_sandwich(self, source: Influences) -> Errors:
+        """For rows that can be neither divided nor predicted from each other."""
+        objective = source.objective
+        if not isinstance(source, EquationInfluences):
+            if not models_the_mean(objective):
+                require("row terms", self.specification)
+            cov = solve_equations(objective, source.estimate).bread + source.beyond_mean
+        elif source.solution.residuals is not None:
+            cov = source.model_cov
+        else:
+            influences = source.solution.independent_influences
+            meat = self._simulated_variance(
+                source.params, lambda copy: influences(copy).sum(axis=0)
+            )
+            return Errors(source.with_mean_cov(meat) + prior_part(source), _SIMULATED)
+        return Errors(source.estimate.unconditional(cov), _QUASI)
+
+    def suited(self, source: Influences, is_bounded: bool) -> Errors:
+        """The sandwich that suits the design."""
+        is_gee = isinstance(source, EquationInfluences)
+        if self.is_composite and not is_gee:
+            return self._plain(source)
+        partitions = suited_partitions(self.specification, source.are_rows_whitened)
+        has_rows_alone = partitions.name == BY_ROW and source.objective.method.links_rows
+        if not partitions.clusters or (has_rows_alone and not source.are_rows_whitened):
+            return self._without_sandwich(source)
+        return self._corrected(source, partitions, is_bounded)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the scores need no sampler, as in the sandwiches that are corrected."""
+        return not self.is_composite and (
+            self.kind in ("auto", "sandwich") or bool(self.partitions)
+        )
 
     @np.errstate(all="ignore")
-    def compute(self, objective: Objective, estimate: Estimate) -> tuple[Array, str, float]:
-        """The covariance, its name, and the effective number of parameters."""
-        k = float(estimate.shares.sum())
+    def compute(self, source: Influences) -> Errors:
+        """The covariance that was named. For ``"auto"``, the sandwich that suits the design."""
+        objective, estimate = source.objective, source.estimate
         if self.kind == "kenward-roger":
-            cov, self.cov_slopes = kenward_roger.adjusted(objective, estimate)
-            return cov, self._name, k
-        if self.kind == "unconditional" and estimate.smoothing:
-            return estimate.unconditional(estimate.cov), self._name, k
-        if not self.is_sandwich:
-            return estimate.cov, self._name, k
-        cov, meat = self._sandwich(objective, estimate)
-        if estimate.smoothing and self.kind != "opg":  # the prior's part of a posterior covariance
-            cov = cov + estimate.smoothing.penalty.curvature(estimate.cov)
-        is_composite = objective.method.kind == "composite"
-        return cov, self._name, float(np.vdot(meat, estimate.cov)) if is_composite else k
+            cov, slopes = kenward_roger.adjusted(objective, estimate)
+            return Errors(cov, self.kind, cov_slopes=slopes)
+        if self.kind == "small-sample":
+            return small_sample_errors(objective, estimate)
+        if self.kind == "unconditional":
+            return Errors(estimate.unconditional(estimate.cov), self.kind)
+        if self.kind == "nonrobust" and not self.is_composite:
+            return Errors(estimate.cov, self.kind)
+        if self.partitions:
+            return self._corrected(source, self.partitions, False)
+        if self.kind not in ("auto", "sandwich"):
+            return self._plain(source)
+        return self.suited(source, self.asked.endswith(_BOUNDED))
 
-
-def cov_of_type(fit: Fit, cov_type: str) -> Array:
-    """What the same fit would have with another ``cov_type``."""
-    choice = CovarianceChoice(fit.specification, cov_type, reml=fit.estimate.is_restricted)
-    return choice.compute(fit.objective, fit.estimate)[0]
+    def require_name(self, errors: Errors) -> None:
+        """A name that a fit of another design has reported may not be this design's."""
+        names = {name.removesuffix(_BOUNDED) for name in (errors.name, self.asked)}
+        if self.kind == "sandwich" and self.asked != "sandwich" and len(names) > 1:
+            raise NotApplicableError(
+                f"cov_type={self.asked!r} does not suit the design of this model, whose "
+                f'sandwich is {errors.name!r}. Use cov_type="sandwich".'
+            )

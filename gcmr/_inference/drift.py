@@ -1,6 +1,6 @@
-"""Whether the copula has pulled a mean coefficient away from the independent fit's.
+"""Whether the correlation of a Gaussian model has pulled a mean coefficient far.
 
-That fit is consistent whatever the dependence, and the full one only if the copula is about right.
+The independent fit is consistent under weaker conditions than the full one, so they are compared.
 This is Hausman's test, with the variance of the difference from each group's influence on both.
 """
 
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .._fitting.equations import is_gaussian_regression
 from .._fitting.fit import Fit
 from .._fitting.fit_warnings import Note
 from .._fitting.information import Information
@@ -78,6 +79,8 @@ def _z_values(fit: Fit, other: _Independent, groups: Array, chosen: Array) -> Ar
 def drift_note(fit: Fit) -> Note | None:
     objective = fit.objective
     if fit.method.kind == "surrogate":  # its own bias moves the mean, and has its own warning
+        return None
+    if not is_gaussian_regression(objective):  # GEE is then the check, and the remedy
         return None
     groups = objective.method.units
     count = groups.max() + 1 if fit.specification.is_survey else objective.n_sets(groups)

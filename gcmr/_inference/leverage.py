@@ -1,98 +1,103 @@
-"""The correction of Mancl and DeRouen (2001) for the leverage of each cluster."""
+"""How far a fit leans towards each cluster, and what that does to a sandwich.
+
+H is a cluster's part of the working information, in coordinates where the whole is the identity.
+Its influence on the mean coefficients is multiplied by a power of (I - H)^-1: a half for the
+unbiased sandwich of Bell and McCaffrey (2002), and 1 for that of Mancl and DeRouen (2001).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from .._fitting.estimate import Estimate
-from .._fitting.margin import Margin
-from .._fitting.objective import Objective
-from .._forms.plan import Piece
-from .._gaussian.ghk import Stream
+from .._fitting.working import MeanSlopes, WorkingCorrelation
+from .._structures.stacks import stacks
+from .._support.designs import totals, triangle
 from .._support.types import Array
-from ..exceptions import NotApplicableError
-from ..likelihoods._method import IndependentSites
-from ..marginals._base import central
-from ..marginals._rows import Predictors
+
+_SLIGHT = 2e-3  # a leverage below which the first order in H is right to 1e-5
+_WHOLE = 1 - 1e-7
+_MOST_KEPT = 250_000  # numbers from which a fit finds its degrees of freedom
 
 
-def _standardised_slopes(
-    margin: Margin, at: Predictors, estimate: Estimate
-) -> tuple[Array, Array, Array]:
-    """The slopes of each row's mean over its sd, in the coefficients and in any common level.
+@dataclass(frozen=True)
+class Corrected:
+    """The matrices are in the coordinates of `Leverage`."""
 
-    Then, for each of those, how it is read from the parameters, and which of them it is.
-    """
-    marginal, exog = margin.marginal, margin.design.covariates.exog
-    scale = marginal._eta_scale(at)
-    weights = central(lambda step: marginal._mean(at.moved(step * scale))) / scale
-    weights /= np.sqrt(marginal._variance(at))
-    if not np.isfinite(weights).all():
-        raise NotApplicableError(
-            f"Leverage needs a finite variance, which {marginal._title} lacks here. Use "
-            'cov_type="cluster" without bias_reduced.'
-        )
-    used = np.flatnonzero((estimate.is_free & ~estimate.on_boundary)[: exog.shape[1]])
-    design, chosen = exog[:, used], np.eye(len(estimate.params))[used]
-    if not marginal._absorbs_intercept:
-        return weights[:, None] * design, chosen, chosen
-    # Moving every threshold down is an intercept.
-    level = np.zeros(len(estimate.params))
-    level[margin.regression.stretches["constants"]] = -1 / len(margin.regression.parts["constants"])
-    design = np.column_stack([design, np.ones(len(design))])
-    return weights[:, None] * design, np.vstack([chosen, level]), np.vstack([chosen, 0 * level])
+    influences: Array
+    unseen: Array  # the variance that rests on single clusters, whose residuals are then zero
+    slopes: Array  # of the sandwich, over one standard error of each independent part of it
 
 
-def _precision_times(objective: Objective, params: Array, columns: Array) -> Array:
-    """The inverse of the latent correlation matrix times each column."""
-    method = IndependentSites(objective.plan, objective.method.stream)
+class Leverage:
+    """``penalty`` has the weights of any smooths, and ``weights`` those of the rows."""
 
-    def coupled(piece: Piece, stream: Stream) -> Array:
-        # With every row a point, H is the identity less the inverse.
-        sites = np.stack([np.ones(len(piece.rows)), np.zeros(len(piece.rows))])
-        posterior = piece.at(params)[0].absorb(sites)
-        own = np.ascontiguousarray(columns[piece.rows].T)
-        return posterior.times(own).T
+    def __init__(
+        self, slopes: MeanSlopes, correlation: WorkingCorrelation, weights: Array, penalty: Array
+    ) -> None:
+        prior = np.diag(np.sqrt(slopes.reads @ penalty))
+        axes = np.linalg.inv(triangle(np.vstack([slopes.design, prior])))
+        basis, prior = slopes.design @ axes, prior @ axes
+        solved = correlation.solve(basis)
+        whole = basis.T @ (solved * weights) + prior.T @ prior
+        turn = np.linalg.inv(np.linalg.cholesky(0.5 * (whole + whole.T))).T
+        self.basis, self.solved, self.weights = basis @ turn, solved @ turn, weights
+        self.axes = axes @ turn  # (coefficients, coordinates)
+        self.moves = self.axes.T @ slopes.moves  # (coordinates, parameters)
+        self.reads = np.linalg.solve(self.axes, slopes.reads)  # likewise
 
-    product = columns.copy()
-    for piece, part in zip(method.pieces, method.each_piece(coupled), strict=True):
-        np.add.at(product, piece.rows, -piece.sign * part)
-    return product
+    def in_parameters(self, matrices: Array) -> Array:
+        return self.moves.T @ matrices @ self.moves
+
+    def _spectra(
+        self, codes: Array, chosen: Array, solved: Array
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """In batches: some of the chosen clusters, and the eigenvalues and vectors of their H."""
+        rows = np.flatnonzero(chosen[codes])
+        rows = rows[np.argsort(codes[rows], kind="stable")]
+        edges = np.append(0, np.cumsum(np.bincount(codes[rows])[np.flatnonzero(chosen)]))
+        for stack in stacks(rows, edges):
+            left, right = self.basis[stack].transpose(0, 2, 1), solved[stack]
+            span = np.eye(left.shape[1])
+            if stack.shape[1] < len(span):
+                span, left = np.linalg.qr(left)
+            matrices = left @ (right @ span)
+            values, vectors = np.linalg.eigh(0.5 * (matrices + matrices.transpose(0, 2, 1)))
+            yield codes[stack[:, 0]], values, span @ vectors
+
+    def corrected(self, influences: Array, codes: Array, copies: Array, power: float) -> Corrected:
+        """Each cluster's influence as if the fit had not leant towards it."""
+        size, solved = len(self.axes), self.solved * (self.weights / copies[codes, None])
+        own = influences @ self.reads.T
+        traces = np.bincount(codes, np.einsum("ij,ij->i", self.basis, solved), len(own))
+        along = np.einsum("ij,ij->i", solved, own[codes])
+        changes = power * totals(self.basis * along[:, None], codes)
+        # Those with the least leverage are pooled. No tie is broken, lest the rows' order matter.
+        n_kept = _MOST_KEPT // max(size, 1) ** 2
+        least = np.sort(traces)[-n_kept - 1] * (1 + 1e-6) if n_kept < len(traces) else 0
+        is_kept, unseen, slopes = traces > max(least, _SLIGHT), np.zeros((size, size)), []
+        for found, values, vectors in self._spectra(codes, traces > _SLIGHT, solved):
+            is_seen = values < _WHOLE
+            rest = np.where(is_seen, 1 - values, 1)
+            parts = np.einsum("gij,gi->gj", vectors, own[found]) * (rest**-power - 1)
+            changes[found] = np.einsum("gij,gj->gi", vectors, parts)
+            alone = vectors.transpose(0, 2, 1)[~is_seen]
+            unseen += alone.T @ alone
+            # This gives Bell and McCaffrey's degrees of freedom exactly in a balanced design.
+            scales = (is_seen * values * np.sqrt(2 * copies[found, None] / rest))[is_kept[found]]
+            kept = vectors[is_kept[found]]
+            slopes.append(kept * scales[:, None] @ kept.transpose(0, 2, 1))
+        if (pooled := np.where(is_kept, 0, traces)).any():
+            count = (copies @ pooled) ** 2 / (copies @ pooled**2)
+            total = (self.basis * (copies * ~is_kept)[codes, None]).T @ solved
+            slopes.append((total + total.T)[None] / np.sqrt(2 * count))
+        every = np.concatenate([np.empty((0, size, size)), *slopes])
+        return Corrected(influences + changes @ self.moves, unseen, _mixed(every))
 
 
-def without_leverage(
-    objective: Objective, estimate: Estimate, clusters: Array, copies: Array, influences: Array
-) -> Array:
-    """Each cluster's influence on the mean coefficients, as if the fit had not leant towards it.
-
-    With A the working information and A_g the cluster's part of it, the influence is multiplied
-    by (A - A_g)^-1 A.
-    """
-    each = zip(
-        objective.margins, objective.predictors(estimate.params), objective.stretches, strict=True
-    )
-    parts = [_standardised_slopes(margin, at, estimate.part(own)) for margin, at, own in each]
-    slopes, reads, writes = (block_diag(*each) for each in zip(*parts, strict=True))
-    if not writes.any():
-        return influences
-    prior = np.diag(np.sqrt(writes @ estimate.weights[: writes.shape[1]]))  # a smooth's penalty
-    basis, triangle = np.linalg.qr(np.vstack([slopes, prior]))
-    basis, prior = basis[: len(slopes)], basis[len(slopes) :]
-    weighted = _precision_times(objective, objective.correlation_params(estimate.params), basis)
-    weighted *= objective.weight_column
-    whole = basis.T @ weighted + prior.T @ prior
-    corrected = influences.copy()
-    order = np.argsort(clusters, kind="stable")
-    members = np.split(order, np.cumsum(np.bincount(clusters))[:-1])
-    own_part = corrected[:, : objective.n_marginal]
-    for influence, count, rows in zip(own_part, copies, members, strict=True):
-        rest = whole - basis[rows].T @ weighted[rows] / count
-        if np.linalg.svd(rest, compute_uv=False)[-1] < 1e-9 * abs(whole).max():
-            raise NotApplicableError(
-                "A coefficient rests on one cluster alone, whose leverage is then 1. Drop that "
-                'term, or use cov_type="cluster" without bias_reduced.'
-            )
-        own = reads @ influence
-        influence += (
-            np.linalg.solve(triangle, np.linalg.solve(rest, whole @ triangle @ own)) - own
-        ) @ writes
-    return corrected
+def _mixed(slopes: Array) -> Array:
+    """As few as give the same sums of squares. None then describes the covariates of a cluster."""
+    if not slopes.size:
+        return slopes
+    values, axes = np.linalg.svd(slopes.reshape(len(slopes), -1), full_matrices=False)[1:]
+    return (values[:, None] * axes)[values > 1e-7 * values[0]].reshape(-1, *slopes.shape[1:])

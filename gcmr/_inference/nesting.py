@@ -58,7 +58,7 @@ def _keeps_fixed(larger: Fit, smaller: Fit, names: list[str]) -> bool:
     )
 
 
-def _predictor_sets(fit: Fit, rows: Array) -> dict[str, tuple[Array, Array]]:
+def predictor_sets(fit: Fit, rows: Array) -> dict[str, tuple[Array, Array]]:
     """For each linear predictor: the part that is known, and the span of the rest."""
     regression, covariates = fit.specification.regression, fit.specification.design.covariates
     held = np.where(fit.estimate.is_penalised, 0.0, fit.fixed_params)  # curves are matched by name
@@ -144,7 +144,7 @@ def _correlations_nest(larger: Fit, smaller: Fit, rows: Array) -> bool:
     return True
 
 
-def _matching_rows(larger: Fit, smaller: Fit) -> Array:
+def matching_rows(larger: Fit, smaller: Fit) -> Array:
     """For each row of the larger, that of the smaller."""
     big, small = (fit.specification.design for fit in (larger, smaller))
     if big.labels.equals(small.labels):
@@ -185,7 +185,7 @@ def _why_marginal_differs(larger: Fit, smaller: Fit, rows: Array) -> str | None:
         small.regression.implied is None
     ):
         return "only one has the variance that its correlation implies"
-    outer, inner = _predictor_sets(larger, np.arange(len(rows))), _predictor_sets(smaller, rows)
+    outer, inner = predictor_sets(larger, np.arange(len(rows))), predictor_sets(smaller, rows)
     if _link_identity(big.marginal) != _link_identity(small.marginal):
         has_free_level = inner["mean"][1].size and _is_constant(inner["mean"])  # any link's
         if not has_free_level:
@@ -229,7 +229,7 @@ def why_not_nested(larger: Fit, smaller: Fit) -> str | None:
         return "the larger lacks a smooth of the smaller's, written in the same way"
     if larger.specification.stored_design is None or smaller.specification.stored_design is None:
         return next(filter(None, (_by_names(*pair) for pair in [*pairs, (larger, smaller)])), None)
-    rows = [_matching_rows(*pair) for pair in pairs]
+    rows = [matching_rows(*pair) for pair in pairs]
     for pair, own in zip(pairs, rows, strict=True):
         if reason := _why_marginal_differs(*pair, own):
             return reason
@@ -253,8 +253,8 @@ def same_mean(first: Fit, second: Fit) -> bool:
         if _mean_of(one) != _mean_of(other):
             return False
         if all(fit.specification.stored_design is not None for fit in (one, other)):
-            rows = _matching_rows(one, other)
-            own = _predictor_sets(one, np.arange(len(rows)))["mean"]
-            if not _contains(own, _predictor_sets(other, rows)["mean"]):
+            rows = matching_rows(one, other)
+            own = predictor_sets(one, np.arange(len(rows)))["mean"]
+            if not _contains(own, predictor_sets(other, rows)["mean"]):
                 return False
     return True

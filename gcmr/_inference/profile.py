@@ -10,10 +10,10 @@ import pandas as pd
 from .._fitting.fit import Fit
 from .._report.plots import plot_profile
 from .._storage import records
-from .._support.confidence import normal_quantile
 from .._support.messages import warn
 from ..exceptions import BoundaryWarning, ConvergenceWarning, DomainError
-from .profile_search import End, ProfileSearch
+from .design_effects import design_effect
+from .profile_search import End, ProfileSearch, is_solved
 
 
 class Profile:
@@ -29,10 +29,15 @@ class Profile:
 
     def __init__(self, fit: Fit, name: Any) -> None:
         self._fit, self.name = fit, fit.names[fit.index(name)]
-        fit.require("profile", integrated=self.name if fit.is_location[fit.index(name)] else None)
-        if not fit.estimate.is_free[fit.index(name)]:
+        index = fit.index(name)
+        solved = self.name if is_solved(fit)[index] else None
+        fit.require(
+            "profile", integrated=self.name if fit.is_location[index] else None, solved=solved
+        )
+        if not fit.estimate.is_free[index]:
             raise ValueError(f"{self.name!r} was fixed, so it has no profile.")
-        self._search = ProfileSearch(fit, fit.index(name))
+        self._search = ProfileSearch(fit, index)
+        self._effect = design_effect(fit, np.eye(len(fit.names))[[index]])
         self._known: dict[float, list[End]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -44,7 +49,7 @@ class Profile:
     def _ends(self, alpha: float) -> list[End]:
         if alpha not in self._known:
             self._known[alpha] = [
-                self._search.end(normal_quantile(alpha), side) for side in (-1, 1)
+                self._search.end(self._effect.cutoff(alpha) ** 0.5, side) for side in (-1, 1)
             ]
             if any(np.isnan(end.at) for end in self._known[alpha]):
                 warn(
@@ -125,4 +130,4 @@ class Profile:
         matplotlib Figure
         """
         crossings = [self._search.value(end.at) for end in self._ends(alpha) if not end.is_boundary]
-        return plot_profile(self.frame, normal_quantile(alpha) ** 2, crossings, alpha, ax)
+        return plot_profile(self.frame, self._effect.cutoff(alpha), crossings, alpha, ax)

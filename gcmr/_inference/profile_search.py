@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._fitting.equations import solved_parameters
 from .._fitting.estimate import refine, start_at
 from .._fitting.feasible import first_valid
 from .._fitting.fit import Fit
@@ -38,11 +39,19 @@ class End:
     is_boundary: bool = False
 
 
+def is_solved(fit: Fit) -> Array:
+    """Which parameters solve estimating equations. A profile holds them at their estimates."""
+    if fit.estimator == "ml":
+        return np.zeros(len(fit.names), bool)
+    return solved_parameters(fit.objective, fit.estimate)
+
+
 class ProfileSearch:
     def __init__(self, fit: Fit, index: int) -> None:
         self.fit = fit
         self.index = index
         self.objective, self.fixed_params = fit.objective, fit.fixed_params
+        self.fixed_params[is_solved(fit)] = fit.params[is_solved(fit)]
         if fit.estimate.is_restricted:
             self.objective = RestrictedObjective(fit.objective, fit.estimate)
             self.fixed_params = self.objective.fixed_params

@@ -4,7 +4,6 @@ import re
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
 
 from .._design.checks import spans_constant
 from .._fitting.fit import Fit
@@ -14,7 +13,8 @@ from .._fitting.run import estimate_model
 from .._support.messages import listing, warn
 from .._support.types import Array
 from ..exceptions import BoundaryWarning, ConvergenceWarning
-from .nesting import same_mean, why_not_nested
+from .design_effects import DesignEffect, beyond_span, design_effect
+from .nesting import matching_rows, predictor_sets, same_mean, why_not_nested
 
 
 def _masses(fit: Fit) -> tuple[bool, int]:
@@ -118,6 +118,7 @@ def _null_on_boundary(larger: Fit, smaller: Fit) -> list[str]:
 
 
 def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
+    larger, smaller = larger.by_likelihood, smaller.by_likelihood
     require_comparable(larger, smaller)
     larger.require("compare_lr_test")
     df = larger.estimate.n_estimated - smaller.estimate.n_estimated
@@ -134,7 +135,48 @@ def likelihood_ratio(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
     return nested_test(larger, smaller)
 
 
+def _tested_in_part(larger: Fit, smaller: Fit, part: str) -> Array:
+    """Contrasts of one response's parameters, which are zero under the smaller model."""
+    places, others = (
+        np.flatnonzero(fit.in_part(part) & fit.estimate.is_free) for fit in (larger, smaller)
+    )
+    every, kept = np.eye(len(larger.names))[places], {smaller.names[index] for index in others}
+    is_added = np.array([larger.names[index] not in kept for index in places], bool)
+    if is_added.sum() == len(places) - len(others) or len(places) == len(others):
+        return every[is_added & (len(places) > len(others))]
+    if any(fit.specification.stored_design is None for fit in (larger, smaller)):
+        return every[is_added]
+    rows = matching_rows(larger, smaller)
+    big = predictor_sets(larger, np.arange(len(rows))).get(part)
+    small = predictor_sets(smaller, rows).get(part)
+    if big is None or small is None or larger.curves:
+        return every[is_added]
+    return beyond_span(big[1], small[1])[:, : len(places)] @ every
+
+
+def _tested(larger: Fit, smaller: Fit) -> Array:
+    """Contrasts of the larger's parameters, which are constant under the smaller model."""
+    every, found = np.eye(len(larger.names)), []
+    for (name, big), small in zip(
+        larger.responses.items(), smaller.responses.values(), strict=True
+    ):
+        own = every[larger.specification.reads[name]] if larger.is_joint else every
+        found += [
+            _tested_in_part(big, small, part) @ own for part in big.specification.regression.parts
+        ]
+    kept = set(np.array(smaller.names)[smaller.estimate.is_free])
+    is_added = np.array([name not in kept for name in larger.names]) & larger.estimate.is_free
+    n_added = sum(
+        sign * fit.estimate.is_free[fit.n_marginal :].sum()
+        for sign, fit in ((1, larger), (-1, smaller))
+    )
+    return np.vstack(
+        [*found, every[larger.n_marginal :][is_added[larger.n_marginal :] & (n_added > 0)]]
+    )
+
+
 def nested_test(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
+    larger, smaller = larger.by_likelihood, smaller.by_likelihood
     df = larger.estimate.n_estimated - smaller.estimate.n_estimated
     statistic = 2 * (larger.estimate.integrated_llf - smaller.estimate.integrated_llf)
     if statistic < -1e-3 - 8 * np.hypot(larger.estimate.llf_mcse, smaller.estimate.llf_mcse):
@@ -143,22 +185,41 @@ def nested_test(larger: Fit, smaller: Fit) -> tuple[float, float, int]:
             "start_params.",
             ConvergenceWarning,
         )
-    names = _null_on_boundary(larger, smaller)
-    if names == ["copula.df"]:
+    names, effect = _null_on_boundary(larger, smaller), DesignEffect()
+    if larger.cov_type == "small-sample" or not larger.trusts_model:
+        effect = design_effect(larger, _tested(larger, smaller))
+    if len(names) == 1:  # Self and Liang (1987), cases 5 and 6
         warn(
-            "The Gaussian copula is on the boundary of the t copula, so the p-value is that of an "
-            f"even mixture of chi-squared with {df - 1} and {df} degrees of freedom.",
+            f"The null hypothesis puts {listing(names)} on the boundary, so the p-value is that of "
+            f"an even mixture of chi-squared with {df - 1} and {df} degrees of freedom.",
             BoundaryWarning,
         )
-        fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else statistic <= 0
-        return statistic, float(0.5 * (fewer + stats.chi2.sf(statistic, df))), df
+        return statistic, (effect.pvalue(statistic, df - 1) + effect.pvalue(statistic, df)) / 2, df
     if names:
         warn(
             f"The null hypothesis puts {listing(names)} on the boundary, so the chi-squared "
-            "p-value is only approximate. For one variance-like parameter it is twice too large.",
+            "p-value is too large.",
             BoundaryWarning,
         )
-    return statistic, float(stats.chi2.sf(statistic, df)), df
+    return statistic, effect.pvalue(statistic, df), df
+
+
+def slopes_pvalue(fit: Fit, statistic: float, count: int) -> float:
+    """That of the likelihood ratio against `null_model`."""
+    fit, every, found = fit.by_likelihood, np.eye(len(fit.names)), []
+    if not count:
+        return np.nan
+    for name, own in fit.specification.responses.items():
+        places = np.arange(len(own.schema.mean_names))
+        places = places[fit.estimate.is_free[fit.stretches[name]][places]]
+        rows = every[fit.stretches[name]][places]
+        if own.stored_design is None:
+            found.append(rows[np.array(own.schema.mean_names)[places] != "Intercept"])
+            continue
+        exog = own.design.covariates.exog[:, places]
+        constant = np.ones((len(exog), int(spans_constant(exog))))
+        found.append(beyond_span(exog, constant) @ rows)
+    return design_effect(fit, np.vstack(found)).pvalue(statistic, count)
 
 
 def _without_slopes(margin: Margin, fit: Fit) -> tuple[Margin, Array, int]:
@@ -181,6 +242,7 @@ def _without_slopes(margin: Margin, fit: Fit) -> tuple[Margin, Array, int]:
 
 def null_model(fit: Fit) -> tuple[float, int]:
     """The log-likelihood with the estimated slopes of the mean removed, and how many they were."""
+    fit = fit.by_likelihood
     fit.require("llnull")
     objective = fit.objective
     margins, fixed, counts = zip(

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._fitting.compatibility import require
 from .._fitting.information import derivative
-from .._fitting.objective import Objective
+from .._fitting.objective import Objective, Pass
 from .._fitting.specification import Specification
 from .._forms.plan import BlockPiece
 from .._gaussian.blocks import Blocks
@@ -22,6 +22,10 @@ _STEP = 1e-7  # of the latent bounds
 ROUGH = 1e-2  # a tolerance of the sites that moves a row's score by about 0.05%
 
 
+def rough_start(tolerance: float = ROUGH) -> WarmStart:
+    return WarmStart(min(tolerance / 100, 1e-7), adjoint_tolerance=tolerance / 10)
+
+
 @np.errstate(all="ignore")
 def set_scores(
     objective: Objective,
@@ -29,14 +33,19 @@ def set_scores(
     sets: Array,
     weights: Array | float,
     tolerance: float = ROUGH,
+    known: tuple[Pass, WarmStart] | None = None,
 ) -> Array:
     """Of independent sets of rows: their shares of the one reverse pass, times the ``weights``."""
-    method = objective.method
-    warm = WarmStart(min(tolerance / 100, 1e-7), adjoint_tolerance=tolerance / 10)
-    done = objective.run(params, warm)
-    marginal = objective.chain_rule(params, done.slopes, by_row=True)
-    if not method.names or not (sets.any() or np.any(weights != objective.weights)):
-        dependence = np.tile(done.dependence_bar, (sets.max() + 1, 1))
+    method, warm = objective.method, known[1] if known else rough_start(tolerance)
+    done = known[0] if known else objective.run(params, warm)
+    by_row = objective.chain_rule(params, done.slopes, by_row=True)
+    for firsts, slopes in done.ratio.units_bar:
+        by_row[firsts, objective.n_marginal :] += slopes
+    scores = totals(np.reshape(weights, (-1, 1)) * by_row, sets)
+    if done.ratio.units_bar or not method.names:
+        return scores
+    if not (sets.any() or np.any(weights != objective.weights)):
+        dependence = done.ratio.params_bar
     else:
         is_smooth = tolerance >= ROUGH and np.array_equal(*done.bounds)
         dependence = derivative(
@@ -45,9 +54,8 @@ def set_scores(
             ),
             method.blocks,
             objective.dependence_params(params),
-            np.bincount(sets, weights * done.terms) if is_smooth else None,
+            np.bincount(sets, weights * done.ratio.terms) if is_smooth else None,
         )
-    scores = totals(np.reshape(weights, (-1, 1)) * marginal, sets)
     scores[:, objective.n_marginal :] += dependence
     return scores
 
@@ -87,20 +95,41 @@ def _of_windows(
     return scores
 
 
+def _bound_moves(objective: Objective, params: Array) -> tuple[Array, Array]:
+    """The (2, rows) latent bounds, and their (parameters, 2, rows) slopes."""
+    latent = objective.latent(params)
+    ends = (np.broadcast_to(end[:, None], latent.bounds.shape) for end in np.eye(2))
+    slopes = (objective.latent_map.slopes(latent, 0.0, end) for end in ends)
+    moves = [objective.chain_rule(params, each, by_row=True).T for each in slopes]
+    return latent.bounds, np.stack(moves, axis=1)
+
+
+@np.errstate(all="ignore")
+def filter_scores(objective: Objective, params: Array, is_wanted: Array | None = None) -> Array:
+    """The slopes of each row's log probability given the earlier ones, by moment matching alone.
+
+    They are exact for continuous responses. Only the columns that are wanted are complete.
+    """
+    is_wanted = np.ones(len(params), bool) if is_wanted is None else is_wanted
+    plan, own = objective.plan, objective.correlation_params(params)
+    bounds, moves = _bound_moves(objective, params)
+    filters, scores = _predictive.filtered_logs(plan, own), objective.independent_scores(params)
+    is_moved = is_wanted & moves.any(axis=(1, 2))
+    scores[:, is_moved] += _along(
+        lambda at: filters(at) - _ep.truncated(*at)[0], bounds, moves[is_moved]
+    )
+    if objective.correlation_params(is_wanted).any():
+        scores[:, objective.n_marginal :] += derivative(
+            lambda at: _predictive.filtered_logs(plan, at)(bounds), plan.structure.blocks, own
+        )
+    return scores
+
+
 def _predictive_scores(objective: Objective, params: Array, tolerance: float) -> Array:
     """The slopes of `Method.row_terms`. Only the filter, which is cheap, is differenced."""
-    latent, own = objective.latent(params), objective.correlation_params(params)
-    plan, bounds, units = objective.plan, latent.bounds, objective.method.units
-    ends = (np.broadcast_to(end[:, None], bounds.shape) for end in np.eye(2))
-    slopes = (objective.latent_map.slopes(latent, 0.0, end) for end in ends)
-    moves = np.stack([objective.chain_rule(params, each, by_row=True).T for each in slopes], axis=1)
-    filters = _predictive.filtered_logs(plan, own)
-    scores, is_interval = objective.independent_scores(params), np.not_equal(*bounds)
-    scores += _along(lambda at: filters(at) - _ep.truncated(*at)[0], bounds, moves)
-    scores[:, objective.n_marginal :] += derivative(
-        lambda at: _predictive.filtered_logs(plan, at)(bounds), plan.structure.blocks, own
-    )
-    if not is_interval.any():
+    plan, units, own = objective.plan, objective.method.units, objective.correlation_params(params)
+    scores, (bounds, moves) = filter_scores(objective, params), _bound_moves(objective, params)
+    if not (is_interval := np.not_equal(*bounds)).any():
         return scores
 
     def correct(piece: BlockPiece) -> None:

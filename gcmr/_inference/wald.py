@@ -7,11 +7,11 @@ import pandas as pd
 
 from .._fitting.fit import Fit
 from .._support import messages
-from .._support.confidence import t_quantile
 from .._support.types import Array
 from .constraints import by_name
 from .delta import transformed_intervals
 from .profile import Profile
+from .profile_search import is_solved
 
 
 def cov_params(fit: Fit, cov: Array, r_matrix: Any, column: Any, other: Any) -> Any:
@@ -29,11 +29,11 @@ def cov_params(fit: Fit, cov: Array, r_matrix: Any, column: Any, other: Any) -> 
 
 def conf_int(fit: Fit, alpha: float, method: str) -> pd.DataFrame:
     messages.require_choice("method", method, ("wald", "transformed", "profile"))
-    ends = fit.params[:, None] + np.outer(fit.errors * t_quantile(alpha, fit.df), [-1, 1])
-    if method == "transformed":
-        ends = transformed_intervals(fit, alpha)
-    elif method == "profile":
-        is_integrated = fit.is_location & fit.estimate.is_restricted
+    ends = (
+        transformed_intervals(fit, alpha) if method == "transformed" else fit.wald_intervals(alpha)
+    )
+    if method == "profile":
+        is_integrated = (fit.is_location & fit.estimate.is_restricted) | is_solved(fit)
         for index in np.flatnonzero(fit.estimate.is_free & ~is_integrated):
             ends[index] = Profile(fit, int(index)).conf_int(alpha)
     return pd.DataFrame(ends, fit.names)

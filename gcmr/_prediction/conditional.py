@@ -19,8 +19,10 @@ from ..marginals._rows import Predictors
 from .given_divisor import GivenDivisor
 from .joint_draws import joint_draws, separate_draws
 from .latent_mixture import Mixture
+from .posterior import default_draws, parameter_draws
 from .response_mixture import ResponseMixture
-from .scenarios import choices, scenarios_of
+from .scenarios import Scenario, choices, scenarios_of
+from .sensitivity import is_uncertainty_noticeable
 from .simulation import as_recorded, require_room_for_draws
 from .targets import fitted_target, new_target
 
@@ -48,9 +50,11 @@ class ConditionalPrediction:
         by_row: dict[str, Any],
         correlation: Correlation | None,
         response: str | None = None,
-        parameter_uncertainty: bool = False,
+        parameter_uncertainty: bool | None = False,
     ) -> None:
         name = fit.specification.response_name(response)
+        if parameter_uncertainty is None and fit.specification.design.is_of_old_file:
+            parameter_uncertainty = False  # a saved fit keeps its numbers
         if isinstance(new, str) and new == LEFT_OUT:
             self._target = fitted_target(fit, name)
         else:
@@ -69,7 +73,12 @@ class ConditionalPrediction:
         if fit.specification.options.copula == "t":
             self._marginal = GivenDivisor(self._marginal)
         with serial_blas:
-            self._scenarios = scenarios_of(self._target, parameter_uncertainty)
+            draws = parameter_draws(fit) if parameter_uncertainty else None
+            self._scenarios = scenarios_of(self._target, draws)
+            if parameter_uncertainty is None and is_uncertainty_noticeable(
+                self._target, self._scenarios
+            ):
+                self._scenarios = scenarios_of(self._target, default_draws(fit))
 
     def __getstate__(self) -> dict[str, Any]:
         return records.store(**self._arguments)
@@ -78,9 +87,14 @@ class ConditionalPrediction:
         ConditionalPrediction.__init__(self, **records.restore(state))
 
     @np.errstate(all="ignore")
-    def _each(self, compute: Callable[..., Array], *arguments: Array) -> Array:
+    def _each(
+        self,
+        compute: Callable[..., Array],
+        *arguments: Array,
+        scenarios: list[Scenario] | None = None,
+    ) -> Array:
         """Apply a method of `ResponseMixture` to batches of the rows and of its 2-D arguments."""
-        batches, results, scenarios = [], [], self._scenarios
+        batches, results, scenarios = [], [], scenarios or self._scenarios
         for parts in zip(*(scenario.parts for scenario in scenarios), strict=True):
             size = max(1, _CELLS_AT_ONCE // (len(parts) * len(parts[0].weights)))
             for first in range(0, len(parts[0].new), min(size, _ROWS_AT_ONCE)):
@@ -256,23 +270,3 @@ class ConditionalPrediction:
             ticks,
             ax,
         )
-
-
-def mean_scores(fit: Fit) -> dict[str, float]:
-    """Of the uncensored rows, each predicted from all the others."""
-    found = {}
-    for prefix, own in fit.specification.by_prefix.items():
-        prediction = ConditionalPrediction(fit, LEFT_OUT, {}, None, prefix[:-1] or None)
-        response = own.design.response
-        weights = ~response.censored * (1.0 if own.design.weights is None else own.design.weights)
-        y = np.where(response.censored, response.recorded, response.values)[:, None]
-        scores = {
-            "log_score": -prediction._each(ResponseMixture.log_probability, y),
-            "crps": prediction._each(ResponseMixture.crps, y),
-        }
-        for title, values in scores.items():
-            used = weights > 0
-            found[prefix + title] = (
-                float(np.average(values[used, 0], weights=weights[used])) if used.any() else np.nan
-            )
-    return found

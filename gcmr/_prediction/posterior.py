@@ -4,7 +4,11 @@ The mean coefficients are integrated out first, which removes most of the bias o
 and the dispersion. Those are drawn by importance sampling, and the coefficients from their normal
 approximation given each draw. The priors are flat for coefficients, arcsine for parameters with two
 ends, as Jeffreys' is for an AR(1), and wide on the log scale of the others.
+
+A fit that does not trust its likelihood has no such posterior. Its draws are normal.
 """
+
+from contextlib import suppress
 
 import numpy as np
 from scipy import special, stats
@@ -15,6 +19,7 @@ from .._fitting.information import difference
 from .._fitting.restricted import RestrictedObjective
 from .._fitting.space import ParameterSpace
 from .._gaussian import student
+from .._support.confidence import normal_quantile, t_quantile
 from .._support.transforms import Coefficients, split
 from .._support.types import Array
 from ..exceptions import DomainError, NotApplicableError
@@ -24,6 +29,8 @@ _DRAWS = 32  # of the other parameters; each gets two opposite pairs of the coef
 _PRIOR_SD = 3.0
 _LEAST_DF = 3.0
 _LEAST_EFFECTIVE = 8
+_MOST_COEFFICIENTS = 30  # each costs a pass in every draw
+_FARTHEST = 4.0  # on a log or logit scale, whose errors are huge next to a boundary
 
 
 def _log_prior(space: ParameterSpace, x: Array) -> float:
@@ -75,21 +82,68 @@ def _tempered(log_weights: Array) -> Array:
     return weights
 
 
+def _white(noise: Array) -> Array:
+    """With second moments that are exactly the identity, so that the coding hardly matters."""
+    left, _, right = np.linalg.svd(noise, full_matrices=False)
+    return np.sqrt(max(noise.shape)) * left @ right
+
+
+def _normal_draws(fit: Fit) -> tuple[Array, Array]:
+    """From the fit's own covariance, on scales where every draw is valid."""
+    space = ParameterSpace(fit.objective.blocks, np.where(fit.has_error, np.nan, fit.params))
+    centre, used = space.free(fit.params), np.flatnonzero(fit.has_error)
+    roots = fit.linear(np.eye(len(fit.params))[used]).roots
+    sobol = stats.qmc.Sobol(roots.shape[1], seed=fit.specification.options.key)
+    noise = _white(special.ndtri(sobol.random(2 * _DRAWS)))
+    df = _typical_df(fit)
+    steps = np.linalg.solve(space.jacobian(centre)[used], roots @ noise.T).T
+    steps *= t_quantile(0.05, df) / normal_quantile(0.05)
+    steps = np.where(np.isfinite(space.limits), np.clip(steps, -_FARTHEST, _FARTHEST), steps)
+    draws = [space.natural(space.nearest(centre + step)) for step in np.vstack([steps, -steps])]
+    return np.array(draws), np.full(len(draws), 1 / len(draws))
+
+
+def _typical_df(fit: Fit) -> float:
+    """Of the mean coefficients."""
+    inverses = 1 / fit.df[fit.is_location & fit.has_error]
+    return float(1 / np.mean(inverses)) if inverses.any() else np.inf
+
+
+def default_draws(fit: Fit) -> tuple[Array, Array]:
+    """`parameter_draws`, or normal ones where those are refused or would take long."""
+    if np.sum(fit.is_location & fit.has_error) <= _MOST_COEFFICIENTS:
+        with suppress(DomainError, NotApplicableError):
+            return parameter_draws(fit)
+    return _normal_draws(fit)
+
+
 @np.errstate(all="ignore")
 def parameter_draws(fit: Fit) -> tuple[Array, Array]:
     """(draws, parameters), and their weights."""
     fit.require("parameter_uncertainty=True")
+    if not fit.trusts_model and np.isfinite(fit.cov).all():
+        return _normal_draws(fit)
     restricted, warm = RestrictedObjective(fit.objective.approximation(), fit.estimate), WarmStart()
     space = ParameterSpace(restricted.blocks, restricted.fixed_params)
     n_others, n_coefficients = len(space.limits), int(restricted.is_integrated.sum())
     sobol = stats.qmc.Sobol(n_others + 2 * n_coefficients + 1, seed=fit.specification.options.key)
     noise = special.ndtri(sobol.random(_DRAWS))
     noise = (noise - noise.mean(axis=0)) / noise.std(axis=0)
+    # A saved prediction is made again when it is opened, and one of format 3 keeps its draws.
+    is_balanced = not fit.specification.design.is_of_old_file
+    if is_balanced:
+        half = _white(noise[: _DRAWS // 2, :n_others])
+        noise[:, :n_others] = np.vstack([half, -half])
+        noise[:, n_others:-1] = _white(noise[:, n_others:-1].reshape(2 * _DRAWS, -1)).reshape(
+            _DRAWS, -1
+        )
     # Near a unit root the posterior has a long tail. In many dimensions heavy tails waste draws.
     df = _LEAST_DF + 2 * max(n_others - 3, 0)
     draws, log_weights = [], []
     with fit.objective.method.blas():
         mode, axes = _proposal(restricted, space, fit, warm)
+        if is_balanced:  # eigenvectors have either sign, and this root has only one
+            axes = np.linalg.cholesky(axes @ axes.T)
         at_mode = warm.memory["conditional"]
         for own in noise:
             steps = student.quantile(own[:n_others], df)

@@ -19,7 +19,6 @@ from ..marginals._rows import Predictors
 from .given_divisor import with_divisor
 from .latent_mixture import Components, neighbourhoods
 from .left_out import given_the_others
-from .posterior import parameter_draws
 from .targets import Target
 
 _DRAWS, _DRAWS_FOR_A_DIVISOR, _DRAWS_FOR_PARAMETERS = 1024, 256, 64  # of the observed rows
@@ -74,24 +73,27 @@ def _over_divisors(
         yield scenario
 
 
-def scenarios_of(target: Target, parameter_uncertainty: bool) -> list[Scenario]:
+def scenarios_of(target: Target, weighted: tuple[Array, Array] | None = None) -> list[Scenario]:
+    """At some (draws, parameters) with their weights, or else at the estimates."""
     fit, found = target.fit, []
     is_t, stream = fit.specification.options.copula == "t", fit.objective.method.stream
-    n_draws = _DRAWS_FOR_A_DIVISOR if is_t else max(_DRAWS, stream.n_draws)
-    draws, weights = fit.params[None], np.ones(1)
-    if parameter_uncertainty:
-        (draws, weights), n_draws = parameter_draws(fit), _DRAWS_FOR_PARAMETERS
+    draws, weights = weighted or (fit.params[None], np.ones(1))
+    is_mixed, n_draws = (
+        len(draws) > 1,
+        _DRAWS_FOR_A_DIVISOR if is_t else max(_DRAWS, stream.n_draws),
+    )
+    n_draws = _DRAWS_FOR_PARAMETERS if is_mixed else n_draws
     for draw, (params, weight) in enumerate(zip(draws, weights, strict=True)):
         own = Stream(n_draws, stream.key).replicate(1000 * draw)
         try:
             if is_t:
-                given = list(_over_divisors(target, params, draw, own, parameter_uncertainty))
+                given = list(_over_divisors(target, params, draw, own, is_mixed))
             else:
                 bounds, at = target.bounds(params), target.rows.predictors(fit, params)
                 parts = _components(target, params, bounds, own)
                 given = [Scenario(draw, at, bounds, parts, np.ones(len(at.eta)))]
         except DomainError:
-            if not parameter_uncertainty:
+            if not is_mixed:
                 raise
             continue  # the data have no probability there, and so neither has the posterior
         for scenario in given:

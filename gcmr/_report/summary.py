@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._fitting.fit import Fit
 from .._fitting.smooth_tests import smooth_terms
-from .._support.confidence import t_quantile, two_sided_p
+from .._support.confidence import two_sided_p
 from ..marginals._links import link_name
 from .tables import Summary, Summary2, Table, frame_table, number
 
@@ -35,6 +35,7 @@ def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
         "Link": ", ".join(link_name(own.marginal.link) for own in responses),
         "Correlation": re.sub(r"^(\w+)\(\)$", r"\1", repr(specification.correlation)),
         "Likelihood": _likelihood(fit),
+        "Estimator": "GEE" if fit.maximum else "REML" if found.is_restricted else "ML",
         "Covariance Type": fit.cov_type,
         "Converged": found.converged,
     }
@@ -53,7 +54,7 @@ def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
     kind = (
         "Pseudo " if specification.is_survey else "REML " * found.is_restricted * (not fit.curves)
     )
-    right[f"{kind}Log-Likelihood"] = f"{found.llf:.3f}"
+    right[f"{kind}Log-Likelihood"] = f"{fit.by_likelihood.estimate.llf:.3f}"
     right |= {_CRITERIA[name]: f"{value:.3f}" for name, value in fit.criteria.items()}
     if found.llf_mcse and found.is_exact:
         right["Quadrature Error"] = f"{found.llf_mcse:.0e}"
@@ -80,6 +81,8 @@ def _notes(fit: Fit, fit_warnings: Sequence[str]) -> list[str]:
                 f"The coefficients {prefix}disp.* are those of the log {second}, so a positive one "
                 "means less spread."
             )
+    if fit.maximum:
+        notes.append("The log-likelihood and the criteria are those of the likelihood's maximum.")
     if fit.curves:
         notes.append(
             f"The smoothness is by {'REML' if fit.estimate.is_restricted else 'ML'}, and the "
@@ -89,6 +92,11 @@ def _notes(fit: Fit, fit_warnings: Sequence[str]) -> list[str]:
         notes.append(
             "The degrees of freedom are the primary sampling units less the strata, counting "
             "those that have rows in the fit."
+        )
+    elif fit.uncertainty.is_sandwich:
+        notes.append(
+            "The robust standard errors are corrected for leverage, and each coefficient has the "
+            "degrees of freedom of the clusters that carry it."
         )
     elif fit.uses_t:
         whose = "Kenward and Roger's" if fit.uncertainty.is_adjusted else "Satterthwaite's"
@@ -100,11 +108,11 @@ def _coefficients(fit: Fit, xname: Sequence[str] | None, alpha: float) -> pd.Dat
     if xname is not None and len(xname) != len(fit.names):
         raise ValueError(f"xname must name all {len(fit.names)} parameters.")
     errors = fit.errors
-    z, reach = fit.params / errors, t_quantile(alpha, fit.df) * errors
+    z, (lower, upper) = fit.params / errors, fit.wald_intervals(alpha).T
     letter = "t" if fit.uses_t else "z"
     columns = {"coef": fit.params, "std err": errors, **({"df": fit.df} if fit.uses_t else {})}
     columns |= {letter: z, f"P>|{letter}|": two_sided_p(z, fit.df)}
-    columns |= {f"[{alpha / 2:g}": fit.params - reach, f"{1 - alpha / 2:g}]": fit.params + reach}
+    columns |= {f"[{alpha / 2:g}": lower, f"{1 - alpha / 2:g}]": upper}
     return pd.DataFrame(columns, fit.names if xname is None else list(xname))
 
 

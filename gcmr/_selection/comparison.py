@@ -13,11 +13,13 @@ from .._fitting import run
 from .._fitting.compatibility import require
 from .._fitting.estimate import Estimate
 from .._fitting.fit import Fit, fit_of
+from .._fitting.run import Errors
 from .._fitting.specification import Specification
 from .._inference import ratios
+from .._inference.choice import chosen_fit
 from .._inference.covariance import CovarianceChoice
 from .._inference.nesting import why_not_nested
-from .._prediction.conditional import mean_scores
+from .._prediction.cross_validation import mean_scores
 from .._storage.records import StoredAttributes
 from .._support import limits, messages
 from .._support.jobs import own_threads, run_jobs
@@ -53,7 +55,9 @@ def compare(
     fits = list(map(fit_of, results))
     if len(fits) < 2 or (names is not None and len(names) != len(fits)):
         raise ValueError("compare takes two or more fits, and if any names then one for each.")
-    rows = [{"llf": fit.estimate.llf, "n_params": fit.edf, **fit.criteria} for fit in fits]
+    rows = [
+        {"llf": fit.by_likelihood.estimate.llf, "n_params": fit.edf, **fit.criteria} for fit in fits
+    ]
     for row, pair in zip(rows[1:], pairwise(fits), strict=True):
         ratios.require_comparable(*pair)
         smaller, larger = sorted(pair, key=lambda fit: fit.estimate.n_estimated)
@@ -170,9 +174,8 @@ def select_arma_order(
     specification = GCMR.from_formula(formula, data, correlation=widest, **keywords)._specification
     require("select_arma_order", specification)
     orders = list(product(range(max_ar + 1), range(max_ma + 1)))
-    covariance = CovarianceChoice(specification)
     fits: dict[tuple[int, int], Fit] = {
-        order: run.as_fit(_of_order(specification, order), found, covariance)
+        order: run.as_fit(_of_order(specification, order), found, Errors(found.cov, "nonrobust"))
         for order, found in _fit_orders(specification, orders, n_jobs, progress).items()
         if found
     }
@@ -197,6 +200,6 @@ def select_arma_order(
             ConvergenceWarning,
         )
     p, q = map(int, table.loc[table["converged"], criterion].idxmin())
-    return OrderSelection(
-        table, (p, q), GCMR._of(fits[p, q].specification, None)._results(fits[p, q])
-    )
+    best = fits[p, q]
+    chosen = chosen_fit(best.estimate, "auto", CovarianceChoice(best.specification, "auto"))
+    return OrderSelection(table, (p, q), GCMR._of(best.specification, None)._results(*chosen))

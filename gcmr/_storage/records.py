@@ -21,7 +21,7 @@ from .._fitting.fit import Fit
 from .._fitting.joint import JointSpecification
 from .._fitting.penalty import Penalty, Smoothing
 from .._fitting.specification import Options, Specification
-from .._fitting.uncertainty import Estimates, Uncertainty
+from .._fitting.uncertainty import CovarianceNoise, Estimates, Uncertainty
 from .._formula.expansion import Side
 from .._structures.variances import RowVariance
 from ..marginals._rows import Response
@@ -30,6 +30,7 @@ from .migrations import to_next_version
 FORMAT_VERSION = 4
 
 _RECORDS: dict[str, type] = {
+    "covariance noise": CovarianceNoise,
     "covariates": Covariates,
     "design": Design,
     "estimate": Estimate,

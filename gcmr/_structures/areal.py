@@ -13,6 +13,7 @@ from .._support import messages
 from .._support.transforms import Bounded, Parameter
 from .._support.types import Array
 from .effects import Effects, Values
+from .geometry import landmark_coordinates
 from .layout import Layout, crossed_codes
 from .stacks import scatter, set_diagonal, submatrices
 from .structure import Pullback, Structure
@@ -83,6 +84,14 @@ class Areal(Structure):
     @cached_property
     def alike(self) -> Array:
         return self.codes
+
+    def coordinates(self) -> Array:
+        def borders_from(region: int) -> Array:
+            steps = dijkstra(self.scaled, indices=region, unweighted=True)
+            return np.where(np.isfinite(steps), steps, -1)  # so that no island is a landmark
+
+        best_linked = int(np.diff(self.scaled.indptr).argmax())
+        return landmark_coordinates(borders_from, best_linked)[self.codes]
 
     def compact_sample(self, rows: Array, size: int) -> Array:
         if len(rows) <= size:

@@ -10,6 +10,7 @@ from .._support import messages
 from .._support.transforms import Block
 from .._support.types import Array
 from .effects import Effects, markov
+from .geometry import landmark_coordinates
 from .layout import Layout, arrange
 from .sites import DistanceMatrix, Sites
 from .stacks import set_diagonal
@@ -66,6 +67,12 @@ class Field(Structure):
 
     def separation(self, rows: Array) -> Array:
         return self.sites.within(rows[None])[0].copy()
+
+    def coordinates(self) -> Array:
+        if isinstance(self.sites, Sites):
+            return self.sites.points
+        matrix = self.sites.matrix
+        return landmark_coordinates(matrix.__getitem__, int(matrix.sum(axis=1).argmax()))
 
     def compact_sample(self, rows: Array, size: int) -> Array:
         return rows[:: 1 + len(rows) // size]

@@ -1,9 +1,14 @@
 """Where the rows of a structure lie: in space, along a line, or only in clusters."""
 
+from collections.abc import Callable
 from typing import Literal, Protocol, runtime_checkable
+
+import numpy as np
 
 from .._support.types import Array
 from .structure import Structure
+
+_LANDMARKS = 4
 
 
 @runtime_checkable
@@ -15,6 +20,17 @@ class Spatial(Protocol):
 
     def compact_sample(self, rows: Array, size: int) -> Array:
         """At most about ``size`` of the rows, among which there are close pairs."""
+
+    def coordinates(self) -> Array:
+        """For each row, a point in a space where near rows are close."""
+
+
+def landmark_coordinates(distances_from: Callable[[int], Array], start: int) -> Array:
+    """The distances from a few points, each of which lies farthest from those before it."""
+    columns = [distances_from(int(distances_from(start).argmax()))]
+    for _ in range(_LANDMARKS - 1):
+        columns.append(distances_from(int(np.min(columns, axis=0).argmax())))
+    return np.transpose(columns)
 
 
 def spatial_part(structure: Structure) -> Spatial | None:

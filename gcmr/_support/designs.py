@@ -41,3 +41,11 @@ def totals(rows: Array, codes: Array) -> Array:
     """The sum of the rows that have each code."""
     arrays = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
     return sparse.csc_array(arrays, (codes.max() + 1, len(codes))) @ rows
+
+
+def inverse_within(matrix: Array, is_used: Array) -> Array:
+    """The inverse of the part of a covariance that is in use, with zeros elsewhere."""
+    used, inverse = np.ix_(is_used, is_used), np.zeros_like(matrix)
+    scale = np.outer(*[matrix[used].diagonal() ** -0.5] * 2)
+    inverse[used] = scale * np.linalg.inv(scale * matrix[used])
+    return inverse

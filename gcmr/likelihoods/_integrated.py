@@ -60,6 +60,8 @@ def _add_stratum(
             if found.bounds_bar is not None and found.covariances_bar is not None:
                 for total, bar in zip(ratio.bounds_bar, found.bounds_bar, strict=True):
                     total[batch.rows] = bar
+                by_unit = found.covariances_bar.reshape(len(firsts), -1)
+                ratio.units_bar.append((firsts, by_unit @ slopes[:k].reshape(k, -1).T))
                 if method.weights is not None:
                     found.covariances_bar *= method.weights[firsts, None, None]
                 covariance_bar += found.covariances_bar.sum(axis=0)

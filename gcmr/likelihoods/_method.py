@@ -39,6 +39,8 @@ class Ratio:
     params_bar: Array  # the only one that has the method's weights in it
     hessian: Array | None = None  # along some `Moves`, with the weights, and without `bends`
     bends: list[Callable[[], Array]] = field(default_factory=list)  # among the last directions
+    # If the form gives them: the first rows of some units, and each unit's own `params_bar`.
+    units_bar: list[tuple[Array, Array]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,8 @@ def _normal_logs(target: Array, mean: Array, sd: Array) -> Array:
     return np.where(is_point, as_point, log_mass(lower, upper))
 
 
-def _filter(plan: Plan, params: Array) -> Callable[[Array], Array]:
+def filtered_moments(plan: Plan, params: Array) -> Callable[[Array], Array]:
+    """From bounds to what `filtered` gives."""
     forms = [(each, each.at(params)[0]) for each in plan.ordered_pieces if not each.is_sparse]
 
     def run(bounds: Array) -> Array:
@@ -52,12 +53,12 @@ def _filter(plan: Plan, params: Array) -> Callable[[Array], Array]:
 
 def filtered(plan: Plan, bounds: Array, params: Array) -> Array:
     """(2, n) mean and sd by moment matching, but 0 and 1 in a piece that must stay sparse."""
-    return _filter(plan, params)(bounds)
+    return filtered_moments(plan, params)(bounds)
 
 
 def filtered_logs(plan: Plan, params: Array) -> Callable[[Array], Array]:
     """From bounds to each row's log probability given the earlier, by the filter alone."""
-    run = _filter(plan, params)
+    run = filtered_moments(plan, params)
     return lambda bounds: _normal_logs(bounds, *run(bounds))
 
 

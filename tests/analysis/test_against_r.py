@@ -34,7 +34,9 @@ MODELS = {
 @cache
 def fit(name):
     formula, marginal, keywords, options = MODELS[name]
-    return gcmr.gcmr(formula, TRIAL, marginal=marginal, **keywords).fit(**options)
+    return gcmr.gcmr(formula, TRIAL, marginal=marginal, **keywords).fit(
+        **{"cov_type": "nonrobust"} | options
+    )
 
 
 def means(name, *arguments, **keywords):

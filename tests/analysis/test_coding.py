@@ -22,13 +22,15 @@ DATA["count"] = RANDOM.poisson(np.exp(DATA["y"] / 3))
 )
 def test_a_covariate_beside_its_square(square):
     """Type 2 leaves the square out, and type 3 takes the slope at the mean."""
-    results = gaussian(f"y ~ age + {square} + z", DATA).fit(reml=True)
+    results = gaussian(f"y ~ age + {square} + z", DATA).fit(reml=True, cov_type="nonrobust")
     centred = DATA.assign(c=DATA["age"] - DATA["age"].mean())
     whole = smf.ols("y ~ c + I(c**2) + z", centred).fit()
     gain = smf.ols("y ~ z", centred).fit().ssr - smf.ols("y ~ c + z", centred).fit().ssr
     assert results.anova().loc["age", "F"] == pytest.approx(gain / whole.scale, rel=1e-3)
     assert_allclose(results.anova(3)["F"], whole.tvalues[1:] ** 2, rtol=1e-3)
-    linear, none = (gaussian(f"y ~ {terms}", DATA).fit() for terms in ("age + z", "z"))
+    linear, none = (
+        gaussian(f"y ~ {terms}", DATA).fit(cov_type="nonrobust") for terms in ("age + z", "z")
+    )
     statistic = results.anova(test="lr").loc["age", "chi2"]
     assert statistic == pytest.approx(2 * (linear.llf - none.llf), abs=1e-4)
 

@@ -114,7 +114,9 @@ def test_an_implied_variance_follows_the_cell():
 @pytest.mark.parametrize("over", ["grid", "rows"])
 def test_offsets_weights_lags_and_missing_rows(over):
     def means(formula, data=TRIAL, **keywords):
-        found = fit(formula, data=data, **keywords).marginal_means("arm", over=over)
+        found = fit(formula, data=data, options={"cov_type": "HC0"}, **keywords).marginal_means(
+            "arm", over=over
+        )
         return found.summary_frame()
 
     named = means("events ~ arm", exposure="days")

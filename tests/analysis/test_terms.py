@@ -116,7 +116,7 @@ def test_kenward_roger_is_refused_before_the_fit(marginal, reml):
 
 
 def test_a_term_with_no_covariance_has_no_wald_test():
-    options = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "site", "bias_reduced": False}}
     with pytest.warns(AccuracyWarning, match="'arm' has no Wald test"):
         assert fit("score ~ arm + age", options=options).anova()["chi2"].count() == 1
 
@@ -187,10 +187,10 @@ def test_the_intervals_of_effects_allow_for_the_estimates():
     """In large groups an effect is known but for the intercept."""
     random, ids = np.random.default_rng(0), np.arange(8000) // 400
     data = {"y": random.standard_normal(20)[ids] + 0.1 * random.standard_normal(8000), "id": ids}
-    results = fit("y ~ 1 + (1 | id)", data=data)
+    results = fit("y ~ 1 + (1 | id)", data=data, options={"cov_type": "nonrobust"})
     known, wider = (
         results.predicted_effects("id", "response", parameter_uncertainty=flag)
-        for flag in (None, True)
+        for flag in (False, True)
     )
     assert_allclose(known["upper"] - known["estimate"], 1.959964 * known["std err"])
     assert_allclose(wider["upper"] - wider["estimate"], 1.96 * results.bse["Intercept"], rtol=0.01)

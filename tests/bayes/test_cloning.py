@@ -23,7 +23,7 @@ def test_data_cloning_finds_the_maximum():
 
 def test_cloning_shrinks_the_posterior_and_survives_saving():
     model, fixed = example("gaussian", "matern15", 12, 16)[1], {"x": 0.5, "corr.range": 0.9}
-    exact = model.fit(fixed=fixed)
+    exact = model.fit(fixed=fixed, cov_type="nonrobust")
     results = model.fit_data_cloning(70, 1600, fixed=fixed, progress=False)
     assert_allclose(((results.params - exact.params) / exact.bse).dropna(), 0, atol=0.15)
     assert_allclose(results.bse, exact.bse, rtol=0.25)

@@ -114,7 +114,9 @@ def growth():
 
 
 def fit(formula, data, **keywords):
-    return gcmr.gcmr(formula, data, **{"marginal": "gaussian", **keywords}).fit()
+    return gcmr.gcmr(formula, data, **{"marginal": "gaussian", **keywords}).fit(
+        cov_type="nonrobust"
+    )
 
 
 def test_a_shared_level_is_mixedlms_random_intercept(growth):
@@ -194,7 +196,7 @@ def test_known_and_new_subjects_are_predicted_with_their_slopes(growth):
     cov /= np.sqrt(np.outer(cov.diagonal(), cov.diagonal()))
     mean = intercept + slope * both["x"].to_numpy()
     expected = mean[6:] + cov[6:, :6] @ np.linalg.solve(cov[:6, :6], both["y"][:6] - mean[:6])
-    prediction = results.predict_conditional(new)
+    prediction = results.predict_conditional(new, parameter_uncertainty=False)
     assert_allclose(prediction.mean(), [*expected, intercept + slope])
     assert prediction.var()[2] == pytest.approx(sigma**2)
 
@@ -268,9 +270,9 @@ def test_neighbors_approach_the_dense_likelihood(kind):
 
     truth = [0, 0.5, 1, 1.5, 0.6] if kind == "product" else [0, 0.5, 1, 0.4, 0.3, 1.5]
     data["y"] = model(None).simulate(truth, rng=0)[0]
-    dense = model(None).fit()
+    dense = model(None).fit(cov_type="nonrobust")
     with pytest.warns(AccuracyWarning, match="Three times") if kind == "sum" else nullcontext():
-        near = model(20).fit()
+        near = model(20).fit(cov_type="nonrobust")
     assert form_of(near.model) == "neighbours"
     assert (abs(near.params - dense.params) / dense.bse).max() < 0.25
     new = data[:5].assign(t=6 if kind == "product" else 5, east=data["east"][:5] + 0.1)

@@ -103,7 +103,7 @@ def test_fit_recovers_the_truth_and_survives_saving(name):
     _, model, truth = example(
         "poisson", name, *((200, 4) if DEPENDENCES[name].size else (25, 36)), seed=2
     )
-    results = model.fit()
+    results = model.fit(cov_type="nonrobust")
     error = results.params - truth
     assert results.converged
     assert results.llf >= model.loglike(truth)

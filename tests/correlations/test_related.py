@@ -84,7 +84,9 @@ def test_a_product_keeps_the_diagonal(related):
 
 def test_alone_it_is_generalised_least_squares(related):
     data = RECORDS[RECORDS["t"] == 0]
-    results = gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=related).fit(reml=True)
+    results = gcmr.gcmr("y ~ x", data, marginal="gaussian", correlation=related).fit(
+        reml=True, cov_type="nonrobust"
+    )
     theirs = sm.GLS(data["y"], sm.add_constant(data["x"]), sigma=among(data)).fit()
     assert_allclose([results.params[:2], results.bse[:2]], [theirs.params, theirs.bse], rtol=1e-4)
     assert "no residual term" in str(results.summary())

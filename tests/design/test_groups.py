@@ -10,7 +10,6 @@ from cases import gaussian, subjects
 from numpy.testing import assert_allclose
 from zoo import example
 
-import gcmr
 from gcmr.correlations import ARMA, Shared
 from gcmr.exceptions import AccuracyWarning
 
@@ -84,13 +83,6 @@ def test_a_term_that_the_groups_cut_is_refused():
     assert within.llf == pytest.approx(gaussian("y ~ (1 | site:room)", numbered).fit().llf)
     with pytest.raises(ValueError, match=r"\(1 \| id:room\)"):
         gaussian("y ~ (1 | room)", numbered, groups="site")
-
-
-def test_the_advice_for_overdispersed_groups_is_a_cluster_sandwich():
-    data = example("negbin", "exchangeable", 40, 4)[0]
-    text = str(gcmr.gcmr("y ~ x + (1 | id)", data, marginal="poisson").fit().summary())
-    assert 'cov_type="cluster"' in text
-    assert "HAC" not in text
 
 
 @pytest.mark.parametrize("form", [list, lambda names: DATA[names], lambda n: DATA[n].to_numpy()])

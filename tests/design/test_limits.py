@@ -75,7 +75,7 @@ def test_models(terms, keywords, words):
 
 
 def test_uses_of_a_fit():
-    results = gaussian("y ~ C(few)", LONG[:1200], memory_limit=0.2).fit()
+    results = gaussian("y ~ C(few)", LONG[:1200], memory_limit=0.2).fit(cov_type="nonrobust")
     means = results.marginal_means("few")
     for call, words in (
         (means.contrast, "too many"),

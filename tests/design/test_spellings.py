@@ -57,7 +57,7 @@ def test_forgotten_brackets_are_refused():
 
 def test_known_variances():
     data = DATA[:15].assign(se=np.linspace(0.1, 0.5, 15))
-    results = gaussian("y ~ 1 | 0 + offset(log(se))", data).fit()
+    results = gaussian("y ~ 1 | 0 + offset(log(se))", data).fit(cov_type="nonrobust")
     weights = data["se"] ** -2
     assert_allclose(results.params, np.average(data["y"], weights=weights))
     assert_allclose(results.bse, weights.sum() ** -0.5, rtol=1e-3)

@@ -45,7 +45,8 @@ def test_probing_gives_the_hessian_of_differences(keywords):
         **keywords,
     )
     results = model.fit(
-        fixed={"w1": 0, "disp.w0": 0} | ({"copula.df": 8} if "copula" in keywords else {})
+        fixed={"w1": 0, "disp.w0": 0} | ({"copula.df": 8} if "copula" in keywords else {}),
+        cov_type="nonrobust",
     )
     free = results.bse.notna().to_numpy()
     slow = np.linalg.inv(-model.hessian(results.params)[free][:, free])
@@ -58,7 +59,7 @@ def test_probing_across_responses():
     model = gcmr.joint(
         [f"y ~ {terms}", f"when ~ {terms}"], data, ["lognormal", "gaussian"], cr.ARMA(1, 0), "id"
     )
-    results = model.fit()
+    results = model.fit(cov_type="nonrobust")
     assert_allclose(
         results.cov_params(), np.linalg.inv(-model.hessian(results.params)), rtol=1e-3, atol=1e-7
     )

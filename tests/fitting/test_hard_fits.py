@@ -25,7 +25,7 @@ def noise(n, phi=0.0, seed=0):
 
 def on_boundary(model, names):
     with pytest.warns(BoundaryWarning, match="boundary"):
-        results = model.fit()
+        results = model.fit(cov_type="nonrobust")
     assert results.converged
     assert results.on_boundary == names == list(results.bse.index[results.bse.isna()])
     assert "boundary" in str(results.summary())
@@ -57,7 +57,10 @@ def test_underdispersed_counts(marginal, correlation, formula, name):
         gcmr.gcmr(formula, data, marginal=marginal, correlation=correlation), [name]
     )
     assert_like(
-        results, gcmr.gcmr("y ~ x", data, marginal="poisson", correlation=correlation).fit()
+        results,
+        gcmr.gcmr("y ~ x", data, marginal="poisson", correlation=correlation).fit(
+            cov_type="nonrobust"
+        ),
     )
 
 
@@ -215,12 +218,16 @@ def test_a_beta_response_next_to_one():
     ],
 )
 def test_poor_starts(start, fitted):
-    assert_like(CASES["epilepsy_ar1"].model().fit(start), fitted("epilepsy_ar1"))
+    assert_like(
+        CASES["epilepsy_ar1"].model().fit(start, cov_type="nonrobust"), fitted("epilepsy_ar1")
+    )
 
 
 @pytest.mark.parametrize("start", [[1, 0, 1e-5, 0.5], [1, 0, 1e4, 0.999999], [1, 0, 0.1, 0]])
 def test_starts_where_the_likelihood_is_flat(start, fitted):
-    assert_like(CASES["lansing_poisson"].model().fit(start), fitted("lansing_poisson"))
+    assert_like(
+        CASES["lansing_poisson"].model().fit(start, cov_type="nonrobust"), fitted("lansing_poisson")
+    )
 
 
 @pytest.mark.parametrize("method", ["newton", "lbfgs", "cg", "ncg", "nm", "powell"])
@@ -333,7 +340,7 @@ def test_repeated_sites_with_a_nugget():
 def test_unstructured_on_few_binary_groups_ends_on_a_singular_matrix_and_keeps_errors(seed):
     _, model, truth = example("binary", "unstructured", 10 + 5 * (seed % 3), seed=seed)
     with pytest.warns(BoundaryWarning, match="stops being positive definite"):
-        results = model.fit()
+        results = model.fit(cov_type="nonrobust")
     assert results.converged
     assert results.llf > model.loglike(truth)
     assert results.bse.iloc[:2].between(0.05, 0.6).all()
@@ -383,8 +390,10 @@ def test_a_crossed_level_and_slope_that_both_vanish_leave_the_fit_without_them(m
     y = stats.poisson.ppf(special.ndtr(z), 2) if marginal == "poisson" else z > 0
     data = {"y": y, "x": x, "subject": subject, "item": item}
     with pytest.warns(BoundaryWarning, match="maximum on the boundary"):
-        found = gcmr.gcmr("y ~ x + (1 | subject) + (x | item)", data, marginal=marginal).fit()
-    without = gcmr.gcmr("y ~ x + (1 | subject)", data, marginal=marginal).fit()
+        found = gcmr.gcmr("y ~ x + (1 | subject) + (x | item)", data, marginal=marginal).fit(
+            cov_type="nonrobust"
+        )
+    without = gcmr.gcmr("y ~ x + (1 | subject)", data, marginal=marginal).fit(cov_type="nonrobust")
     assert found.converged
     assert found.llf == pytest.approx(without.llf, abs=1e-4 + 4 * found.llf_mcse)
     assert_allclose(found.bse[:3], without.bse, rtol=0.01)

@@ -105,7 +105,9 @@ def test_large_units_keep_their_cheap_form(dependence, size, form, tolerance):
         dense_loglike("gaussian", "gamma", dependence, data), abs=tolerance
     )
     assert_gradient(model, truth)
-    prediction = model.fit().predict_conditional(data[data["u"].isna()], response="u")
+    prediction = model.fit().predict_conditional(
+        data[data["u"].isna()], response="u", parameter_uncertainty=False
+    )
     assert (prediction.var() < 1.3**2).all()
     assert_allclose(prediction.sample(2000, rng=0).var(axis=1), prediction.var(), rtol=0.2)
 

@@ -93,7 +93,7 @@ def test_llf_mcse_is_the_error_over_seeds(n, phi):
         model = gcmr.gcmr(
             "y ~ 1", data, marginal="binomial", correlation=ARMA(1, 0), rng=seed, n_draws=256
         )
-        results = model.fit(fixed=fixed)
+        results = model.fit(fixed=fixed, cov_type="nonrobust")
         found.append((results.llf - exact, results.llf_mcse))
     error, claimed = np.sqrt(np.mean(np.square(found), axis=0))
     assert 0.5 < claimed / error < 2
@@ -101,7 +101,7 @@ def test_llf_mcse_is_the_error_over_seeds(n, phi):
 
 def test_params_mcse_is_the_spread_over_seeds():
     fits = [
-        example("binary", "exponential", 1, 80, rng=seed, n_draws=128)[1].fit()
+        example("binary", "exponential", 1, 80, rng=seed, n_draws=128)[1].fit(cov_type="nonrobust")
         for seed in range(24)
     ]
     ratio = fits[0].params_mcse / np.std([fit.params for fit in fits], axis=0, ddof=1)
@@ -112,11 +112,13 @@ def test_params_mcse_is_the_spread_over_seeds():
 def test_draws_are_raised_by_default_and_too_few_are_reported():
     keywords = {"marginal": "binomial", "correlation": ARMA(1, 0)}
     model = gcmr.gcmr("y ~ 1", binary_series(450, 0.97), **keywords)
-    results = model.fit()
+    results = model.fit(cov_type="nonrobust")
     assert results.n_draws == model.n_draws > 256
     assert results.llf == pytest.approx(model.loglike(results.params), abs=1e-6)
     with pytest.warns(AccuracyWarning, match="Raise n_draws"):
-        gcmr.gcmr("y ~ 1", binary_series(450, 0.97), n_draws=64, **keywords).fit()
+        gcmr.gcmr("y ~ 1", binary_series(450, 0.97), n_draws=64, **keywords).fit(
+            cov_type="nonrobust"
+        )
 
 
 def test_vecchia_is_close_to_the_dense_fit_and_equal_with_all_neighbours():
@@ -137,7 +139,9 @@ def test_vecchia_is_close_to_the_dense_fit_and_equal_with_all_neighbours():
     assert model.loglikeobs(truth).sum() == pytest.approx(model.loglike(truth), abs=1e-8)
     new = data.iloc[:40].assign(east=data["east"] + 0.3)
     assert_allclose(
-        results.predict_conditional(new).mean(), exact.predict_conditional(new).mean(), rtol=0.02
+        results.predict_conditional(new, parameter_uncertainty=False).mean(),
+        exact.predict_conditional(new, parameter_uncertainty=False).mean(),
+        rtol=0.02,
     )
     latent = np.corrcoef(
         gcmr.gcmr("x ~ 1", data, marginal="gaussian", correlation=model.correlation).simulate(

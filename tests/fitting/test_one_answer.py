@@ -24,7 +24,9 @@ def answers(results, new):
     return {
         "criteria": [results.llf, results.aic, results.bic, results.llr, results.df_resid],
         "prediction": results.get_prediction(new).summary_frame(),
-        "conditional": results.predict_conditional(new).summary_frame()[["mean", "sd"]],
+        "conditional": results.predict_conditional(
+            new, parameter_uncertainty=False
+        ).summary_frame()[["mean", "sd"]],
         "warnings": len(results._fit_warnings),
         "matrix": results.correlation_matrix(1).iloc[:4, :4],
     }

@@ -105,9 +105,9 @@ def test_the_hessian_of_every_marginal(margin):
 @pytest.mark.filterwarnings("ignore::gcmr.exceptions.DriftWarning")
 def test_a_last_step_with_no_pass_ends_at_the_maximum(name, monkeypatch):
     model = model_of(name, ragged(250))
-    confirmed = model.fit()
+    confirmed = model.fit(cov_type="nonrobust")
     monkeypatch.setattr(sizes, "LOOSE_FROM", 1)
-    results = model.fit()
+    results = model.fit(cov_type="nonrobust")
     left = results.cov_params() @ model.score(results.params) / results.bse
     assert abs(left).max() < 1e-3
     assert results.llf == pytest.approx(model.loglike(results.params), abs=1e-5)
@@ -182,7 +182,11 @@ def test_a_search_passes_from_the_lattice_to_a_maximum_with_no_noise(seed):
     data = pd.DataFrame({"y": y, "x": x, "t": t, "id": ids, "school": ids // 3})
     terms = "(t | id)" if seed % 3 else "(1 | school / id)"
     with pytest.warns(gcmr.exceptions.BoundaryWarning):
-        assert gcmr.gcmr(f"y ~ x + {terms}", data, marginal="binomial").fit().converged
+        assert (
+            gcmr.gcmr(f"y ~ x + {terms}", data, marginal="binomial")
+            .fit(cov_type="nonrobust")
+            .converged
+        )
 
 
 @pytest.mark.parametrize("name", ["binary", "two levels"])
@@ -213,9 +217,9 @@ def test_crossed_slopes_that_end_singular_keep_their_errors(seed, monkeypatch):
     y = level + trend * x + 0.3 * random.standard_normal(15)[item] * (1 + x) + noise
     data = {"y": y, "x": x, "subject": subject, "item": item}
     formula = "y ~ x + (x | subject) + (x | item)"
-    found = gcmr.gcmr(formula, data, marginal="gaussian").fit()
+    found = gcmr.gcmr(formula, data, marginal="gaussian").fit(cov_type="nonrobust")
     monkeypatch.setattr(linear_model, "_keeps_digits", lambda *_: False)
-    expected = gcmr.gcmr(formula, data, marginal="gaussian").fit()
+    expected = gcmr.gcmr(formula, data, marginal="gaussian").fit(cov_type="nonrobust")
     assert found.converged
     assert abs(found.params.iloc[-1]) > 0.999
     assert found.llf == pytest.approx(expected.llf, abs=1e-5)

@@ -17,7 +17,7 @@ from gcmr.likelihoods._method import WarmStart, _Prepared
 def test_rough_sites_on_the_way_change_no_estimate(name, fitted, monkeypatch):
     rough = fitted(name)
     monkeypatch.setattr(transformed, "_ROUGH_SITES", 0)
-    settled = CASES[name].model().fit()
+    settled = CASES[name].model().fit(cov_type="nonrobust")
     assert (abs(rough.params - settled.params) < 0.003 * settled.bse).all()
     assert_allclose(rough.bse, settled.bse, rtol=2e-3)
 

@@ -46,7 +46,7 @@ def test_growth_that_the_link_does_not_fit():
     data = pd.DataFrame(np.indices((70, 12)).reshape(2, -1).T, columns=["pig", "week"])
     start, gain = random.normal([[25], [7]], [[4], [0.8]], (2, 70))[:, data["pig"]]
     data["weight"] = start + gain * data["week"] + random.standard_normal(len(data))
-    with pytest.warns(DriftWarning, match="'week' is"):
+    with pytest.warns(DriftWarning, match="estimating equations"):
         gcmr.gcmr("weight ~ week + (week | pig)", data, marginal=Gamma("log")).fit()
 
 

@@ -51,7 +51,7 @@ def test_a_familys_alpha_is_mentioned():
 
 def test_the_summary_names_overdispersion_only_where_there_is_some():
     def notes(formula, data, marginal, **keywords):
-        results = gcmr.gcmr(formula, data, marginal=marginal, **keywords).fit()
+        results = gcmr.gcmr(formula, data, marginal=marginal, **keywords).fit(cov_type="nonrobust")
         return " ".join(str(results.summary()).split())
 
     trial = gcmr.datasets.load("epilepsy")
@@ -63,7 +63,7 @@ def test_the_summary_names_overdispersion_only_where_there_is_some():
         groups="id",
     )
     assert "overdispersed" in text
-    assert 'Use marginal="negbin", or fit(cov_type="cluster")' in text
+    assert 'Use cov_type="auto"; and marginal="negbin"' in text
     counted = "cbind(y, trials - y) ~ x"
     assert '"betabinomial"' in notes(counted, example("betabinomial", "ar1")[0], "binomial")
     assert "overdispersed" not in notes(counted, example("binomial", "ar1")[0], "binomial")

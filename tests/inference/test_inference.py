@@ -123,17 +123,23 @@ def test_cluster_errors_of_the_epilepsy_trial():
     model = CASES["epilepsy_independent"].model()
     results = model.fit(cov_type="cluster", cov_kwds={"use_correction": False})
     assert_allclose(results.bse, [0.15736, 0.11593, 0.1937, 0.17106, 0.09428], rtol=1e-3)
-    assert_allclose(model.fit(cov_type="cluster").bse / results.bse, np.sqrt(58 / 57 * 289 / 285))
-    assert "cluster" in str(results.summary())
+    assert_allclose(
+        model.fit(cov_type="cluster", cov_kwds={"bias_reduced": False}).bse / results.bse,
+        np.sqrt(58 / 57 * 289 / 285),
+    )
+    assert results.cov_type == "robust"
 
 
 def test_clusters_follow_the_subset_and_may_split_groups():
     data = gcmr.datasets.load("epilepsy")
     data.loc[7, "counts"] = np.nan
     model = CASES["epilepsy_ar1"].model(data, subset=data["id"] != 49)
-    results = model.fit(cov_type="cluster")
+    plain = {"bias_reduced": False}
+    results = model.fit(cov_type="cluster", cov_kwds=plain)
     for groups in "id", data["id"], data["id"].to_numpy(), data["id"][results.resid.index]:
-        assert_allclose(model.fit(cov_type="cluster", cov_kwds={"groups": groups}).bse, results.bse)
+        assert_allclose(
+            model.fit(cov_type="cluster", cov_kwds=plain | {"groups": groups}).bse, results.bse
+        )
     scores = (
         pd.DataFrame(results.score_obsv).groupby(data["id"][results.resid.index].to_numpy()).sum()
     )
@@ -156,12 +162,12 @@ def test_one_cluster_is_refused():
 
 def test_fixed_parameters(fitted):
     free = fitted("epilepsy_ar1")
-    results = free.model.fit(fixed={"ar.L1": 0, "trt": 0})
+    results = free.model.fit(fixed={"ar.L1": 0, "trt": 0}, cov_type="nonrobust")
     without = gcmr.gcmr(
         "counts ~ offset(log(time)) + visit + visit:trt",
         CASES["epilepsy_ar1"].data(),
         marginal="negbin",
-    ).fit()
+    ).fit(cov_type="nonrobust")
     assert_allclose(
         [results.llf, results.aic, results.bic, results.llr],
         [without.llf, without.aic, without.bic, without.llr],

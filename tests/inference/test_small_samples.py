@@ -159,12 +159,10 @@ def test_reml_profiles_compares_and_refuses():
             refused()
 
 
-def test_a_summary_that_rests_on_few_groups_names_the_option():
+def test_a_summary_that_rests_on_few_plain_clusters_names_the_correction():
     model = example("gaussian", "exchangeable", 9)[1]
-    assert "reml=True" in str(model.fit().summary())
-    assert "bias_reduced" in str(model.fit(cov_type="cluster").summary())
-    assert "too narrow" not in str(model.fit(reml=True).summary())
-    assert "reml" not in str(example("gaussian", "exchangeable", 60)[1].fit().summary())
+    assert "too small" in " ".join(str(model.fit(cov_type="robust").summary()).split())
+    assert "too small" not in " ".join(str(model.fit(cov_type="cluster").summary()).split())
 
 
 def test_parameter_uncertainty_is_the_posterior_predictive_distribution():
@@ -235,8 +233,9 @@ def test_compare_adds_the_mean_scores():
     data, model, _ = example("poisson", "ar1")
     fits = gcmr.gcmr("y ~ x", data, marginal="poisson").fit(), model.fit()
     table, left_out = gcmr.compare(*fits, scores=True), fits[1].leave_one_out()
-    assert table["log_score"].iloc[0] == pytest.approx(-fits[0].llf / len(data))
-    assert table["crps"].iloc[1] == pytest.approx(left_out.crps(data["y"]).mean())
+    # Leaving a row out of the estimates costs about the parameters over the rows (Stone 1977).
+    assert len(data) * table["log_score"].iloc[0] + fits[0].llf == pytest.approx(2, abs=0.7)
+    assert 1 < table["crps"].iloc[1] / left_out.crps(data["y"]).mean() < 1.03
     assert table["crps"].iloc[1] < table["crps"].iloc[0]
     assert_allclose(left_out.sample(4000, rng=0).mean(axis=1), left_out.mean(), atol=0.15)
     assert left_out.plot().axes[0].get_xlabel() == "Row"
@@ -262,7 +261,11 @@ def twelve_clusters():
     ],
 )
 def test_a_discrete_response_has_the_clusters_degrees_of_freedom_between_them(formula, marginal):
-    df = gcmr.gcmr(formula, twelve_clusters(), marginal=marginal).fit(reml=True).df_satterthwaite
+    df = (
+        gcmr.gcmr(formula, twelve_clusters(), marginal=marginal)
+        .fit(reml=True, cov_type="nonrobust")
+        .df_satterthwaite
+    )
     assert df["arm"] == pytest.approx(12 - 2, rel=0.05)
     assert df["x"] > 100
 

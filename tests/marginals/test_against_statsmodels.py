@@ -46,9 +46,10 @@ def table(name):
 def test_glm(name, family, cov_type):
     data, exog = table(name)
     endog = np.column_stack([data["y"], 9 - data["y"]]) if name == "binomial" else data["y"]
-    cov_kwds = {"cluster": {"groups": data["id"].to_numpy()}, "HAC": {"maxlags": 3}}.get(
-        cov_type, {}
-    )
+    cov_kwds = {
+        "cluster": {"groups": data["id"].to_numpy(), "use_correction": True},
+        "HAC": {"maxlags": 3},
+    }.get(cov_type, {})
     ours = gcmr.GCMR(endog, exog, marginal=family, offset=data["when"] / 20).fit(
         cov_type=cov_type, cov_kwds=cov_kwds
     )
@@ -96,7 +97,7 @@ def test_negative_binomial(p):
     data, exog = table("negbin")
     ours = gcmr.gcmr(
         "y ~ x", data, marginal=gcmr.marginals.NegativeBinomial(p), exposure=1 + data["when"]
-    ).fit()
+    ).fit(cov_type="nonrobust")
     theirs = quietly(
         sm.NegativeBinomialP(data["y"], exog, p=p, exposure=1 + data["when"]).fit,
         gtol=1e-9,

@@ -85,7 +85,7 @@ def test_dispersion_formula(name):
 )
 def test_fit_recovers_the_truth(name, dependence, n_groups, size):
     _, model, truth = example(name, dependence, n_groups, size, seed=1)
-    results = model.fit()
+    results = model.fit(cov_type="nonrobust")
     error = results.params - truth
     assert results.converged
     assert results.llf >= model.loglike(truth)
@@ -95,7 +95,7 @@ def test_fit_recovers_the_truth(name, dependence, n_groups, size):
 @every_marginal
 def test_results_agree_with_the_twin(name):
     data, model, _ = example(name, "ar1")
-    results, margin = model.fit(), MARGINS[name]
+    results, margin = model.fit(cov_type="nonrobust"), MARGINS[name]
     twin = margin.distribution(data["x"].to_numpy(), results.params.to_numpy()[:-1])
     y, trials = data["y"].to_numpy(float), data["trials"] ** ("trials" in margin.response)
     assert_allclose(results.fittedvalues, twin.mean() / trials, rtol=1e-9)
@@ -104,7 +104,9 @@ def test_results_agree_with_the_twin(name):
     ends = results.quantile_residuals("marginal", "interval")
     assert_allclose(special.ndtr(ends["upper"]), twin.cdf(y), atol=1e-10)
     # A new group is independent of the data, so its conditional distribution is the marginal.
-    fresh = results.predict_conditional(data.assign(id=data["id"] + 1000))
+    fresh = results.predict_conditional(
+        data.assign(id=data["id"] + 1000), parameter_uncertainty=False
+    )
     assert_allclose(fresh.cdf(y), twin.cdf(y), atol=1e-10)
     assert_allclose(
         fresh.log_score(y), -log_density(name, data, results.params.to_numpy()[:-1]), atol=1e-9
@@ -112,7 +114,9 @@ def test_results_agree_with_the_twin(name):
     assert_allclose(fresh.ppf(0.3), twin.ppf(np.full(len(y), 0.3)), rtol=1e-8)
     assert_allclose([fresh.mean(), fresh.var()], [twin.mean(), twin.var()], rtol=1e-6)
     low, high = results.profile("x").conf_int()
-    assert 2 * (results.llf - model.fit(fixed={"x": high}).llf) == pytest.approx(3.841, abs=0.01)
+    assert 2 * (
+        results.llf - model.fit(fixed={"x": high}, cov_type="nonrobust").llf
+    ) == pytest.approx(3.841, abs=0.01)
     assert low < results.params["x"] < high
     assert str(pickle.loads(pickle.dumps(results)).summary()) == str(results.summary())
 

@@ -184,7 +184,9 @@ def test_masses_are_predicted_and_may_be_censored(name):
     results, margin = model.fit(), MARGINS[name]
     twin = margin.distribution(data["x"].to_numpy(), results.params.to_numpy()[:-1])
     assert_allclose(results.predict(which="zero"), twin.zeros)
-    ahead = results.predict_conditional(data[data["t"] == 5].assign(t=6))
+    ahead = results.predict_conditional(
+        data[data["t"] == 5].assign(t=6), parameter_uncertainty=False
+    )
     draws = ahead.sample(4000, rng=0)
     assert_allclose((draws == 0).mean(axis=1), ahead.pmf(0), atol=0.03)
     y = data["y"].to_numpy()[data["t"] == 5, None]

@@ -66,7 +66,9 @@ def test_forecast_probabilities_are_those_of_quadrature(n, ahead):
     edges = latent_bounds(stats.poisson(np.exp(a + b)), counts)[1]
     cdf = special.ndtr((edges[:, None] - slope * nodes) / np.sqrt(1 - slope**2)) @ masses
     pmf = np.diff(cdf, prepend=0)
-    forecast = results.predict_conditional({"t": [n - 1 + ahead], "x": [1.0]})
+    forecast = results.predict_conditional(
+        {"t": [n - 1 + ahead], "x": [1.0]}, parameter_uncertainty=False
+    )
     assert_allclose(forecast.pmf([counts]).iloc[0], pmf, atol=0.003)
     assert forecast.mean().item() == pytest.approx(pmf @ counts, abs=0.005)
     assert forecast.crps(2).item() == pytest.approx(np.sum((cdf - (counts >= 2)) ** 2), abs=0.01)
@@ -153,12 +155,17 @@ def test_impossible_new_rows(fitted):
 def test_trials_of_new_rows():
     _, model, _ = example("binomial", "exchangeable")
     results, new = model.fit(), pd.DataFrame({"x": [0.0], "id": [99], "trials": [30]})
-    assert results.predict_conditional(new).mean().item() == pytest.approx(
-        30 * results.predict(new).item()
+    assert results.predict_conditional(
+        new, parameter_uncertainty=False
+    ).mean().item() == pytest.approx(30 * results.predict(new).item())
+    assert (
+        results.predict_conditional(new[["x", "id"]], trials=3, parameter_uncertainty=False)
+        .cdf(3)
+        .item()
+        == 1
     )
-    assert results.predict_conditional(new[["x", "id"]], trials=3).cdf(3).item() == 1
     with pytest.raises(ValueError, match="Give trials="):
-        results.predict_conditional(new[["x", "id"]])
+        results.predict_conditional(new[["x", "id"]], parameter_uncertainty=False)
 
 
 def test_new_rows_are_encoded_like_the_fitted_ones():

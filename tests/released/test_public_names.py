@@ -16,7 +16,11 @@ HERE = Path(__file__).parent
 MODULES = ["", ".correlations", ".datasets", ".exceptions", ".likelihoods", ".marginals"]
 MODULES += [".model", ".results"]
 # The arguments whose defaults have changed. The changelog gives each upgrade step.
-NEW_DEFAULTS = {("metric", "'euclidean'"): "None"}
+NEW_DEFAULTS = {
+    ("metric", "'euclidean'"): "None",
+    ("cov_type", "'nonrobust'"): "'auto'",
+    ("parameter_uncertainty", "False"): "None",
+}
 
 
 def signature(value):

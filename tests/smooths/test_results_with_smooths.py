@@ -22,7 +22,9 @@ DATA = DATA.assign(v=np.cos(DATA["x"]) + 0.5 * LATENT + RANDOM.normal(0, 0.5, 24
 
 
 def fit(mean, **options):
-    return gcmr.gcmr(f"y ~ {mean} + (1 | id)", DATA, marginal="poisson").fit(**options)
+    return gcmr.gcmr(f"y ~ {mean} + (1 | id)", DATA, marginal="poisson").fit(
+        estimator="ml", **options
+    )
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +120,7 @@ def test_forecasts_and_the_choice_of_order():
     ).fit()
     assert_allclose(chosen.table.loc[(1, 0), "aic"], results.aic, atol=0.01)
     new = pd.DataFrame({"t": [240, 270]})
-    plain = results.predict_conditional(new)
+    plain = results.predict_conditional(new, parameter_uncertainty=False)
     carried = results.params["ar.L1"] ** np.array([1, 31]) * results.resid.iloc[-1]
     assert_allclose(plain.mean(), results.predict(new) + carried, atol=1e-6)
     wider = results.predict_conditional(new, parameter_uncertainty=True)
@@ -150,7 +152,7 @@ def test_a_flat_curve_keeps_a_band():
     random = np.random.default_rng(1)
     data = pd.DataFrame({"x": np.arange(120) % 12, "y": random.standard_normal(120)})
     model = gcmr.gcmr("y ~ s(x, period=12)", data, marginal="gaussian")
-    results, averaged = model.fit(), model.fit(cov_type="unconditional")
+    results, averaged = model.fit(cov_type="nonrobust"), model.fit(cov_type="unconditional")
 
     def height(results, **keywords):
         return np.ptp(

@@ -100,7 +100,13 @@ def test_unconditional_errors_are_the_posterior_mean_square():
         squares.append(np.sum(x @ cov * x, axis=1) + (x @ mean - estimate) ** 2)
     expected = np.sqrt(special.softmax(logs) @ squares)
     assert_allclose(results.get_prediction().se, expected, rtol=0.03)
-    assert np.mean(expected / model.fit(reml=True, fixed={"sigma": 0.7}).get_prediction().se) > 1.05
+    assert (
+        np.mean(
+            expected
+            / model.fit(reml=True, fixed={"sigma": 0.7}, cov_type="nonrobust").get_prediction().se
+        )
+        > 1.05
+    )
 
 
 def test_the_slopes_of_the_penalty_and_of_the_criterion():
@@ -123,7 +129,10 @@ def test_the_slopes_of_the_penalty_and_of_the_criterion():
 def test_a_straight_line_is_an_ordinary_outcome(family):
     data = series(family, height=0, seed=1)
     keywords = {"marginal": family, "correlation": ARMA(1, 0)}
-    smooth, line = (gcmr.gcmr(f"y ~ {term}", data, **keywords).fit() for term in ("s(x)", "x"))
+    smooth, line = (
+        gcmr.gcmr(f"y ~ {term}", data, **keywords).fit(cov_type="nonrobust")
+        for term in ("s(x)", "x")
+    )
     assert_allclose(smooth.smooth_terms()["edf"], 1, atol=0.01)
     same = ["s(x)[linear]", "ar.L1"], ["x", "ar.L1"]
     assert_allclose(smooth.params[same[0]], line.params[same[1]], atol=0.01 * line.bse["x"])
@@ -147,14 +156,16 @@ def test_a_persistent_correlation_takes_the_place_of_a_curve(seed):
 def test_one_answer_however_it_is_written():
     data = series("poisson").assign(copies=lambda table: 1 + table["id"] % 3)
     keywords = {"marginal": "poisson", "freq_weights": "copies"}
-    first = gcmr.gcmr("y ~ s(t) + s(x) + (1 | id)", data, **keywords).fit()
+    first = gcmr.gcmr("y ~ s(t) + s(x) + (1 | id)", data, **keywords).fit(cov_type="nonrobust")
     moved = data.assign(t=1e6 - 50 * data["t"]).sample(frac=1, random_state=0)
-    second = gcmr.gcmr("y ~ (1 | id) + s(x) + s(t)", moved, **keywords).fit()
+    second = gcmr.gcmr("y ~ (1 | id) + s(x) + s(t)", moved, **keywords).fit(cov_type="nonrobust")
     copies = [
         data[data["copies"] > n].assign(id=lambda d, n=n: d["id"] + 100 * n) for n in range(3)
     ]
     written_out = pd.concat(copies, ignore_index=True)
-    third = gcmr.gcmr("y ~ s(t) + s(x) + (1 | id)", written_out, marginal="poisson").fit()
+    third = gcmr.gcmr("y ~ s(t) + s(x) + (1 | id)", written_out, marginal="poisson").fit(
+        cov_type="nonrobust"
+    )
     errors = first.get_prediction().se
     for other, fitted in (second, second.fittedvalues), (third, third.predict(data)):
         assert abs((fitted - first.fittedvalues) / errors).max() < 0.01

@@ -69,8 +69,10 @@ def test_a_part_of_the_table_finds_its_rows_and_predicts_the_rest():
         gcmr.gcmr("y ~ 1", DATA[4:], marginal="gaussian", correlation=correlation).fit()
         for correlation in (cr.Matern(distances=square(DISTANCES)), cr.Matern(["east", "north"]))
     )
-    found = results.predict_conditional({"name": NAMES[:4]}).mean()
-    np.testing.assert_allclose(found, expected.predict_conditional(DATA[:4]).mean(), rtol=1e-5)
+    found = results.predict_conditional({"name": NAMES[:4]}, parameter_uncertainty=False).mean()
+    np.testing.assert_allclose(
+        found, expected.predict_conditional(DATA[:4], parameter_uncertainty=False).mean(), rtol=1e-5
+    )
 
 
 def test_numbered_regions_match_a_header_of_text():

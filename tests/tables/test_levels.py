@@ -65,7 +65,9 @@ def test_labels_that_differ_by_case_are_not_silently_two_or_one(role):
     # A categorical column says that the labels are meant as they stand.
     apart = fit(mixed.astype({"id": "category"}), formula, **keywords)
     assert apart.llf == pytest.approx(fit(mixed.replace("site3", "other"), formula, **keywords).llf)
-    stranger = results.predict_conditional(new | {"id": pd.Categorical(["site3"])})
+    stranger = results.predict_conditional(
+        new | {"id": pd.Categorical(["site3"])}, parameter_uncertainty=False
+    )
     assert_allclose(stranger.mean(), results.predict(new))
 
 

@@ -40,7 +40,7 @@ def fit(data, correlation=None, **keywords):
 
 
 def forecast(results, new):
-    return results.predict_conditional(new).summary_frame().to_numpy()
+    return results.predict_conditional(new, parameter_uncertainty=False).summary_frame().to_numpy()
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,166 @@
+"""What ``fit`` reports: the likelihood's answer, unless the data contradict it.
+
+1. The estimates change to those of GEE if a check rejects the model in a way that can bias the
+   mean, a mean coefficient then moves materially, and nothing shows that subjects drop out because
+   of their responses. GEE always has a sandwich.
+2. Otherwise the standard errors are the model's own, with the uncertainty of any smoothness. They
+   come from the restricted likelihood if that widens an interval by more than a tenth.
+3. They change to the sandwich that suits the design if it shows them to be too small beyond chance,
+   or if a check has rejected the model.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from .._fitting.equations import is_gaussian_regression
+from .._fitting.estimate import Estimate
+from .._fitting.fit import Fit
+from .._fitting.fit_warnings import Note, overdispersion
+from .._fitting.run import Errors, as_fit
+from .._support import messages
+from .._support.resources import serial_blas
+from ..exceptions import DomainError, DriftWarning, NotApplicableError
+from .checks import BiasChecks, Finding, error_shortfall
+from .covariance import CovarianceChoice
+from .gee import gee_fit
+from .influences import Influences
+from .partitions import Partitions, suited_partitions
+from .sandwich import variance_ratios
+from .small_sample import expected_widening, small_sample_errors, widening
+
+# The levels of the tests. Together they reject about 2% of true models.
+_VARIANCE_LEVEL, _SPREAD_LEVEL, _HAUSMAN_LEVEL = 0.001, 0.02, 0.005
+_DROPOUT_LEVEL = 0.02
+# A material move, in robust standard errors. Connected rows have few clusters to measure those by.
+_MOVED, _MOVED_IF_CONNECTED = 0.25, 1.0
+_WIDER, _MAY_BE_WIDER = 1.1, 1.07
+# A remedy that cannot be computed leaves the likelihood's answer.
+_FAILURES = DomainError, NotApplicableError, np.linalg.LinAlgError
+
+
+def require_estimator(estimator: str, covariance: CovarianceChoice, reml: bool) -> None:
+    messages.require_choice("estimator", estimator, ("auto", "ml", "gee"))
+    if estimator == "gee" and (reml or covariance.trusts_model):
+        other = "reml=True" if reml else f"cov_type={covariance.asked!r}"
+        raise ValueError(
+            f'{other} takes the likelihood at its word, and estimator="gee" does not. Leave one '
+            "of them out."
+        )
+
+
+def _rejection(checks: BiasChecks) -> Finding | None:
+    tests = checks.variance, checks.spread, checks.disagreement
+    for test, level in zip(tests, (_VARIANCE_LEVEL, _SPREAD_LEVEL, _HAUSMAN_LEVEL), strict=True):
+        if (found := test()) and found.pvalue < level:
+            # Dropout alone makes the two estimators differ, with no fault in the model.
+            is_explained = test is tests[-1] and checks.dropout() < _DROPOUT_LEVEL
+            return None if is_explained else found
+    return None
+
+
+def _evidence(finding: Finding) -> str:
+    pvalue = "p < 0.001" if finding.pvalue < 0.001 else f"p = {finding.pvalue:.3f}"
+    return f"the data contradict the model: {finding.description} ({pvalue})"
+
+
+def _changed_estimator(
+    covariance: CovarianceChoice, source: Influences, checks: BiasChecks, finding: Finding
+) -> tuple[Fit, Note] | None:
+    if checks.dropout() < _DROPOUT_LEVEL:
+        return None
+    fit, maximum = gee_fit(covariance, source), source.estimate
+    if not (fit.estimate.converged and np.isfinite(fit.cov).all()):
+        return None
+    moves = fit.params - maximum.params
+    # A sandwich of few clusters may be singular, so a little of the model's covariance is added.
+    cov = fit.cov + 0.01 * fit.estimate.cov
+    distance = variance_ratios(np.outer(moves, moves), cov, source.slopes.reads)[0][-1] ** 0.5
+    if distance < (_MOVED if checks.are_groups else _MOVED_IF_CONNECTED):
+        return None
+    sizes = np.nan_to_num(abs(moves) / fit.errors) * (fit.is_location & ~fit.is_basis)
+    most = int(sizes.argmax())
+    message = (
+        "The mean is estimated by generalised estimating equations, with robust standard errors, "
+        f"because {_evidence(finding)}. Maximum likelihood gives {maximum.params[most]:.4g} for "
+        f"{fit.names[most]!r}, which is {sizes[most]:.1f} standard errors from "
+        f"{fit.params[most]:.4g}."
+    )
+    return fit, (message, DriftWarning)
+
+
+def _model_errors(covariance: CovarianceChoice, source: Influences) -> tuple[Errors, Note | None]:
+    estimate, specification = source.estimate, covariance.specification
+    name = "unconditional" if estimate.smoothing else "nonrobust"
+    errors = Errors(estimate.unconditional(estimate.cov), name)
+    with suppress(*_FAILURES):
+        if estimate.is_restricted or estimate.is_singular:
+            return errors, None
+        if expected_widening(specification, source) < _MAY_BE_WIDER:
+            return errors, None
+        wider = small_sample_errors(specification.objective(estimate.n_draws), estimate)
+        if (factor := widening(wider, errors.cov, source.slopes.reads)) > _WIDER:
+            message = (
+                "The standard errors and degrees of freedom of the mean come from the restricted "
+                "likelihood, because the sample is small. That widens its intervals by up to "
+                f"{factor - 1:.0%}."
+            )
+            return wider, (message, None)
+    return errors, None
+
+
+def _checked_errors(
+    covariance: CovarianceChoice,
+    source: Influences,
+    partitions: Partitions,
+    finding: Finding | None,
+) -> tuple[Errors, Note | None]:
+    errors, note = _model_errors(covariance, source)
+    specification, reason = covariance.specification, finding and _evidence(finding)
+    with suppress(*_FAILURES):
+        if not partitions.clusters:
+            fit = as_fit(specification, source.estimate, errors)
+            if ratio := max(overdispersion(own) or 0 for own in fit.responses.values()):
+                reason = f"the variance is {ratio:.1f} times what the marginal allows"
+        elif factor := error_shortfall(specification, source, partitions, errors):
+            reason = f"the model's own are too small, by a factor of up to {factor:.2f}"
+        if reason and np.isfinite((robust := covariance.suited(source, True)).cov).all():
+            return robust, (f"The standard errors are robust ones, because {reason}.", None)
+    return errors, note
+
+
+@np.errstate(all="ignore")
+@serial_blas
+def chosen_fit(
+    maximum: Estimate, estimator: str, covariance: CovarianceChoice
+) -> tuple[Fit, list[Note]]:
+    """The fit to report, and a sentence on anything that was changed."""
+    specification = covariance.specification
+    objective = specification.objective(maximum.n_draws)
+    objective = objective.with_penalty(maximum.smoothing.penalty if maximum.smoothing else None)
+    source = Influences(objective, maximum, covariance.is_rough)
+    if estimator == "gee":
+        return gee_fit(covariance, source), []
+    has_errors = maximum.converged and np.isfinite(maximum.cov).all()
+    is_checked = not (covariance.trusts_model or covariance.is_composite or specification.is_survey)
+    is_checked = is_checked and has_errors and source.has_error[objective.is_location].any()
+    if not is_checked and covariance.kind == "auto" and not covariance.is_composite:
+        name = "unconditional" if maximum.smoothing else "nonrobust"
+        return as_fit(specification, maximum, Errors(maximum.unconditional(maximum.cov), name)), []
+    finding, note = None, None
+    partitions = suited_partitions(specification) if is_checked else None
+    may_be_biased = objective.method.links_rows and not is_gaussian_regression(objective)
+    if partitions and partitions.clusters and may_be_biased and objective.method.kind == "full":
+        rough = source if source.is_rough else Influences(objective, maximum, is_rough=True)
+        checks = BiasChecks(specification, rough, partitions.clusters[0])
+        with suppress(*_FAILURES):
+            finding = _rejection(checks)
+            may_change = finding and estimator == "auto" and not maximum.is_restricted
+            if may_change and (changed := _changed_estimator(covariance, source, checks, finding)):
+                return changed[0], [changed[1]]
+    if partitions and covariance.kind == "auto":
+        errors, note = _checked_errors(covariance, source, partitions, finding)
+    else:
+        errors = covariance.compute(source)
+        covariance.require_name(errors)
+    return as_fit(specification, maximum, errors), [note] if note else []

@@ -483,15 +483,15 @@ class GCMR(GenericLikelihoodModel):
                     run.maximum_of(finer, None, *arguments),
                 )
                 covariance = CovarianceChoice(finer, cov_type, cov_kwds, self._table, reml)
-            fit, choices = chosen_fit(maximum, estimator, covariance)
-        results = model._results(fit, choices)
+            fit, choice = chosen_fit(maximum, estimator, covariance)
+        results = model._results(fit, choice)
         if disp:
             print(f"Log-likelihood {results.llf:.4f}; {results.mle_retvals}")
         return results
 
-    def _results(self, fit: Fit, choices: list[Note]) -> GCMRResults:
+    def _results(self, fit: Fit, choice: Note | None) -> GCMRResults:
         self.n_draws = fit.estimate.n_draws
-        return GCMRResultsWrapper(GCMRResults(self, fit, announce(fit, choices)))
+        return GCMRResultsWrapper(GCMRResults(self, fit, announce(fit, choice)))
 
     def fit_data_cloning(
         self,

@@ -103,7 +103,8 @@ def with_more_knots(specification: Specification, found: Estimate) -> Specificat
     if not (found.smoothing and np.isfinite(found.cov).all()):
         return None
     objective = specification.objective(found.n_draws).with_penalty(found.smoothing.penalty)
-    source, changed = Influences(objective, found, is_rough=True), {}
+    source = Influences(objective, found, is_rough=True)
+    changed: dict[str, Specification] = {}
     for (name, own), rows in zip(specification.responses.items(), objective.rows, strict=True):
         shares = found.shares[specification.stretches[name]]
         for term in dict.fromkeys(each.term for each in own.schema.curves if not each.state["k"]):

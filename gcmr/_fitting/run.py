@@ -121,9 +121,20 @@ def as_fit(specification: Specification, found: Estimate, errors: Errors) -> Fit
     total = (
         None if design.weights is None or specification.is_survey else float(design.weights.sum())
     )
-    described = objective.names, ranges, len(design), None
-    own = errors.cov, errors.name, errors.keywords, count, total, errors.noise
-    return Fit(specification, found, *described, *own)
+    return Fit(
+        specification,
+        found,
+        objective.names,
+        ranges,
+        nobs=len(design),
+        fingerprint=None,
+        cov=errors.cov,
+        cov_type=errors.name,
+        cov_kwds=errors.keywords,
+        effective_parameters=count,
+        total_weight=total,
+        cov_noise=errors.noise,
+    )
 
 
 def maximum_of(

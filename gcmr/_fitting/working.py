@@ -6,11 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._forms.plan import Piece, Plan
+from .._forms.plan import Piece, Plan, Reordered
 from .._gaussian.cross_products import CrossProducts, Solved
 from .._gaussian.factor import symmetric_root
 from .._gaussian.ghk import Stream
 from .._planning.planner import has_cross_products, has_sparse_corner
+from .._structures.geometry import along_a_curve, spatial_part
+from .._structures.layout import scramble
+from .._structures.responses import Responses
 from .._support.designs import totals
 from .._support.types import Array
 from ..likelihoods._method import IndependentSites
@@ -145,11 +148,31 @@ class WorkingCorrelation:
         has_effects = self._covariances and has_cross_products(self.plan)
         return self._by_cross_products(columns) if has_effects else self._by_pieces(columns)
 
+    @cached_property
+    def filter_plan(self) -> Plan:
+        """One whose order of prediction owes nothing to that of the table, or to the responses.
+
+        Chains and Vecchia's form have such an order. Other rows go by their time and their place,
+        and then by a hash of themselves and of the rows that they are correlated with.
+        """
+        plan, structure = self.plan, self.plan.structure
+        if plan.name not in ("blocks", "sparse") or plan.has_no_filter:
+            return plan
+        start = WorkingCorrelation(plan, structure.starts[0], self.stream)
+        mixed = start.solve(scramble(plan.layout.ranks)[:, None] / 2.0**64)[:, 0]
+        rows, origin = structure, np.arange(len(plan.layout))
+        if isinstance(structure, Responses):
+            rows, origin = structure.rows, structure.origin
+        keys = [along_a_curve(space.coordinates())] if (space := spatial_part(rows)) else []
+        keys += [leaf.places for leaf in rows.leaves if leaf.places is not None]
+        hashes = scramble(np.rint(1e6 * mixed).astype(np.int64))
+        return Reordered(structure, [hashes, *(key[origin] for key in keys)])
+
     def whiten(self, columns: Array) -> Array:
         """Each row less its prediction from the earlier rows, over that prediction's error."""
         if self.plan.structure.is_noise:
             return columns
-        predict, white = filtered_moments(self.plan, self.params), np.empty(columns.shape)
+        predict, white = filtered_moments(self.filter_plan, self.params), np.empty(columns.shape)
         for index, column in enumerate(columns.T):
             scale = abs(column).max() + 1e-300
             mean, deviation = predict(np.stack([column, column]) / scale)

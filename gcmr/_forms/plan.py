@@ -197,6 +197,14 @@ class Plan:
         return earlier
 
 
+class Reordered(Plan):
+    """Dense blocks, whose rows are predicted in the order of some keys. The last key leads."""
+
+    def __init__(self, structure: Structure, keys: list[Array]) -> None:
+        super().__init__(structure)
+        self.sequence = arrange(structure.units, keys, self.layout.ranks)
+
+
 class Unlinked(Plan):
     """Independent rows need no pieces."""
 

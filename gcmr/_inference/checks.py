@@ -44,7 +44,7 @@ def error_shortfall(
     ratios, contrasts = variance_ratios(with_smoothness(sandwich.cov), reference, reads)
     df = degrees_of_freedom(sandwich.noise, contrasts)
     # The 90% point of a Wishart matrix's greatest eigenvalue (Johnstone 2001; Ma 2012).
-    roots = np.sqrt([df[-1] - 0.5, size - 0.5])
+    roots = np.sqrt([df[-1] - 0.5, max(size - sandwich.n_unseen, 1) - 0.5])
     spread = roots.sum() * np.sum(1 / roots) ** (1 / 3)
     is_one_far = ratios[-1] * df[-1] > roots.sum() ** 2 + _TRACY_WIDOM_90 * spread
     are_all_far = special.chdtrc(df.sum(), ratios @ df) < 0.05

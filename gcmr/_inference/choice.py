@@ -18,8 +18,8 @@ from .._fitting.estimate import Estimate
 from .._fitting.fit import Fit
 from .._fitting.fit_warnings import Note, overdispersion
 from .._fitting.run import Errors, as_fit
+from .._fitting.specification import Specification
 from .._support import messages
-from .._support.resources import serial_blas
 from ..exceptions import DomainError, DriftWarning, NotApplicableError
 from .checks import BiasChecks, Finding, error_shortfall
 from .covariance import CovarianceChoice
@@ -34,6 +34,7 @@ _VARIANCE_LEVEL, _SPREAD_LEVEL, _HAUSMAN_LEVEL = 0.001, 0.02, 0.005
 _DROPOUT_LEVEL = 0.02
 # A material move, in robust standard errors. Connected rows have few clusters to measure those by.
 _MOVED, _MOVED_IF_CONNECTED = 0.25, 1.0
+_FEWEST_CLUSTERS = 5
 _WIDER, _MAY_BE_WIDER = 1.1, 1.07
 # A remedy that cannot be computed leaves the likelihood's answer.
 _FAILURES = DomainError, NotApplicableError, np.linalg.LinAlgError
@@ -89,10 +90,14 @@ def _changed_estimator(
     return fit, (message, DriftWarning)
 
 
+def _own_errors(estimate: Estimate) -> Errors:
+    name = "unconditional" if estimate.smoothing else "nonrobust"
+    return Errors(estimate.unconditional(estimate.cov), name)
+
+
 def _model_errors(covariance: CovarianceChoice, source: Influences) -> tuple[Errors, Note | None]:
     estimate, specification = source.estimate, covariance.specification
-    name = "unconditional" if estimate.smoothing else "nonrobust"
-    errors = Errors(estimate.unconditional(estimate.cov), name)
+    errors = _own_errors(estimate)
     with suppress(*_FAILURES):
         if estimate.is_restricted or estimate.is_singular:
             return errors, None
@@ -112,16 +117,20 @@ def _model_errors(covariance: CovarianceChoice, source: Influences) -> tuple[Err
 def _checked_errors(
     covariance: CovarianceChoice,
     source: Influences,
-    partitions: Partitions,
+    partitions: Partitions | None,
     finding: Finding | None,
 ) -> tuple[Errors, Note | None]:
     errors, note = _model_errors(covariance, source)
     specification, reason = covariance.specification, finding and _evidence(finding)
     with suppress(*_FAILURES):
-        if not partitions.clusters:
+        if partitions is None:
             fit = as_fit(specification, source.estimate, errors)
             if ratio := max(overdispersion(own) or 0 for own in fit.responses.values()):
-                reason = f"the variance is {ratio:.1f} times what the marginal allows"
+                message = (
+                    "The standard errors are those of quasi-likelihood, because the variance is "
+                    f"{ratio:.1f} times what the marginal allows."
+                )
+                return covariance.scaled(source), (message, None)
         elif factor := error_shortfall(specification, source, partitions, errors):
             reason = f"the model's own are too small, by a factor of up to {factor:.2f}"
         if reason and np.isfinite((robust := covariance.suited(source, True)).cov).all():
@@ -129,38 +138,55 @@ def _checked_errors(
     return errors, note
 
 
+def _usable_partitions(specification: Specification) -> Partitions | None:
+    """None if there is no sandwich, or if its clusters are too few to show anything."""
+    partitions = suited_partitions(specification)
+    counts = [clusters.count for clusters in partitions.clusters if clusters.weight > 0]
+    return partitions if max(counts, default=0) >= _FEWEST_CLUSTERS else None
+
+
+def _checked_fit(
+    covariance: CovarianceChoice, source: Influences, may_change: bool
+) -> tuple[Fit, Note | None]:
+    specification, maximum, objective = covariance.specification, source.estimate, source.objective
+    partitions, finding, note = _usable_partitions(specification), None, None
+    is_full = objective.method.kind == "full" and objective.method.links_rows
+    if partitions and is_full and not is_gaussian_regression(objective):
+        rough = source if source.is_rough else Influences(objective, maximum, is_rough=True)
+        checks = BiasChecks(specification, rough, partitions.clusters[0])
+        with suppress(*_FAILURES):
+            finding = _rejection(checks)
+            changed = (
+                finding and may_change and _changed_estimator(covariance, source, checks, finding)
+            )
+            if changed:
+                return changed
+    if covariance.kind == "auto":
+        errors, note = _checked_errors(covariance, source, partitions, finding)
+    else:
+        errors = covariance.named(source)
+    return as_fit(specification, maximum, errors), note
+
+
 @np.errstate(all="ignore")
-@serial_blas
 def chosen_fit(
     maximum: Estimate, estimator: str, covariance: CovarianceChoice
-) -> tuple[Fit, list[Note]]:
+) -> tuple[Fit, Note | None]:
     """The fit to report, and a sentence on anything that was changed."""
     specification = covariance.specification
     objective = specification.objective(maximum.n_draws)
     objective = objective.with_penalty(maximum.smoothing.penalty if maximum.smoothing else None)
     source = Influences(objective, maximum, covariance.is_rough)
-    if estimator == "gee":
-        return gee_fit(covariance, source), []
+    may_change = estimator == "auto" and not (covariance.trusts_model or maximum.is_restricted)
+    # Pairs and surveys have sandwiches of their own, and no likelihood to check.
+    has_likelihood = not (covariance.is_composite or specification.is_survey)
     has_errors = maximum.converged and np.isfinite(maximum.cov).all()
-    is_checked = not (covariance.trusts_model or covariance.is_composite or specification.is_survey)
-    is_checked = is_checked and has_errors and source.has_error[objective.is_location].any()
-    if not is_checked and covariance.kind == "auto" and not covariance.is_composite:
-        name = "unconditional" if maximum.smoothing else "nonrobust"
-        return as_fit(specification, maximum, Errors(maximum.unconditional(maximum.cov), name)), []
-    finding, note = None, None
-    partitions = suited_partitions(specification) if is_checked else None
-    may_be_biased = objective.method.links_rows and not is_gaussian_regression(objective)
-    if partitions and partitions.clusters and may_be_biased and objective.method.kind == "full":
-        rough = source if source.is_rough else Influences(objective, maximum, is_rough=True)
-        checks = BiasChecks(specification, rough, partitions.clusters[0])
-        with suppress(*_FAILURES):
-            finding = _rejection(checks)
-            may_change = finding and estimator == "auto" and not maximum.is_restricted
-            if may_change and (changed := _changed_estimator(covariance, source, checks, finding)):
-                return changed[0], [changed[1]]
-    if partitions and covariance.kind == "auto":
-        errors, note = _checked_errors(covariance, source, partitions, finding)
-    else:
-        errors = covariance.compute(source)
-        covariance.require_name(errors)
-    return as_fit(specification, maximum, errors), [note] if note else []
+    can_be_checked = has_likelihood and has_errors and source.has_error[objective.is_location].any()
+    with objective.method.blas():
+        if estimator == "gee":
+            return gee_fit(covariance, source), None
+        if can_be_checked and (may_change or covariance.kind == "auto"):
+            return _checked_fit(covariance, source, may_change)
+        is_plain = has_likelihood and covariance.kind == "auto"
+        errors = _own_errors(maximum) if is_plain else covariance.named(source)
+    return as_fit(specification, maximum, errors), None

@@ -1,6 +1,7 @@
 """Each named ``cov_type``: its keywords, and the covariance that it gives."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from .._structures.layout import crossed_codes, lag_slots
 from .._support import limits, messages
 from .._support.designs import inverse_within, totals
 from .._support.types import Array
-from ..exceptions import AccuracyWarning, NotApplicableError
+from ..exceptions import AccuracyWarning, DomainError, NotApplicableError
 from ..likelihoods._method import WarmStart
 from . import kenward_roger
 from .clusters import Clusters, read_clusters, read_survey
@@ -35,7 +36,7 @@ from .partitions import (
 )
 from .sandwich import bounded, corrected_sandwich, prior_part
 from .scores import needs_row_scores
-from .small_sample import small_sample_errors
+from .small_sample import has_few_levels, small_sample_errors
 
 _KEYWORDS = {
     "auto": (),
@@ -322,12 +323,15 @@ class CovarianceChoice:
         keywords = {"n_groups": min(each.count for each in partitions.clusters)}
         return Errors(cov, name, keywords if name.startswith(CLUSTER) else {}, found.noise, count)
 
-    def _without_sandwich(self, source: Influences) -> Errors:
-        """For rows that can be neither divided nor predicted from each other."""
+    def scaled(self, source: Influences) -> Errors:
+        """For rows that no sandwich serves: the working model's covariance, with a free scale."""
         objective = source.objective
         if not isinstance(source, EquationInfluences):
             if not models_the_mean(objective):
-                require("row terms", self.specification)
+                raise NotApplicableError(
+                    f"cov_type={self.asked!r} rests here on Pearson residuals, which need a mean "
+                    'part that gives the mean of an uncensored response. Use cov_type="auto".'
+                )
             cov = solve_equations(objective, source.estimate).bread + source.beyond_mean
         elif source.solution.residuals is not None:
             cov = source.model_cov
@@ -337,7 +341,11 @@ class CovarianceChoice:
                 source.params, lambda copy: influences(copy).sum(axis=0)
             )
             return Errors(source.with_mean_cov(meat) + prior_part(source), _SIMULATED)
-        return Errors(source.estimate.unconditional(cov), _QUASI)
+        noise = None
+        if has_few_levels(self.specification, objective, source.estimate):
+            with suppress(DomainError, NotApplicableError):
+                noise = small_sample_errors(objective, source.estimate).noise
+        return Errors(source.estimate.unconditional(cov), _QUASI, noise=noise)
 
     def suited(self, source: Influences, is_bounded: bool) -> Errors:
         """The sandwich that suits the design."""
@@ -347,7 +355,7 @@ class CovarianceChoice:
         partitions = suited_partitions(self.specification, source.are_rows_whitened)
         has_rows_alone = partitions.name == BY_ROW and source.objective.method.links_rows
         if not partitions.clusters or (has_rows_alone and not source.are_rows_whitened):
-            return self._without_sandwich(source)
+            return self.scaled(source)
         return self._corrected(source, partitions, is_bounded)
 
     @property
@@ -374,13 +382,17 @@ class CovarianceChoice:
             return self._corrected(source, self.partitions, False)
         if self.kind not in ("auto", "sandwich"):
             return self._plain(source)
+        if self.asked == _QUASI:
+            return self.scaled(source)
         return self.suited(source, self.asked.endswith(_BOUNDED))
 
-    def require_name(self, errors: Errors) -> None:
-        """A name that a fit of another design has reported may not be this design's."""
+    def named(self, source: Influences) -> Errors:
+        """`compute`, unless the name is one that only another design has."""
+        errors = self.compute(source)
         names = {name.removesuffix(_BOUNDED) for name in (errors.name, self.asked)}
         if self.kind == "sandwich" and self.asked != "sandwich" and len(names) > 1:
             raise NotApplicableError(
                 f"cov_type={self.asked!r} does not suit the design of this model, whose "
                 f'sandwich is {errors.name!r}. Use cov_type="sandwich".'
             )
+        return errors

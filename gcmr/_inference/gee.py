@@ -35,8 +35,7 @@ def gee_fit(covariance: CovarianceChoice, likelihood: Influences) -> Fit:
         smoothing=maximum.smoothing and replace(maximum.smoothing, maximum=held.llf),
     )
     source = EquationInfluences(objective, estimate, solution, held.cov)
-    errors = covariance.compute(source)
-    covariance.require_name(errors)
+    errors = covariance.named(source)
     fit = as_fit(specification, replace(estimate, cov=source.model_cov), errors)
     by_likelihood = as_fit(specification, maximum, _errors_of_maximum(covariance, likelihood))
     count = by_likelihood.effective_parameters

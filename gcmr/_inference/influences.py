@@ -94,7 +94,7 @@ class Influences:
     def by_row(self) -> Array:
         """Each given the earlier rows, and without the weights."""
         if self.is_rough and self.has_filter:
-            return filter_scores(self.objective, self.params)
+            return filter_scores(self.objective, self.correlation.filter_plan, self.params)
         return row_scores(self.objective, self.params, ROUGH)
 
     def of_clusters(self, codes: Array, weights: Array) -> Array:
@@ -106,7 +106,12 @@ class Influences:
     def _mean_by_row(self) -> Array:
         if not self.has_filter:
             return self.by_row
-        return filter_scores(self.objective, self.params, self.slopes.moves.any(axis=0))
+        return filter_scores(
+            self.objective,
+            self.correlation.filter_plan,
+            self.params,
+            np.asarray(self.slopes.moves.any(axis=0)),
+        )
 
     def mean_of_clusters(self, codes: Array, weights: Array) -> Array:
         """`of_clusters`, complete only in the mean coefficients, which costs far less."""
@@ -179,7 +184,7 @@ class EquationInfluences(Influences):
         return self._carried.T @ cov @ self._carried + self.beyond_mean
 
     @property
-    def mean_bread(self) -> Array:  # type: ignore[override]
+    def mean_bread(self) -> Array:
         return self._carried
 
     @property

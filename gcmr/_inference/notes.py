@@ -7,10 +7,10 @@ from .drift import drift_note
 from .neighbours import neighbours_note
 
 
-def announce(fit: Fit, choices: list[Note]) -> list[str]:
+def announce(fit: Fit, choice: Note | None) -> list[str]:
     """Give its warnings, and return the notes for its summary."""
-    checks = drift_note(fit), neighbours_note(fit.by_likelihood)
-    notes = [*choices, *fit_warnings(fit), *filter(None, checks)]
+    found = choice, *fit_warnings(fit), drift_note(fit), neighbours_note(fit.by_likelihood)
+    notes = list(filter(None, found))
     for message, category in notes:
         if category:
             messages.warn(message, category)

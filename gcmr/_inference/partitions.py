@@ -3,10 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from .._fitting.specification import Specification
-from .._structures.geometry import spatial_part
+from .._structures.geometry import along_a_curve, spatial_part
 from .._structures.kinship import Kinship
 from .._structures.layout import crossed_codes, is_nested
 from .._structures.structure import Structure
@@ -62,12 +61,6 @@ def _nested(specification: Specification, codes: Array, weight: float = 1) -> Cl
     return replace(clusters, copies=copies)
 
 
-def _along_a_curve(points: Array) -> Array:
-    """Each point's place in a k-d tree, in which every stretch is a compact patch or two."""
-    distinct, codes = np.unique(points, axis=0, return_inverse=True)
-    return np.argsort(cKDTree(distinct, leafsize=1).indices)[codes.ravel()]
-
-
 def _blocks(
     specification: Specification, sets: Array, places: Array, are_whitened: bool
 ) -> list[Clusters]:
@@ -121,7 +114,7 @@ def suited_partitions(specification: Specification, are_whitened: bool = True) -
     if name == BY_ROW:  # any repeated rows of one animal stay together
         rows = next(iter(_ways_within(structure)), np.arange(len(design)))
         return Partitions(name, [_nested(specification, rows)])
-    places = _along_a_curve(space.coordinates()) if space else line
+    places = along_a_curve(space.coordinates()) if space else line
     assert places is not None
     return Partitions(name, _blocks(specification, design.groups, places, are_whitened))
 

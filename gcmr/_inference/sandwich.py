@@ -20,6 +20,7 @@ _CHANCE = 0.01  # that the sandwich of a true model falls below its bound in a g
 class Sandwich:
     cov: Array
     noise: CovarianceNoise
+    n_unseen: float  # directions that rest on one cluster, and so keep the model's variance
 
 
 def _root(matrix: Array) -> Array:
@@ -57,7 +58,7 @@ def corrected_sandwich(
 ) -> Sandwich:
     """With ``is_mean_only``, the other parameters keep the model's part of the covariance."""
     leverage, is_multiway = source.leverage, any(each.weight < 0 for each in partitions.clusters)
-    cov, slopes = np.zeros_like(source.bread), []
+    cov, slopes, n_unseen = np.zeros_like(source.bread), [], 0.0
     for clusters in partitions.clusters:
         own = partitions.are_crossed_effects, is_mean_only
         influences = cluster_influences(specification, source, clusters, *own)
@@ -65,6 +66,7 @@ def corrected_sandwich(
         found = leverage.corrected(_centred(influences, copies), codes, copies, 0.5)
         part = found.influences.T * copies @ found.influences
         if found.unseen.any():
+            n_unseen = max(n_unseen, float(np.trace(found.unseen)))
             root = leverage.moves.T @ found.unseen @ leverage.reads
             part += root @ source.model_cov @ root.T
         cov += clusters.weight * part
@@ -84,7 +86,7 @@ def corrected_sandwich(
     )
     if is_mean_only or partitions.are_crossed_effects:
         cov = cov + source.beyond_mean
-    return Sandwich(cov + prior_part(source), noise)
+    return Sandwich(cov + prior_part(source), noise, n_unseen)
 
 
 def prior_part(source: Influences) -> Array | float:

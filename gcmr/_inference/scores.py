@@ -8,7 +8,7 @@ from .._fitting.compatibility import require
 from .._fitting.information import derivative
 from .._fitting.objective import Objective, Pass
 from .._fitting.specification import Specification
-from .._forms.plan import BlockPiece
+from .._forms.plan import BlockPiece, Plan
 from .._gaussian.blocks import Blocks
 from .._kernels import _ep
 from .._structures.layout import is_nested
@@ -105,13 +105,15 @@ def _bound_moves(objective: Objective, params: Array) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def filter_scores(objective: Objective, params: Array, is_wanted: Array | None = None) -> Array:
+def filter_scores(
+    objective: Objective, plan: Plan, params: Array, is_wanted: Array | None = None
+) -> Array:
     """The slopes of each row's log probability given the earlier ones, by moment matching alone.
 
     They are exact for continuous responses. Only the columns that are wanted are complete.
     """
     is_wanted = np.ones(len(params), bool) if is_wanted is None else is_wanted
-    plan, own = objective.plan, objective.correlation_params(params)
+    own = objective.correlation_params(params)
     bounds, moves = _bound_moves(objective, params)
     filters, scores = _predictive.filtered_logs(plan, own), objective.independent_scores(params)
     is_moved = is_wanted & moves.any(axis=(1, 2))
@@ -128,7 +130,10 @@ def filter_scores(objective: Objective, params: Array, is_wanted: Array | None =
 def _predictive_scores(objective: Objective, params: Array, tolerance: float) -> Array:
     """The slopes of `Method.row_terms`. Only the filter, which is cheap, is differenced."""
     plan, units, own = objective.plan, objective.method.units, objective.correlation_params(params)
-    scores, (bounds, moves) = filter_scores(objective, params), _bound_moves(objective, params)
+    scores, (bounds, moves) = (
+        filter_scores(objective, plan, params),
+        _bound_moves(objective, params),
+    )
     if not (is_interval := np.not_equal(*bounds)).any():
         return scores
 

@@ -63,6 +63,12 @@ def _level_counts(specification: Specification, objective: Objective) -> list[fl
     return [objective.n_sets(each) for each in codes]
 
 
+def has_few_levels(specification: Specification, objective: Objective, estimate: Estimate) -> bool:
+    is_estimated = objective.correlation_params(estimate.is_free).any()
+    counts = _level_counts(specification, objective)
+    return bool(is_estimated and any(1 < count < _FEW_LEVELS for count in counts))
+
+
 def _cov_change(source: Influences, step: Array) -> Array:
     """That of the working model, in coordinates where it is the identity."""
     objective, params = source.objective, source.params + step
@@ -87,10 +93,11 @@ def expected_widening(specification: Specification, source: Influences) -> float
     objective, estimate = source.objective, source.estimate
     if not (estimate.is_free & ~objective.is_location).any():
         return 1.0
-    counts = _level_counts(specification, objective)
-    size, fewest = estimate.shares[objective.is_location].sum(), min(counts)
-    has_correlation = objective.correlation_params(estimate.is_free).any()
-    if has_correlation and any(1 < count < _FEW_LEVELS for count in counts):
+    size, fewest = (
+        estimate.shares[objective.is_location].sum(),
+        min(_level_counts(specification, objective)),
+    )
+    if has_few_levels(specification, objective, estimate):
         return np.inf
     if fewest > size + 1:  # as if every coefficient were estimated between those levels
         most = _widest(np.array([fewest / (fewest - size)]), np.array([fewest - size]))

@@ -29,7 +29,7 @@ def _likelihood(fit: Fit) -> str:
 def _facts(fit: Fit, yname: str | None) -> list[list[str]]:
     specification, found = fit.specification, fit.estimate
     schema, responses = specification.schema, specification.responses.values()
-    left = {
+    left: dict[str, Any] = {
         "Dep. Variable": yname or schema.response_name,
         "Marginal": ", ".join(own.marginal._title for own in responses),
         "Link": ", ".join(link_name(own.marginal.link) for own in responses),

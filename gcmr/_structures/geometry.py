@@ -33,6 +33,14 @@ def landmark_coordinates(distances_from: Callable[[int], Array], start: int) -> 
     return np.transpose(columns)
 
 
+def along_a_curve(points: Array) -> Array:
+    """Each point's place in a k-d tree, in which every stretch is a compact patch or two."""
+    from scipy.spatial import cKDTree
+
+    distinct, codes = np.unique(points, axis=0, return_inverse=True)
+    return np.argsort(cKDTree(distinct, leafsize=1).indices)[codes.ravel()]
+
+
 def spatial_part(structure: Structure) -> Spatial | None:
     leaves = (leaf for leaf in structure.leaves if leaf.places is None)
     return next((leaf for leaf in leaves if isinstance(leaf, Spatial)), None)

@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 from scipy import signal, special, stats
 
 import gcmr
-from gcmr.correlations import ARMA, Matern, Related
+from gcmr.correlations import ARMA, Independence, Matern, Related
 from gcmr.marginals import Gamma
 
 EFFECTS = pd.Series({"treated": 0.4, "dose": -0.3})
@@ -58,7 +58,7 @@ KINSHIP = np.kron(np.eye(8), 0.25 + np.kron(np.eye(6), 0.25 + 0.5 * np.eye(5))) 
 
 def relatives(random):
     values = np.linalg.cholesky(KINSHIP) @ random.standard_normal(240)
-    return rows(random, 240, treated=np.arange(240) // 5 % 2, a=values)
+    return rows(random, 240, animal=np.arange(240), treated=np.arange(240) // 5 % 2, a=values)
 
 
 def latent(table, share=0.5):
@@ -114,7 +114,7 @@ def costs(random, table):
 
 MEAN, LEVEL = "y ~ treated + dose", "y ~ treated + dose + (1 | id)"
 AR1, FIELD = {"correlation": ARMA(1, 0)}, {"correlation": Matern(["east", "north"], nugget=True)}
-FAMILY = {"correlation": Related(KINSHIP) + gcmr.correlations.Independence()}
+FAMILY = {"correlation": Related(pd.DataFrame(KINSHIP), "animal") + Independence()}
 # The table, the formula, the marginal, and any other keywords. The first ones are our own model.
 CASES = {
     "right_negbin": (drawn(groups, own_negbin, 80), LEVEL, "negbin"),

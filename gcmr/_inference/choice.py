@@ -54,9 +54,8 @@ def _rejection(checks: BiasChecks) -> Finding | None:
     tests = checks.variance, checks.spread, checks.disagreement
     for test, level in zip(tests, (_VARIANCE_LEVEL, _SPREAD_LEVEL, _HAUSMAN_LEVEL), strict=True):
         if (found := test()) and found.pvalue < level:
-            # Dropout alone makes the two estimators differ, with no fault in the model.
-            is_explained = test is tests[-1] and checks.dropout() < _DROPOUT_LEVEL
-            return None if is_explained else found
+            # Dropout can make each of these reject a true model, and biases GEE.
+            return found if checks.dropout() > _DROPOUT_LEVEL else None
     return None
 
 
@@ -68,8 +67,6 @@ def _evidence(finding: Finding) -> str:
 def _changed_estimator(
     covariance: CovarianceChoice, source: Influences, checks: BiasChecks, finding: Finding
 ) -> tuple[Fit, Note] | None:
-    if checks.dropout() < _DROPOUT_LEVEL:
-        return None
     fit, maximum = gee_fit(covariance, source), source.estimate
     if not (fit.estimate.converged and np.isfinite(fit.cov).all()):
         return None

@@ -16,6 +16,7 @@ from .._support.designs import totals, triangle
 from .._support.types import Array
 
 _SLIGHT = 2e-3  # a leverage below which the first order in H is right to 1e-5
+_FEW_CLUSTERS = 50
 _WHOLE = 1 - 1e-7
 _MOST_KEPT = 250_000  # numbers from which a fit finds its degrees of freedom
 
@@ -75,7 +76,7 @@ class Leverage:
         # Those with the least leverage are pooled. No tie is broken, lest the rows' order matter.
         n_kept = _MOST_KEPT // max(size, 1) ** 2
         least = np.sort(traces)[-n_kept - 1] * (1 + 1e-6) if n_kept < len(traces) else 0
-        is_kept, unseen, slopes = traces > max(least, _SLIGHT), np.zeros((size, size)), []
+        is_kept, unseen, kept = traces > max(least, _SLIGHT), np.zeros((size, size)), []
         for found, values, vectors in self._spectra(codes, traces > _SLIGHT, solved):
             is_seen = values < _WHOLE
             rest = np.where(is_seen, 1 - values, 1)
@@ -83,16 +84,39 @@ class Leverage:
             changes[found] = np.einsum("gij,gj->gi", vectors, parts)
             alone = vectors.transpose(0, 2, 1)[~is_seen]
             unseen += alone.T @ alone
-            # This gives Bell and McCaffrey's degrees of freedom exactly in a balanced design.
-            scales = (is_seen * values * np.sqrt(2 * copies[found, None] / rest))[is_kept[found]]
-            kept = vectors[is_kept[found]]
-            slopes.append(kept * scales[:, None] @ kept.transpose(0, 2, 1))
+            own_kept = is_kept[found]
+            kept.append((copies[found][own_kept], (values * is_seen)[own_kept], vectors[own_kept]))
+        slopes = _noise_slopes(kept, size)
         if (pooled := np.where(is_kept, 0, traces)).any():
             count = (copies @ pooled) ** 2 / (copies @ pooled**2)
             total = (self.basis * (copies * ~is_kept)[codes, None]).T @ solved
             slopes.append((total + total.T)[None] / np.sqrt(2 * count))
         every = np.concatenate([np.empty((0, size, size)), *slopes])
         return Corrected(influences + changes @ self.moves, unseen, _mixed(every))
+
+
+def _noise_slopes(spectra: list[tuple[Array, Array, Array]], size: int) -> list[Array]:
+    """From the copies, eigenvalues and vectors of some clusters, in batches.
+
+    With T = H (I - H)^-1/2, half the variance of a sandwich's c'Vc is the sum of (c'Hc)^2 over the
+    clusters, and of (c'T T'c)^2 over their pairs (Bell and McCaffrey 2002). For many clusters it is
+    taken as the sum of (c'Tc)^2, which is the same in a balanced design.
+    """
+    if not spectra:
+        return []
+
+    def matrices(power: float) -> Array:
+        scaled = ((vectors, values * (1 - values) ** power) for _, values, vectors in spectra)
+        return np.concatenate([v * own[:, None] @ v.transpose(0, 2, 1) for v, own in scaled])
+
+    copies, raised = np.concatenate([each[0] for each in spectra]), matrices(-0.5)
+    roots = np.sqrt(2 * copies)[:, None, None]
+    if copies.sum() > _FEW_CLUSTERS or (len(copies) * size) ** 2 > 2 * _MOST_KEPT:
+        return [roots * raised]
+    first, second = np.triu_indices(len(copies))
+    n_pairs = copies[first] * np.where(first == second, copies[first] - 1, 2 * copies[second])
+    pairs = np.sqrt(np.maximum(n_pairs, 0) / 2)[:, None, None] * (raised[first] @ raised[second])
+    return [roots * matrices(0), pairs + pairs.transpose(0, 2, 1)]
 
 
 def _mixed(slopes: Array) -> Array:

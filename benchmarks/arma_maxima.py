@@ -44,7 +44,9 @@ def series():
 def compare(name, y, order):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        ours = gcmr.gcmr("y ~ 1", {"y": y}, marginal="gaussian", correlation=ARMA(*order)).fit()
+        ours = gcmr.gcmr("y ~ 1", {"y": y}, marginal="gaussian", correlation=ARMA(*order)).fit(
+            cov_type="nonrobust"
+        )
         try:
             theirs = sm.tsa.ARIMA(y, order=(order[0], 0, order[1])).fit().llf
         except np.linalg.LinAlgError:

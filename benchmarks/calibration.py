@@ -15,7 +15,7 @@ from scipy import signal, special, stats
 from tables import ar1, joint_panel, panel, responses
 
 import gcmr
-from gcmr.correlations import ARMA, Exchangeable, Matern, Shared
+from gcmr.correlations import ARMA, Exchangeable, Matern
 from gcmr.marginals import Gamma
 
 PARTS = [
@@ -25,7 +25,6 @@ PARTS = [
     "clusters",
     "forecasts",
     "kriging",
-    "drift",
     "effects",
     "tails",
 ]
@@ -45,14 +44,17 @@ def one_series(n, seed):
     exog = pd.DataFrame({"Intercept": 1.0, "sine": np.sin(angle), "cosine": np.cos(angle), "x": x})
     y = stats.poisson.ppf(special.ndtr(ar1(random, 1, n, truth[-1])[0]), np.exp(exog @ truth[:-1]))
     first, second = (
-        gcmr.GCMR(y, exog, marginal="poisson", correlation=ARMA(1, 0), rng=[seed, run]).fit()
+        gcmr.GCMR(y, exog, marginal="poisson", correlation=ARMA(1, 0), rng=[seed, run]).fit(
+            cov_type="nonrobust"
+        )
         for run in (0, 1)
     )
     assert first.converged
     # A profile interval holds the truth exactly when the likelihood-ratio test accepts it.
     held = zip(first.params.index, truth, strict=True)
     ratios = [
-        2 * (first.llf - first.model.fit(first.params, fixed={name: value}).llf)
+        2
+        * (first.llf - first.model.fit(first.params, cov_type="nonrobust", fixed={name: value}).llf)
         for name, value in held
     ]
     return pd.DataFrame({
@@ -79,7 +81,7 @@ def one_panel(seed):
         correlation=ARMA(1, 0),
         groups="id",
         likelihood="pairwise",
-    ).fit()
+    ).fit(cov_type="nonrobust")
     assert results.converged
     return pd.DataFrame(
         {"error": results.params - truth, "wald": covers(results.conf_int(), truth)}
@@ -90,7 +92,7 @@ def one_joint(seed):
     """100 groups of 5 rows, each with a count and a binary response."""
     data, formulas = joint_panel(500, np.random.default_rng(seed))
     marginals, truth = ["poisson", "binomial"], np.array([1, 0.3, 0, 0.3, 0.5, 0.6])
-    results = gcmr.joint(formulas, data, marginals, ARMA(1, 0), "id").fit()
+    results = gcmr.joint(formulas, data, marginals, ARMA(1, 0), "id").fit(cov_type="nonrobust")
     assert results.converged
     return pd.DataFrame(
         {"error": results.params - truth, "wald": covers(results.conf_int(), truth)}
@@ -103,8 +105,8 @@ def one_with_tails(seed):
     truth = np.array([1, 0.3, 0.6, 5])
     with warnings.catch_warnings(action="ignore"):
         model = gcmr.gcmr(formula, data, marginal="poisson", copula="t", **keywords)
-        results = model.fit()
-        held = model.fit(results.params, fixed={"copula.df": truth[-1]})
+        results = model.fit(cov_type="nonrobust")
+        held = model.fit(results.params, cov_type="nonrobust", fixed={"copula.df": truth[-1]})
     assert results.converged
     table = {"error": results.params - truth, "wald": covers(results.conf_int(), truth)}
     is_accepted = 2 * (results.llf - held.llf) <= stats.chi2.isf(0.05, 1)
@@ -125,12 +127,15 @@ def ten_clusters(family, seed):
         "id": groups,
     }
     model = gcmr.gcmr("y ~ treated", data, marginal=family, correlation=Exchangeable(), groups="id")
-    fits = {"plain": model.fit(), "reml": model.fit(reml=True)}
+    fits = {
+        "plain": model.fit(cov_type="nonrobust"),
+        "reml": model.fit(reml=True, cov_type="nonrobust"),
+    }
     return {name: [covers(fit.conf_int().loc["treated"], 0.5)] for name, fit in fits.items()}
 
 
 def predicted(model, new):
-    results = model.fit()
+    results = model.fit(cov_type="nonrobust")
     levels = {
         name: results.predict_conditional(new, parameter_uncertainty=is_mixed).cdf(new["y"])
         for name, is_mixed in (("plain", False), ("parameter uncertainty", True))
@@ -163,28 +168,6 @@ def forty_sites(seed):
     return {name: [hits.mean()] for name, hits in predicted(model, data[40:]).items()}
 
 
-def drifts(seed):
-    """Whether a true model is warned of, over marginals, correlations and numbers of groups."""
-    random = np.random.default_rng([3, seed])
-    family = ("gaussian", "binomial", "poisson", "negbin", "gamma")[seed % 5]
-    n_groups, size = random.choice([10, 15, 30, 100]), random.choice([2, 5, 12])
-    level, phi = [(0.5, 0), (0.85, 0), (0, 0.7), (0.4, 0.6)][seed // 5 % 4]
-    data, formula, keywords = panel(
-        n_groups * size, random, size, level, phi, family=family, width=random.choice([1, 4])
-    )
-    data["between"] = random.standard_normal(n_groups)[data["id"]]
-    keywords["correlation"] = ARMA(1, 0) if phi else Exchangeable()
-    if level and phi:
-        keywords["correlation"] = Shared() + ARMA(1, 0) if size > 2 else Exchangeable()
-    marginal = Gamma("log") if family == "gamma" else family
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        try:
-            gcmr.gcmr(f"{formula} + t + between", data, marginal=marginal, **keywords).fit()
-        except ValueError:  # such as a constant response in 20 rows
-            return {}
-    return {"warned": [any(each.category is gcmr.exceptions.DriftWarning for each in caught)]}
-
-
 def quietly(function, *arguments):
     """An estimate on the boundary is an ordinary outcome, and a refusal counts as a miss."""
     with warnings.catch_warnings(action="ignore"):
@@ -201,7 +184,9 @@ def fifty_groups(family, size, share, seed):
     z, eta = effects[ids] + np.sqrt(1 - share) * random.standard_normal(len(ids)), 0.7 + 0.4 * x
     data = {"y": responses(z, eta, family), "x": x, "id": ids}
     with warnings.catch_warnings(action="ignore"):
-        results = gcmr.gcmr("y ~ x + (1 | id)", data, marginal=family, n_threads=1).fit()
+        results = gcmr.gcmr("y ~ x + (1 | id)", data, marginal=family, n_threads=1).fit(
+            cov_type="nonrobust"
+        )
     counts = np.arange(1 if family == "binomial" else 60)[:, None]
     law = (
         stats.bernoulli(special.expit(eta - 1))
@@ -252,8 +237,6 @@ def study(title, function, *arguments):
 if __name__ == "__main__":
     print_machine()
     chosen = sys.argv[1:] or PARTS
-    if "drift" in chosen:
-        coverage("drift warnings of true models", drifts)
     for n in (100, 500) * ("series" in chosen):
         study(f"series of {n}", one_series, n)
     if "pairwise" in chosen:

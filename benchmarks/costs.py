@@ -6,6 +6,7 @@ Usage: python benchmarks/costs.py [FAMILY ...]. One thread unless stated, from f
 import sys
 import warnings
 from functools import cache, partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,6 @@ from tables import joint_panel, panel, series
 from threadpoolctl import threadpool_limits
 
 import gcmr
-from gcmr._inference.drift import drift_note
 from gcmr.correlations import ARMA, Exchangeable, Shared
 
 from cases import CASES  # isort: skip
@@ -37,7 +37,9 @@ def paired(first, second, budget=20):
 def fitter(table, marginal="poisson", fit=None, **keywords):
     data, formula, own = table
     keywords = {"marginal": marginal, "n_threads": 1, **own, **keywords}
-    return lambda: gcmr.gcmr(formula, data, **keywords).fit(**(fit or {}))
+    return lambda: gcmr.gcmr(formula, data, **keywords).fit(
+        **{"cov_type": "nonrobust"} | (fit or {})
+    )
 
 
 def seeded(make, n, **keywords):
@@ -55,19 +57,18 @@ def width():
     yield "HAC / plain, 30 covariates", fitter(table, fit={"cov_type": "HAC"}), fitter(table)
 
 
-def drift():
-    """On true models, and on one whose covariate acts between the groups alone."""
-    tables = {
-        f"{n} rows, {family}": (seeded(panel, n, family=family), family)
-        for n in (300, 20_000)
-        for family in ("gaussian", "binomial", "poisson")
-    }
-    data, *rest = seeded(panel, 20_000, family="gaussian", level=0.8)
-    data["x"] += data.groupby("id")["y"].transform("mean")
-    tables["20000 rows, drifting"] = (data, *rest), "gaussian"
-    for title, (table, family) in tables.items():
-        fit = fitter(table, family)
-        yield f"the drift check / the fit, {title}", partial(drift_note, fit()._fit), fit
+def checks():
+    """The default and GEE, on true models."""
+    sizes = {"20000 rows": (20_000,), "300 rows": (300,), "10 groups": (100,)}
+    for (title, size), family in product(sizes.items(), ("gaussian", "binomial", "poisson")):
+        table = seeded(panel, *size, family=family, size=10, level=0.4, phi=0)
+        for name, estimator in ("the default", "auto"), ("GEE", "gee"):
+            options = {"cov_type": "auto", "estimator": estimator}
+            yield (
+                f"{name} / nonrobust, {title}, {family}",
+                fitter(table, family, options),
+                fitter(table, family),
+            )
 
 
 def threads():
@@ -101,7 +102,9 @@ def joint():
     ]
     yield (
         "joint / both apart",
-        lambda: gcmr.joint(formulas, data, marginals, n_threads=1, **rows).fit(),
+        lambda: gcmr.joint(formulas, data, marginals, n_threads=1, **rows).fit(
+            cov_type="nonrobust"
+        ),
         lambda: [fit() for fit in apart],
     )
 
@@ -126,7 +129,7 @@ def afterwards():
         data = CASES[name].data()
 
         def fit(name=name, data=data, **keywords):
-            return CASES[name].model(data, n_threads=1).fit(**keywords)
+            return CASES[name].model(data, n_threads=1).fit(cov_type="nonrobust", **keywords)
 
         results, new = fit(), data[-1:].assign(t=200, period=5)
         count = len(results.params)
@@ -187,7 +190,7 @@ def reports():
 
 FAMILIES = {
     family.__name__: family
-    for family in (width, drift, threads, level, zeros, joint, tails, afterwards, reports)
+    for family in (width, checks, threads, level, zeros, joint, tails, afterwards, reports)
 }
 
 if __name__ == "__main__":

@@ -86,7 +86,9 @@ def compare(title, kind, data, formula):
 
     ids = data.columns.intersection(["id", "site", "person", "item", "student", "lecturer"])
     data = data.astype(dict.fromkeys(ids, str))
-    seconds, ours = timed(lambda: gcmr.gcmr(formula, data, marginal=OURS[kind], n_threads=1).fit())
+    seconds, ours = timed(
+        lambda: gcmr.gcmr(formula, data, marginal=OURS[kind], n_threads=1).fit(cov_type="nonrobust")
+    )
     their_seconds, theirs = timed(lambda: glmm.fit(data, formula, **THEIRS[kind]))
     row = {"case": title, "ours (s)": seconds, "glmm (s)": their_seconds}
     row["ratio"] = their_seconds / seconds

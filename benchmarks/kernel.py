@@ -125,7 +125,7 @@ def by_threads():
 
 
 def fit_panel(n_threads):
-    count_model(20_000, 2, ARMA(1, 0), 5, n_threads=n_threads)[0].fit()
+    count_model(20_000, 2, ARMA(1, 0), 5, n_threads=n_threads)[0].fit(cov_type="nonrobust")
 
 
 def beside_other_threads():
@@ -137,8 +137,8 @@ def beside_other_threads():
     model = count_model(600, 5, Matern(["east", "north"]))[0]
     pairs = {
         "a dense fit, against BLAS held to one thread": (
-            model.fit,
-            threadpool_limits.wrap(1, "blas")(model.fit),
+            partial(model.fit, cov_type="nonrobust"),
+            threadpool_limits.wrap(1, "blas")(partial(model.fit, cov_type="nonrobust")),
         ),
         "fits in joblib's workers, against n_threads=1": (
             partial(in_workers, None),

@@ -16,7 +16,7 @@ METHODS = "ghk", "ep", "genz-bretz", "ghk-plain", "ce", "dt", "pairwise", "cloni
 def fit(case, method):
     if method == "cloning":
         return case.model(n_threads=1).fit_data_cloning(progress=False)
-    return case.model(likelihood=method, n_threads=1).fit()
+    return case.model(likelihood=method, n_threads=1).fit(cov_type="nonrobust")
 
 
 def measure(name, method):

@@ -66,7 +66,10 @@ def compare(name, path):
     data, formula = found
     with threadpool_limits(1):
         seconds, results = timed(
-            lambda: gcmr.gcmr(formula, data, marginal=marginal, n_threads=1).fit(), 1
+            lambda: gcmr.gcmr(formula, data, marginal=marginal, n_threads=1).fit(
+                cov_type="nonrobust"
+            ),
+            1,
         )
     assert results.converged
     row = {"case": name, "ours (s)": seconds}
@@ -82,6 +85,6 @@ def compare(name, path):
 
 if __name__ == "__main__":
     print_machine()
-    gcmr.gcmr("y ~ 1", {"y": [0, 1, 2]}, marginal="poisson").fit()
+    gcmr.gcmr("y ~ 1", {"y": [0, 1, 2]}, marginal="poisson").fit(cov_type="nonrobust")
     with tempfile.TemporaryDirectory() as folder:
         print_table([compare(name, Path(folder, "table.csv")) for name in sys.argv[1:] or CASES])

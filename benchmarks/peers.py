@@ -27,7 +27,7 @@ PEERS = {
 
 
 def fit(case, data, n_threads):
-    results = case.model(data, n_threads=n_threads).fit()
+    results = case.model(data, n_threads=n_threads).fit(cov_type="nonrobust")
     return results.params, results.bse, results.llf
 
 

@@ -38,7 +38,7 @@ def against_gee(marginal, width):
     return row(
         f"GEE, {marginal}, {width} covariates",
         lambda: gcmr.gcmr(formula, data, marginal=marginal, n_threads=1, **keywords).fit(
-            cov_type="cluster"
+            estimator="ml", cov_type="robust"
         ),
         lambda: smf.gee(formula, "id", data, family=family, cov_struct=working).fit().bse,
     )
@@ -53,7 +53,9 @@ def mixedlm():
     return [
         row(
             "MixedLM, slopes, REML",
-            lambda: gcmr.gcmr(formula, data, marginal="gaussian", n_threads=1).fit(reml=True),
+            lambda: gcmr.gcmr(formula, data, marginal="gaussian", n_threads=1).fit(
+                reml=True, cov_type="nonrobust"
+            ),
             lambda: smf.mixedlm("y ~ x + t", data, "~ t", groups="id").fit().bse,
         )
     ]
@@ -79,14 +81,16 @@ def gpboost(sites="3000"):
         return model.get_coef(std_err=True)
 
     def ours():
-        return gcmr.gcmr(formula, data, marginal="poisson", n_threads=1, **keywords).fit()
+        return gcmr.gcmr(formula, data, marginal="poisson", n_threads=1, **keywords).fit(
+            cov_type="nonrobust"
+        )
 
     return [row(f"GPBoost, {sites} sites", ours, theirs)]
 
 
 if __name__ == "__main__":
     print_machine()
-    gcmr.gcmr("y ~ 1", {"y": [0, 1, 2]}, marginal="poisson").fit()
+    gcmr.gcmr("y ~ 1", {"y": [0, 1, 2]}, marginal="poisson").fit(cov_type="nonrobust")
     with threadpool_limits(1):
         for name in sys.argv[1:] or ["gee", "mixedlm", "gpboost:3000", "gpboost:30000"]:
             peer, *size = name.split(":")

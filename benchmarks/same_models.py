@@ -35,7 +35,10 @@ def slopes(name, folder):
         terms = Shared() + Shared(slopes=f"0 + {WAVE}") + ARMA(1, 1)
         keywords = {"correlation": terms, "groups": "Mare"}
     model = gcmr.gcmr(FORMULAS[name], data, marginal="gaussian", **keywords)
-    gaps = [model.fit(reml=reml).llf - llf for reml, llf in zip((False, True), theirs, strict=True)]
+    gaps = [
+        model.fit(reml=reml, cov_type="nonrobust").llf - llf
+        for reml, llf in zip((False, True), theirs, strict=True)
+    ]
     return {"table": name, "R's llf": theirs[0], "ours less R's, ML": gaps[0], "REML": gaps[1]}
 
 
@@ -46,7 +49,9 @@ def pagel(folder, n=2000):
 
     def fit():
         terms = Related.from_tree(folder / "tree.nwk", id="species") + Independence()
-        return gcmr.gcmr(formula, data, marginal="gaussian", correlation=terms, n_threads=1).fit()
+        return gcmr.gcmr(formula, data, marginal="gaussian", correlation=terms, n_threads=1).fit(
+            cov_type="nonrobust"
+        )
 
     with threadpool_limits(1):
         seconds, results = timed(fit)

@@ -89,13 +89,17 @@ def resident(entry):
 
 def measure(name, n):
     data, formula, keywords = DESIGNS[name][0](n, np.random.default_rng(0))
-    gcmr.gcmr("y ~ 1", {"y": [0, 1, 2]}, marginal="poisson").fit()
+    gcmr.gcmr("y ~ 1", {"y": [0, 1, 2]}, marginal="poisson").fit(cov_type="nonrobust")
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, start = resident("VmRSS"), time.perf_counter()
     if name == "joint":
-        results = gcmr.joint(formula, data, ["poisson", "binomial"], **keywords).fit()
+        results = gcmr.joint(formula, data, ["poisson", "binomial"], **keywords).fit(
+            cov_type="nonrobust"
+        )
     else:
-        results = gcmr.gcmr(formula, data, **{"marginal": "poisson", **keywords}).fit()
+        results = gcmr.gcmr(formula, data, **{"marginal": "poisson", **keywords}).fit(
+            cov_type="nonrobust"
+        )
     if name == "vecchia":
         results.predict_conditional(data[: n // 50].assign(east=data["east"] + 0.5)).mean()
     assert results.converged
@@ -148,7 +152,7 @@ def long_binary_series(n=100_000, n_seeds=12):
         bounds = latent_bounds(stats.bernoulli(special.expit(params[0] + params[1] * x)), y)
         return ar1_filter(*bounds, params[2], n_nodes=32)[0].sum()
 
-    results = model(0).fit()
+    results = model(0).fit(cov_type="nonrobust")
     params, bse = results.params.to_numpy(), results.bse.to_numpy()
     slopes = [
         (exact(params + step) - exact(params - step)) / (2 * step.sum())
@@ -167,7 +171,9 @@ def vecchia_against_dense(seed):
     fits = []
     for neighbors in None, 30:
         data, formula, keywords = field(1000, np.random.default_rng(seed), neighbors)
-        fits.append(gcmr.gcmr(formula, data, marginal="poisson", **keywords).fit())
+        fits.append(
+            gcmr.gcmr(formula, data, marginal="poisson", **keywords).fit(cov_type="nonrobust")
+        )
     off = np.max(abs(fits[1].params - fits[0].params) / fits[0].bse)
     return {
         "check": f"Vecchia, 1000 sites, against dense (data {seed})",

@@ -39,7 +39,9 @@ def ours(n):
         return (
             data,
             keywords,
-            *timed(lambda: gcmr.gcmr(formula, data, n_threads=1, **keywords).fit()),
+            *timed(
+                lambda: gcmr.gcmr(formula, data, n_threads=1, **keywords).fit(cov_type="nonrobust")
+            ),
         )
 
 
@@ -47,7 +49,9 @@ def cost():
     data, keywords, seconds, results = ours(5000)
     with threadpool_limits(1):
         plain = timed(
-            lambda: gcmr.GCMR(data["y"], results.model.exog, n_threads=1, **keywords).fit()
+            lambda: gcmr.GCMR(data["y"], results.model.exog, n_threads=1, **keywords).fit(
+                cov_type="nonrobust"
+            )
         )[0]
     print_table([{"smooths (s)": seconds, "unpenalised (s)": plain, "ratio": seconds / plain}])
 
@@ -73,7 +77,7 @@ def covered(seed, height, reml):
     data, formula, keywords = daily_counts(300, np.random.default_rng(seed), height=height)
     with warnings.catch_warnings(action="ignore"):
         model = gcmr.gcmr(formula, data, n_threads=1, **keywords)
-        results = model.fit(reml=reml)
+        results = model.fit(reml=reml, cov_type="nonrobust")
     misses, x = abs(results.predict(which="linear") - data["truth"]), model.exog
     shares = {"converged": results.converged}
     cov = np.asarray(results.cov_params())[: x.shape[1], : x.shape[1]]

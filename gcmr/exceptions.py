@@ -29,4 +29,4 @@ class AccuracyWarning(ModelWarning):
 
 
 class DriftWarning(ModelWarning):
-    """The correlation has pulled a mean coefficient far from its value under independence."""
+    """The likelihood has pulled a mean coefficient away from an estimate that assumes less."""

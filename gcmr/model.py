@@ -421,7 +421,10 @@ class GCMR(GenericLikelihoodModel):
         reml: bool = False,
         progress: bool = True,
     ) -> GCMRResults:
-        """Maximise the likelihood.
+        """Maximise the likelihood, and check its answer against the data.
+
+        By default the estimates and the standard errors are the likelihood's own unless the data
+        contradict them. The summary then says which remedy was used, and why.
 
         Parameters
         ----------
@@ -432,25 +435,36 @@ class GCMR(GenericLikelihoodModel):
             first. BFGS always finishes the search.
         maxiter : int, default 500
             The most iterations in each stage of the search.
-        cov_type : str, default "nonrobust"
-            ``"nonrobust"`` is the inverse observed information, or for a pairwise likelihood
-            Godambe's sandwich. ``"opg"`` is the outer product of the predictive scores, and
-            ``"HC0"``, ``"cluster"`` and ``"HAC"`` are their sandwiches. ``"naive"``, ``"robust"``
-            and ``"bias_reduced"`` are GEE's names for ``"nonrobust"``, for ``"cluster"`` without
-            its correction, and for that with ``bias_reduced``. ``"kenward-roger"`` adjusts the
-            errors, F tests and degrees of freedom of a Gaussian model with ``reml=True``.
-            ``"unconditional"`` adds the uncertainty of the smoothness of ``s()`` curves.
+        cov_type : str, default "auto"
+            ``"auto"`` chooses among the next four. ``"nonrobust"`` is the inverse observed
+            information, or for a pairwise likelihood Godambe's sandwich. ``"unconditional"`` adds
+            the uncertainty of the smoothness of ``s()`` curves. ``"small-sample"`` takes the
+            standard errors and degrees of freedom of the mean from the restricted likelihood.
+            ``"sandwich"`` gives the robust standard errors that suit the design.
+
+            ``"cluster"``, ``"HC0"`` and ``"HAC"`` are particular sandwiches, and ``"opg"`` is the
+            outer product of the predictive scores. ``"naive"``, ``"robust"`` and ``"bias_reduced"``
+            give the standard errors that statsmodels' GEE gives by those names.
+            ``"kenward-roger"`` adjusts the standard errors, F tests and degrees of freedom of a
+            Gaussian model with ``reml=True``. The ``cov_type`` of any results can be given back.
         cov_kwds : dict, optional
             For ``"cluster"``: ``groups`` (by default the model's; two columns cluster in two
-            ways), ``use_correction`` (True), and ``bias_reduced`` (False), which corrects for each
-            cluster's leverage instead. ``strata`` gives a survey's errors, with ``groups`` as its
-            primary sampling units, which are then one column.
+            ways). The sandwich is corrected for leverage, and its tests use t. With
+            ``bias_reduced=False`` it is the plain one, times Stata's factor unless
+            ``use_correction=False``; and ``bias_reduced=True`` is that of Mancl and DeRouen. Those
+            use z tests. ``strata`` gives a survey's errors, with ``groups`` as its primary sampling
+            units, which are then one column.
             For ``"HAC"``: ``maxlags`` (by default the rule of Newey and West), ``kernel``
             (``"bartlett"`` or ``"uniform"``) and ``use_correction`` (False).
         fixed : mapping of str to float, optional
             Parameters to hold. They stay in ``params``, have NaN errors and do not count in AIC.
         disp : bool, default False
             Whether to print how the search ended.
+        estimator : {"auto", "ml", "gee"}
+            ``"ml"`` maximises the likelihood. ``"gee"`` solves generalised estimating equations for
+            the mean, with the model's correlation as the working one. ``"auto"`` changes to those
+            where the data show that the likelihood has biased the mean, unless ``reml`` or the
+            ``cov_type`` takes the model at its word.
         reml : bool, default False
             Whether to integrate the mean coefficients out by Laplace's method, which for a Gaussian
             marginal is REML. Their tests and intervals then use t and F, with Satterthwaite's
@@ -468,7 +482,8 @@ class GCMR(GenericLikelihoodModel):
         ConvergenceWarning, BoundaryWarning, AccuracyWarning
             If the search fails, ends on a boundary, or has too much Monte Carlo error or bias.
         DriftWarning
-            If the correlation has pulled a mean coefficient far from the independent fit's.
+            If the estimator has changed to GEE; or in a Gaussian model, if the correlation has
+            pulled a mean coefficient far from the independent fit's.
         """
         covariance = CovarianceChoice(self._specification, cov_type, cov_kwds, self._table, reml)
         require_estimator(estimator, covariance, reml)

@@ -54,11 +54,15 @@ class GCMRResults(GenericLikelihoodModelResults):
     Attributes
     ----------
     params, bse, tvalues, pvalues : Series
-        The estimates, with their errors and z tests. A parameter that is fixed or on the boundary
-        has NaN for these.
+        The estimates, with their standard errors and z or t tests. A parameter that is fixed or on
+        the boundary has NaN for these.
+    estimator : {"ml", "gee"}
+        Whether the mean coefficients maximise the likelihood, or solve estimating equations.
+    cov_type : str
+        The covariance in use. Giving this and ``estimator`` to `GCMR.fit` repeats the fit.
     llf : float
         The log-likelihood, which under ``reml=True`` is the restricted one. With smooths it is
-        always the plain one at the estimates, with no penalty.
+        always the plain one at the estimates, with no penalty. Under GEE it is still the maximum.
     llf_mcse : float
         Its Monte Carlo standard error, which is zero unless it is simulated. In a long series or a
         large sparse model it includes what the windows of weights leave uncorrected. For
@@ -213,12 +217,12 @@ class GCMRResults(GenericLikelihoodModelResults):
 
     @property
     def df_satterthwaite(self) -> Array:
-        """Degrees of freedom of each t test under ``reml=True``. Those of a z test are infinite."""
+        """The degrees of freedom of each t test. Those of a z test are infinite."""
         return self._fit.df.copy()
 
     @property
     def pvalues(self) -> Array:
-        """Two-sided, from z tests or under ``reml=True`` from t tests."""
+        """Two-sided, from z tests, or from t tests where the degrees of freedom are finite."""
         return two_sided_p(self.tvalues, self._fit.df)
 
     @cached_property
@@ -280,9 +284,9 @@ class GCMRResults(GenericLikelihoodModelResults):
         alpha : float, default 0.05
             One minus the confidence level.
         method : {"wald", "transformed", "profile"}
-            ``"transformed"`` builds the Wald interval on the log or logit scale of a parameter
-            with a limited range. ``"profile"`` inverts the likelihood-ratio test; but under
-            ``reml=True`` the mean coefficients keep their t intervals.
+            A Wald interval is cut off at the ends of a parameter's range. ``"transformed"`` builds
+            it on the log or logit scale instead. ``"profile"`` inverts the likelihood-ratio test;
+            but under ``reml=True`` or GEE the mean coefficients keep their t intervals.
 
         Returns
         -------
@@ -378,7 +382,8 @@ class GCMRResults(GenericLikelihoodModelResults):
         DataFrame
             The terms of the mean but the intercept, and then those of the other parts. The columns
             are ``chi2``, ``df`` and ``pvalue``; or with the finite degrees of freedom of REML or a
-            survey, ``F``, ``df``, ``df_denom`` and ``pvalue``.
+            survey, ``F``, ``df``, ``df_denom`` and ``pvalue``. With small-sample or robust standard
+            errors it has all five.
         """
         return anova.anova(self._fit, typ, test)
 
@@ -450,6 +455,8 @@ class GCMRResults(GenericLikelihoodModelResults):
     def compare_lr_test(self, restricted: "GCMRResults") -> tuple[float, float, int]:
         """The likelihood-ratio test of a nested model fitted to the same rows.
 
+        The p-value follows this fit's covariance: under a sandwich it allows for the design effect.
+
         Parameters
         ----------
         restricted : GCMRResults
@@ -464,7 +471,8 @@ class GCMRResults(GenericLikelihoodModelResults):
         -----
         gcmr.exceptions.BoundaryWarning
             If the restricted model lies on the boundary of this one, as Poisson does of the
-            negative binomial.
+            negative binomial. For one such parameter the p-value is that of an even mixture of
+            chi-squared distributions.
         UserWarning
             If it is not nested in this one. The p-value is then NaN.
         """
@@ -810,9 +818,10 @@ class GCMRResults(GenericLikelihoodModelResults):
             and the response that it lacked there, keeps its place.
         response : str, optional
             Which response of a joint model. Any others that ``new`` holds are used too.
-        parameter_uncertainty : bool, default False
+        parameter_uncertainty : bool, optional
             Whether to mix the distribution over the uncertainty of the parameters, rather than to
-            take their estimates as known. This matters in small samples.
+            take their estimates as known. By default that is done if it widens the interval of
+            some row by more than about 3%.
         correlation : Correlation, optional
             Needed only if the model's has arrays by row, and the new rows were not in the fitted
             table: the same correlation for that table's rows followed by the new ones.
@@ -933,8 +942,8 @@ class GCMRResults(GenericLikelihoodModelResults):
         response : str, optional
             Which response of a joint model.
         parameter_uncertainty : bool, optional
-            Whether the intervals allow for the errors of the estimates. By default they do, except
-            in a linear Gaussian model, where they are lme4's.
+            Whether the intervals allow for the errors of the estimates. By default they do if that
+            widens one by more than 3%. False gives lme4's in a linear Gaussian model.
 
         Returns
         -------

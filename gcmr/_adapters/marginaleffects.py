@@ -111,7 +111,9 @@ class Adapter(ModelAbstract):
         return cov_of_type(self.fit, vcov)
 
     def get_df(self) -> float:
-        return np.inf
+        """It takes one number for every test, so that is the least among the mean coefficients."""
+        fit = self.fit
+        return float(fit.df[fit.is_location & fit.has_error].min()) if fit.cov_noise else np.inf
 
     def get_exog(self, newdata: Any) -> Any:
         return newdata

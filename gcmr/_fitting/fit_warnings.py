@@ -275,7 +275,7 @@ def fit_warnings(fit: Fit) -> list[Note]:
         if (edf := found.shares[places].sum()) > _NEARLY_ALL * len(places) and len(places) > 2:
             message = (
                 f"{curve.name} uses {edf:.1f} of its {len(places)} degrees of freedom, so its "
-                "knots may be too few to follow the data. Raise k, and compare the curves."
+                "knots may be too few to follow the data. Give a larger k, and compare the curves."
             )
             notes.append((message, AccuracyWarning))
     if has_one_level(objective, found.is_free):

@@ -3,6 +3,7 @@
 None draws a random number, and none depends on the coding of the coefficients.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -121,12 +122,31 @@ class BiasChecks:
         That makes a group's spread follow its level, as it does under a mixed model. The skew is
         bounded, which keeps the test's size in small samples, and gives it more power.
         """
+        # 0.8 is nearly the mean of the second term.
+        description = "the spread within a group changes with the group's level"
+        return self._copula_test(lambda z: 0.8 - np.exp(-(z**2) / 4), description)
+
+    def trend(self) -> Finding | None:
+        """The copula's score for a stretch of the normal scores that grows with the fitted mean."""
+
+        def stretch(z: Array) -> Array:
+            etas = [each.eta for each in self.objective.predictors(self.source.params)]
+            weights = np.broadcast_to(self.objective.weights, z.shape[1])
+            pairs = zip(etas, self.objective.rows, strict=True)
+            centred = [
+                (eta - np.average(eta, weights=weights[rows])) * (np.ptp(eta) > 0)
+                for eta, rows in pairs
+            ]
+            return np.tanh(z / 2) * np.concatenate([each / (np.ptp(each) or 1) for each in centred])
+
+        return self._copula_test(stretch, "the correlation or the spread changes with the mean")
+
+    def _copula_test(self, move: Callable[[Array], Array], description: str) -> Finding | None:
+        """For a change of each normal score z to z + c move(z), the test that c is zero."""
         if not self.are_groups or self._is_binary.all():
             return None
         done = self.source.last_pass[0]
-        moves = 0.8 - np.exp(-(done.bounds**2) / 4)  # 0.8 is nearly the mean of the second term
-        scores = np.sum(done.ratio.bounds_bar * moves, axis=0) * ~self._is_binary
-        description = "the spread within a group changes with the group's level"
+        scores = np.sum(done.ratio.bounds_bar * move(done.bounds), axis=0) * ~self._is_binary
         return Finding(_t_test(self._sums(scores), self.copies), description)
 
     def _equation_influences(self) -> tuple[Array, Array]:

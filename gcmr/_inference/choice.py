@@ -29,8 +29,13 @@ from .partitions import Partitions, suited_partitions
 from .sandwich import variance_ratios
 from .small_sample import expected_widening, small_sample_errors, widening
 
-# The levels of the tests. Together they reject about 2% of true models.
-_VARIANCE_LEVEL, _SPREAD_LEVEL, _HAUSMAN_LEVEL = 0.001, 0.02, 0.005
+# The checks for bias and their levels. Together they reject about 2% of true models.
+_CHECKS = (
+    (BiasChecks.variance, 0.001),
+    (BiasChecks.spread, 0.02),
+    (BiasChecks.trend, 0.005),
+    (BiasChecks.disagreement, 0.005),
+)
 _DROPOUT_LEVEL = 0.02
 # A material move, in robust standard errors. Connected rows have few clusters to measure those by.
 _MOVED, _MOVED_IF_CONNECTED = 0.25, 1.0
@@ -51,9 +56,8 @@ def require_estimator(estimator: str, covariance: CovarianceChoice, reml: bool) 
 
 
 def _rejection(checks: BiasChecks) -> Finding | None:
-    tests = checks.variance, checks.spread, checks.disagreement
-    for test, level in zip(tests, (_VARIANCE_LEVEL, _SPREAD_LEVEL, _HAUSMAN_LEVEL), strict=True):
-        if (found := test()) and found.pvalue < level:
+    for check, level in _CHECKS:
+        if (found := check(checks)) and found.pvalue < level:
             # Dropout can make each of these reject a true model, and biases GEE.
             return found if checks.dropout() > _DROPOUT_LEVEL else None
     return None

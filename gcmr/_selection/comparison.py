@@ -41,8 +41,9 @@ def compare(
     names : list of str, optional
         Labels for the fits.
     scores : bool, default False
-        Whether to add the means of ``log_score`` and ``crps`` over the rows, each predicted by
-        :meth:`GCMRResults.leave_one_out`. Smaller is better. Censored rows are left out, and a
+        Whether to add the means of ``log_score`` and ``crps`` over the rows, each predicted from
+        the others, with the estimates moved one step towards those without it.
+        Smaller is better. Censored rows are left out, and a
         joint fit has the columns for each response.
 
     Returns

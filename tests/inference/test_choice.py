@@ -14,6 +14,7 @@ import gcmr
 from gcmr._inference.checks import BiasChecks
 from gcmr.correlations import ARMA, Independence, Matern, Related
 from gcmr.exceptions import DriftWarning
+from gcmr.marginals import Gamma
 
 LEVEL = "y ~ arm + x + (1 | id)"
 
@@ -35,6 +36,13 @@ def risks():
     data = panel(40, 25)[0]
     latent = special.ndtr(0.3 * data["level"] + 0.91**0.5 * data["noise"])
     return data.assign(y=1 * (latent < 0.3 * 2 ** data["arm"]))
+
+
+def correlated_by_arm():
+    data = panel(300, 5)[0]
+    share = np.where(data["arm"], 0.7, 0.2)
+    latent = special.ndtr(share**0.5 * data["level"] + (1 - share) ** 0.5 * data["noise"])
+    return data.assign(y=stats.gamma.ppf(latent, 2) * np.exp(data["arm"]))
 
 
 def omitted_slope(count=50):
@@ -76,6 +84,7 @@ def crossed():
 # The table, the formula, the marginal and other keywords; then what is chosen, and why.
 CASES = {
     "mixed": (mixed_counts, LEVEL, "negbin", {}, "gee", "cluster", "spread within a group"),
+    "by arm": (correlated_by_arm, LEVEL, Gamma("log"), {}, "gee", "cluster", "with the mean"),
     "risks": (risks, LEVEL, "poisson", {}, "gee", "cluster", "times what the marginal allows"),
     "slope": (omitted_slope, LEVEL, "gaussian", {}, "ml", "cluster", "too small"),
     "crossed": (crossed, LEVEL + " + (1 | t)", "gaussian", {}, "ml", "cluster", "too small"),

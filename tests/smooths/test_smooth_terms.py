@@ -125,5 +125,5 @@ def test_refusals(formula, message):
 
 def test_too_few_knots_are_reported():
     data = DATA.assign(y=DATA["y"] + 5 * np.sin(1.3 * DATA["x"]))
-    with pytest.warns(AccuracyWarning, match=r"s\(x, k=6\) uses .* Raise k"):
+    with pytest.warns(AccuracyWarning, match=r"s\(x, k=6\) uses .* larger k"):
         model("y ~ s(x, k=6)", data).fit()

@@ -19,15 +19,17 @@ class CovarianceNoise:
     slopes: Array  # (any, parameters, parameters), each over one independent standard error
     other_df: float = np.inf  # of what is not a mean coefficient
     is_sandwich: bool = False
+    most_df: Array | None = None  # of each parameter alone, where the slopes are only a summary
 
     def part(self, own: Array) -> "CovarianceNoise":
         """Of some of the parameters."""
         centre, slopes = self.centre[np.ix_(own, own)], self.slopes[:, own][:, :, own]
-        return replace(self, centre=centre, slopes=slopes)
+        most_df = None if self.most_df is None else self.most_df[own]
+        return replace(self, centre=centre, slopes=slopes, most_df=most_df)
 
     def uncertainty(self, cov: Array, is_location: Array, is_infinite: Array) -> "Uncertainty":
         own = self.centre, is_location, is_infinite, self.slopes, self.other_df
-        return Uncertainty(cov, *own, is_sandwich=self.is_sandwich)
+        return Uncertainty(cov, *own, is_sandwich=self.is_sandwich, most_df=self.most_df)
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Uncertainty:
     design_df: float = np.inf  # of whatever the slopes do not cover, as everything in a survey
     is_adjusted: bool = False  # by Kenward and Roger
     is_sandwich: bool = False  # whether the slopes are the clusters' parts in a sandwich
+    most_df: Array | None = None  # as in `CovarianceNoise`
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         """Satterthwaite's (1946) for the mean coefficients, and otherwise the design's."""
@@ -56,6 +59,10 @@ class Uncertainty:
             found = 2 * quadratic(self.model_cov) ** 2 / noise
         if self.is_sandwich:
             found = np.where(np.isfinite(found), np.maximum(found, 1), self.design_df)
+        if self.most_df is not None:
+            is_single = np.count_nonzero(contrasts, axis=1) == 1
+            most = np.where(is_single, self.most_df[abs(contrasts).argmax(axis=1)], np.inf)
+            found = np.minimum(found, most)
         return np.where(contrasts[:, ~self.is_location].any(axis=1), self.design_df, found)
 
     def f_scale_and_df(self, contrasts: Array, count: int) -> tuple[float, float]:

@@ -6,7 +6,7 @@
 2. Otherwise the standard errors are the model's own, with the uncertainty of any smoothness. They
    come from the restricted likelihood if that widens an interval by more than a tenth.
 3. They change to the sandwich that suits the design if it shows them to be too small beyond chance,
-   or if a check has rejected the model.
+   or if a check casts doubt on the model.
 """
 
 from contextlib import suppress
@@ -36,6 +36,7 @@ _CHECKS = (
     (BiasChecks.trend, 0.005),
     (BiasChecks.disagreement, 0.005),
 )
+_DOUBTFUL = 5  # a p-value below so many times its level changes the errors, which costs little
 _DROPOUT_LEVEL = 0.02
 # A material move, in robust standard errors. Connected rows have few clusters to measure those by.
 _MOVED, _MOVED_IF_CONNECTED = 0.25, 1.0
@@ -55,17 +56,20 @@ def require_estimator(estimator: str, covariance: CovarianceChoice, reml: bool) 
         )
 
 
-def _rejection(checks: BiasChecks) -> Finding | None:
-    for check, level in _CHECKS:
-        if (found := check(checks)) and found.pvalue < level:
-            # Dropout can make each of these reject a true model, and biases GEE.
-            return found if checks.dropout() > _DROPOUT_LEVEL else None
-    return None
+def _strongest_finding(checks: BiasChecks) -> tuple[Finding | None, bool]:
+    """Any that casts doubt on the model, and whether it rejects the model."""
+    found = [(each.pvalue / level, each) for check, level in _CHECKS if (each := check(checks))]
+    # Of several that reject, the first names the fault best.
+    multiple, finding = min(found, key=lambda pair: max(pair[0], 0.5), default=(np.inf, None))
+    # Dropout can make each check reject a true model, and it biases GEE.
+    if not multiple < _DOUBTFUL or checks.dropout() < _DROPOUT_LEVEL:
+        return None, False
+    return finding, multiple < 1
 
 
 def _evidence(finding: Finding) -> str:
     pvalue = "p < 0.001" if finding.pvalue < 0.001 else f"p = {finding.pvalue:.3f}"
-    return f"the data contradict the model: {finding.description} ({pvalue})"
+    return f"the data depart from the model: {finding.description} ({pvalue})"
 
 
 def _changed_estimator(
@@ -156,12 +160,11 @@ def _checked_fit(
         rough = source if source.is_rough else Influences(objective, maximum, is_rough=True)
         checks = BiasChecks(specification, rough, partitions.clusters[0])
         with suppress(*_FAILURES):
-            finding = _rejection(checks)
-            changed = (
-                finding and may_change and _changed_estimator(covariance, source, checks, finding)
-            )
-            if changed:
-                return changed
+            finding, is_rejected = _strongest_finding(checks)
+            if finding and is_rejected and may_change:
+                changed = _changed_estimator(covariance, source, checks, finding)
+                if changed:
+                    return changed
     if covariance.kind == "auto":
         errors, note = _checked_errors(covariance, source, partitions, finding)
     else:

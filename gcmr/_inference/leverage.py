@@ -50,6 +50,22 @@ class Leverage:
     def in_parameters(self, matrices: Array) -> Array:
         return self.moves.T @ matrices @ self.moves
 
+    def coefficient_df(self, codes: Array, copies: Array) -> Array | None:
+        """Each parameter's, if the coefficients are so many that `corrected` pools its clusters.
+
+        The pool cannot tell that a rare level of a factor rests on a few of them.
+        """
+        size = len(self.axes)
+        if min(len(copies), size / _SLIGHT) * size**2 <= _MOST_KEPT:
+            return None
+        solved = self.solved * (self.weights / copies[codes, None])
+        shares = totals((self.basis @ self.moves) * (solved @ self.moves), codes)
+        noise = copies @ shares**2
+        count = np.divide(
+            (copies @ shares) ** 2, noise, out=np.full(len(noise), np.inf), where=noise > 0
+        )
+        return np.maximum(count - 1, 1)
+
     def _spectra(
         self, codes: Array, chosen: Array, solved: Array
     ) -> Iterator[tuple[Array, Array, Array]]:

@@ -78,11 +78,14 @@ def corrected_sandwich(
             slopes.append(found.slopes / np.sqrt(gain))
     centre = leverage.reads @ cov @ leverage.reads.T if is_multiway else np.eye(len(leverage.axes))
     fewest = min(each.count for each in partitions.clusters)
+    first = partitions.clusters[0]
+    own_df = leverage.coefficient_df(first.codes[specification.origin], first.copies)
     noise = CovarianceNoise(
         leverage.in_parameters(centre),
         leverage.in_parameters(np.concatenate(slopes)),
         float(max(fewest - 1, 1)),
         is_sandwich=True,
+        most_df=None if is_multiway or n_unseen else own_df,
     )
     if is_mean_only or partitions.are_crossed_effects:
         cov = cov + source.beyond_mean

@@ -158,3 +158,10 @@ def test_intervals_stay_within_a_parameters_range():
     assert results.params["corr.id"] < 1.96 * results.bse["corr.id"]
     assert results.conf_int().loc["corr.id", 0] == 0
     assert str(results.summary()).split("\ncorr.id")[1].split()[5] == "0.000"
+
+
+def test_a_rare_level_among_many_has_few_degrees_of_freedom():
+    levels = np.repeat(np.arange(200), np.where(np.arange(200) < 20, 4, 30))
+    data = {"f": levels, "y": np.random.default_rng(0).standard_normal(len(levels))}
+    df = gaussian("y ~ 0 + C(f)", data).fit(cov_type="sandwich").df_satterthwaite
+    assert_allclose(df[:200], np.bincount(levels) - 1, rtol=1e-6)

@@ -164,6 +164,18 @@ def figures_of_analyses(curved, adjusted, means):
     return np.concatenate([np.ravel(part) for part in [*parts, means.summary_frame()]])
 
 
+def remedies():
+    """Fits by estimating equations, with small-sample errors, and with their marginal effects."""
+    model = gcmr.gcmr("y ~ x + (1 | id)", table(), marginal="negbin")
+    fitted = [model.fit(estimator="gee"), model.fit(cov_type="small-sample")]
+    return [(results, results.get_margeff()) for results in fitted]
+
+
+def figures_of_remedies(pairs):
+    parts = [(own.conf_int(), own.llf, own.llr_pvalue, effects.pvalues) for own, effects in pairs]
+    return np.concatenate([np.ravel(part) for each in parts for part in each])
+
+
 def corrected_models():
     """Models that later releases define otherwise, or refuse. A saved one keeps its definition."""
     data = example("gaussian", "slopes", 12, 4)[0]
@@ -220,6 +232,7 @@ def write_current_version():
         "reports": (stored := reports(), figures_of_reports(stored)),
         "wider": (wider := wider_fits(), figures_of_wider(*wider)),
         "analyses": (later := analyses(), figures_of_analyses(*later)),
+        "remedies": (chosen := remedies(), figures_of_remedies(chosen)),
         "new": {
             name: column.tolist() for name, column in data[["x", "when", "trials", "g"]].items()
         },
@@ -235,6 +248,8 @@ def test_every_version_opens_whole(version):
         assert_allclose(figures_of_wider(*saved["wider"][0]), saved["wider"][1], rtol=5e-3)
     if version > 2:
         assert_allclose(figures_of_analyses(*saved["analyses"][0]), saved["analyses"][1], rtol=1e-6)
+    if version > 3:
+        assert_allclose(figures_of_remedies(saved["remedies"][0]), saved["remedies"][1], rtol=1e-4)
     for results, expected, from_the_data in saved["whole"]:
         assert_allclose(figures(results, saved["new"]), expected, rtol=1e-9)
         assert_allclose(figures_from_the_data(results, table()), from_the_data, atol=0.02)

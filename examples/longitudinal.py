@@ -16,7 +16,7 @@ for correlation in Independence(), ARMA(1, 0):
         groups="id",
         time="period",
     )
-    print(model.fit(cov_type="cluster", cov_kwds={"use_correction": False}).summary(), end="\n\n")
+    print(model.fit().summary(), end="\n\n")
 
 results = model.fit()
 profile = results.profile("visit:trt")

@@ -12,7 +12,9 @@ from gcmr.marginals import ZeroInflatedPoisson
 woods, field = gcmr.datasets.load("lansing"), Matern(["x", "y"], nugget=True)
 marginals = {"poisson": "poisson", "extra zeros": ZeroInflatedPoisson(), "negbin": "negbin"}
 fits = {
-    name: gcmr.gcmr("maple ~ hickory", woods, marginal=marginal, correlation=field).fit()
+    name: gcmr.gcmr("maple ~ hickory", woods, marginal=marginal, correlation=field).fit(
+        estimator="ml"
+    )
     for name, marginal in marginals.items()
 }
 for results in fits.values():

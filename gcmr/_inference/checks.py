@@ -48,9 +48,14 @@ def error_shortfall(
     roots = np.sqrt([df[-1] - 0.5, max(size - sandwich.n_unseen, 1) - 0.5])
     spread = roots.sum() * np.sum(1 / roots) ** (1 / 3)
     is_one_far = ratios[-1] * df[-1] > roots.sum() ** 2 + _TRACY_WIDOM_90 * spread
-    if (own_df := sandwich.noise.most_df) is not None:  # the levels of a large factor vary apart
-        typical = np.quantile(own_df[np.isfinite(own_df)], 0.1)
-        is_one_far &= ratios[-1] * typical > special.chdtri(typical, 0.1 / size)
+    if (own_df := sandwich.noise.most_df) is not None:
+        # The levels of a large factor are far from Wishart's law, so each is tested by itself.
+        used = np.isfinite(own_df) & source.has_error
+        own = with_smoothness(sandwich.cov).diagonal()[used] / reference.diagonal()[used]
+        is_far = special.chdtrc(own_df[used], own * own_df[used]) < 0.1 / size
+        if np.any(is_far & (own > _NEGLIGIBLE_RATIO)):
+            return float(own.max() ** 0.5)
+        is_one_far = False
     are_all_far = special.chdtrc(df.sum(), ratios @ df) < 0.05
     is_beyond_chance = is_one_far or (are_all_far and ratios @ df > _NEGLIGIBLE_RATIO * df.sum())
     return float(ratios[-1] ** 0.5) if is_beyond_chance and ratios[-1] > _NEGLIGIBLE_RATIO else None

@@ -21,7 +21,7 @@ from .._fitting.run import Errors, as_fit
 from .._fitting.specification import Specification
 from .._support import messages
 from ..exceptions import DomainError, DriftWarning, NotApplicableError
-from .checks import BiasChecks, Finding, error_shortfall
+from .checks import BiasChecks, error_shortfall
 from .covariance import CovarianceChoice
 from .gee import gee_fit
 from .influences import Influences
@@ -56,24 +56,26 @@ def require_estimator(estimator: str, covariance: CovarianceChoice, reml: bool) 
         )
 
 
-def _strongest_finding(checks: BiasChecks) -> tuple[Finding | None, bool]:
-    """Any that casts doubt on the model, and whether it rejects the model."""
+def _verdict(checks: BiasChecks) -> tuple[str | None, bool]:
+    """Any reason to doubt the model, and whether it calls for GEE."""
     found = [(each.pvalue / level, each) for check, level in _CHECKS if (each := check(checks))]
     # Of several that reject, the first names the fault best.
     multiple, finding = min(found, key=lambda pair: max(pair[0], 0.5), default=(np.inf, None))
-    # Dropout can make each check reject a true model, and it biases GEE.
-    if not multiple < _DOUBTFUL or checks.dropout() < _DROPOUT_LEVEL:
+    if finding is None or not multiple < _DOUBTFUL:
         return None, False
-    return finding, multiple < 1
-
-
-def _evidence(finding: Finding) -> str:
     pvalue = "p < 0.001" if finding.pvalue < 0.001 else f"p = {finding.pvalue:.3f}"
-    return f"the data depart from the model: {finding.description} ({pvalue})"
+    reason = f"the data depart from the model: {finding.description} ({pvalue})"
+    if multiple < 1 and checks.dropout() < _DROPOUT_LEVEL:
+        dropout = (
+            "Dropout may explain that, as the size of a group is related to its responses. It would "
+            "bias GEE, so the estimates remain those of maximum likelihood"
+        )
+        return f"{reason}. {dropout}", False
+    return reason, multiple < 1
 
 
 def _changed_estimator(
-    covariance: CovarianceChoice, source: Influences, checks: BiasChecks, finding: Finding
+    covariance: CovarianceChoice, source: Influences, checks: BiasChecks, reason: str
 ) -> tuple[Fit, Note] | None:
     fit, maximum = gee_fit(covariance, source), source.estimate
     if not (fit.estimate.converged and np.isfinite(fit.cov).all()):
@@ -88,7 +90,7 @@ def _changed_estimator(
     most = int(sizes.argmax())
     message = (
         "The mean is estimated by generalised estimating equations, with robust standard errors, "
-        f"because {_evidence(finding)}. Maximum likelihood gives {maximum.params[most]:.4g} for "
+        f"because {reason}. Maximum likelihood gives {maximum.params[most]:.4g} for "
         f"{fit.names[most]!r}, which is {sizes[most]:.1f} standard errors from "
         f"{fit.params[most]:.4g}."
     )
@@ -123,10 +125,10 @@ def _checked_errors(
     covariance: CovarianceChoice,
     source: Influences,
     partitions: Partitions | None,
-    finding: Finding | None,
+    reason: str | None,
 ) -> tuple[Errors, Note | None]:
     errors, note = _model_errors(covariance, source)
-    specification, reason = covariance.specification, finding and _evidence(finding)
+    specification = covariance.specification
     with suppress(*_FAILURES):
         if partitions is None:
             fit = as_fit(specification, source.estimate, errors)
@@ -137,7 +139,8 @@ def _checked_errors(
                 )
                 return covariance.scaled(source), (message, None)
         elif factor := error_shortfall(specification, source, partitions, errors):
-            reason = f"the model's own are too small, by a factor of up to {factor:.2f}"
+            shortfall = f"the model's own are too small, by a factor of up to {factor:.2f}"
+            reason = f"{shortfall}, and {reason}" if reason else shortfall
         if reason and np.isfinite((robust := covariance.suited(source, True)).cov).all():
             return robust, (f"The standard errors are robust ones, because {reason}.", None)
     return errors, note
@@ -154,19 +157,19 @@ def _checked_fit(
     covariance: CovarianceChoice, source: Influences, may_change: bool
 ) -> tuple[Fit, Note | None]:
     specification, maximum, objective = covariance.specification, source.estimate, source.objective
-    partitions, finding, note = _usable_partitions(specification), None, None
+    partitions, reason, note = _usable_partitions(specification), None, None
     is_full = objective.method.kind == "full" and objective.method.links_rows
     if partitions and is_full and not is_gaussian_regression(objective):
         rough = source if source.is_rough else Influences(objective, maximum, is_rough=True)
         checks = BiasChecks(specification, rough, partitions.clusters[0])
         with suppress(*_FAILURES):
-            finding, is_rejected = _strongest_finding(checks)
-            if finding and is_rejected and may_change:
-                changed = _changed_estimator(covariance, source, checks, finding)
+            reason, is_biased = _verdict(checks)
+            if reason and is_biased and may_change:
+                changed = _changed_estimator(covariance, source, checks, reason)
                 if changed:
                     return changed
     if covariance.kind == "auto":
-        errors, note = _checked_errors(covariance, source, partitions, finding)
+        errors, note = _checked_errors(covariance, source, partitions, reason)
     else:
         errors = covariance.named(source)
     return as_fit(specification, maximum, errors), note

@@ -51,9 +51,8 @@ class Influences:
         with_others = others @ cov
         scale = np.sqrt(np.einsum("ij,ij->i", with_others, others))[:, None] + 1e-300
         others, with_others = others / scale, with_others / scale
-        given = (
-            cov - with_others.T @ np.linalg.pinv(with_others @ others.T, 1e-12, True) @ with_others
-        )
+        inverse = np.linalg.pinv(with_others @ others.T, 1e-12, hermitian=True)
+        given = cov - with_others.T @ inverse @ with_others
         is_moved = slopes.moves.any(axis=0)
         return given * np.outer(is_moved, is_moved)
 
@@ -127,9 +126,8 @@ class Influences:
     def solved_residuals(self) -> Array:
         """What the standardised slopes multiply in the score. It is R^-1 e in a linear model."""
         if self.objective.method.is_bypassed:  # which has no pass over the rows to hand
-            return self.correlation.solve(pearson_residuals(self.objective, self.params)[:, None])[
-                :, 0
-            ]
+            residuals = pearson_residuals(self.objective, self.params)
+            return self.correlation.solve(residuals[:, None])[:, 0]
         by_predictor = np.concatenate([own[0] for own in self.last_pass[0].slopes])
         strengths = self.slopes.strengths
         return np.divide(by_predictor, strengths, out=0 * strengths, where=strengths != 0)
@@ -191,9 +189,6 @@ class EquationInfluences(Influences):
     def beyond_mean(self) -> Array:
         return np.nan_to_num(self.given_mean)
 
-    def _as_influences(self, scores: Array) -> Array:
-        return scores @ self.solution.bread
-
     @cached_property
     def solved_residuals(self) -> Array:
         assert self.solution.residuals is not None
@@ -232,4 +227,4 @@ class EquationInfluences(Influences):
     def of_crossed(self, codes: Array, weights: Array) -> Array:
         if self.solution.residuals is None:
             return totals(weights[:, None] * self._of_independent_rows, codes)
-        return self._as_influences(super().of_crossed(codes, weights))
+        return super().of_crossed(codes, weights) @ self.solution.bread

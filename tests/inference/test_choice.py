@@ -177,6 +177,7 @@ def test_dropout_keeps_the_likelihood(monkeypatch):
     results = model.fit()
     assert results.estimator == "ml"
     assert abs(results.tvalues["t"]) < 2
+    assert "Dropout may explain" in " ".join(str(results.summary()).split())
     monkeypatch.setattr(BiasChecks, "dropout", lambda self: 1.0)
     with pytest.warns(DriftWarning, match="estimating equations"):
         model.fit()

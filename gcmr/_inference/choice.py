@@ -67,8 +67,8 @@ def _verdict(checks: BiasChecks) -> tuple[str | None, bool]:
     reason = f"the data depart from the model: {finding.description} ({pvalue})"
     if multiple < 1 and checks.dropout() < _DROPOUT_LEVEL:
         dropout = (
-            "Dropout may explain that, as the size of a group is related to its responses. It would "
-            "bias GEE, so the estimates remain those of maximum likelihood"
+            "Dropout may explain that, as the size of a group is related to its responses. It "
+            "would bias GEE, so the estimates remain those of maximum likelihood"
         )
         return f"{reason}. {dropout}", False
     return reason, multiple < 1

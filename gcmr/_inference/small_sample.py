@@ -23,7 +23,8 @@ _FEW_LEVELS = 25  # so few widen an interval by a tenth, even if their variance 
 
 def small_sample_errors(objective: Objective, maximum: Estimate) -> Errors:
     """The mean coefficients take their covariance and degrees of freedom from REML."""
-    fixed_params = np.where(maximum.is_free, np.nan, maximum.params)
+    is_infinite = maximum.on_boundary & objective.is_location  # as under perfect separation
+    fixed_params = np.where(maximum.is_free & ~is_infinite, np.nan, maximum.params)
     restricted = maximum
     if not maximum.is_restricted:
         start = None if maximum.on_boundary.any() or maximum.smoothing else maximum.params

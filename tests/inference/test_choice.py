@@ -13,7 +13,7 @@ from zoo import example
 import gcmr
 from gcmr._inference.checks import BiasChecks
 from gcmr.correlations import ARMA, Independence, Matern, Related
-from gcmr.exceptions import DriftWarning
+from gcmr.exceptions import BoundaryWarning, DriftWarning
 from gcmr.marginals import Gamma
 
 LEVEL = "y ~ arm + x + (1 | id)"
@@ -224,3 +224,18 @@ def test_a_change_of_covariance_does_not_narrow_an_interval():
 def test_an_unknown_estimator_is_refused():
     with pytest.raises(ValueError, match=r"estimator.*gee"):
         example("poisson", "ar1")[1].fit(estimator="GEE2")
+
+
+def test_a_separated_coefficient_leaves_the_others_their_small_sample_errors():
+    data = example("poisson", "exchangeable", 8, 10)[0]
+    data = data.assign(rare=data["t"] == 0, y=data["y"] * (data["t"] > 0))
+    with pytest.warns(BoundaryWarning, match="infinity"):
+        results = gcmr.gcmr("y ~ x + rare + (1 | id)", data, marginal="poisson").fit(
+            cov_type="small-sample"
+        )
+    rest = gcmr.gcmr("y ~ x + (1 | id)", data[~data["rare"]], marginal="poisson")
+    assert_allclose(
+        results.conf_int().loc["x"],
+        rest.fit(cov_type="small-sample").conf_int().loc["x"],
+        rtol=1e-3,
+    )

@@ -76,7 +76,7 @@ class ConditionalPrediction:
             draws = parameter_draws(fit) if parameter_uncertainty else None
             self._scenarios = scenarios_of(self._target, draws)
             if parameter_uncertainty is None and is_uncertainty_noticeable(
-                self._target, self._scenarios
+                self._target, self._scenarios, self._each
             ):
                 self._scenarios = scenarios_of(self._target, default_draws(fit))
 

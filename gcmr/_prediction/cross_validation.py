@@ -33,7 +33,7 @@ def _without_own_pull(prediction: ConditionalPrediction, y: Array) -> list[Scena
     logs = prediction._each(ResponseMixture.log_probability, y)[:, 0]
     pulls, leverages = np.zeros_like(numbers), np.zeros(len(y))
     for step in error_axes(target.fit, target.fit.estimate.cov):
-        moved = scenarios_near(target, step)[0]
+        moved = scenarios_near(target, step)
         if (own := np.array(list(map(as_numbers, moved)))).shape != numbers.shape:
             continue  # the step has changed a rule of integration
         scores = prediction._each(ResponseMixture.log_probability, y, scenarios=moved)[:, 0] - logs

@@ -4,22 +4,24 @@ That tells whether the parameters' uncertainty matters to an interval, and how f
 its own prediction towards itself.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from .._fitting.fit import Fit
 from .._support.types import Array
 from ..exceptions import DomainError
 from ..marginals._rows import Predictors
+from .response_mixture import ResponseMixture
 from .scenarios import Scenario, scenarios_of
 from .targets import Target
 
 STEP = 1e-3  # standard errors
 _NOTICEABLE = 0.03  # the share by which an interval widens
 _MOST_AXES = 30
-_T_EXCESS = 2.42  # (1.96^2 + 1) / 2: how a t quantile grows with the variance of a log scale
+_FAR_OUT = 3.0  # a normal score beyond which a count lies outside the interval
 
 
 def error_axes(fit: Fit, cov: Array) -> Iterator[Array]:
@@ -33,16 +35,16 @@ def error_axes(fit: Fit, cov: Array) -> Iterator[Array]:
         yield step
 
 
-def scenarios_near(target: Target, step: Array) -> tuple[list[Scenario], float]:
-    """One step away, or else one step back; and the sign of the step that was taken."""
+def scenarios_near(target: Target, step: Array) -> list[Scenario]:
+    """One step away, or else one step back."""
     for sign in 1.0, -1.0:
         params = target.fit.params + sign * step
         try:
             target.fit.objective.check(params)
-            return scenarios_of(target, (params[None], np.ones(1))), sign
+            return scenarios_of(target, (params[None], np.ones(1)))
         except DomainError:
             continue
-    return scenarios_of(target), 1.0  # a parameter at a corner of its range moves nothing
+    return scenarios_of(target)  # a parameter at a corner of its range moves nothing
 
 
 def _latent_moments(target: Target, scenarios: list[Scenario]) -> Array:
@@ -79,8 +81,14 @@ def _marginal_variances(target: Target) -> Array:
     return ((moved - marginal._mean(predictors)) / STEP) ** 2 / marginal._variance(predictors)
 
 
-def is_uncertainty_noticeable(target: Target, plain: list[Scenario]) -> bool:
-    """Whether the errors of the estimates widen some row's interval by more than a few per cent."""
+def is_uncertainty_noticeable(
+    target: Target, plain: list[Scenario], each_row: Callable[..., Array]
+) -> bool:
+    """Whether the errors of the estimates widen some row's interval by more than a few per cent.
+
+    If the normal score of an end of the interval has a variance v, that end must move out by a
+    share v / 2 to keep its coverage. ``each_row`` applies a method of `ResponseMixture`.
+    """
     fit = target.fit
     if not (np.isfinite(fit.cov).all() and fit.has_error.any()):
         return False
@@ -90,12 +98,19 @@ def is_uncertainty_noticeable(target: Target, plain: list[Scenario]) -> bool:
         return False
     if fit.has_error.sum() > _MOST_AXES:
         return not 0.5 * most + shrinkage < _NOTICEABLE
-    (centre, spread), widening = centre_and_spread(target, plain), shrinkage
+    ends = each_row(ResponseMixture.quantile, np.tile([0.025, 0.975], (len(target.places), 1)))
+    if fit.specification.responses[target.rows.name].marginal.discrete:
+        ends = np.hstack([ends, ends - 1])
+
+    def scores(scenarios: list[Scenario]) -> Array:
+        found = special.ndtri(each_row(ResponseMixture.cdf, ends, scenarios=scenarios))
+        return np.where(abs(found) < _FAR_OUT, found, np.nan)
+
+    centre, variances = scores(plain), np.zeros(ends.shape)
     for step in error_axes(fit, fit.cov):
-        moved = centre_and_spread(target, scenarios_near(target, step)[0])
-        changes = (moved - [centre, spread]) / spread / STEP
-        widening = widening + 0.5 * changes[0] ** 2 + _T_EXCESS * changes[1] ** 2
-    return not np.max(widening) < _NOTICEABLE
+        variances += np.nan_to_num((scores(scenarios_near(target, step)) - centre) / STEP) ** 2
+    by_end = variances.reshape(len(ends), -1, 2).max(axis=1)
+    return bool(0.5 * by_end.mean(axis=1).max() + shrinkage > _NOTICEABLE)
 
 
 def as_numbers(scenario: Scenario) -> Array:

@@ -63,3 +63,11 @@ def test_scores_are_near_those_of_refitting_without_each_row(margin, terms):
     within = results.leave_one_out()
     optimism = exact - [within.log_score(data["y"]).mean(), within.crps(data["y"]).mean()]
     assert np.all(abs(table[["log_score", "crps"]].iloc[1] - exact) < 0.2 * optimism)
+
+
+def test_an_uncertain_spread_alone_leaves_a_skewed_forecast_plain():
+    """Its interval keeps its coverage, though its standard deviation is poorly known."""
+    random = np.random.default_rng(0)
+    data = {"y": random.poisson(8, 500) * (random.random(500) < 0.1), "x": random.normal(size=500)}
+    results = gcmr.gcmr("y ~ x", data, marginal="zip").fit()
+    assert_allclose(results.predict_conditional({"x": [1]}).mean(), results.predict({"x": [1]}))

@@ -46,8 +46,9 @@ class Influences:
         """For scores of the mean alone, with the other parameters held."""
         cov, slopes = self.estimate.cov, self.slopes
         # What the mean's moves leave unchanged. This inverts nothing that a far origin spoils.
-        others = (np.eye(len(cov)) - slopes.moves.T @ slopes.reads)[self.has_error]
-        others = others[others.any(axis=1)]
+        is_other = self.has_error.copy()
+        is_other[abs(slopes.moves).argmax(axis=1)] = False  # thresholds have one gap fewer
+        others = (np.eye(len(cov)) - slopes.moves.T @ slopes.reads)[is_other]
         with_others = others @ cov
         scale = np.sqrt(np.einsum("ij,ij->i", with_others, others))[:, None] + 1e-300
         others, with_others = others / scale, with_others / scale

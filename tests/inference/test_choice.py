@@ -12,6 +12,7 @@ from zoo import example
 
 import gcmr
 from gcmr._inference.checks import BiasChecks
+from gcmr._inference.influences import Influences
 from gcmr.correlations import ARMA, Independence, Matern, Related
 from gcmr.exceptions import BoundaryWarning, DriftWarning
 from gcmr.marginals import Gamma
@@ -238,4 +239,17 @@ def test_a_separated_coefficient_leaves_the_others_their_small_sample_errors():
         results.conf_int().loc["x"],
         rest.fit(cov_type="small-sample").conf_int().loc["x"],
         rtol=1e-3,
+    )
+
+
+@pytest.mark.parametrize("origin", [2000, -3000, 10_000])
+def test_an_ordinal_models_screen_owes_nothing_to_the_origin(origin):
+    data = example("ordinal", "exchangeable", 60, 5)[0]
+
+    def given_the_others(rows):
+        fit = gcmr.gcmr("y ~ x + t + (1 | id)", rows, marginal="ordinal").fit()._fit
+        return Influences(fit.objective, fit.estimate).mean_bread[:2, :2]
+
+    assert_allclose(
+        given_the_others(data.assign(x=data["x"] + origin)), given_the_others(data), rtol=1e-3
     )

@@ -102,7 +102,7 @@ def with_more_knots(specification: Specification, found: Estimate) -> Specificat
     """With twice the knots in each smooth that needs more. None if no smooth does."""
     if not (found.smoothing and np.isfinite(found.cov).all()):
         return None
-    objective = specification.objective(found.n_draws).with_penalty(found.smoothing.penalty)
+    objective = specification.objective(found.n_draws).with_penalty(found.penalty)
     source = Influences(objective, found, is_rough=True)
     changed: dict[str, Specification] = {}
     for (name, own), rows in zip(specification.responses.items(), objective.rows, strict=True):

@@ -196,7 +196,7 @@ def _by_residuals(objective: Objective, maximum: Estimate, is_solved: Array) -> 
         working = WorkingCorrelation(objective.plan, own, objective.method.stream)
         point = _Scoring(objective, params, is_solved, np.ones(len(residuals)), working)
         return point.solution(is_solved, maximum.converged, working)
-    model = _ResidualModel(objective, np.where(maximum.is_free, np.nan, maximum.params))
+    model = _ResidualModel(objective, maximum.fixed_params)
     for _ in range(_MOST_ROUNDS):
         scales, working = model.fit(residuals)
         point, moved = _root(objective, params, is_solved, scales, working)

@@ -12,7 +12,7 @@ from .bfgs import Iterate
 from .information import Information
 from .objective import Objective
 from .optimizer import CONVERGED, LEFT, LOOSE, Optimizer
-from .penalty import Smoothing
+from .penalty import Penalty, Smoothing
 from .space import ParameterSpace
 from .starts import Start, default_starts, marginal_curvature
 from .transformed import ONE_STEP
@@ -57,6 +57,15 @@ class Estimate:
         if not self.smoothing:
             return int(self.is_free.sum())
         return int(np.sum(self.is_free & ~self.is_penalised)) + self.smoothing.n_curves
+
+    @property
+    def fixed_params(self) -> Array:
+        """NaN for those that are free."""
+        return np.where(self.is_free, np.nan, self.params)
+
+    @property
+    def penalty(self) -> Penalty | None:
+        return self.smoothing.penalty if self.smoothing else None
 
     @property
     def weights(self) -> Array:

@@ -44,8 +44,8 @@ class Fit:
     @cached_property
     def objective(self) -> Objective:
         """With the penalty of any smooths."""
-        found, objective = self.estimate, self.specification.objective(self.estimate.n_draws)
-        return objective.with_penalty(found.smoothing.penalty if found.smoothing else None)
+        found = self.estimate
+        return self.specification.objective(found.n_draws).with_penalty(found.penalty)
 
     @cached_property
     def rows_key(self) -> int:
@@ -91,7 +91,7 @@ class Fit:
 
     @property
     def fixed_params(self) -> Array:
-        return np.where(self.estimate.is_free, np.nan, self.params)
+        return self.estimate.fixed_params
 
     @property
     def edf(self) -> float:

@@ -171,7 +171,7 @@ def _outer(axes: Array) -> Array:
 
 def _inside(objective: Objective, found: Estimate, max_iterations: int) -> Estimate:
     """A start for REML where the likelihood has no inner maximum, which its own may still have."""
-    fixed_params = np.where(found.is_free, np.nan, found.params)
+    fixed_params = found.fixed_params
     held, k = fixed_params.copy(), objective.n_marginal
     own = np.concatenate([objective.structure.starts[0], objective.method.copula_start])
     held[k:] = np.where(found.is_free[k:], own, held[k:])

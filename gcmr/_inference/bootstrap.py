@@ -25,7 +25,7 @@ from ..exceptions import ConvergenceWarning, DomainError, NotApplicableError
 def _maximum(objective: Objective, fixed_params: Array, reml: bool, by_gee: bool = False) -> Array:
     found = estimate_model(objective, fixed_params[: len(objective.names)], reml=reml)
     if by_gee and found.converged:
-        objective = objective.with_penalty(found.smoothing.penalty if found.smoothing else None)
+        objective = objective.with_penalty(found.penalty)
         solution = solve_equations(objective, found)
         held = with_mean_held(objective, found, solution)
         found = replace(held, converged=held.converged and solution.converged)

@@ -181,8 +181,7 @@ def chosen_fit(
 ) -> tuple[Fit, Note | None]:
     """The fit to report, and a sentence on anything that was changed."""
     specification = covariance.specification
-    objective = specification.objective(maximum.n_draws)
-    objective = objective.with_penalty(maximum.smoothing.penalty if maximum.smoothing else None)
+    objective = specification.objective(maximum.n_draws).with_penalty(maximum.penalty)
     source = Influences(objective, maximum, covariance.is_rough)
     may_change = estimator == "auto" and not (covariance.trusts_model or maximum.is_restricted)
     # Pairs and surveys have sandwiches of their own, and no likelihood to check.

@@ -22,7 +22,7 @@ def _errors_of_maximum(covariance: CovarianceChoice, likelihood: Influences) -> 
 
 def gee_fit(covariance: CovarianceChoice, likelihood: Influences) -> Fit:
     specification, maximum = covariance.specification, likelihood.estimate
-    objective = specification.objective(maximum.n_draws).with_penalty(likelihood.objective.penalty)
+    objective = specification.objective(maximum.n_draws).with_penalty(maximum.penalty)
     solution = solve_equations(objective, maximum)
     held = with_mean_held(objective, maximum, solution)
     estimate = replace(

@@ -30,10 +30,6 @@ class Partitions:
     clusters: list[Clusters]  # none if the rows are too many to be predicted one from another
     are_crossed_effects: bool = False
 
-    @property
-    def are_blocks(self) -> bool:
-        return self.name in (SERIAL, SPATIAL)
-
 
 def _effective_count(codes: Array) -> float:
     """Of the sets of rows, which is near 1 if one has nearly all of them."""

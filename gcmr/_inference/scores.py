@@ -113,8 +113,13 @@ def filter_scores(
     They are exact for continuous responses. Only the columns that are wanted are complete.
     """
     is_wanted = np.ones(len(params), bool) if is_wanted is None else is_wanted
+    return _by_filter(objective, plan, params, is_wanted, *_bound_moves(objective, params))
+
+
+def _by_filter(
+    objective: Objective, plan: Plan, params: Array, is_wanted: Array, bounds: Array, moves: Array
+) -> Array:
     own = objective.correlation_params(params)
-    bounds, moves = _bound_moves(objective, params)
     filters, scores = _predictive.filtered_logs(plan, own), objective.independent_scores(params)
     is_moved = is_wanted & moves.any(axis=(1, 2))
     scores[:, is_moved] += _along(
@@ -130,10 +135,8 @@ def filter_scores(
 def _predictive_scores(objective: Objective, params: Array, tolerance: float) -> Array:
     """The slopes of `Method.row_terms`. Only the filter, which is cheap, is differenced."""
     plan, units, own = objective.plan, objective.method.units, objective.correlation_params(params)
-    scores, (bounds, moves) = (
-        filter_scores(objective, plan, params),
-        _bound_moves(objective, params),
-    )
+    bounds, moves = _bound_moves(objective, params)
+    scores = _by_filter(objective, plan, params, np.ones(len(params), bool), bounds, moves)
     if not (is_interval := np.not_equal(*bounds)).any():
         return scores
 

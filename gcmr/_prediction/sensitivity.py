@@ -4,7 +4,7 @@ That tells whether the parameters' uncertainty matters to an interval, and how f
 its own prediction towards itself.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -24,15 +24,10 @@ _MOST_AXES = 30
 _FAR_OUT = 3.0  # a normal score beyond which a count lies outside the interval
 
 
-def error_axes(fit: Fit, cov: Array) -> Iterator[Array]:
+def error_axes(fit: Fit, cov: Array) -> Array:
     """Short steps whose outer products sum to `STEP` squared times the covariance."""
-    used = np.flatnonzero(fit.has_error & (cov.diagonal() > 0))
-    scale = np.sqrt(cov.diagonal()[used])
-    values, axes = np.linalg.eigh(cov[np.ix_(used, used)] / np.outer(scale, scale))
-    for axis in (scale[:, None] * axes * np.sqrt(np.maximum(values, 0))).T:
-        step = np.zeros(len(cov))
-        step[used] = STEP * axis
-        yield step
+    each = fit.linear(np.diag(1.0 * fit.has_error))
+    return STEP * replace(each, uncertainty=replace(each.uncertainty, cov=cov)).roots.T
 
 
 def scenarios_near(target: Target, step: Array) -> list[Scenario]:
